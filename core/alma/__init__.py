@@ -1,0 +1,1 @@
+"""ALMA, a solver for constrained problems with several objectives."""

@@ -1,0 +1,182 @@
+"""A network with its aggregators attached, factorised once for many AC power flows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from core.arrays import Complexes, Floats
+from core.errors import PowerFlowError
+from core.network import GROUND, Connection, Network, Terminal
+
+# Up to this many entries, a dense product beats a sparse solve.
+_DENSE_ENTRIES = 150_000
+_MAX_SWEEPS = 300
+# Relative change of the terminal voltages at which a power flow has settled.
+_SETTLED = 1e-13
+# Badly conditioned admittances stall above that, on round-off.
+_ROUND_OFF = 1e-9
+
+
+@dataclass(frozen=True)
+class PowerFlow:
+    voltage_pu: Floats
+    """One for each of `network.voltages`."""
+    current_a: Floats
+    """One for each of `network.currents`."""
+    import_kw: float
+    losses_kw: float
+    terminal_voltage: Complexes
+    terminal_kva: Complexes
+    phasors: Complexes
+    """Voltage gauges, current gauges, supply voltages and supply currents, in that order."""
+
+
+class Grid:
+    """The network as its load terminals see it. Aggregators are in the order of `connections`."""
+
+    def __init__(
+        self,
+        network: Network,
+        connections: Sequence[Connection],
+        min_voltage_pu: float = 0.95,
+        max_voltage_pu: float = 1.05,
+    ) -> None:
+        self.network = network
+        self.connections = tuple(connections)
+        self.min_voltage_pu = min_voltage_pu
+        self.max_voltage_pu = max_voltage_pu
+        node_count = network.admittance.shape[0]
+        attached = [terminal for connection in connections for terminal in connection]
+        terminals = list(dict.fromkeys([*attached, *network.background_terminals]))
+        position = {terminal: index for index, terminal in enumerate(terminals)}
+        sizes = np.array([len(connection) for connection in connections], int)
+        owners = np.repeat(np.arange(len(sizes)), sizes)
+        self.shares = sparse.csr_array(
+            (1 / sizes[owners], (np.array([position[t] for t in attached], int), owners)),
+            shape=(len(terminals), len(sizes)),
+        )
+        self._background_kva = np.zeros(len(terminals), complex)
+        background = np.array([position[t] for t in network.background_terminals], int)
+        np.add.at(self._background_kva, background, network.background_kva)
+        self.background_kw = float(self._background_kva.real.sum())
+
+        incidence = _incidence(terminals, node_count)
+        nodes = sparse.eye_array(node_count, format="csr")
+        at_supply = nodes[network.supply_nodes]
+        gauges = sparse.vstack(
+            [network.voltages.matrix, network.currents.matrix, at_supply, network.supply_current],
+            format="csr",
+        )
+        self.voltage_count = len(network.voltages.names)
+        self.gauge_count = self.voltage_count + len(network.currents.names)
+        self.supply_voltage_rows = slice(self.gauge_count, self.gauge_count + at_supply.shape[0])
+        self.supply_current_rows = slice(self.supply_voltage_rows.stop, None)
+        # A load on a supply node draws through the meter without passing through any branch.
+        self._metered_directly = sparse.vstack(
+            [
+                sparse.csr_array((self.supply_voltage_rows.stop, len(terminals))),
+                at_supply @ incidence.T,
+            ],
+            format="csr",
+        )
+
+        free = np.setdiff1d(np.arange(node_count), network.source_nodes)
+        rows = sparse.csr_array(network.admittance, dtype=complex)[free]
+        self._factors = splu(rows[:, free].tocsc(), permc_spec="MMD_AT_PLUS_A")
+        no_load = np.zeros(node_count, complex)
+        no_load[network.source_nodes] = network.source_voltage
+        no_load[free] = self._factors.solve(-(rows @ no_load))
+        self._no_load_terminals = incidence @ no_load
+        self._no_load_phasors = gauges @ no_load
+        self._incidence = incidence[:, free]
+        self._incidence_t = self._incidence.T.tocsr()
+        self._gauges = gauges[:, free]
+
+        self.impedance: Complexes | None = None
+        self.transfer: Complexes | None = None
+        if len(terminals) * (len(terminals) + gauges.shape[0]) <= _DENSE_ENTRIES:
+            identity = np.eye(len(terminals), dtype=complex)
+            self.impedance, self.transfer = self.drop(identity), self.shift(identity)
+            self.shares = self.shares.toarray()
+
+    def drop(self, current: Complexes) -> Complexes:
+        """How far the terminals' voltages fall when they draw these currents."""
+        if self.impedance is not None:
+            return self.impedance.dot(current)
+        return self._incidence @ self._factors.solve(self._incidence_t @ current)
+
+    def drop_adjoint(self, weights: Complexes) -> Complexes:
+        """The transpose of `drop`."""
+        if self.impedance is not None:
+            return self.impedance.T.dot(weights)
+        return self._incidence @ self._factors.solve(self._incidence_t @ weights, "T")
+
+    def shift(self, current: Complexes) -> Complexes:
+        """How far the gauges' phasors move when the terminals draw these currents."""
+        if self.transfer is not None:
+            return self.transfer.dot(current)
+        fall = self._factors.solve(self._incidence_t @ current)
+        return self._metered_directly @ current - self._gauges @ fall
+
+    def shift_adjoint(self, weights: Complexes) -> Complexes:
+        """The transpose of `shift`."""
+        if self.transfer is not None:
+            return self.transfer.T.dot(weights)
+        fall = self._factors.solve(self._gauges.T @ weights, "T")
+        return self._metered_directly.T @ weights - self._incidence @ fall
+
+    @cached_property
+    def base_case(self) -> PowerFlow:
+        """The feeder with no households: background load and no-load losses alone."""
+        nothing = np.zeros(len(self.connections))
+        return self.flow(nothing, nothing)
+
+    def flow(
+        self, power_kw: Floats, reactive_kvar: Floats, near: PowerFlow | None = None
+    ) -> PowerFlow:
+        """Solve the AC power flow for what each aggregator draws, starting from `near`."""
+        kva = self.shares.dot(power_kw + 1j * reactive_kvar) + self._background_kva
+        voltage = self._settle(kva, near.terminal_voltage if near else self._no_load_terminals)
+        phasors = self._no_load_phasors + self.shift((kva / voltage).conj())
+        magnitudes = np.abs(phasors)
+        import_kw = float(
+            np.vdot(phasors[self.supply_current_rows], phasors[self.supply_voltage_rows]).real
+        )
+        return PowerFlow(
+            voltage_pu=magnitudes[: self.voltage_count],
+            current_a=magnitudes[self.voltage_count : self.gauge_count],
+            import_kw=import_kw,
+            losses_kw=import_kw - float(power_kw.sum()) - self.background_kw,
+            terminal_voltage=voltage,
+            terminal_kva=kva,
+            phasors=phasors,
+        )
+
+    def _settle(self, kva: Complexes, voltage: Complexes) -> Complexes:
+        no_load = self._no_load_terminals
+        size = np.vdot(no_load, no_load).real
+        previous = np.inf
+        for sweep in range(_MAX_SWEEPS):
+            updated = no_load - self.drop((kva / voltage).conj())
+            difference = updated - voltage
+            change = np.vdot(difference, difference).real
+            voltage = updated
+            stalled = change >= previous
+            if change <= size * (_ROUND_OFF if stalled else _SETTLED) ** 2:
+                return voltage
+            if not change < size or (stalled and sweep > 10):
+                break
+            previous = change
+        raise PowerFlowError("The power flow has no solution: the feeder's voltage collapses.")
+
+
+def _incidence(terminals: Sequence[Terminal], node_count: int) -> sparse.csr_array:
+    ends = np.array(terminals, int).reshape(-1, 2)
+    rows, sides = np.nonzero(ends != GROUND)
+    return sparse.csr_array(
+        (1.0 - 2.0 * sides, (rows, ends[rows, sides])), shape=(len(ends), node_count)
+    )

@@ -1,0 +1,1 @@
+"""The market of one interval, posed as a problem for ALMA."""

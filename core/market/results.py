@@ -1,0 +1,62 @@
+"""What a clearing gives back. Money is per hour, and an unknown number is NaN."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from core.arrays import Floats
+from core.grid import PowerFlow
+from core.market.terms import WarmStart
+
+Status: TypeAlias = Literal["optimal", "infeasible", "not-converged"]
+LimitKind: TypeAlias = Literal[
+    "min_voltage", "max_voltage", "current", "import", "export", "supply", "budget"
+]
+
+COMPONENTS = ("energy", "loss", "voltage", "congestion", "budget", "fairness")
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """One point of the market. Arrays are by aggregator."""
+
+    power_kw: Floats
+    dlmp: Floats
+    consumption_kw: Floats
+    curtailed_kw: Floats
+    flow: PowerFlow | None
+    """None if the feeder has no steady state whatever the households do."""
+    welfare: float
+    jain_need: float
+    jain_households: float
+    operator_surplus: float
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A limit that binds or is broken. Values are in pu, A, kW or, for the budget, money."""
+
+    element: str
+    kind: LimitKind
+    value: float
+    limit: float
+    shadow_price: float
+    """Money for one unit more room; NaN unless the interval is optimal."""
+    broken: bool
+
+
+@dataclass(frozen=True)
+class Clearing:
+    status: Status
+    notes: tuple[str, ...]
+    chosen: Allocation
+    efficient: Allocation
+    components: dict[str, Floats]
+    """The chosen DLMPs, split by COMPONENTS; NaN unless the interval is optimal."""
+    household_consumption_kw: Floats
+    household_pv_kw: Floats
+    limits: tuple[Limit, ...]
+    """An optimal interval breaks none, except a budget that had to be relaxed."""
+    rounds: int
+    residual: float
+    warm_start: WarmStart | None
+    """For the next interval; None unless this one is optimal."""

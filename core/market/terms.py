@@ -1,0 +1,76 @@
+"""What a clearing is given: the households, the rules and a place to start."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
+
+from core.arrays import Floats, Ints
+
+UtilityForm: TypeAlias = Literal["quadratic", "log", "s-shaped"]
+Mechanism: TypeAlias = Literal["direct", "auction"]
+SupplyMode: TypeAlias = Literal["market", "contracted", "islanded"]
+Basis: TypeAlias = Literal["need", "households"]
+Policy: TypeAlias = Literal["balanced", "efficient", "floor", "capped", "common-ascent"]
+
+BACK_OFF_PRICE = 0.01
+"""PV backs off linearly between a price of 0 and this far below it, per kWh."""
+
+
+@dataclass(frozen=True)
+class Households:
+    """One interval's agents, with one entry in each array for each household."""
+
+    aggregator: Ints
+    """Index into the grid's connections."""
+    demand_kw: Floats
+    pv_kw: Floats
+    elasticity: Floats
+    utility_a: Floats | None = None
+    utility_b: Floats | None = None
+    """The utility's own parameters. Where absent or NaN they follow from demand and elasticity."""
+
+
+@dataclass(frozen=True)
+class Supply:
+    mode: SupplyMode = "market"
+    contracted_kw: float = 0.0
+    max_import_kw: float = math.inf
+    max_export_kw: float = math.inf
+
+
+@dataclass(frozen=True)
+class Fairness:
+    basis: Basis = "need"
+    policy: Policy = "balanced"
+    target: float = 0.999
+    weight: float = 1.0
+    max_welfare_loss: float = 0.005
+
+
+@dataclass(frozen=True)
+class Rules:
+    retail_price: float
+    tariff: float = 0.0
+    power_factor: float = 0.95
+    utility: UtilityForm = "quadratic"
+    clearing: Mechanism = "direct"
+    supply: Supply = field(default_factory=Supply)
+    fairness: Fairness = field(default_factory=Fairness)
+
+    def reactive_kvar(self, demand_kw: Floats) -> Floats:
+        """What the feeder carries beside this demand; an island meets it where it arises."""
+        if self.supply.mode == "islanded":
+            return 0.0 * demand_kw
+        return demand_kw * math.tan(math.acos(self.power_factor))
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """A cleared interval, as far as the stored tables describe it. Arrays are by aggregator."""
+
+    wholesale_price: float
+    demand_kw: Floats
+    pv_kw: Floats
+    efficient_power_kw: Floats
+    efficient_dlmp: Floats
+    dlmp: Floats

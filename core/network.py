@@ -1,0 +1,51 @@
+"""The one form that every feeder takes: balanced or not, radial or meshed.
+
+A node is one conductor of one bus, or the whole bus in a balanced model. Voltages and currents
+may be in any units for which `voltage * conj(current)` is kVA.
+"""
+
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from core.arrays import Complexes, Floats, Ints
+
+GROUND = -1
+
+Terminal: TypeAlias = tuple[int, int]
+"""The node that a load draws from and the node, or GROUND, that it returns to."""
+
+Connection: TypeAlias = tuple[Terminal, ...]
+"""The terminals over which an aggregator's power is split equally."""
+
+
+@dataclass(frozen=True)
+class Gauges:
+    """Named magnitudes that can be limited: `abs(matrix @ node_voltages)`."""
+
+    names: tuple[str, ...]
+    matrix: sparse.csr_array
+
+
+@dataclass(frozen=True)
+class Network:
+    admittance: sparse.csr_array
+    """Over all nodes, sources included."""
+    source_nodes: Ints
+    """Nodes whose voltage is held. A source's own impedance is a branch from such a node."""
+    source_voltage: Complexes
+    supply_nodes: Ints
+    """Nodes at which the import is metered: the source nodes, if sources have no impedance."""
+    supply_current: sparse.csr_array
+    """From node voltages to the current into the feeder's branches and shunts at each of those."""
+    voltages: Gauges
+    """In per unit."""
+    currents: Gauges
+    """In amperes."""
+    max_current_a: Floats
+    """For each current gauge; infinite where there is no rating."""
+    background_terminals: tuple[Terminal, ...] = ()
+    background_kva: Complexes = field(default_factory=lambda: np.zeros(0, complex))
+    """Constant power drawn at each background terminal; negative for generation."""

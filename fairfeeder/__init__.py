@@ -1,0 +1,1 @@
+"""A fair, unattended energy market for a constrained distribution feeder."""

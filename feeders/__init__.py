@@ -1,0 +1,1 @@
+"""One reader for each feeder format, each giving the same network form."""

@@ -1,0 +1,1 @@
+"""Plain steps, and thin Prefect flows over them."""

@@ -1,0 +1,1 @@
+"""Time series in: sources, reading, the time grid and agent parameters."""

@@ -1,0 +1,1 @@
+"""The pandera schemas and the Parquet store."""
