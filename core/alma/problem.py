@@ -1,0 +1,84 @@
+"""What ALMA asks of a problem, and what it is asked to reach."""
+
+from dataclasses import dataclass
+from typing import Protocol, Self, TypeVar
+
+from core.arrays import Floats, Ints
+
+
+@dataclass(slots=True)
+class Curvature:
+    """The Lagrangian's negated Hessian: `diag(diagonal) + factors.T @ core @ factors + dense`.
+
+    With no dense part and few factors, a step costs time in proportion to the variables.
+    """
+
+    diagonal: Floats
+    factors: Floats | None = None
+    core: Floats | None = None
+    dense: Floats | None = None
+
+
+class Jacobian(Protocol):
+    """The constraints' gradients, a row each. An array serves; a large problem can be lazy."""
+
+    def __getitem__(self, rows: Ints, /) -> Floats: ...
+
+    def __matmul__(self, step: Floats, /) -> Floats: ...
+
+    def __rmatmul__(self, weights: Floats, /) -> Floats: ...
+
+
+class Point(Protocol):
+    """A problem evaluated at `position`. Objectives are maximised; constraints hold at or below 0.
+
+    The functions need only be smooth between the walls `lower` and `upper`. A wall is a kink,
+    which `across` passes, or the end of a variable's range.
+    """
+
+    position: Floats
+    objectives: Floats
+    constraints: Floats
+    lower: Floats
+    upper: Floats
+
+    def derivatives(self) -> tuple[Floats, Jacobian]:
+        """The objectives' gradients, a row each, and the constraints'."""
+
+    def curvature(self, weights: Floats, multipliers: Floats) -> Curvature: ...
+
+    def moved(self, position: Floats) -> Self | None:
+        """The problem at another position, or None where it has no value. This is one round."""
+
+    def across(self, directions: Ints) -> Self:
+        """This position seen from beyond the upper (1) or lower (-1) wall of some variables."""
+
+    def gradient_unit(self, weights: Floats, multipliers: Floats) -> float:
+        """The size of the Lagrangian's gradient that counts as a residual of 1."""
+
+
+PointT = TypeVar("PointT", bound=Point)
+
+
+@dataclass(frozen=True)
+class Aim:
+    """Maximise the least of the goals, `weights @ objectives - levels`.
+
+    With no levels, each step is measured from where it starts, which is common ascent.
+    """
+
+    weights: Floats
+    levels: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Duals:
+    """The Fritz-John multipliers: the paper's xi for the objectives, then the constraints'."""
+
+    weights: Floats
+    multipliers: Floats
+
+    def gradient(self, point: Point) -> Floats:
+        """Of the Lagrangian, on the side of each kink that `point` is seen from."""
+        gradients, jacobian = point.derivatives()
+        return self.weights.dot(gradients) - self.multipliers @ jacobian

@@ -1,0 +1,192 @@
+"""The quadratic program behind each step, solved by DAQP.
+
+maximise    gradient.d - d'Hd/2 - (the slacks' costs)
+subject to  rows @ d - slack_columns @ slacks <= room,  lower <= d <= upper,  slacks >= 0
+"""
+
+from dataclasses import dataclass, replace
+
+import daqp
+import numpy as np
+
+from core.alma.problem import Curvature
+from core.arrays import Bools, Floats
+
+_DENSE_VARIABLES = 100
+_MAX_PINNING_PASSES = 25
+_NOT_CONVEX = -5
+_SETTINGS = {"primal_tol": 1e-13, "dual_tol": 1e-14, "eps_prox": 0.0, "sing_tol": 1e-13}
+
+
+@dataclass(slots=True)
+class Slack:
+    """A variable that loosens some rows at a cost. It is `now` before the step."""
+
+    rows: slice
+    cost: float
+    now: float
+
+
+@dataclass(slots=True)
+class Program:
+    curvature: Curvature
+    gradient: Floats
+    rows: Floats
+    room: Floats
+    lower: Floats
+    upper: Floats
+    slacks: list[Slack]
+    held: Bools
+    """Rows expected to stay active: along these the curvature may have any sign."""
+    pinned: Floats
+    """The last step's wall multipliers, as a guess of which variables stay on a wall."""
+
+
+@dataclass(slots=True)
+class Answer:
+    step: Floats
+    slacks: Floats
+    multipliers: Floats
+    wall_multipliers: Floats
+    """Positive on an upper wall, negative on a lower one."""
+
+
+def solve_program(program: Program) -> Answer | None:
+    """None means that no step satisfies the rows."""
+    if program.curvature.dense is None and len(program.gradient) > _DENSE_VARIABLES:
+        settled, answer = _solve_by_pinning(program)
+        if settled:
+            return answer
+    return solve_dense(program)
+
+
+def solve_dense(program: Program) -> Answer | None:
+    curvature = program.curvature
+    size = len(program.gradient)
+    hessian = np.zeros((size, size)) if curvature.dense is None else curvature.dense.copy()
+    if curvature.factors is not None and curvature.core is not None:
+        hessian += curvature.factors.T.dot(curvature.core.dot(curvature.factors))
+    diagonal = hessian.reshape(-1)[:: size + 1]
+    diagonal += curvature.diagonal
+    # Slopes span ten orders of magnitude, and DAQP's tolerances are absolute.
+    root = np.sqrt(np.maximum(np.abs(diagonal), np.abs(curvature.diagonal)))
+    hessian /= root
+    hessian /= root[:, None]
+    answer = _solve_scaled(
+        hessian,
+        program.gradient / root,
+        program.rows / root,
+        program.room,
+        program.lower * root,
+        program.upper * root,
+        program,
+    )
+    if answer is not None:
+        answer.step = answer.step / root
+        answer.wall_multipliers = answer.wall_multipliers * root
+    return answer
+
+
+def _solve_scaled(
+    hessian: Floats,
+    gradient: Floats,
+    rows: Floats,
+    room: Floats,
+    lower: Floats,
+    upper: Floats,
+    program: Program,
+) -> Answer | None:
+    size, count = len(gradient), len(program.slacks)
+    total = size + count
+    linear = np.empty(total)
+    linear[:size] = -gradient
+    above = np.empty(total + len(room))
+    below = np.full(total + len(room), -np.inf)
+    above[:size], above[size:total], above[total:] = upper, np.inf, room
+    below[:size], below[size:total] = lower, 0.0
+    matrix, wide, units = hessian, rows, np.empty(count)
+    if count:
+        matrix, wide = np.eye(total), np.zeros((len(room), total))
+        matrix[:size, :size], wide[:, :size] = hessian, rows
+        for index, slack in enumerate(program.slacks):
+            # DAQP needs curvature in every variable. Centred on the slack's present value,
+            # this one leaves the points where the steps come to rest as they are.
+            unit = units[index] = (3.0 * (1.0 + slack.now) / slack.cost) ** 0.5
+            wide[slack.rows, size + index] = -unit
+            linear[size + index] = slack.cost * unit - slack.now / unit
+    solution, _, flag, info = daqp.solve(matrix, linear, wide, above, below, **_SETTINGS)
+    if flag == _NOT_CONVEX:
+        matrix[:size, :size], pull = _convexified(hessian, rows, room, lower, upper, program)
+        linear[:size] -= pull
+        solution, _, flag, info = daqp.solve(matrix, linear, wide, above, below, **_SETTINGS)
+    if flag != 1:
+        return None
+    duals = info["lam"]
+    return Answer(solution[:size], solution[size:] * units, duals[total:], duals[:size])
+
+
+def _convexified(
+    hessian: Floats, rows: Floats, room: Floats, lower: Floats, upper: Floats, program: Program
+) -> tuple[Floats, Floats]:
+    """Add the augmented Lagrangian's square of each held row, and mirror what is still negative.
+
+    The squares vanish while their rows stay active, so Newton's rate of convergence is kept.
+    """
+    norms = np.linalg.norm(rows, axis=1)
+    held = program.held & (norms > 0)
+    normals, distances = rows[held] / norms[held, None], room[held] / norms[held]
+    squares = normals.T @ normals
+    if len(program.pinned) == len(lower):
+        squares += np.diag((program.pinned != 0) & ((lower == 0) | (upper == 0)))
+    for stiffness in (3.0, 100.0, 3000.0) if squares.any() else ():
+        stiffened = hessian + stiffness * squares
+        if np.linalg.eigvalsh(stiffened)[0] > 1e-8:
+            return stiffened, stiffness * distances @ normals
+    values, vectors = np.linalg.eigh(hessian)
+    return (vectors * np.maximum(np.abs(values), 1e-6)) @ vectors.T, np.zeros(len(lower))
+
+
+def _solve_by_pinning(program: Program) -> tuple[bool, Answer | None]:
+    """Guess which variables end on a wall, solve for the rest, and correct the guess.
+
+    The free variables' step lies in the span of the gradient, the rows and the curvature's
+    factors, so the program that DAQP sees has that size, however many variables there are.
+    """
+    curvature = program.curvature
+    size = len(program.gradient)
+    factors = np.zeros((0, size)) if curvature.factors is None else curvature.factors
+    core = np.zeros((0, 0)) if curvature.core is None else curvature.core
+    if len(factors) + len(program.room) > size:
+        return False, None
+    root = np.sqrt(np.abs(curvature.diagonal))
+    factors, rows, gradient = factors / root, program.rows / root, program.gradient / root
+    lower, upper = program.lower * root, program.upper * root
+    span = np.vstack([gradient, rows, factors])
+    side = np.sign(program.pinned) * (np.where(program.pinned > 0, upper, lower) == 0)
+    unpinned = replace(program, pinned=np.zeros(0))
+    for _ in range(_MAX_PINNING_PASSES):
+        free = side == 0
+        step = np.where(free, 0.0, np.where(side > 0, upper, lower))
+        basis = np.linalg.qr(span[:, free].T)[0]
+        reduced = span[:, free] @ basis
+        reduced_factors = reduced[1 + len(rows) :]
+        unbounded = np.full(basis.shape[1], np.inf)
+        answer = _solve_scaled(
+            np.eye(basis.shape[1]) + reduced_factors.T @ core @ reduced_factors,
+            reduced[0] - reduced_factors.T @ (core @ (factors @ step)),
+            reduced[1 : 1 + len(rows)],
+            program.room - rows @ step,
+            -unbounded,
+            unbounded,
+            unpinned,
+        )
+        if answer is None:
+            return False, None
+        step[free] = basis @ answer.step
+        pull = gradient - step - (core @ (factors @ step)) @ factors - answer.multipliers @ rows
+        corrected = np.where(free, 1.0 * (step > upper) - (step < lower), side * (side * pull > 0))
+        if np.array_equal(corrected, side):
+            walls = np.where(free, 0.0, pull) * root
+            return True, Answer(step / root, answer.slacks, answer.multipliers, walls)
+        side = corrected
+    return False, None

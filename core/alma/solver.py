@@ -1,0 +1,206 @@
+"""ALMA's rounds: find a direction, step along it, and stop on the Fritz-John residual."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Literal, TypeAlias
+
+import numpy as np
+
+from core.alma.direction import FEASIBLE, MAX_PENALTY, Direction, DirectionFinder, violation
+from core.alma.problem import Aim, Duals, PointT
+from core.arrays import Floats
+
+Status: TypeAlias = Literal["optimal", "infeasible", "not-converged"]
+
+# Full steps may lose merit this many times running before they are taken back. Near a curved
+# constraint the good steps often do, once.
+_PATIENCE = 3
+_SUFFICIENT = 1e-4
+_ROUND_OFF = 1e-13
+_SHORTEST = 1e-7
+_MAX_TURNS = 8
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[PointT]):
+    status: Status
+    point: PointT
+    duals: Duals
+    wall_multipliers: Floats
+    residual: float
+    rounds: int
+    """Evaluations of the problem, not counting the one that the climb began with."""
+
+
+def climb(
+    start: PointT,
+    aim: Aim,
+    duals: Duals | None = None,
+    *,
+    tolerance: float = 1e-7,
+    gap_tolerance: float = FEASIBLE,
+    max_rounds: int = 200,
+    watch: Callable[[PointT, Duals], None] | None = None,
+) -> Outcome[PointT]:
+    """Climb from `start` to a point where the least of the aim's goals cannot rise.
+
+    `duals` is a guess, which shapes only the first step. `watch` sees every point stood on.
+    """
+    if duals is None:
+        duals = Duals(aim.weights.mean(axis=0), np.zeros(len(start.constraints)))
+    return _Climb(start, aim, duals, tolerance, gap_tolerance).run(max_rounds, watch)
+
+
+class _Climb(Generic[PointT]):
+    def __init__(
+        self, start: PointT, aim: Aim, duals: Duals, tolerance: float, gap_tolerance: float
+    ) -> None:
+        self.point, self.aim = start, aim
+        self.tolerance, self.gap_tolerance = tolerance, gap_tolerance
+        self.finder = DirectionFinder(aim, duals, len(start.position))
+        self.rounds = 0
+        self.penalty = 0.0
+        self.goal_sizes = np.abs(aim.weights).sum(axis=1)
+        self.anchor: tuple[PointT, Direction] | None = None
+        self.risks = 0
+
+    def run(
+        self, max_rounds: int, watch: Callable[[PointT, Duals], None] | None
+    ) -> Outcome[PointT]:
+        duals, walls, residual = self.finder.duals, np.zeros(len(self.point.position)), np.inf
+        status: Status = "not-converged"
+        while True:
+            goals = self._goals(self.point, self.point)
+            gaps = goals - goals.min()
+            direction = self._direction(gaps)
+            if direction is None:
+                if self.anchor is None or not self._retreat():
+                    break
+                continue
+            duals, walls = direction.duals, direction.wall_multipliers
+            if watch is not None:
+                watch(self.point, duals)
+            residual = self._residual(direction)
+            if residual <= self.tolerance and self._complementary(direction, gaps):
+                status = "optimal"
+                break
+            if self._stuck_outside(direction):
+                status = "infeasible"
+                break
+            if self.rounds >= max_rounds or not self._advance(direction):
+                break
+        return Outcome(status, self.point, duals, walls, residual, self.rounds)
+
+    def _goals(self, point: PointT, origin: PointT) -> Floats:
+        if self.aim.levels is None:
+            return self.aim.weights.dot(point.objectives - origin.objectives)
+        return self.aim.weights.dot(point.objectives) - self.aim.levels
+
+    def _direction(self, gaps: Floats) -> Direction | None:
+        """The best step, on whichever side of each kink underfoot the ascent continues."""
+        direction = self.finder.find(self.point, gaps)
+        turns = 0
+        while direction is not None and turns < _MAX_TURNS and self._turn(direction):
+            direction = self.finder.find(self.point, gaps)
+            turns += 1
+        return direction
+
+    def _turn(self, direction: Direction) -> bool:
+        """Pass each wall underfoot that the step presses on, if the ascent goes on beyond it."""
+        pressed = direction.wall_multipliers
+        if not pressed.any():
+            return False
+        point = self.point
+        sides = np.sign(pressed).astype(int) * self._underfoot(pressed)
+        if not sides.any():
+            return False
+        beyond = point.across(sides)
+        passable = (beyond.lower != point.lower) | (beyond.upper != point.upper)
+        if not passable.any():
+            return False
+        duals = direction.duals
+        least = 0.1 * self.tolerance * point.gradient_unit(duals.weights, duals.multipliers)
+        onward = sides * (passable & (sides * duals.gradient(beyond) > least))
+        if not onward.any():
+            return False
+        self.point = beyond if np.array_equal(onward, sides) else point.across(onward)
+        return True
+
+    def _underfoot(self, pressed: Floats) -> Floats:
+        point = self.point
+        return np.where(pressed > 0, point.upper, point.lower) == point.position
+
+    def _residual(self, direction: Direction) -> float:
+        point, duals, pressed = self.point, direction.duals, direction.wall_multipliers
+        gradient = duals.gradient(point)
+        if pressed.any():
+            gradient -= pressed * self._underfoot(pressed)
+        return float(np.abs(gradient).max()) / point.gradient_unit(duals.weights, duals.multipliers)
+
+    def _complementary(self, direction: Direction, gaps: Floats) -> bool:
+        constraints = self.point.constraints
+        distances = np.where(direction.duals.multipliers > 0, np.abs(constraints), constraints)
+        apart = (gaps > self.gap_tolerance * self.goal_sizes.max()) & (direction.goal_weights > 0)
+        return bool(distances.max(initial=0.0) <= self.gap_tolerance and not apart.any())
+
+    def _stuck_outside(self, direction: Direction) -> bool:
+        if not direction.elastic or direction.penalty < MAX_PENALTY:
+            return False
+        before = violation(self.point.constraints)
+        promised = direction.gain / MAX_PENALTY + before - direction.violation
+        return before > FEASIBLE and promised <= 1e-11 * (1.0 + before)
+
+    def _advance(self, direction: Direction) -> bool:
+        """Move on, by a full step if merit follows soon enough. False means no step helps."""
+        if self.anchor is None:
+            self.anchor, self.risks = (self.point, direction), 0
+            self.penalty = max(direction.penalty, 0.1 * self.penalty)
+            if direction.elastic:
+                self.penalty = direction.penalty
+        elif not direction.elastic:
+            self.penalty = max(self.penalty, direction.penalty)
+        trial = self._try(self.point, direction, 1.0)
+        if trial is not None and self._improves(trial, 1.0):
+            self.anchor = None
+        elif trial is None or self.risks >= _PATIENCE:
+            return self._retreat()
+        else:
+            self.risks += 1
+        self.point = trial
+        self._turn(direction)
+        return True
+
+    def _retreat(self) -> bool:
+        """Go back to the last point that gained merit, and shorten its step until merit rises."""
+        assert self.anchor is not None
+        self.point, direction = self.anchor
+        self.penalty = direction.penalty
+        self.finder.duals = direction.duals
+        share = 0.4
+        while share >= _SHORTEST:
+            trial = self._try(self.point, direction, share)
+            if trial is not None and self._improves(trial, share):
+                self.point, self.anchor = trial, None
+                return True
+            share *= 0.3
+        return False
+
+    def _try(self, point: PointT, direction: Direction, share: float) -> PointT | None:
+        position = point.position + share * direction.step
+        pressed = direction.wall_multipliers
+        if share == 1.0 and pressed.any():
+            # Land on the wall exactly, so that the next round knows it is underfoot.
+            position = np.where(pressed > 0, point.upper, position)
+            position = np.where(pressed < 0, point.lower, position)
+        self.rounds += 1
+        return point.moved(np.minimum(np.maximum(position, point.lower), point.upper))
+
+    def _improves(self, trial: PointT, share: float) -> bool:
+        assert self.anchor is not None
+        origin, direction = self.anchor
+        before = violation(origin.constraints)
+        promised = direction.gain + self.penalty * (before - direction.violation)
+        gained = self._goals(trial, origin).min() - self._goals(origin, origin).min()
+        gained += self.penalty * (before - violation(trial.constraints))
+        size = self.goal_sizes.max() * (1.0 + np.abs(origin.objectives).max()) + self.penalty
+        return bool(gained >= _SUFFICIENT * share * promised - _ROUND_OFF * size)

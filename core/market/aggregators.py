@@ -1,0 +1,263 @@
+"""Aggregators: each finds the price at which its households take the power it is given.
+
+An aggregator's *uptake* is its consumption plus its curtailed PV, which is its power plus its
+available PV. Price falls as uptake rises, along pieces that meet at breakpoints: where a household
+starts to buy, and where PV starts and stops backing off.
+
+Where no household responds, a whole range of prices clears the same power. Such a piece is given a
+vanishing slope, so that one uptake always means one price. The uptake that this invents steers the
+solver and is never published.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from core.arrays import Bools, Floats, Ints
+from core.market.terms import BACK_OFF_PRICE, Households, Rules
+from core.market.utilities import utility_of
+
+# Share of an aggregator's size that it is taken to give up for a rise of one retail price.
+_VANISHING = 1e-8
+# In retail prices: how far beyond its last breakpoint an unresponsive aggregator's price may go.
+_PRICE_REACH = 1e3
+_SAME_PRICE = 1e-11
+
+
+@dataclass(slots=True)
+class Pieces:
+    """A piece of each aggregator's curve, described at an anchor on its edge."""
+
+    index: Ints
+    lower: Floats
+    upper: Floats
+    uptake: Floats
+    price: Floats
+    consumption: Floats
+    value: Floats
+    slope: Floats
+    """Of price by uptake, leaving out the hyperbolic term."""
+    consumed_share: Floats
+    linear: Floats
+    hyperbolic: Floats
+    responsive: Floats
+    """1, or 0 where the slope is invented."""
+
+
+@dataclass(slots=True)
+class Answers:
+    """All that the operator learns in a round. Slopes and bends are derivatives by uptake."""
+
+    pieces: Pieces
+    price: Floats
+    slope: Floats
+    consumption: Floats
+    consumption_slope: Floats
+    value: Floats
+    """Utilities less PV back-off costs."""
+    bend: Floats | None = None
+    consumption_bend: Floats | None = None
+
+
+class Aggregators:
+    def __init__(self, households: Households, count: int, rules: Rules, price_size: float) -> None:
+        """`price_size` is the size of the wholesale price, which prices must be able to reach."""
+        self.households, self.rules = households, rules
+        self.utility = utility_of(households, rules)
+        owner = households.aggregator
+        self.demand_kw = np.bincount(owner, households.demand_kw, count)
+        self.pv_kw = np.bincount(owner, households.pv_kw, count)
+        self.household_count = np.bincount(owner, minlength=count)
+        size = self.demand_kw + self.pv_kw
+        self.total_kw = float(size.sum()) or 1.0
+        self.size_kw = np.maximum(size, 1e-3 * self.total_kw / count)
+        self.curved = rules.utility == "log"
+        self._rows = np.arange(count)
+        self._tabulate(_PRICE_REACH * (rules.retail_price + price_size))
+
+    def _breakpoints(self) -> tuple[Floats, Ints]:
+        """Rows of price, then of what each adds to the curve; an aggregator's run from the dearest."""
+        utility, count = self.utility, len(self._rows)
+        buying = (utility.linear + utility.hyperbolic).nonzero()[0]
+        owners = self.households.aggregator[buying]
+        with_pv = self.pv_kw.nonzero()[0]
+        idle = (np.bincount(owners, minlength=count) + self.pv_kw == 0).nonzero()[0]
+        owner = np.concatenate([owners, with_pv, with_pv, idle])
+        first, second, third = len(buying), len(buying) + len(with_pv), len(owner) - len(idle)
+        price = np.zeros(len(owner))
+        price[:first] = utility.choke_price[buying]
+        price[second:third] = -BACK_OFF_PRICE
+        price[third:] = self.rules.retail_price - self.rules.tariff
+
+        order = np.lexsort((-price, owner))
+        ranked_owner, ranked_price = owner[order], price[order]
+        fresh = np.ones(len(order), bool)
+        fresh[1:] = (ranked_owner[1:] != ranked_owner[:-1]) | (
+            ranked_price[:-1] - ranked_price[1:] > _SAME_PRICE
+        )
+        counts = np.bincount(ranked_owner[fresh], minlength=count)
+        width = int(counts.max())
+        starts = counts.cumsum() - counts
+        cell = np.empty(len(order), int)
+        cell[order] = fresh.cumsum() - 1 + (self._rows * width - starts)[ranked_owner]
+
+        cells = count * width
+        table = np.zeros((5, cells))
+        table[0] = np.inf
+        table[0, cell[order[fresh]]] = ranked_price[fresh]
+        for row, added in enumerate((utility.first_kw, utility.linear, utility.hyperbolic), 1):
+            table[row] = np.bincount(cell[:first], added[buying], cells)
+        table[4, cell[first:second]] = 1.0
+        table[4, cell[second:third]] = -1.0
+        shaped = table.reshape(5, count, width)
+        # Short rows repeat their last price, which makes pieces of no width.
+        np.minimum.accumulate(shaped[0], axis=1, out=shaped[0])
+        return shaped, counts
+
+    def _tabulate(self, reach: float) -> None:
+        (price, jump, linear, hyperbolic, backing_off), counts = self._breakpoints()
+        linear, hyperbolic = linear.cumsum(axis=1), hyperbolic.cumsum(axis=1)
+        curtailing = backing_off.cumsum(axis=1) * (self.pv_kw / BACK_OFF_PRICE)[:, None]
+        self.stepped = self.rules.utility == "s-shaped"
+        if self.stepped:
+            # A jump is a piece of its own, between two breakpoints at one price.
+            price, linear, hyperbolic, curtailing, jump = (
+                np.repeat(column, 2, axis=1)
+                for column in (price, linear, hyperbolic, curtailing, jump)
+            )
+            jump[:, 1::2] = 0.0
+            counts = 2 * counts
+        count, width = price.shape
+        vanishing = _VANISHING * self.size_kw / self.rules.retail_price
+        responsive = linear + hyperbolic + curtailing > 0
+        falling = np.where(responsive, linear + curtailing, vanishing[:, None])
+
+        # Piece 0 lies above the first breakpoint; piece i starts at breakpoint i - 1.
+        table = np.zeros((11, count, width + 1))
+        lower, upper, uptake, anchor, consumption, value, slope, share, *shape = table
+        high, low = price[:, :-1], price[:, 1:]
+        fall = high - low
+        consumed, widths = linear[:, :-1] * fall, falling[:, :-1] * fall
+        worth = widths * (high + low) / 2
+        if self.curved:
+            extra, extra_worth = _hyperbolic_gain(hyperbolic[:, :-1], high, low, self.rules.tariff)
+            consumed, widths, worth = consumed + extra, widths + extra, worth + extra_worth
+        if self.stepped:
+            steps = jump[:, :-1]
+            consumed, widths, worth = consumed + steps, widths + steps, worth + steps * high
+        widths.cumsum(axis=1, out=uptake[:, 2:])
+        consumed.cumsum(axis=1, out=consumption[:, 2:])
+        worth.cumsum(axis=1, out=value[:, 2:])
+        anchor[:, 0], anchor[:, 1:] = price[:, 0], price
+        slope[:, 0] = -1.0 / vanishing
+        if self.curved:
+            shape[0][:, 0], shape[0][:, 1:], shape[1][:, 1:] = vanishing, falling, hyperbolic
+        else:
+            slope[:, 1:], share[:, 1:] = -1.0 / falling, linear / falling
+        shape[2][:, 1:] = responsive
+        if self.stepped:
+            slope[:, 1:][jump > 0], share[:, 1:][jump > 0] = 0.0, 1.0
+
+        lower[:, 0], lower[:, 1:], upper[:, :-1] = -vanishing * reach, uptake[:, 1:], uptake[:, 1:]
+        self.last = counts
+        end = (self._rows, counts)
+        upper[end] = np.where(shape[2][end] > 0, np.inf, uptake[end] + vanishing * reach)
+        unused = np.arange(width + 1) > counts[:, None]
+        lower[unused], anchor[unused] = np.inf, -np.inf
+        self._table = table.reshape(11, -1)
+        self._offsets = self._rows * (width + 1)
+        self.edges, self._edge_prices = lower, anchor
+        """Where each piece starts: in uptake, and in price."""
+        self.ends = upper[end]
+        self.sharp: Bools = np.zeros((count, width + 1), bool)
+        """Whether the slope changes by orders of magnitude where each piece starts."""
+        regime = np.where(responsive, curtailing, -1.0)
+        self.sharp[:, :2] = True
+        self.sharp[:, 2:] = regime[:, 1:] != regime[:, :-1]
+        self.sharp |= unused
+
+    def pieces(self, index: Ints) -> Pieces:
+        return Pieces(index, *self._table.take(self._offsets + index, axis=1))
+
+    def neighbours(self, pieces: Pieces, directions: Ints) -> Pieces:
+        """The next piece of any width, up or down in uptake, where there is one."""
+        index = np.minimum(np.maximum(pieces.index + directions, 0), self.last)
+        found = self.pieces(index)
+        if self.stepped and (empty := directions * (found.lower == found.upper)).any():
+            return self.pieces(index + empty)
+        return found
+
+    def locate(self, uptake: Floats, near: Pieces | None = None) -> Pieces:
+        """The pieces that hold `uptake`. On a breakpoint, `near` stands; else the dearer side."""
+        if near is not None:
+            outside = (uptake < near.lower) | (uptake > near.upper)
+            if not outside.any():
+                return near
+        index = (self.edges[:, 1:] < uptake[:, None]).sum(axis=1)
+        return self.pieces(index if near is None else np.where(outside, index, near.index))
+
+    def uptake_at(self, price: Floats) -> Floats:
+        """The uptake that each aggregator clears at these prices."""
+        pieces = self.pieces((self._edge_prices[:, 1:] > price[:, None]).sum(axis=1))
+        if self.curved:
+            tariff = self.rules.tariff
+            least = np.minimum(pieces.price, 0.01 * self.rules.retail_price - tariff)
+            price = np.where(pieces.hyperbolic > 0, np.maximum(price, least), price)
+            gain = _hyperbolic_gain(pieces.hyperbolic, pieces.price, price, tariff)[0]
+            uptake = pieces.uptake + pieces.linear * (pieces.price - price) + gain
+        else:
+            uptake = pieces.uptake + (price - pieces.price) / pieces.slope
+        return np.minimum(np.maximum(uptake, pieces.lower), pieces.upper)
+
+    def answer(self, uptake: Floats, pieces: Pieces) -> Answers:
+        beyond = uptake - pieces.uptake
+        if self.curved:
+            return self._curved_answer(beyond, pieces)
+        price = pieces.price + pieces.slope * beyond
+        return Answers(
+            pieces,
+            price,
+            pieces.slope,
+            pieces.consumption + pieces.consumed_share * beyond,
+            pieces.consumed_share,
+            pieces.value + 0.5 * (price + pieces.price) * beyond,
+        )
+
+    def _curved_answer(self, beyond: Floats, pieces: Pieces) -> Answers:
+        """Solve `beyond = linear * (start - paid) + hyperbolic * (1/paid - 1/start)` for `paid`."""
+        tariff, linear, hyperbolic = self.rules.tariff, pieces.linear, pieces.hyperbolic
+        curved = hyperbolic > 0
+        start = np.where(curved, pieces.price + tariff, 1.0)
+        middle = beyond + hyperbolic / start - linear * start
+        root = np.sqrt(middle**2 + 4 * linear * hyperbolic)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # Each form of the root avoids the other's cancellation.
+            paid = np.where(
+                middle > 0, 2 * hyperbolic / (middle + root), (root - middle) / (2 * linear)
+            )
+            price = np.where(curved, paid - tariff, pieces.price - beyond / linear)
+        paid = np.where(curved, paid, 1.0)
+        gain, worth = _hyperbolic_gain(hyperbolic, pieces.price, price, tariff)
+        giving = hyperbolic / paid**2
+        slope = -1.0 / (linear + giving)
+        bend = -2.0 * giving / paid * slope**3
+        return Answers(
+            pieces,
+            price,
+            slope,
+            pieces.consumption + gain,
+            -giving * slope,
+            pieces.value + worth + linear * (pieces.price**2 - price**2) / 2,
+            bend,
+            linear * bend,
+        )
+
+
+def _hyperbolic_gain(
+    hyperbolic: Floats, high: Floats, low: Floats, tariff: float
+) -> tuple[Floats, Floats]:
+    """The consumption that a fall in price adds, and its worth."""
+    # Hyperbolic demand never lets the price paid reach 0, so breakpoints beyond lie out of reach.
+    high, low = np.maximum(high + tariff, 1e-12), np.maximum(low + tariff, 1e-12)
+    gain = hyperbolic * (1.0 / low - 1.0 / high)
+    return gain, hyperbolic * np.log(high / low) - tariff * gain

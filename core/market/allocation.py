@@ -1,0 +1,73 @@
+"""From a point that the solver reached to what is published of it."""
+
+import math
+
+import numpy as np
+
+from core.arrays import Floats
+from core.errors import PowerFlowError
+from core.grid import PowerFlow
+from core.market.aggregators import Answers
+from core.market.fairness import FairnessIndex
+from core.market.problem import Market
+from core.market.response import pv_share
+from core.market.results import Allocation
+
+
+def allocation_at(
+    market: Market,
+    answers: Answers,
+    flow: PowerFlow | None,
+    indices: tuple[FairnessIndex, FairnessIndex] | None,
+    dlmp: Floats,
+) -> Allocation:
+    """Without the uptake invented for unresponsive aggregators. `indices` is need, households."""
+    aggregators, pieces = market.aggregators, answers.pieces
+    consumption_kw = answers.consumption
+    curtailed_kw = aggregators.pv_kw * (1.0 - pv_share(dlmp))
+    power_kw = consumption_kw + curtailed_kw - aggregators.pv_kw
+    value = answers.value
+    if not pieces.responsive.all():
+        value = np.where(pieces.responsive, value, pieces.value)
+        try:
+            flow = flow and market.grid.flow(power_kw, market.reactive_kvar, flow)
+        except PowerFlowError:
+            flow = None
+    need, households = (
+        [index.value(power_kw, consumption_kw, dlmp) for index in indices]
+        if indices
+        else [math.nan] * 2
+    )
+    import_kw = flow.import_kw if flow else math.nan
+    return Allocation(
+        power_kw=power_kw,
+        dlmp=dlmp,
+        consumption_kw=consumption_kw,
+        curtailed_kw=curtailed_kw,
+        flow=flow,
+        welfare=float(value.sum()) - market.wholesale_price * import_kw,
+        jain_need=need,
+        jain_households=households,
+        operator_surplus=market.surplus(dlmp, power_kw, flow) if flow else math.nan,
+    )
+
+
+def household_powers(market: Market, allocation: Allocation) -> tuple[Floats, Floats]:
+    """Each household's consumption and PV output."""
+    aggregators = market.aggregators
+    owner, utility = aggregators.households.aggregator, aggregators.utility
+    prices = allocation.dlmp[owner]
+    pv_kw = aggregators.households.pv_kw * pv_share(allocation.dlmp)[owner]
+    consumption_kw = utility.consumption(prices)
+    if not aggregators.stepped:
+        return consumption_kw, pv_kw
+    # Households on their jump are indifferent. Filling them one by one, the smallest first,
+    # leaves at most one of each aggregator's between its two real choices.
+    tied = (np.abs(prices - utility.choke_price) <= 1e-10).nonzero()[0]
+    consumption_kw[tied] = 0.0
+    left = allocation.consumption_kw - np.bincount(owner, consumption_kw, len(allocation.dlmp))
+    for household in tied[np.argsort(utility.first_kw[tied], kind="stable")]:
+        taken = min(max(left[owner[household]], 0.0), utility.first_kw[household])
+        consumption_kw[household] = taken
+        left[owner[household]] -= taken
+    return consumption_kw, pv_kw

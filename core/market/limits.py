@@ -1,0 +1,67 @@
+"""The limits that bind or are broken, by name and in their own units."""
+
+import math
+
+import numpy as np
+
+from core.arrays import Floats
+from core.grid import PowerFlow
+from core.market.problem import Market, Row
+from core.market.results import Limit, LimitKind
+
+BROKEN = 1e-6
+"""How far past a limit counts as breaking it: in pu, or as a share of a rating or of all power."""
+
+_SUBSTATION = "substation"
+# In retail prices: a multiplier that moves no price by more than about this does not bind.
+_NEGLIGIBLE = 1e-12
+
+
+def list_limits(
+    market: Market, flow: PowerFlow, surplus: float, shadow_prices: Floats | None
+) -> tuple[Limit, ...]:
+    """`shadow_prices` are money for a unit of each scaled constraint, where they are known."""
+    rows = market.network_rows(flow)
+    rows[Row.BUDGET] = -surplus / market.money_unit
+    listed = rows > BROKEN
+    if shadow_prices is not None:
+        listed |= shadow_prices > _NEGLIGIBLE * market.money_unit
+    elif not listed.any():
+        listed = rows > 0
+    limits = []
+    for row in listed[: Row.WELFARE].nonzero()[0].tolist():
+        element, kind, value, limit = _describe(market, flow, surplus, row)
+        per_unit = 1 / market.money_unit if kind == "budget" else market.sign[row]
+        # A fixed supply has no slack side, so its price is that of one more kW.
+        per_unit = per_unit if kind == "supply" else abs(per_unit)
+        shadow_price = math.nan if shadow_prices is None else shadow_prices[row] * per_unit
+        broken = bool(rows[row] > (0.0 if shadow_prices is None else BROKEN))
+        limits.append(Limit(element, kind, float(value), float(limit), float(shadow_price), broken))
+    return tuple(limits)
+
+
+def worst_breach(market: Market, flow: PowerFlow) -> float:
+    return float(np.max(market.network_rows(flow)))
+
+
+def _describe(
+    market: Market, flow: PowerFlow, surplus: float, row: int
+) -> tuple[str, LimitKind, float, float]:
+    grid, supply = market.grid, market.rules.supply
+    gauge, from_end = int(market.quantity[row]), row - len(market.quantity)
+    if gauge < grid.voltage_count:
+        name, voltage = grid.network.voltages.names[gauge], flow.voltage_pu[gauge]
+        if row == gauge:
+            return name, "min_voltage", voltage, grid.min_voltage_pu
+        return name, "max_voltage", voltage, grid.max_voltage_pu
+    if gauge < grid.gauge_count:
+        branch, network = gauge - grid.voltage_count, grid.network
+        name = network.currents.names[branch]
+        return name, "current", flow.current_a[branch], network.max_current_a[branch]
+    if from_end == Row.IMPORT:
+        return _SUBSTATION, "import", flow.import_kw, supply.max_import_kw
+    if from_end == Row.EXPORT:
+        return _SUBSTATION, "export", -flow.import_kw, supply.max_export_kw
+    if from_end == Row.BUDGET:
+        return "operator", "budget", surplus, 0.0
+    return _SUBSTATION, "supply", flow.import_kw, market.fixed_supply_kw

@@ -1,0 +1,172 @@
+"""The climbs that lead to the efficient point, and from it to the point that a policy picks."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from core.alma.direction import FEASIBLE
+from core.alma.problem import Aim, Duals
+from core.alma.solver import Outcome, climb
+from core.arrays import Floats
+from core.market.fairness import FairnessIndex
+from core.market.problem import LEAST_WELFARE_WEIGHT, Market, MarketPoint, Row, Stage
+from core.market.starts import standing_point
+
+Reached: TypeAlias = Outcome[MarketPoint]
+Watcher: TypeAlias = Callable[[MarketPoint, Duals], None]
+
+INDEX_MET = 1e-7
+"""How far below a bound the index may end and still have met it."""
+
+_WELFARE = Aim(np.array([[1.0, 0.0]]), np.zeros(1))
+_TOLERANCE = 2e-7
+_MAX_ROUNDS = 300
+# The bills that one unit of the index may cost, raised in turn so as to follow the front.
+_INDEX_PRICES = (10.0, 100.0, 1e3, 1e4, 1 / LEAST_WELFARE_WEIGHT)
+# At an index of 1 the gradient vanishes, and with it the multiplier of a floor.
+_HIGHEST_FLOOR = 1 - 1e-7
+
+
+class Climber:
+    """Runs an interval's climbs and counts their rounds."""
+
+    def __init__(self, market: Market, watch: Watcher | None = None) -> None:
+        self.market, self.watch = market, watch
+        self.rounds = 0
+        self.budget_relaxed = False
+
+    def efficient(self, uptake: Floats) -> Reached | None:
+        """Most welfare; None if the feeder collapses at any power.
+
+        The budget, which is not convex, joins only once the rest is solved. So where the solver
+        began cannot decide between its local optima.
+        """
+        point, rounds = standing_point(Stage(self.market), uptake)
+        self.rounds += rounds
+        if point is None:
+            return None
+        free = self._climb(point, _WELFARE, None)
+        surplus = self.market.surplus(
+            free.point.answers.price, free.point.power_kw, free.point.flow
+        )
+        if free.status != "optimal" or surplus >= -FEASIBLE * self.market.money_unit:
+            return free
+        balanced = self._climb(self._set_out(Stage(self.market, True), free), _WELFARE, free.duals)
+        if balanced.status == "infeasible":
+            self.budget_relaxed = True
+            return free
+        return balanced
+
+    def balanced(self, efficient: Reached, fairness: FairnessIndex) -> Reached:
+        rule, per_bill = self.market.rules.fairness, self._per_bill
+        levels = np.array([per_bill * efficient.point.objectives[0], rule.weight * rule.target])
+        aim = Aim(np.diag([per_bill, rule.weight]) / per_bill, levels / per_bill)
+        start = self._set_out(self._stage(fairness), efficient)
+        return self._climb(start, aim, self._guess(efficient, 0.3 * rule.weight))
+
+    def floor(
+        self, start: Reached, fairness: FairnessIndex, target: float, least_welfare: float = -np.inf
+    ) -> Reached:
+        """Most welfare at `target`, or as near as can be. Gives up once below `least_welfare`."""
+        target = min(target, _HIGHEST_FLOOR)
+        point = self._set_out(self._stage(fairness), start)
+        duals = self._guess(start, 0.3)
+        present = duals.weights[1] * self._per_bill
+        for bills in _INDEX_PRICES:
+            if bills < 2 * present and bills < _INDEX_PRICES[-1]:
+                continue
+            price = bills / self._per_bill
+            aim = Aim(np.array([[1.0, 0.0], [1.0, price]]), np.array([0.0, price * target]))
+            reached = self._climb(point, aim, duals)
+            point, duals = reached.point, reached.duals
+            met = point.index >= target - INDEX_MET / 10
+            if reached.status != "optimal" or met or point.welfare < least_welfare:
+                break
+        return reached
+
+    def capped(self, efficient: Reached, fairness: FairnessIndex) -> Reached:
+        rule = self.market.rules.fairness
+        least = efficient.point.welfare - rule.max_welfare_loss * self.market.bill
+        near = self.balanced(efficient, fairness)
+        if near.status == "optimal" and near.point.welfare >= least:
+            near = self.floor(near, fairness, rule.target, least)
+            if near.status == "optimal" and near.point.welfare >= least:
+                return near
+        aim = Aim(np.array([[LEAST_WELFARE_WEIGHT * self._per_bill, 1.0]]), np.zeros(1))
+        weights, multipliers = near.duals.weights, near.duals.multipliers.copy()
+        multipliers[Row.WELFARE] = weights[0]
+        guess = Duals(aim.weights[0], multipliers / max(weights[1], 1e-3 * weights[0]))
+        return self._climb(self._stage(fairness, least).adopt(near.point), aim, guess)
+
+    def common_ascent(
+        self,
+        efficient: Reached,
+        fairness: FairnessIndex,
+        uptake: Floats,
+        duals: Duals | None = None,
+    ) -> Reached:
+        """Climb both objectives from `uptake`, then welfare alone at the index reached."""
+        stage = self._stage(fairness)
+        self.rounds += 1
+        point = stage.at(uptake) or stage.adopt(efficient.point)
+        aim = Aim(np.diag([1.0, 1.0 / self._per_bill]))
+        # The second climb gives the precision, so the first need only come near the front.
+        near = self._climb(point, aim, duals, tolerance=3e-2, gap_tolerance=1e-4, max_rounds=40)
+        own = fairness.shares(efficient.point.power_kw, efficient.point.answers)
+        if own is not None and near.point.index <= own.index:
+            return efficient
+        target = min(near.point.index, 1 - 1e-6)
+        reached = self.floor(near, fairness, target)
+        return reached if reached.status == "optimal" else self.floor(efficient, fairness, target)
+
+    @property
+    def _per_bill(self) -> float:
+        """From the welfare objective to welfare as a share of the bill."""
+        return self.market.money_unit / (self.market.bill or self.market.money_unit)
+
+    def _stage(self, fairness: FairnessIndex, least_welfare: float | None = None) -> Stage:
+        return Stage(self.market, not self.budget_relaxed, fairness, least_welfare)
+
+    def _guess(self, reached: Reached, bills: float) -> Duals:
+        """The duals that were reached, with some weight on fairness if they have none."""
+        weights, multipliers = reached.duals.weights, reached.duals.multipliers
+        welfare = reached.point.welfare_weight(weights, multipliers)
+        fairness = weights[1] / welfare or bills / self._per_bill
+        return Duals(np.array([1.0, fairness]), multipliers / welfare)
+
+    def _set_out(self, stage: Stage, reached: Reached) -> MarketPoint:
+        """Start from a solved point, put on the dearer side of any kink that it all but touches.
+
+        Otherwise round-off would pick the side, and with it perhaps the local optimum.
+        """
+        point = reached.point
+        pieces, slope = point.answers.pieces, point.answers.slope
+        near = 5 * _TOLERANCE * self.market.rules.retail_price
+        close = ((pieces.lower - point.position) * slope < near) & (slope < 0) & (pieces.index > 0)
+        if point.stage.budget or point.stage.fairness or not close.any():
+            return stage.adopt(point)
+        self.rounds += 1
+        return stage.at(np.where(close, pieces.lower, point.position)) or stage.adopt(point)
+
+    def _climb(
+        self,
+        point: MarketPoint,
+        aim: Aim,
+        duals: Duals | None,
+        tolerance: float = _TOLERANCE,
+        gap_tolerance: float = FEASIBLE,
+        max_rounds: int = _MAX_ROUNDS,
+    ) -> Reached:
+        reached = climb(
+            point,
+            aim,
+            duals,
+            tolerance=tolerance,
+            gap_tolerance=gap_tolerance,
+            max_rounds=max_rounds,
+            watch=self.watch,
+        )
+        self.rounds += reached.rounds
+        return replace(reached, rounds=self.rounds)

@@ -1,0 +1,281 @@
+"""The market of one interval as ALMA sees it.
+
+The variables are the aggregators' uptakes. The objectives are welfare, as a share of the retail
+value of all demand and PV, and the fairness index. The constraints are the lower and upper voltage
+limits, the current limits, and then the rows of `Row`.
+"""
+
+import math
+from enum import IntEnum
+
+import numpy as np
+
+from core.alma.problem import Curvature, Jacobian
+from core.arrays import Floats, Ints
+from core.errors import PowerFlowError
+from core.grid import Grid, PowerFlow
+from core.market.aggregators import Aggregators, Answers, Pieces
+from core.market.fairness import FairnessDerivatives, FairnessIndex, Shares
+from core.market.terms import Households, Rules
+from core.market.walls import Walls
+from core.sensitivity import DenseSensitivities, SparseSensitivities
+
+LEAST_WELFARE_WEIGHT = 1e-5
+"""Prices are divided by welfare's weight, so it stays above this share of fairness's."""
+
+
+class Row(IntEnum):
+    """The last constraints, counted from the end."""
+
+    IMPORT = -6
+    EXPORT = -5
+    ABOVE_SUPPLY = -4
+    BELOW_SUPPLY = -3
+    BUDGET = -2
+    WELFARE = -1
+
+
+class Market:
+    """Everything about an interval that stays the same from round to round."""
+
+    def __init__(
+        self, grid: Grid, households: Households, wholesale_price: float, rules: Rules
+    ) -> None:
+        self.grid, self.wholesale_price, self.rules = grid, wholesale_price, rules
+        self.aggregators = Aggregators(
+            households, len(grid.connections), rules, abs(wholesale_price)
+        )
+        self.reactive_kvar = rules.reactive_kvar(self.aggregators.demand_kw)
+        self.power_unit = self.aggregators.total_kw
+        self.money_unit = rules.retail_price * self.power_unit
+        self.bill = rules.retail_price * float(self.aggregators.demand_kw.sum())
+        try:
+            self.base_import_kw = grid.base_case.import_kw
+        except PowerFlowError:
+            self.base_import_kw = grid.background_kw
+
+        # Each limit is `sign * quantity - level <= 0`, for a voltage, a current or the import.
+        supply, voltages, gauges = rules.supply, grid.voltage_count, grid.gauge_count
+        fixed = supply.mode != "market"
+        self.fixed_supply_kw = supply.contracted_kw if supply.mode == "contracted" else 0.0
+        self.quantity = np.concatenate([np.arange(voltages), np.arange(gauges), [gauges] * 6])
+        self.sign, self.level = np.ones(len(self.quantity)), np.ones(len(self.quantity))
+        self.sign[:voltages], self.level[:voltages] = -1.0, -grid.min_voltage_pu
+        self.level[voltages : 2 * voltages] = grid.max_voltage_pu
+        self.sign[2 * voltages : Row.IMPORT] = 1.0 / grid.network.max_current_a
+        self.sign[Row.IMPORT :] = 0.0
+        for row, sign, limit in (
+            (Row.IMPORT, 1.0, supply.max_import_kw),
+            (Row.EXPORT, -1.0, supply.max_export_kw),
+            (Row.ABOVE_SUPPLY, 1.0, self.fixed_supply_kw if fixed else math.inf),
+            (Row.BELOW_SUPPLY, -1.0, -self.fixed_supply_kw if fixed else math.inf),
+        ):
+            if limit < math.inf:
+                self.sign[row], self.level[row] = sign / self.power_unit, limit / self.power_unit
+
+    def network_rows(self, flow: PowerFlow) -> Floats:
+        """The constraints, with those for the budget and for welfare left slack."""
+        quantities = np.concatenate([flow.voltage_pu, flow.current_a, [flow.import_kw]])
+        return quantities.take(self.quantity) * self.sign - self.level
+
+    def quantity_weights(self, multipliers: Floats) -> Floats:
+        return np.bincount(self.quantity, multipliers * self.sign)
+
+    def surplus(self, price: Floats, power_kw: Floats, flow: PowerFlow) -> float:
+        cost = self.wholesale_price * (flow.import_kw - self.base_import_kw)
+        return float(price.dot(power_kw)) - cost
+
+    def answer(self, uptake: Floats, pieces: Pieces) -> Answers:
+        return self.aggregators.answer(uptake, pieces)
+
+
+class Stage:
+    """One climb's view of the market: whether the budget, fairness and a least welfare count."""
+
+    def __init__(
+        self,
+        market: Market,
+        budget: bool = False,
+        fairness: FairnessIndex | None = None,
+        least_welfare: float | None = None,
+    ) -> None:
+        self.market, self.budget, self.fairness = market, budget, fairness
+        self.least_welfare = least_welfare
+        self.walls = Walls(market.aggregators)
+
+    def at(self, uptake: Floats, near: "MarketPoint | None" = None) -> "MarketPoint | None":
+        """One round: send the aggregators their power, and run the power flow."""
+        market = self.market
+        pieces = market.aggregators.locate(uptake, near.answers.pieces if near else None)
+        if near is not None and pieces is not near.answers.pieces:
+            self.walls.note_move(near.answers.pieces, pieces)
+        answers = market.answer(uptake, pieces)
+        power_kw = uptake - market.aggregators.pv_kw
+        shares = None
+        if self.fairness is not None:
+            shares = self.fairness.shares(power_kw, answers)
+            if shares is None:
+                return None
+        try:
+            flow = market.grid.flow(power_kw, market.reactive_kvar, near.flow if near else None)
+        except PowerFlowError:
+            return None
+        return MarketPoint(self, uptake, power_kw, answers, shares, _Physics(market, flow))
+
+    def adopt(self, point: "MarketPoint", pieces: Pieces | None = None) -> "MarketPoint":
+        """A point that another stage reached, or the same point from other sides of its kinks."""
+        answers, shares = point.answers, None
+        if pieces is not None:
+            answers = self.market.answer(point.position, pieces)
+        if self.fairness is not None:
+            shares = self.fairness.shares(point.power_kw, answers)
+        return MarketPoint(self, point.position, point.power_kw, answers, shares, point.physics)
+
+
+class _Physics:
+    """A power flow and what follows from it alone, shared by all views of one position."""
+
+    __slots__ = ("_market", "_sensitivities", "flow", "rows")
+
+    def __init__(self, market: Market, flow: PowerFlow) -> None:
+        self._market, self.flow = market, flow
+        self.rows = market.network_rows(flow)
+        self._sensitivities: DenseSensitivities | SparseSensitivities | None = None
+
+    @property
+    def sensitivities(self) -> DenseSensitivities | SparseSensitivities:
+        if self._sensitivities is None:
+            grid = self._market.grid
+            kind = SparseSensitivities if grid.impedance is None else DenseSensitivities
+            self._sensitivities = kind(grid, self.flow)
+        return self._sensitivities
+
+
+class MarketPoint:
+    def __init__(
+        self,
+        stage: Stage,
+        uptake: Floats,
+        power_kw: Floats,
+        answers: Answers,
+        shares: Shares | None,
+        physics: _Physics,
+    ) -> None:
+        market, flow = stage.market, physics.flow
+        self.stage, self.position, self.power_kw = stage, uptake, power_kw
+        self.answers, self.shares, self.physics, self.flow = answers, shares, physics, flow
+        self.lower, self.upper = stage.walls.around(answers.pieces)
+        self.welfare = float(answers.value.sum()) - market.wholesale_price * flow.import_kw
+        self.index = shares.index if shares else 0.0
+        self.objectives = np.array([self.welfare / market.money_unit, self.index])
+        self.constraints = physics.rows.copy()
+        if stage.budget:
+            surplus = market.surplus(answers.price, power_kw, flow)
+            self.constraints[Row.BUDGET] = -surplus / market.money_unit
+        if stage.least_welfare is not None:
+            self.constraints[Row.WELFARE] = (stage.least_welfare - self.welfare) / market.money_unit
+        self._derivatives: tuple[Floats, Jacobian] | None = None
+        self._fairness: FairnessDerivatives | None = None
+
+    def moved(self, position: Floats) -> "MarketPoint | None":
+        return self.stage.at(position, self)
+
+    def across(self, directions: Ints) -> "MarketPoint":
+        pieces = self.stage.market.aggregators.neighbours(self.answers.pieces, directions)
+        return self.stage.adopt(self, pieces)
+
+    def welfare_weight(self, weights: Floats, multipliers: Floats) -> float:
+        weight = weights[0] + multipliers[Row.WELFARE]
+        return float(max(weight, LEAST_WELFARE_WEIGHT * weights[1]))
+
+    def gradient_unit(self, weights: Floats, multipliers: Floats) -> float:
+        """This makes the residual the gap between a price and its components, in retail prices."""
+        return self.welfare_weight(weights, multipliers) / self.stage.market.power_unit
+
+    def derivatives(self) -> tuple[Floats, Jacobian]:
+        if self._derivatives is None:
+            stage, market, answers = self.stage, self.stage.market, self.answers
+            sensitivities = self.physics.sensitivities
+            gradients, own = np.zeros((2, 2, len(self.position)))
+            margin = answers.price - market.wholesale_price * sensitivities.import_gradient
+            gradients[0] = margin / market.money_unit
+            if stage.fairness is not None and self.shares is not None:
+                self._fairness = stage.fairness.derivatives(self.shares, answers)
+                gradients[1] = self._fairness.gradient
+            if stage.budget:
+                own[0] = (margin + self.power_kw * answers.slope) / -market.money_unit
+            if stage.least_welfare is not None:
+                own[1] = -gradients[0]
+            if isinstance(sensitivities, DenseSensitivities):
+                jacobian = sensitivities.matrix.take(market.quantity, axis=0)
+                jacobian *= market.sign[:, None]
+                jacobian[Row.BUDGET :] = own
+                self._derivatives = gradients, jacobian
+            else:
+                self._derivatives = gradients, _LazyJacobian(market, sensitivities, own)
+        return self._derivatives
+
+    def curvature(self, weights: Floats, multipliers: Floats) -> Curvature:
+        self.derivatives()
+        market, answers = self.stage.market, self.answers
+        welfare = self.welfare_weight(weights, multipliers) / market.money_unit
+        budget = float(multipliers[Row.BUDGET]) / market.money_unit
+        by_quantity = market.quantity_weights(multipliers)
+        by_quantity[-1] += (welfare + budget) * market.wholesale_price
+        curvature = self.physics.sensitivities.curvature(by_quantity)
+        curvature.diagonal -= (welfare + 2 * budget) * answers.slope
+        if market.aggregators.stepped:
+            # On a jump the price does not move, and a lossless feeder adds no curvature either.
+            least = 1e-8 * market.rules.retail_price / market.aggregators.size_kw
+            curvature.diagonal += welfare * least
+        if budget and answers.bend is not None:
+            curvature.diagonal -= budget * self.power_kw * answers.bend
+        if self._fairness is not None and weights[1]:
+            diagonal, vector, multiple = self._fairness.curvature()
+            curvature.diagonal += weights[1] * diagonal
+            _add_square(curvature, vector, weights[1] * multiple)
+        return curvature
+
+
+def _add_square(curvature: Curvature, vector: Floats, multiple: float) -> None:
+    if curvature.dense is not None:
+        curvature.dense += (multiple * vector)[:, None] * vector
+    elif curvature.factors is not None and curvature.core is not None:
+        curvature.factors = np.vstack([curvature.factors, vector])
+        curvature.core = np.pad(curvature.core, (0, 1))
+        curvature.core[-1, -1] = multiple
+
+
+class _LazyJacobian:
+    """A large feeder's constraint gradients, worked out only for the rows asked."""
+
+    # NumPy then leaves `weights @ jacobian` to this class.
+    __array_ufunc__ = None
+
+    def __init__(self, market: Market, sensitivities: SparseSensitivities, own: Floats) -> None:
+        self._market, self._sensitivities, self._own = market, sensitivities, own
+
+    def __getitem__(self, rows: Ints) -> Floats:
+        market = self._market
+        quantities, sign = market.quantity[rows], market.sign[rows]
+        gradients = np.tile(self._sensitivities.import_gradient, (len(rows), 1))
+        gauged = (quantities < market.grid.gauge_count) & (sign != 0)
+        if gauged.any():
+            gradients[gauged] = self._sensitivities.gradients(quantities[gauged])
+        gradients *= sign[:, None]
+        from_end = rows - len(market.quantity)
+        own = from_end >= Row.BUDGET
+        gradients[own] = self._own[from_end[own]]
+        return gradients
+
+    def __matmul__(self, step: Floats) -> Floats:
+        change = self._sensitivities.change(step)[self._market.quantity] * self._market.sign
+        change[Row.BUDGET :] = self._own @ step
+        return change
+
+    def __rmatmul__(self, weights: Floats) -> Floats:
+        by_quantity = self._market.quantity_weights(weights)
+        own = weights[Row.BUDGET :] @ self._own
+        if not by_quantity[:-1].any():
+            return own + by_quantity[-1] * self._sensitivities.import_gradient
+        return own + self._sensitivities.gradient(by_quantity)

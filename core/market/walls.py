@@ -1,0 +1,40 @@
+"""Which breakpoints a step must stop at.
+
+A step stops where an aggregator's slope changes sharply. It runs past the many mild breakpoints of
+single households, until the aggregator turns back over one: the optimum may lie on that one.
+"""
+
+import numpy as np
+
+from core.arrays import Floats
+from core.market.aggregators import Aggregators, Pieces
+
+
+class Walls:
+    def __init__(self, aggregators: Aggregators) -> None:
+        self._aggregators = aggregators
+        self._stops = aggregators.sharp.copy()
+        self._heading = np.zeros(len(self._stops), int)
+        self._known: tuple[Pieces, Floats, Floats] | None = None
+
+    def note_move(self, before: Pieces, after: Pieces) -> None:
+        heading = np.sign(after.index - before.index)
+        turned = (heading * self._heading < 0).nonzero()[0]
+        self._stops[turned, (before.index[turned] + after.index[turned] + 1) // 2] = True
+        self._heading = np.where(heading != 0, heading, self._heading)
+        self._known = None
+
+    def around(self, pieces: Pieces) -> tuple[Floats, Floats]:
+        if self._known is None or self._known[0] is not pieces:
+            aggregators = self._aggregators
+            edges = aggregators.edges
+            behind = np.arange(edges.shape[1]) <= pieces.index[:, None]
+            lower = np.where(self._stops & behind, edges, -np.inf).max(axis=1)
+            upper = np.where(self._stops > behind, edges, np.inf).min(axis=1)
+            upper = np.minimum(upper, aggregators.ends)
+            if aggregators.stepped:
+                jumping = pieces.slope == 0
+                lower = np.where(jumping, pieces.lower, lower)
+                upper = np.where(jumping, pieces.upper, upper)
+            self._known = pieces, lower, upper
+        return self._known[1:]
