@@ -1,0 +1,78 @@
+"""Parquet files, whose columns have names and types already."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from core.arrays import Bools, Floats, Ints
+from core.errors import InputError, Problem
+from forecasts.tables.cells import TEXT, Cells
+from forecasts.tables.limits import check_bytes, check_shape
+
+_NUMBER_BYTES = 8
+
+
+class Parquet(Cells):
+    points_by_default = True
+
+    def __init__(self, data: bytes, name: str) -> None:
+        import pyarrow.parquet as pq
+
+        try:
+            file = pq.ParquetFile(
+                pa.BufferReader(data),
+                thrift_string_size_limit=2**31 - 1,
+                thrift_container_size_limit=2**31 - 1,
+            )
+            rows, columns = file.metadata.num_rows, file.metadata.num_columns
+            check_shape(name, rows, columns)
+            check_bytes(name, rows * columns * _NUMBER_BYTES)
+            table = file.read()
+        except (pa.ArrowException, OSError) as error:
+            message = f"The Parquet file is damaged: {error}"
+            raise InputError(Problem(name, "", message, "Write it again.")) from None
+        self.names = table.column_names
+        self.count = table.num_rows
+        self._columns = table.columns
+
+    def row(self, row: int) -> list[str]:
+        return self.text(np.array([row]), np.arange(len(self.names))).to_pylist()
+
+    def _take(self, column: int, rows: Ints) -> pa.ChunkedArray:
+        if len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all():
+            return self._columns[column].slice(int(rows[0]), len(rows))
+        return self._columns[column].take(rows)
+
+    def text(self, rows: Ints, columns: Ints) -> pa.Array:
+        parts = [_as_text(self._take(column, rows).combine_chunks()) for column in columns]
+        by_row = np.arange(len(rows))[:, None] + len(rows) * np.arange(len(columns))
+        return pa.concat_arrays([pa.array([], TEXT), *parts]).take(by_row.ravel())
+
+    def stored_numbers(self, rows: Ints, columns: Ints) -> tuple[Floats, Bools]:
+        values = np.full((len(columns), len(rows)), np.nan)
+        stored = np.zeros(values.shape, bool)
+        first = int(rows.min()) if len(rows) else 0
+        span, offsets = int(rows.max(initial=-1)) + 1 - first, rows - first
+        for position, column in enumerate(columns.tolist()):
+            cells = self._columns[column]
+            if pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type):
+                values[position] = cells.slice(first, span).to_numpy()[offsets]
+                stored[position] = True
+        return values.T.ravel(), (stored & ~np.isinf(values)).T.ravel()
+
+    def place(self, row: int) -> str:
+        return f"row {row + 1}"
+
+
+def _as_text(cells: pa.Array) -> pa.Array:
+    if pa.types.is_timestamp(cells.type):
+        # Formatting is slow and a long table repeats its stamps.
+        encoded = cells.cast(pa.timestamp(cells.type.unit)).dictionary_encode()
+        text = encoded.dictionary.cast(pa.string())
+        if cells.type.tz is not None:
+            text = pc.binary_join_element_wise(text, "Z", "")
+        cells = text.take(encoded.indices)
+    try:
+        return cells.cast(TEXT).fill_null("")
+    except pa.ArrowException:
+        return pa.array(["" if cell is None else str(cell) for cell in cells.to_pylist()], TEXT)

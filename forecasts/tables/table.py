@@ -1,0 +1,196 @@
+"""A table whose cells are read on demand and remember their place in the file."""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from core.arrays import Floats, Ints
+from core.errors import InputError, Problem
+from forecasts.tables.cells import Cells
+from forecasts.tables.names import column_key, is_missing, listed, quoted, tidy
+from forecasts.tables.numbers import Parsed, UnitTest, decimal_mark, parse_numbers
+
+_BRACKETS = re.compile(r"(.*?)\s*[\[(\uff08](.*)[\])\uff09]")
+_UNIT_SPELLINGS = {"ohms": "ohm", "amp": "a", "amps": "a", "kw": "kwp", "degrees": "deg"}
+_NAMED_UNITS = {"ohm", "a", "kwp", "kv"}
+_LIKELY_MISSPELLING = 0.8
+_SCAN_CELLS = 200_000
+
+
+def capped(problems: Iterable[Problem], limit: int = 20) -> list[Problem]:
+    """The first few problems and a count of the rest."""
+    problems = list(problems)
+    if len(problems) <= limit:
+        return problems
+    rest = Problem(problems[limit].file, "", f"And {len(problems) - limit:,} more problems.")
+    return [*problems[:limit], rest]
+
+
+class Table:
+    """Named columns and data rows. Rows are counted from 0; `place` gives the file's own count."""
+
+    def __init__(
+        self,
+        name: str,
+        cells: Cells,
+        rows: Ints,
+        columns: Sequence[str],
+        units: Sequence[str] = (),
+        *,
+        form: str,
+        decimal: str | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self.name = name
+        self.columns = tuple(columns)
+        self.units = tuple(units) or ("",) * len(columns)
+        """What a row of units under the header says of each column."""
+        self.form = form
+        """The format in words."""
+        self.notes = tuple(notes)
+        self._cells, self._rows, self._decimal = cells, rows, decimal
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def place(self, row: int) -> str:
+        return self._cells.place(int(self._rows[row]))
+
+    def problem(self, row: int, message: str, fix: str = "") -> Problem:
+        return Problem(self.name, self.place(row), message, fix)
+
+    def cell_problem(self, row: int, column: int, message: str, fix: str = "") -> Problem:
+        place = f"{self.place(row)}, column {quoted(self.columns[column])}"
+        return Problem(self.name, place, message, fix)
+
+    def cells(self, rows: Ints, columns: Sequence[int] | Ints) -> pa.Array:
+        """Untrimmed text, row by row in one flat array."""
+        return self._cells.text(self._rows[rows], np.asarray(columns, np.int64))
+
+    def text(self, column: int) -> list[str]:
+        return [tidy(cell) for cell in self.cells(np.arange(len(self)), [column]).to_pylist()]
+
+    def numbers(self, column: int) -> tuple[Floats, list[Problem]]:
+        """The column, NaN where a cell is missing or unreadable, and what is wrong with the latter."""
+        name = column_key(self.columns[column])
+
+        def in_the_name(unit: str) -> bool:
+            return _unit_key(unit) in _NAMED_UNITS and name.endswith(_unit_key(unit))
+
+        parsed = self.parse(np.arange(len(self)), np.array([column]), in_the_name)
+        faults = (self.cell_problem(row, column, why) for row, why in parsed.faults.items())
+        return parsed.values, capped(faults)
+
+    def parse(self, rows: Ints, columns: Ints, accepts_unit: UnitTest | None = None) -> Parsed:
+        """Numbers, row by row in one flat array."""
+
+        def from_text(cells: pa.Array) -> Parsed:
+            points = self._cells.points_by_default
+            return parse_numbers(cells, self._decimal, lambda: self._mark, accepts_unit, points)
+
+        stored = self._cells.stored_numbers(self._rows[rows], columns)
+        if stored is None:
+            return from_text(self.cells(rows, columns))
+        values, is_stored = stored
+        typed = np.flatnonzero(~is_stored)
+        if not len(typed):
+            return Parsed(values, {})
+        parsed = from_text(self.cells(rows, columns).take(typed))
+        values[typed] = parsed.values
+        return Parsed(values, {int(typed[at]): why for at, why in parsed.faults.items()})
+
+    @cached_property
+    def _mark(self) -> str | None:
+        """The decimal mark that the first telling part of the table shows."""
+        columns = np.arange(len(self.columns))
+        step = max(1, _SCAN_CELLS // len(columns))
+        for first in range(0, len(self), step):
+            rows = np.arange(first, min(first + step, len(self)))
+            if mark := decimal_mark(self.cells(rows, columns).unique()):
+                return mark
+        return None
+
+    def slipped_rows(self, rows: Ints, short_too: bool = False) -> dict[int, Problem]:
+        """Rows whose cells cannot be trusted to lie under their headers."""
+        widths = self._cells.widths(self._rows[rows])
+        if widths is None or not len(rows):
+            return {}
+        named = max((at + 1 for at, name in enumerate(self.columns) if name), default=0)
+        long = widths > len(self.columns)
+        short = widths < (min(self._usual_width, named) if short_too else 0)
+        slipped = {}
+        for row in rows[long | short].tolist():
+            cells = self._cells.row(int(self._rows[row]))
+            filled = [at for at, cell in enumerate(cells) if cell.strip()]
+            if filled[-1] >= named or (len(cells) < named and len(filled) > 1):
+                slipped[row] = self.problem(
+                    row,
+                    f"The row has {len(cells)} cells, but the header has {len(self.columns)}.",
+                    "Give each column one cell, and quote any that holds the separator.",
+                )
+        return slipped
+
+    @cached_property
+    def _usual_width(self) -> int:
+        widths = self._cells.widths(self._rows[:9])
+        return 0 if widths is None else int(np.median(widths))
+
+    def locate(
+        self,
+        required: Sequence[str],
+        optional: Sequence[str] = (),
+        aliases: Mapping[str, str] | None = None,
+    ) -> dict[str, int]:
+        """Where each named column is, whatever its case and punctuation."""
+        wanted = {column_key(name): name for name in (*required, *optional)}
+        spellings = {**{column_key(key): name for key, name in (aliases or {}).items()}, **wanted}
+        found: dict[str, int] = {}
+        problems = []
+
+        def complain(message: str, fix: str) -> None:
+            problems.append(Problem(self.name, "header", message, fix))
+
+        for column, (header, unit) in enumerate(zip(self.columns, self.units, strict=True)):
+            bare = header
+            if bracketed := _BRACKETS.fullmatch(header):
+                bare, unit = bracketed[1], bracketed[2]
+            keys = (column_key(bare) + _unit_key(unit), column_key(bare))
+            name = next((spellings[key] for key in keys if key in spellings), None)
+            if name is None:
+                continue
+            if name in found:
+                complain(f"Two columns are {name!r}.", "Keep one.")
+            expected = name.rpartition("_")[2] if name != "utility_a" else ""
+            if expected in _NAMED_UNITS and _unit_key(unit) not in ("", expected):
+                complain(f"Column {quoted(header)} is in {quoted(unit)}.", f"Give it as {name}.")
+            found[name] = column
+
+        absent = {key: name for key, name in wanted.items() if name not in found}
+        for header in self.unused(found):
+            near = difflib.get_close_matches(column_key(header), absent, 1, _LIKELY_MISSPELLING)
+            if near:
+                complain(
+                    f"Column {quoted(header)} is not known.",
+                    f"Did you mean {absent.pop(near[0])!r}? If not, give it a different name.",
+                )
+        for name in absent.values():
+            if name in required:
+                complain(f"There is no column {name!r}.", f"It has {listed(self.columns, 8)}.")
+        if not problems:
+            problems = capped(self.slipped_rows(np.arange(len(self))).values())
+        if problems:
+            raise InputError(problems)
+        return found
+
+    def unused(self, found: Mapping[str, int]) -> list[str]:
+        used = set(found.values())
+        return [name for at, name in enumerate(self.columns) if name and at not in used]
+
+
+def _unit_key(unit: str) -> str:
+    key = "" if is_missing(unit) else column_key(unit)
+    return _UNIT_SPELLINGS.get(key, key)
