@@ -16,6 +16,7 @@ _LEAST_PENALTY = 1e3
 _ALL_ROWS = 300
 _FIRST_ROWS = 8
 _MAX_CUTS = 60
+_MAX_PASSING = 3
 
 
 @dataclass(slots=True)
@@ -48,6 +49,7 @@ class DirectionFinder:
         self._tied = np.zeros(len(aim.weights) - 1, bool)
         self._pinned = np.zeros(size)
         self._cuts: list[Floats] = []
+        self._passing = 0
 
     def find(self, point: Point, gaps: Floats) -> Direction | None:
         """`gaps` says how far each goal is above the least. None means numerical failure."""
@@ -61,7 +63,9 @@ class DirectionFinder:
         if not direction.elastic:
             self.penalty = min(max(_LEAST_PENALTY, 10 * direction.penalty), MAX_PENALTY)
         # Multipliers that only reflect a passing wall would spoil the next round's curvature.
-        if not (direction.elastic and _meets_wall(direction)):
+        passing = direction.elastic and _meets_wall(direction)
+        self._passing = self._passing + 1 if passing else 0
+        if not 0 < self._passing <= _MAX_PASSING:
             self.duals = direction.duals
             goal_weights = direction.goal_weights
             self._tied = goal_weights[1:] * (goal_weights[0] > 0) > 0

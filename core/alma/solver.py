@@ -19,6 +19,8 @@ _SUFFICIENT = 1e-4
 _ROUND_OFF = 1e-13
 _SHORTEST = 1e-7
 _MAX_TURNS = 8
+# A residual that round-off keeps from falling may be this many times the tolerance.
+_STALLED = 10.0
 
 
 @dataclass(frozen=True)
@@ -80,8 +82,9 @@ class _Climb(Generic[PointT]):
             duals, walls = direction.duals, direction.wall_multipliers
             if watch is not None:
                 watch(self.point, duals)
-            residual = self._residual(direction)
-            if residual <= self.tolerance and self._complementary(direction, gaps):
+            previous, residual = residual, self._residual(direction)
+            enough = self.tolerance * (_STALLED if residual > 0.9 * previous else 1.0)
+            if residual <= enough and self._complementary(direction, gaps):
                 status = "optimal"
                 break
             if self._stuck_outside(direction):

@@ -26,7 +26,11 @@ _SAME_PRICE = 1e-11
 
 @dataclass(slots=True)
 class Pieces:
-    """A piece of each aggregator's curve, described at an anchor on its edge."""
+    """A piece of each aggregator's curve, described at an anchor on its edge.
+
+    `lower` and `upper` are its ends, measured from the anchor. Positions are measured from there
+    too: a watt of demand beside curtailed PV would otherwise lose its price to round-off.
+    """
 
     index: Ints
     lower: Floats
@@ -166,9 +170,10 @@ class Aggregators:
         lower[unused], anchor[unused] = np.inf, -np.inf
         self._table = table.reshape(11, -1)
         self._offsets = self._rows * (width + 1)
-        self.edges, self._edge_prices = lower, anchor
+        self.edges, self._edge_prices = lower.copy(), anchor
         """Where each piece starts: in uptake, and in price."""
         self.ends = upper[end]
+        table[:2] -= uptake
         self.sharp: Bools = np.zeros((count, width + 1), bool)
         """Whether the slope changes by orders of magnitude where each piece starts."""
         regime = np.where(responsive, curtailing, -1.0)
@@ -179,22 +184,31 @@ class Aggregators:
     def pieces(self, index: Ints) -> Pieces:
         return Pieces(index, *self._table.take(self._offsets + index, axis=1))
 
-    def neighbours(self, pieces: Pieces, directions: Ints) -> Pieces:
-        """The next piece of any width, up or down in uptake, where there is one."""
+    def across(self, beyond: Floats, pieces: Pieces, directions: Ints) -> tuple[Floats, Pieces]:
+        """The same breakpoints, from the next piece of any width up or down, where there is one."""
         index = np.minimum(np.maximum(pieces.index + directions, 0), self.last)
         found = self.pieces(index)
         if self.stepped and (empty := directions * (found.lower == found.upper)).any():
-            return self.pieces(index + empty)
-        return found
+            found = self.pieces(index + empty)
+        entry = np.where(directions > 0, found.lower, found.upper)
+        return np.where(index == pieces.index, beyond, entry), found
 
-    def locate(self, uptake: Floats, near: Pieces | None = None) -> Pieces:
-        """The pieces that hold `uptake`. On a breakpoint, `near` stands; else the dearer side."""
-        if near is not None:
-            outside = (uptake < near.lower) | (uptake > near.upper)
-            if not outside.any():
-                return near
-        index = (self.edges[:, 1:] < uptake[:, None]).sum(axis=1)
-        return self.pieces(index if near is None else np.where(outside, index, near.index))
+    def locate(self, uptake: Floats) -> tuple[Floats, Pieces]:
+        """The pieces that hold `uptake`, and how far into them. A breakpoint is on its dearer side."""
+        pieces = self.pieces((self.edges[:, 1:] < uptake[:, None]).sum(axis=1))
+        return uptake - pieces.uptake, pieces
+
+    def relocate(self, beyond: Floats, near: Pieces) -> tuple[Floats, Pieces]:
+        """The same for a position measured from `near`, which stands wherever it still holds."""
+        outside = (beyond < near.lower) | (beyond > near.upper)
+        if not outside.any():
+            return beyond, near
+        edges = self.edges[:, 1:] - near.uptake[:, None]
+        index = np.where(outside, (edges < beyond[:, None]).sum(axis=1), near.index)
+        pieces = self.pieces(index)
+        within = np.clip(beyond - (pieces.uptake - near.uptake), pieces.lower, pieces.upper)
+        on_edge = outside & (edges == beyond[:, None]).any(axis=1)
+        return np.where(on_edge, pieces.upper, within), pieces
 
     def uptake_at(self, price: Floats) -> Floats:
         """The uptake that each aggregator clears at these prices."""
@@ -204,13 +218,12 @@ class Aggregators:
             least = np.minimum(pieces.price, 0.01 * self.rules.retail_price - tariff)
             price = np.where(pieces.hyperbolic > 0, np.maximum(price, least), price)
             gain = _hyperbolic_gain(pieces.hyperbolic, pieces.price, price, tariff)[0]
-            uptake = pieces.uptake + pieces.linear * (pieces.price - price) + gain
+            beyond = pieces.linear * (pieces.price - price) + gain
         else:
-            uptake = pieces.uptake + (price - pieces.price) / pieces.slope
-        return np.minimum(np.maximum(uptake, pieces.lower), pieces.upper)
+            beyond = (price - pieces.price) / pieces.slope
+        return pieces.uptake + np.minimum(np.maximum(beyond, pieces.lower), pieces.upper)
 
-    def answer(self, uptake: Floats, pieces: Pieces) -> Answers:
-        beyond = uptake - pieces.uptake
+    def answer(self, beyond: Floats, pieces: Pieces) -> Answers:
         if self.curved:
             return self._curved_answer(beyond, pieces)
         price = pieces.price + pieces.slope * beyond

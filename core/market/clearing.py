@@ -158,9 +158,8 @@ def _priced(
     if not pieces.responsive.all():
         picked = pieces.price
         if components is not None:
-            at_reach = (reached.point.position == market.aggregators.edges[:, 0]) | (
-                reached.point.position == market.aggregators.ends
-            )
+            at_reach = reached.point.position == np.where(pieces.index, np.nan, pieces.lower)
+            at_reach |= reached.point.uptake >= market.aggregators.ends
             picked = np.where(at_reach, sum(components.values()), dlmp)
         dlmp = np.where(pieces.responsive, dlmp, picked)
     return allocation_at(market, answers, reached.point.flow, indices, dlmp), components
@@ -205,8 +204,7 @@ def _unknown_components(market: Market) -> dict[str, Floats]:
 def _collapsed(market: Market, rounds: int) -> Clearing:
     """Reactive demand or the background load alone is more than the feeder can carry."""
     aggregators = market.aggregators
-    pieces = aggregators.locate(aggregators.pv_kw)
-    answers = aggregators.answer(aggregators.pv_kw, pieces)
+    answers = aggregators.answer(*aggregators.locate(aggregators.pv_kw))
     allocation = allocation_at(market, answers, None, None, answers.price)
     consumption_kw, pv_kw = household_powers(market, allocation)
     return Clearing(

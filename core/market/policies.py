@@ -61,8 +61,12 @@ class Climber:
 
     def balanced(self, efficient: Reached, fairness: FairnessIndex) -> Reached:
         rule, per_bill = self.market.rules.fairness, self._per_bill
-        levels = np.array([per_bill * efficient.point.objectives[0], rule.weight * rule.target])
-        aim = Aim(np.diag([per_bill, rule.weight]) / per_bill, levels / per_bill)
+        # Mixing a little welfare into the second goal leaves where the two meet unchanged. It
+        # keeps prices defined where the front ends before they meet.
+        price, best = rule.weight / per_bill, efficient.point.objectives[0]
+        least = rule.weight / (rule.weight + 1 / LEAST_WELFARE_WEIGHT)
+        weights = np.array([[1.0, 0.0], [least, (1.0 - least) * price]])
+        aim = Aim(weights, weights @ [best, rule.target])
         start = self._set_out(self._stage(fairness), efficient)
         return self._climb(start, aim, self._guess(efficient, 0.3 * rule.weight))
 
@@ -148,7 +152,7 @@ class Climber:
         if point.stage.budget or point.stage.fairness or not close.any():
             return stage.adopt(point)
         self.rounds += 1
-        return stage.at(np.where(close, pieces.lower, point.position)) or stage.adopt(point)
+        return stage.at(np.where(close, pieces.uptake, point.uptake), point) or stage.adopt(point)
 
     def _climb(
         self,

@@ -85,8 +85,8 @@ class Market:
         cost = self.wholesale_price * (flow.import_kw - self.base_import_kw)
         return float(price.dot(power_kw)) - cost
 
-    def answer(self, uptake: Floats, pieces: Pieces) -> Answers:
-        return self.aggregators.answer(uptake, pieces)
+    def answer(self, beyond: Floats, pieces: Pieces) -> Answers:
+        return self.aggregators.answer(beyond, pieces)
 
 
 class Stage:
@@ -104,13 +104,16 @@ class Stage:
         self.walls = Walls(market.aggregators)
 
     def at(self, uptake: Floats, near: "MarketPoint | None" = None) -> "MarketPoint | None":
-        """One round: send the aggregators their power, and run the power flow."""
+        """`near` only speeds up the power flow."""
+        return self.round(*self.market.aggregators.locate(uptake), near)
+
+    def round(
+        self, beyond: Floats, pieces: Pieces, near: "MarketPoint | None"
+    ) -> "MarketPoint | None":
+        """Send the aggregators their power, and run the power flow."""
         market = self.market
-        pieces = market.aggregators.locate(uptake, near.answers.pieces if near else None)
-        if near is not None and pieces is not near.answers.pieces:
-            self.walls.note_move(near.answers.pieces, pieces)
-        answers = market.answer(uptake, pieces)
-        power_kw = uptake - market.aggregators.pv_kw
+        answers = market.answer(beyond, pieces)
+        power_kw = (pieces.uptake - market.aggregators.pv_kw) + beyond
         shares = None
         if self.fairness is not None:
             shares = self.fairness.shares(power_kw, answers)
@@ -120,16 +123,17 @@ class Stage:
             flow = market.grid.flow(power_kw, market.reactive_kvar, near.flow if near else None)
         except PowerFlowError:
             return None
-        return MarketPoint(self, uptake, power_kw, answers, shares, _Physics(market, flow))
+        return MarketPoint(self, beyond, power_kw, answers, shares, _Physics(market, flow))
 
-    def adopt(self, point: "MarketPoint", pieces: Pieces | None = None) -> "MarketPoint":
+    def adopt(self, point: "MarketPoint", directions: Ints | None = None) -> "MarketPoint":
         """A point that another stage reached, or the same point from other sides of its kinks."""
-        answers, shares = point.answers, None
-        if pieces is not None:
-            answers = self.market.answer(point.position, pieces)
+        beyond, answers, shares = point.position, point.answers, None
+        if directions is not None:
+            beyond, pieces = self.market.aggregators.across(beyond, answers.pieces, directions)
+            answers = self.market.answer(beyond, pieces)
         if self.fairness is not None:
             shares = self.fairness.shares(point.power_kw, answers)
-        return MarketPoint(self, point.position, point.power_kw, answers, shares, point.physics)
+        return MarketPoint(self, beyond, point.power_kw, answers, shares, point.physics)
 
 
 class _Physics:
@@ -155,14 +159,14 @@ class MarketPoint:
     def __init__(
         self,
         stage: Stage,
-        uptake: Floats,
+        beyond: Floats,
         power_kw: Floats,
         answers: Answers,
         shares: Shares | None,
         physics: _Physics,
     ) -> None:
         market, flow = stage.market, physics.flow
-        self.stage, self.position, self.power_kw = stage, uptake, power_kw
+        self.stage, self.position, self.power_kw = stage, beyond, power_kw
         self.answers, self.shares, self.physics, self.flow = answers, shares, physics, flow
         self.lower, self.upper = stage.walls.around(answers.pieces)
         self.welfare = float(answers.value.sum()) - market.wholesale_price * flow.import_kw
@@ -177,12 +181,19 @@ class MarketPoint:
         self._derivatives: tuple[Floats, Jacobian] | None = None
         self._fairness: FairnessDerivatives | None = None
 
+    @property
+    def uptake(self) -> Floats:
+        return self.answers.pieces.uptake + self.position
+
     def moved(self, position: Floats) -> "MarketPoint | None":
-        return self.stage.at(position, self)
+        stage, before = self.stage, self.answers.pieces
+        beyond, pieces = stage.market.aggregators.relocate(position, before)
+        if pieces is not before:
+            stage.walls.note_move(before, pieces)
+        return stage.round(beyond, pieces, self)
 
     def across(self, directions: Ints) -> "MarketPoint":
-        pieces = self.stage.market.aggregators.neighbours(self.answers.pieces, directions)
-        return self.stage.adopt(self, pieces)
+        return self.stage.adopt(self, directions)
 
     def welfare_weight(self, weights: Floats, multipliers: Floats) -> float:
         weight = weights[0] + multipliers[Row.WELFARE]
