@@ -1,0 +1,1 @@
+"""Synthetic sites: the demo, and the starter that `init` writes."""
