@@ -1,5 +1,6 @@
 """The direction problem: the best step for the least goal, within the linearised constraints."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ FEASIBLE = 1e-9
 """How far a constraint, scaled to be of order 1, may be from holding."""
 
 MAX_PENALTY = 1e7
-_LEAST_PENALTY = 1e3
+LEAST_PENALTY = 1e3
 _ALL_ROWS = 300
 _FIRST_ROWS = 8
 _MAX_CUTS = 60
@@ -33,6 +34,7 @@ class Direction:
     """The price of violation at which this step is an ascent."""
     elastic: bool
     """Whether the step leaves some linearised constraint broken."""
+    model: "_Linearised"
 
 
 def violation(constraints: Floats) -> float:
@@ -45,7 +47,7 @@ class DirectionFinder:
     def __init__(self, aim: Aim, duals: Duals, size: int) -> None:
         self.aim = aim
         self.duals = duals
-        self.penalty = _LEAST_PENALTY
+        self.penalty = LEAST_PENALTY
         self._tied = np.zeros(len(aim.weights) - 1, bool)
         self._pinned = np.zeros(size)
         self._cuts: list[Floats] = []
@@ -60,8 +62,6 @@ class DirectionFinder:
         if direction is None:
             return None
         self._pinned = direction.wall_multipliers
-        if not direction.elastic:
-            self.penalty = min(max(_LEAST_PENALTY, 10 * direction.penalty), MAX_PENALTY)
         # Multipliers that only reflect a passing wall would spoil the next round's curvature.
         passing = direction.elastic and _meets_wall(direction)
         self._passing = self._passing + 1 if passing else 0
@@ -105,6 +105,7 @@ class _Linearised:
         self.goal_gradients = aim.weights.dot(gradients)
         self.curvature = point.curvature(last.weights, last.multipliers)
         self.lower, self.upper = point.lower - point.position, point.upper - point.position
+        self.constraints = point.constraints
         count = len(point.constraints)
         self.complete = count <= _ALL_ROWS
         if self.complete:
@@ -119,7 +120,7 @@ class _Linearised:
 
         A cut is a sum of constraints. `cuts` is left holding those that were active.
         """
-        constraints = self.point.constraints
+        constraints = self.constraints
         before = 0.0 if penalty is None else violation(constraints)
         cut_rows = [cut @ self.jacobian for cut in cuts]
         for passes in range(_MAX_CUTS + 1):
@@ -153,10 +154,19 @@ class _Linearised:
                 break
         return self._direction(answer, penalty, after, cuts)
 
+    def corrected(self, direction: Direction, goals: Floats, constraints: Floats) -> Floats:
+        """The step again, allowing for how far the goals and constraints bent along it."""
+        bent = copy(self)
+        gaps = goals - self.goal_gradients.dot(direction.step)
+        bent.gaps = gaps - gaps.min()
+        bent.constraints = constraints - self.jacobian @ direction.step
+        again = bent.solve(direction.penalty if direction.elastic else None, [])
+        return direction.step if again is None else again.step
+
     def _program(
         self, penalty: float | None, before: float, cuts: list[Floats], cut_rows: list[Floats]
     ) -> Program:
-        constraints, goals = self.point.constraints, self.goal_gradients
+        constraints, goals = self.constraints, self.goal_gradients
         rows, room = self.rows, -constraints[self.chosen]
         held = (self.last.multipliers[self.chosen] > 0) & (penalty is None)
         slacks = []
@@ -193,8 +203,11 @@ class _Linearised:
             multipliers += answer.multipliers[first_cut:] @ np.array(cuts)
             cuts[:] = [c for c, m in zip(cuts, answer.multipliers[first_cut:], strict=True) if m]
         elastic = penalty is not None and after > FEASIBLE / 10
+        step, pressed = answer.step, answer.wall_multipliers
+        if pressed.any():
+            step = np.where(pressed > 0, self.upper, np.where(pressed < 0, self.lower, step))
         return Direction(
-            step=answer.step,
+            step=step,
             duals=Duals(goal_weights.dot(self.aim.weights), multipliers),
             goal_weights=goal_weights,
             wall_multipliers=answer.wall_multipliers,
@@ -202,6 +215,7 @@ class _Linearised:
             violation=after,
             penalty=penalty if penalty and elastic else 1.5 * float(multipliers.max(initial=0.0)),
             elastic=elastic,
+            model=self,
         )
 
 

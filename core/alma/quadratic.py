@@ -15,7 +15,14 @@ from core.arrays import Bools, Floats
 _DENSE_VARIABLES = 100
 _MAX_PINNING_PASSES = 25
 _NOT_CONVEX = -5
-_SETTINGS = {"primal_tol": 1e-13, "dual_tol": 1e-14, "eps_prox": 0.0, "sing_tol": 1e-13}
+_SETTINGS = {
+    "primal_tol": 1e-13,
+    "dual_tol": 1e-14,
+    "sing_tol": 1e-13,
+    # By default DAQP drops a row whose norm is small, as a stiff feeder's voltage rows are.
+    "zero_tol": 1e-28,
+    "eps_prox": 0.0,
+}
 
 
 @dataclass(slots=True)
@@ -140,10 +147,10 @@ def _convexified(
         squares += np.diag((program.pinned != 0) & ((lower == 0) | (upper == 0)))
     for stiffness in (3.0, 100.0, 3000.0) if squares.any() else ():
         stiffened = hessian + stiffness * squares
-        if np.linalg.eigvalsh(stiffened)[0] > 1e-8:
+        if np.linalg.eigvalsh(stiffened)[0] > 1e-11:
             return stiffened, stiffness * distances @ normals
     values, vectors = np.linalg.eigh(hessian)
-    return (vectors * np.maximum(np.abs(values), 1e-6)) @ vectors.T, np.zeros(len(lower))
+    return (vectors * np.maximum(np.abs(values), 1e-11)) @ vectors.T, np.zeros(len(lower))
 
 
 def _solve_by_pinning(program: Program) -> tuple[bool, Answer | None]:

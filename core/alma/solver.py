@@ -6,7 +6,14 @@ from typing import Generic, Literal, TypeAlias
 
 import numpy as np
 
-from core.alma.direction import FEASIBLE, MAX_PENALTY, Direction, DirectionFinder, violation
+from core.alma.direction import (
+    FEASIBLE,
+    LEAST_PENALTY,
+    MAX_PENALTY,
+    Direction,
+    DirectionFinder,
+    violation,
+)
 from core.alma.problem import Aim, Duals, PointT
 from core.arrays import Floats
 
@@ -19,6 +26,9 @@ _SUFFICIENT = 1e-4
 _ROUND_OFF = 1e-13
 _SHORTEST = 1e-7
 _MAX_TURNS = 8
+# The price of violation may fall only so often, and only near feasibility, or the steps can cycle.
+_MAX_EASINGS = 20
+_NEARLY_FEASIBLE = 1e-2
 # A residual that round-off keeps from falling may be this many times the tolerance.
 _STALLED = 10.0
 
@@ -64,7 +74,8 @@ class _Climb(Generic[PointT]):
         self.penalty = 0.0
         self.goal_sizes = np.abs(aim.weights).sum(axis=1)
         self.anchor: tuple[PointT, Direction] | None = None
-        self.risks = 0
+        self.first_trial: PointT | None = None
+        self.risks = self.easings = self.caution = 0
 
     def run(
         self, max_rounds: int, watch: Callable[[PointT, Duals], None] | None
@@ -137,7 +148,7 @@ class _Climb(Generic[PointT]):
         point, duals, pressed = self.point, direction.duals, direction.wall_multipliers
         gradient = duals.gradient(point)
         if pressed.any():
-            gradient -= pressed * self._underfoot(pressed)
+            gradient = np.where(self._underfoot(pressed) & (pressed != 0), 0.0, gradient)
         return float(np.abs(gradient).max()) / point.gradient_unit(duals.weights, duals.multipliers)
 
     def _complementary(self, direction: Direction, gaps: Floats) -> bool:
@@ -151,21 +162,24 @@ class _Climb(Generic[PointT]):
             return False
         before = violation(self.point.constraints)
         promised = direction.gain / MAX_PENALTY + before - direction.violation
-        return before > FEASIBLE and promised <= 1e-11 * (1.0 + before)
+        # At first the objectives are given time to settle too.
+        enough = 1e-11 * (1.0 + before) + (1e-5 * before if self.rounds > 60 else 0.0)
+        return before > FEASIBLE and promised <= enough
 
     def _advance(self, direction: Direction) -> bool:
         """Move on, by a full step if merit follows soon enough. False means no step helps."""
-        if self.anchor is None:
+        fresh = self.anchor is None
+        if fresh:
             self.anchor, self.risks = (self.point, direction), 0
-            self.penalty = max(direction.penalty, 0.1 * self.penalty)
-            if direction.elastic:
-                self.penalty = direction.penalty
+            self._price_violation(direction)
         elif not direction.elastic:
             self.penalty = max(self.penalty, direction.penalty)
-        trial = self._try(self.point, direction, 1.0)
+        trial = self._try(self.point, direction)
+        if fresh:
+            self.first_trial = trial
         if trial is not None and self._improves(trial, 1.0):
-            self.anchor = None
-        elif trial is None or self.risks >= _PATIENCE:
+            self.anchor, self.caution = None, 0
+        elif trial is None or self.caution or self.risks >= _PATIENCE:
             return self._retreat()
         else:
             self.risks += 1
@@ -173,28 +187,51 @@ class _Climb(Generic[PointT]):
         self._turn(direction)
         return True
 
+    def _price_violation(self, direction: Direction) -> None:
+        """Set the merit's penalty, which must be the step's own where the step is elastic."""
+        if not direction.elastic and self.penalty > 10 * direction.penalty:
+            near = violation(self.point.constraints) < _NEARLY_FEASIBLE or self.rounds < 3
+            if near and self.easings < _MAX_EASINGS:
+                self.penalty = max(direction.penalty, self.penalty / 1000)
+                self.easings += 1
+        self.penalty = max(self.penalty, direction.penalty)
+        self.finder.penalty = max(LEAST_PENALTY, self.penalty)
+
     def _retreat(self) -> bool:
-        """Go back to the last point that gained merit, and shorten its step until merit rises."""
+        """Go back to the last point that gained merit, and shorten its step until merit rises.
+
+        The step is bent to follow the curvature that its first trial revealed.
+        """
         assert self.anchor is not None
         self.point, direction = self.anchor
-        self.penalty = direction.penalty
         self.finder.duals = direction.duals
-        share = 0.4
+        self.caution = self.caution - 1 if self.caution else _PATIENCE
+        trial, share, bend = self.first_trial, 1.0, 0.0 * direction.step
+        if trial is not None:
+            goals = self._goals(trial, self.point)
+            bend = direction.model.corrected(direction, goals, trial.constraints) - direction.step
+        if not bend.any():
+            share = 0.4
         while share >= _SHORTEST:
-            trial = self._try(self.point, direction, share)
+            trial = self._move(
+                self.point, self.point.position + share * (direction.step + share * bend)
+            )
             if trial is not None and self._improves(trial, share):
                 self.point, self.anchor = trial, None
                 return True
-            share *= 0.3
+            share *= 0.4
         return False
 
-    def _try(self, point: PointT, direction: Direction, share: float) -> PointT | None:
-        position = point.position + share * direction.step
+    def _try(self, point: PointT, direction: Direction) -> PointT | None:
+        position = point.position + direction.step
         pressed = direction.wall_multipliers
-        if share == 1.0 and pressed.any():
+        if pressed.any():
             # Land on the wall exactly, so that the next round knows it is underfoot.
             position = np.where(pressed > 0, point.upper, position)
             position = np.where(pressed < 0, point.lower, position)
+        return self._move(point, position)
+
+    def _move(self, point: PointT, position: Floats) -> PointT | None:
         self.rounds += 1
         return point.moved(np.minimum(np.maximum(position, point.lower), point.upper))
 

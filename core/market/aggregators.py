@@ -85,13 +85,17 @@ class Aggregators:
         buying = (utility.linear + utility.hyperbolic).nonzero()[0]
         owners = self.households.aggregator[buying]
         with_pv = self.pv_kw.nonzero()[0]
-        idle = (np.bincount(owners, minlength=count) + self.pv_kw == 0).nonzero()[0]
-        owner = np.concatenate([owners, with_pv, with_pv, idle])
-        first, second, third = len(buying), len(buying) + len(with_pv), len(owner) - len(idle)
+        buyers = np.bincount(owners, minlength=count)
+        idle = (buyers + self.pv_kw == 0).nonzero()[0]
+        sated = (buyers * self.curved).nonzero()[0]
+        owner = np.concatenate([owners, with_pv, with_pv, idle, sated])
+        first, second = len(buying), len(buying) + len(with_pv)
+        third, fourth = second + len(with_pv), len(owner) - len(sated)
         price = np.zeros(len(owner))
         price[:first] = utility.choke_price[buying]
         price[second:third] = -BACK_OFF_PRICE
-        price[third:] = self.rules.retail_price - self.rules.tariff
+        price[third:fourth] = self.rules.retail_price - self.rules.tariff
+        price[fourth:] = utility.satiation_price
 
         order = np.lexsort((-price, owner))
         ranked_owner, ranked_price = owner[order], price[order]
@@ -121,6 +125,8 @@ class Aggregators:
     def _tabulate(self, reach: float) -> None:
         (price, jump, linear, hyperbolic, backing_off), counts = self._breakpoints()
         linear, hyperbolic = linear.cumsum(axis=1), hyperbolic.cumsum(axis=1)
+        if self.curved:
+            hyperbolic *= price > self.utility.satiation_price + _SAME_PRICE
         curtailing = backing_off.cumsum(axis=1) * (self.pv_kw / BACK_OFF_PRICE)[:, None]
         self.stepped = self.rules.utility == "s-shaped"
         if self.stepped:
@@ -176,7 +182,7 @@ class Aggregators:
         table[:2] -= uptake
         self.sharp: Bools = np.zeros((count, width + 1), bool)
         """Whether the slope changes by orders of magnitude where each piece starts."""
-        regime = np.where(responsive, curtailing, -1.0)
+        regime = np.where(responsive, curtailing + (linear + hyperbolic > 0), -1.0)
         self.sharp[:, :2] = True
         self.sharp[:, 2:] = regime[:, 1:] != regime[:, :-1]
         self.sharp |= unused
@@ -215,8 +221,6 @@ class Aggregators:
         pieces = self.pieces((self._edge_prices[:, 1:] > price[:, None]).sum(axis=1))
         if self.curved:
             tariff = self.rules.tariff
-            least = np.minimum(pieces.price, 0.01 * self.rules.retail_price - tariff)
-            price = np.where(pieces.hyperbolic > 0, np.maximum(price, least), price)
             gain = _hyperbolic_gain(pieces.hyperbolic, pieces.price, price, tariff)[0]
             beyond = pieces.linear * (pieces.price - price) + gain
         else:
@@ -270,7 +274,7 @@ def _hyperbolic_gain(
     hyperbolic: Floats, high: Floats, low: Floats, tariff: float
 ) -> tuple[Floats, Floats]:
     """The consumption that a fall in price adds, and its worth."""
-    # Hyperbolic demand never lets the price paid reach 0, so breakpoints beyond lie out of reach.
+    # The price paid is 0 or less only where there is no hyperbolic term.
     high, low = np.maximum(high + tariff, 1e-12), np.maximum(low + tariff, 1e-12)
     gain = hyperbolic * (1.0 / low - 1.0 / high)
     return gain, hyperbolic * np.log(high / low) - tariff * gain

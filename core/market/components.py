@@ -48,10 +48,14 @@ def _terms_with_slopes(reached: Reached) -> Floats:
         return near
     sides = np.sign(pressed).astype(int)
     sides *= np.where(sides > 0, point.upper, point.lower) == point.position
-    change = _one_side(point.across(sides), reached.duals) - near
-    total = change.sum(axis=0)
-    share = np.divide(pressed * np.abs(sides), total, out=np.zeros(len(total)), where=total != 0)
-    return near + np.clip(share, 0.0, 1.0) * change
+    beyond = point.across(sides)
+    here, there = reached.duals.gradient(point), reached.duals.gradient(beyond)
+    between = (sides != 0) & (here * there < 0)
+    # Weighing each side by the other's gradient avoids cancelling a near-vertical side's huge terms.
+    span = np.where(between, here - there, 1.0)
+    far = _one_side(beyond, reached.duals)
+    nearer = np.where(np.abs(there) < np.abs(here), far, near)
+    return np.where(between, (far * here - near * there) / span, nearer)
 
 
 def _one_side(point: MarketPoint, duals: Duals) -> Floats:

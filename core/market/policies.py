@@ -61,33 +61,61 @@ class Climber:
 
     def balanced(self, efficient: Reached, fairness: FairnessIndex) -> Reached:
         rule, per_bill = self.market.rules.fairness, self._per_bill
-        # Mixing a little welfare into the second goal leaves where the two meet unchanged. It
-        # keeps prices defined where the front ends before they meet.
-        price, best = rule.weight / per_bill, efficient.point.objectives[0]
-        least = rule.weight / (rule.weight + 1 / LEAST_WELFARE_WEIGHT)
-        weights = np.array([[1.0, 0.0], [least, (1.0 - least) * price]])
-        aim = Aim(weights, weights @ [best, rule.target])
+        origin = np.array([efficient.point.objectives[0], rule.target])
+
+        def aim(bills: float) -> Aim:
+            # Mixing welfare into the second goal leaves where the two meet unchanged. It keeps
+            # prices defined where the front ends before they meet.
+            mixed = rule.weight / (rule.weight + bills)
+            weights = np.array([[1.0, 0.0], [mixed, (1.0 - mixed) * rule.weight / per_bill]])
+            return Aim(weights, weights @ origin)
+
+        def met(point: MarketPoint) -> bool:
+            lost, short = origin - point.objectives
+            return bool(
+                per_bill * lost >= rule.weight * short - 10 * FEASIBLE * (per_bill + rule.weight)
+            )
+
         start = self._set_out(self._stage(fairness), efficient)
-        return self._climb(start, aim, self._guess(efficient, 0.3 * rule.weight))
+        return self._follow_front(start, self._guess(efficient, 0.3 * rule.weight), aim, met)
 
     def floor(
         self, start: Reached, fairness: FairnessIndex, target: float, least_welfare: float = -np.inf
     ) -> Reached:
         """Most welfare at `target`, or as near as can be. Gives up once below `least_welfare`."""
         target = min(target, _HIGHEST_FLOOR)
+
+        def aim(bills: float) -> Aim:
+            price = bills / self._per_bill
+            return Aim(np.array([[1.0, 0.0], [1.0, price]]), np.array([0.0, price * target]))
+
+        def met(point: MarketPoint) -> bool:
+            return point.index >= target - INDEX_MET / 10 or point.welfare < least_welfare
+
         point = self._set_out(self._stage(fairness), start)
-        duals = self._guess(start, 0.3)
+        return self._follow_front(point, self._guess(start, 0.3), aim, met)
+
+    def _follow_front(
+        self,
+        point: MarketPoint,
+        duals: Duals,
+        aim: Callable[[float], Aim],
+        met: Callable[[MarketPoint], bool],
+    ) -> Reached:
+        """Raise the most that a unit of the index may cost, until the aim is met or the front ends."""
         present = duals.weights[1] * self._per_bill
+        best = None
         for bills in _INDEX_PRICES:
             if bills < 2 * present and bills < _INDEX_PRICES[-1]:
                 continue
-            price = bills / self._per_bill
-            aim = Aim(np.array([[1.0, 0.0], [1.0, price]]), np.array([0.0, price * target]))
-            reached = self._climb(point, aim, duals)
-            point, duals = reached.point, reached.duals
-            met = point.index >= target - INDEX_MET / 10
-            if reached.status != "optimal" or met or point.welfare < least_welfare:
+            reached = self._climb(point, aim(bills), duals)
+            if reached.status != "optimal":
+                return best or reached
+            if met(reached.point):
                 break
+            point, duals = reached.point, reached.duals
+            # From here on, what is left to gain is slight, and round-off may forbid it.
+            best = reached if bills >= 1e3 else None
         return reached
 
     def capped(self, efficient: Reached, fairness: FairnessIndex) -> Reached:

@@ -23,6 +23,10 @@ from core.sensitivity import DenseSensitivities, SparseSensitivities
 LEAST_WELFARE_WEIGHT = 1e-5
 """Prices are divided by welfare's weight, so it stays above this share of fairness's."""
 
+# The index ignores scale, so a long step can leap to a distant optimum where nobody consumes.
+# A climb may change the vector behind the index by only this share in a round.
+_LONGEST_FAIR_STEP = 0.8
+
 
 class Row(IntEnum):
     """The last constraints, counted from the end."""
@@ -190,7 +194,12 @@ class MarketPoint:
         beyond, pieces = stage.market.aggregators.relocate(position, before)
         if pieces is not before:
             stage.walls.note_move(before, pieces)
-        return stage.round(beyond, pieces, self)
+        point = stage.round(beyond, pieces, self)
+        if point and point.shares and self.shares:
+            change = point.shares.vector - self.shares.vector
+            if change.dot(change) > _LONGEST_FAIR_STEP**2 * self.shares.squares:
+                return None
+        return point
 
     def across(self, directions: Ints) -> "MarketPoint":
         return self.stage.adopt(self, directions)

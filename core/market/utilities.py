@@ -13,6 +13,8 @@ from core.market.terms import Households, Rules
 LEAST_LOG_ELASTICITY = 1.1
 """The log form's elasticity is always above 1, so lower ones are raised to this."""
 
+# Log demand has no bound as the price paid falls to 0, so it stops at this share of retail.
+_SATIATION = 1e-3
 # Less than a microwatt is no demand; its slope would overflow.
 _NO_DEMAND_KW = 1e-9
 
@@ -22,10 +24,11 @@ class Utility(ABC):
 
     Above `choke_price` a household buys nothing. At it, it buys up to `first_kw`. Below it, it
     adds `linear` kW for each unit that the price falls and `hyperbolic` kW for each unit that
-    `1 / (price + tariff)` rises. A household with no demand has zeros for all three.
+    `1 / (price + tariff)` rises, down to `satiation_price`. A household with no demand has zeros for all three.
     """
 
     tariff: float
+    satiation_price: float = -np.inf
     choke_price: Floats
     first_kw: Floats
     linear: Floats
@@ -118,11 +121,12 @@ class Logarithmic(Utility):
             self.hyperbolic = np.where(direct, a, self.hyperbolic)
             self._peak_price = np.where(direct, a * b, self._peak_price)
         self.choke_price = self._peak_price - rules.tariff
+        self.satiation_price = _SATIATION * rules.retail_price - rules.tariff
+        self.hyperbolic = self.hyperbolic * (self.choke_price > self.satiation_price)
         self.first_kw = self.linear = np.zeros(len(self.hyperbolic))
 
     def consumption(self, price: Floats) -> Floats:
-        # Demand has no bound as the price paid falls to 0; the floor only keeps it finite.
-        paid = np.maximum(price + self.tariff, 1e-12)
+        paid = np.maximum(price, self.satiation_price) + self.tariff
         return self.hyperbolic * np.maximum(1.0 / paid - 1.0 / self._peak_price, 0.0)
 
     def marginal_value(self, consumption_kw: Floats) -> Floats:

@@ -31,7 +31,10 @@ class Walls:
             behind = np.arange(edges.shape[1]) <= pieces.index[:, None]
             lower = np.where(self._stops & behind, edges, -np.inf).max(axis=1)
             upper = np.where(self._stops > behind, edges, np.inf).min(axis=1)
-            lower, upper = lower - pieces.uptake, np.minimum(upper, aggregators.ends) - pieces.uptake
+            lower, upper = (
+                lower - pieces.uptake,
+                np.minimum(upper, aggregators.ends) - pieces.uptake,
+            )
             if aggregators.stepped:
                 jumping = pieces.slope == 0
                 lower = np.where(jumping, pieces.lower, lower)
