@@ -1,6 +1,7 @@
 """IPOPT and SLSQP behind one interface. Both get exact derivatives from casadi."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi
 import numpy as np
@@ -10,22 +11,28 @@ from scipy.optimize import minimize
 from benchmarks.peers.programs import Program
 from core.arrays import Floats
 
-IPOPT_OPTIONS = {
+# Limits are met as they stand, so that no welfare comes from overstepping them.
+_PLAIN = {
     "print_level": 0,
     "sb": "yes",
     "max_iter": 500,
-    # Limits are met as they stand, so that no welfare comes from overstepping them.
     "bound_relax_factor": 0.0,
     "acceptable_iter": 0,
-    # The rest are for speed. The programs come scaled, and their linear systems are benign.
+}
+# The fastest of some thirty sets tried on congested hours; plain options take about 1.5 times as
+# long. The programs come scaled and with a good start, and their linear systems are benign.
+_TUNED = _PLAIN | {
+    "max_iter": 100,
     "nlp_scaling_method": "none",
-    "mu_strategy": "adaptive",
-    "mu_oracle": "loqo",
+    "mu_init": 1e-4,
+    "mu_linear_decrease_factor": 0.05,
+    "barrier_tol_factor": 100.0,
+    "fast_step_computation": "yes",
     "min_refinement_steps": 0,
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "mumps_pivot_order": 6,
-    "mumps_mem_percent": 100,
+    "mumps_mem_percent": 30,
     "warm_start_init_point": "yes",
     "warm_start_bound_push": 1e-3,
     "warm_start_slack_bound_push": 1e-3,
@@ -90,23 +97,39 @@ def _standard_form(program: Program) -> dict[str, casadi.SX]:
 
 
 class Ipopt:
-    """Controls and states are all variables; the Jacobian and Hessian are sparse and exact."""
+    """Controls and states are all variables; the Jacobian and Hessian are sparse and exact.
+
+    A task that fails under the tuned options is tried again under the plain ones.
+    """
 
     def __init__(self, program: Program, tolerance: float) -> None:
-        self.program = program
+        self.program, self._tolerance = program, tolerance
+        self._tuned = self._build(_TUNED)
+
+    @cached_property
+    def _plain(self) -> _Buffered:
+        return self._build(_PLAIN)
+
+    def _build(self, own: dict[str, object]) -> _Buffered:
         options = {
-            "ipopt": IPOPT_OPTIONS | {"tol": tolerance, "mu_min": tolerance / 100},
+            "ipopt": own | {"tol": self._tolerance},
             "print_time": False,
             "calc_lam_p": False,
+            "inputs_check": False,
             "show_eval_warnings": False,
             "oracle_options": {"cse": True},
         }
-        self._solve = _Buffered(casadi.nlpsol("peer", "ipopt", _standard_form(program), options))
+        return _Buffered(casadi.nlpsol("peer", "ipopt", _standard_form(self.program), options))
 
     def __call__(self, task: Task) -> Solution:
+        found = self._run(self._tuned, task)
+        return found if found.solved else self._run(self._plain, task)
+
+    @staticmethod
+    def _run(solve: _Buffered, task: Task) -> Solution:
         controls, states = len(task.controls), len(task.states)
         free, zeros = np.full(states, np.inf), np.zeros(states)
-        found = self._solve(
+        found = solve(
             x0=np.concatenate([task.controls, task.states]),
             p=task.parameters,
             lbx=np.concatenate([task.control_bounds[0], -free]),
@@ -115,7 +138,7 @@ class Ipopt:
             ubg=np.concatenate([zeros, task.row_bounds[1]]),
             lam_g0=np.concatenate([task.equation_multipliers, task.row_multipliers]),
         )
-        statistics = self._solve.buffer.stats()
+        statistics = solve.buffer.stats()
         return Solution(
             solved=statistics["success"],
             cost=float(found["f"][0]),
