@@ -15,6 +15,7 @@ from core.arrays import Bools, Floats
 _DENSE_VARIABLES = 100
 _MAX_PINNING_PASSES = 25
 _NOT_CONVEX = -5
+_FLATTEST = 1e-10
 _SETTINGS = {
     "primal_tol": 1e-13,
     "dual_tol": 1e-14,
@@ -123,9 +124,20 @@ def _solve_scaled(
             linear[size + index] = slack.cost * unit - slack.now / unit
     solution, _, flag, info = daqp.solve(matrix, linear, wide, above, below, **_SETTINGS)
     if flag == _NOT_CONVEX:
-        matrix[:size, :size], pull = _convexified(hessian, rows, room, lower, upper, program)
-        linear[:size] -= pull
-        solution, _, flag, info = daqp.solve(matrix, linear, wide, above, below, **_SETTINGS)
+        held = program.held & rows.any(axis=1)
+        pinned = np.zeros(size, bool)
+        if len(program.pinned):
+            pinned = np.where(program.pinned > 0, upper, lower) == 0
+            pinned &= program.pinned != 0
+        matrix = matrix.copy()
+        while True:
+            matrix[:size, :size], pull = _convexified(hessian, rows[held], room[held], pinned)
+            linear[:size] = -gradient - pull
+            solution, _, flag, info = daqp.solve(matrix, linear, wide, above, below, **_SETTINGS)
+            released = held & (info["lam"][total:] == 0), pinned & (info["lam"][:size] == 0)
+            if flag != 1 or not (released[0].any() or released[1].any()):
+                break
+            held, pinned = held > released[0], pinned > released[1]
     if flag != 1:
         return None
     duals = info["lam"]
@@ -133,24 +145,21 @@ def _solve_scaled(
 
 
 def _convexified(
-    hessian: Floats, rows: Floats, room: Floats, lower: Floats, upper: Floats, program: Program
+    hessian: Floats, rows: Floats, room: Floats, pinned: Bools
 ) -> tuple[Floats, Floats]:
     """Add the augmented Lagrangian's square of each held row, and mirror what is still negative.
 
     The squares vanish while their rows stay active, so Newton's rate of convergence is kept.
     """
     norms = np.linalg.norm(rows, axis=1)
-    held = program.held & (norms > 0)
-    normals, distances = rows[held] / norms[held, None], room[held] / norms[held]
-    squares = normals.T @ normals
-    if len(program.pinned) == len(lower):
-        squares += np.diag((program.pinned != 0) & ((lower == 0) | (upper == 0)))
-    for stiffness in (3.0, 100.0, 3000.0) if squares.any() else ():
-        stiffened = hessian + stiffness * squares
-        if np.linalg.eigvalsh(stiffened)[0] > 1e-11:
-            return stiffened, stiffness * distances @ normals
-    values, vectors = np.linalg.eigh(hessian)
-    return (vectors * np.maximum(np.abs(values), 1e-11)) @ vectors.T, np.zeros(len(lower))
+    normals, distances = rows / norms[:, None], room / norms
+    squares = normals.T @ normals + np.diag(pinned)
+    for stiffness in (10.0, 1e3, 1e5) if squares.any() else (0.0,):
+        values, vectors = np.linalg.eigh(hessian + stiffness * squares)
+        if values[0] > _FLATTEST:
+            break
+    mirrored = (vectors * np.maximum(np.abs(values), _FLATTEST)) @ vectors.T
+    return mirrored, stiffness * distances @ normals
 
 
 def _solve_by_pinning(program: Program) -> tuple[bool, Answer | None]:

@@ -14,6 +14,7 @@ from core.alma.direction import (
     DirectionFinder,
     violation,
 )
+from core.alma.kinks import passed, pressed_sides, two_sided_duals
 from core.alma.problem import Aim, Duals, PointT
 from core.arrays import Floats
 
@@ -22,6 +23,8 @@ Status: TypeAlias = Literal["optimal", "infeasible", "not-converged"]
 # Full steps may lose merit this many times running before they are taken back. Near a curved
 # constraint the good steps often do, once.
 _PATIENCE = 3
+# After this many rounds, a step that cannot meet the constraints even on paper gets no such patience.
+_BOLD_ROUNDS = 10
 _SUFFICIENT = 1e-4
 _ROUND_OFF = 1e-13
 _SHORTEST = 1e-7
@@ -75,6 +78,7 @@ class _Climb(Generic[PointT]):
         self.goal_sizes = np.abs(aim.weights).sum(axis=1)
         self.anchor: tuple[PointT, Direction] | None = None
         self.first_trial: PointT | None = None
+        self.undecided = False
         self.risks = self.easings = self.caution = 0
 
     def run(
@@ -93,11 +97,17 @@ class _Climb(Generic[PointT]):
             duals, walls = direction.duals, direction.wall_multipliers
             if watch is not None:
                 watch(self.point, duals)
-            previous, residual = residual, self._residual(direction)
+            previous, residual = residual, self._residual(duals, walls)
             enough = self.tolerance * (_STALLED if residual > 0.9 * previous else 1.0)
             if residual <= enough and self._complementary(direction, gaps):
-                status = "optimal"
-                break
+                if self.undecided:
+                    duals, walls = two_sided_duals(self.point, self.aim, gaps)
+                    residual = self._residual(duals, walls)
+                    if passed(self.point, duals, walls, enough):
+                        residual = np.inf
+                if residual <= enough:
+                    status = "optimal"
+                    break
             if self._stuck_outside(direction):
                 status = "infeasible"
                 break
@@ -112,43 +122,26 @@ class _Climb(Generic[PointT]):
 
     def _direction(self, gaps: Floats) -> Direction | None:
         """The best step, on whichever side of each kink underfoot the ascent continues."""
-        direction = self.finder.find(self.point, gaps)
-        turns = 0
-        while direction is not None and turns < _MAX_TURNS and self._turn(direction):
+        self.undecided = False
+        for _ in range(_MAX_TURNS):
             direction = self.finder.find(self.point, gaps)
-            turns += 1
-        return direction
+            if direction is None or not self._turn(direction):
+                return direction
+        self.undecided = True
+        return self.finder.find(self.point, gaps)
 
     def _turn(self, direction: Direction) -> bool:
-        """Pass each wall underfoot that the step presses on, if the ascent goes on beyond it."""
-        pressed = direction.wall_multipliers
-        if not pressed.any():
-            return False
-        point = self.point
-        sides = np.sign(pressed).astype(int) * self._underfoot(pressed)
-        if not sides.any():
-            return False
-        beyond = point.across(sides)
-        passable = (beyond.lower != point.lower) | (beyond.upper != point.upper)
-        if not passable.any():
-            return False
-        duals = direction.duals
-        least = 0.1 * self.tolerance * point.gradient_unit(duals.weights, duals.multipliers)
-        onward = sides * (passable & (sides * duals.gradient(beyond) > least))
-        if not onward.any():
-            return False
-        self.point = beyond if np.array_equal(onward, sides) else point.across(onward)
-        return True
+        beyond = passed(
+            self.point, direction.duals, direction.wall_multipliers, self.tolerance / 10
+        )
+        self.point = beyond or self.point
+        return beyond is not None
 
-    def _underfoot(self, pressed: Floats) -> Floats:
+    def _residual(self, duals: Duals, walls: Floats) -> float:
         point = self.point
-        return np.where(pressed > 0, point.upper, point.lower) == point.position
-
-    def _residual(self, direction: Direction) -> float:
-        point, duals, pressed = self.point, direction.duals, direction.wall_multipliers
         gradient = duals.gradient(point)
-        if pressed.any():
-            gradient = np.where(self._underfoot(pressed) & (pressed != 0), 0.0, gradient)
+        if walls.any():
+            gradient = np.where(pressed_sides(point, walls), 0.0, gradient)
         return float(np.abs(gradient).max()) / point.gradient_unit(duals.weights, duals.multipliers)
 
     def _complementary(self, direction: Direction, gaps: Floats) -> bool:
@@ -177,9 +170,10 @@ class _Climb(Generic[PointT]):
         trial = self._try(self.point, direction)
         if fresh:
             self.first_trial = trial
+        far_outside = fresh and direction.elastic and self.rounds > _BOLD_ROUNDS
         if trial is not None and self._improves(trial, 1.0):
             self.anchor, self.caution = None, 0
-        elif trial is None or self.caution or self.risks >= _PATIENCE:
+        elif trial is None or self.caution or self.risks >= _PATIENCE or far_outside:
             return self._retreat()
         else:
             self.risks += 1

@@ -183,7 +183,7 @@ class Aggregators:
         self.sharp: Bools = np.zeros((count, width + 1), bool)
         """Whether the slope changes by orders of magnitude where each piece starts."""
         regime = np.where(responsive, curtailing + (linear + hyperbolic > 0), -1.0)
-        self.sharp[:, :2] = True
+        self.sharp[:, 0], self.sharp[:, 1] = True, responsive[:, 0]
         self.sharp[:, 2:] = regime[:, 1:] != regime[:, :-1]
         self.sharp |= unused
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from core.alma.kinks import pressed_sides
 from core.alma.problem import Duals
 from core.arrays import Floats
 from core.market.policies import Reached
@@ -46,8 +47,7 @@ def _terms_with_slopes(reached: Reached) -> Floats:
     near = _one_side(point, reached.duals)
     if not (pressed.any() and near.any()):
         return near
-    sides = np.sign(pressed).astype(int)
-    sides *= np.where(sides > 0, point.upper, point.lower) == point.position
+    sides = pressed_sides(point, pressed)
     beyond = point.across(sides)
     here, there = reached.duals.gradient(point), reached.duals.gradient(beyond)
     between = (sides != 0) & (here * there < 0)
