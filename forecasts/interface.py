@@ -33,6 +33,8 @@ class SourceContext:
     currency: str
     roster: Roster
     site_file: str = "site.toml"
+    retail_price: float = 0.3
+    """Per kWh. It sets the scale on which a wholesale price is plausible."""
 
 
 @dataclass(frozen=True)

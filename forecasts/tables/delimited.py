@@ -38,7 +38,8 @@ class Delimited(Cells):
         if declared:
             self._filled = self._filled[1:]
         self._joined = np.zeros(0, int)
-        if b'"' in data:
+        self._has_quotes = b'"' in data
+        if self._has_quotes:
             self._join_quoted_line_breaks()
         self.count = len(self._filled)
 
@@ -93,8 +94,12 @@ class Delimited(Cells):
             yield pc.ascii_rtrim(self._lines.take(part), "\r\n")
 
     def _split_chunk(self, lines: pa.Array, splits: int | None = None) -> pa.Array:
-        if pc.match_substring(lines, '"').true_count:
-            return pa.array([self._split(line) for line in lines.to_pylist()], pa.list_(TEXT))
+        if self._has_quotes:
+            separator = re.escape(self.separator)
+            cell = f'(?:"[^"{separator}]*"|[^"{separator}]*)'
+            if pc.match_substring_regex(lines, f"^{cell}(?:{separator}{cell})*$").false_count:
+                return pa.array([self._split(line) for line in lines.to_pylist()], pa.list_(TEXT))
+            lines = pc.replace_substring(lines, '"', "")  # These quotes protect nothing.
         return pc.split_pattern(lines, self.separator, max_splits=splits)
 
     def text(self, rows: Ints, columns: Ints) -> pa.Array:

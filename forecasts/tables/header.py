@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 from forecasts.tables.cells import HEAD_ROWS, Cells
@@ -29,6 +29,7 @@ class Header:
     first_data_row: int
     fit: int
     """How well the rows fit what the caller expects; 0 if not at all."""
+    titles: tuple[str, ...] = ()
 
 
 def edge_columns(count: int) -> list[int]:
@@ -68,7 +69,8 @@ def find_header(cells: Cells, expect: frozenset[str], is_stamp: StampTest | None
     # Export details may name a household too, so an earlier row has to match more than one name.
     row = max(reversed(named), key=lambda row: max(matches(row), 1))
     units = next((head[at] for at in range(row + 1, first_stamp) if _is_units(head[at])), [])
-    return _header(row, head[row], units, first_stamp, 1)
+    titles = tuple({tidy(cell): None for line in head[:row] for cell in line})
+    return replace(_header(row, head[row], units, first_stamp, 1), titles=titles)
 
 
 def _header(row: int | None, names: list[str], units: list[str], first: int, fit: int) -> Header:

@@ -1,4 +1,4 @@
-"""The largest tables that are read. A year of quarter hours for 10,000 homes is 350 million values."""
+"""The largest tables read. A year of quarter hours for 10,000 homes is 350 million values."""
 
 import os
 

@@ -24,7 +24,8 @@ def _number_pattern(decimal: str, thousands: str) -> str:
 _NUMBER = {".": re.compile(_number_pattern(".", ",")), ",": re.compile(_number_pattern(",", "."))}
 _DRESSED = re.compile(
     r"(?P<sign>[+-]?)\s*(?P<before>[^\d\s.,+-]*)\s*(?P<inner>-?)"
-    r"(?P<digits>[\d.,](?:[\d.,' \u2019]*[\d.,])?(?:[eE][+-]?\d+)?)(?P<trailing>-?)\s*(?P<after>\D*)"
+    r"(?P<digits>[\d.,](?:[\d.,' \u2019]*[\d.,])?(?:[eE][+-]?\d+)?)"
+    r"(?P<trailing>-?)\s*(?P<after>\D*)"
 )
 _DASHES = dict.fromkeys(map(ord, "\u2212\u2013\u2010\u2011"), "-")
 _EITHER_WAY = r"^\D*[1-9]\d{0,2}[.,]\d{3}\D*$"

@@ -16,6 +16,7 @@ from forecasts.tables import limits
 from forecasts.tables.cells import Cells
 from forecasts.tables.delimited import SEPARATORS, Delimited
 from forecasts.tables.header import Header, StampTest, find_header
+from forecasts.tables.json_tables import Records
 from forecasts.tables.names import column_key, fold, listed, tidy
 from forecasts.tables.parquet import Parquet
 from forecasts.tables.table import Table
@@ -24,6 +25,7 @@ from forecasts.tables.workbook import Sheet, read_sheets
 
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|totaal|totale|somme|average|mean):?")
 _MARKUP = re.compile(rb"\s*<(?:!doctype|html|\?xml)", re.IGNORECASE)
+_JSON = re.compile(rb'\s*(?:\{\s*["}]|\[\s*[{\]])')
 _SAVE_AGAIN = "Save it as CSV, xlsx or Parquet."
 _UNPACK_STEP = 2**24
 
@@ -59,6 +61,12 @@ def read_table(
         data, codec = to_utf8(data, name, encoding)
         if _MARKUP.match(data):
             raise InputError(Problem(name, "", "This is a web page or XML.", _SAVE_AGAIN))
+        if _JSON.match(data):
+            records = Records(data, name)
+            if not records.count:
+                raise _empty(name)
+            rows = np.arange(records.count)
+            return Table(name, records, rows, records.names, form="JSON", decimal=decimal)
         cells = Delimited(data, name)
         if not cells.count:
             raise _empty(name)
@@ -71,7 +79,15 @@ def read_table(
     rows, totals = _without_totals(cells, rows)
     notes += [f"{name}, {cells.place(row)}: left out a row of totals." for row in totals]
     return Table(
-        name, cells, rows, header.names, header.units, form=form, decimal=decimal, notes=notes
+        name,
+        cells,
+        rows,
+        header.names,
+        header.units,
+        form=form,
+        decimal=decimal,
+        notes=notes,
+        titles=header.titles,
     )
 
 
@@ -80,7 +96,7 @@ class EmptyTableError(InputError):
 
 
 def _empty(name: str) -> EmptyTableError:
-    return EmptyTableError(Problem(name, "", "The file is empty.", "Export it again."))
+    return EmptyTableError(Problem(name, "", "The file holds no rows.", "Export it again."))
 
 
 def unpack(data: bytes, name: str) -> bytes:

@@ -44,6 +44,7 @@ class Table:
         form: str,
         decimal: str | None = None,
         notes: Sequence[str] = (),
+        titles: Sequence[str] = (),
     ) -> None:
         self.name = name
         self.columns = tuple(columns)
@@ -52,6 +53,8 @@ class Table:
         self.form = form
         """The format in words."""
         self.notes = tuple(notes)
+        self.titles = tuple(titles)
+        """The cells above the header."""
         self._cells, self._rows, self._decimal = cells, rows, decimal
 
     def __len__(self) -> int:
@@ -75,7 +78,7 @@ class Table:
         return [tidy(cell) for cell in self.cells(np.arange(len(self)), [column]).to_pylist()]
 
     def numbers(self, column: int) -> tuple[Floats, list[Problem]]:
-        """The column, NaN where a cell is missing or unreadable, and what is wrong with the latter."""
+        """The column, with NaN for missing and unreadable cells, and a problem for the latter."""
         name = column_key(self.columns[column])
 
         def in_the_name(unit: str) -> bool:

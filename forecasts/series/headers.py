@@ -1,0 +1,51 @@
+"""What the words of a header suggest about its column."""
+
+import re
+
+from forecasts.tables.names import fold
+
+
+def _vocabulary(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+START = _vocabulary("start starts starting begin beginning beginn from von ab van début inicio hb")
+END = _vocabulary("end ends ending ended ende to bis until till tot fin he")
+HOUR = _vocabulary("hour hours hr he hb stunde hora heure uur ora")
+PERIOD = _vocabulary("period periode periodo interval sp slot quarter viertelstunde position")
+TIME = HOUR | _vocabulary(
+    "time times timestamp datetime date day stamp ts epoch unix utc zeit uhrzeit datum "
+    "zeitstempel fecha tijd interval"
+)
+BOOKKEEPING = _vocabulary(
+    "created updated modified published issued exported export received inserted lastchanged"
+)
+NOT_A_VALUE = _vocabulary("id ptid version flag status quality type code index no nr number")
+HOUSEHOLD = _vocabulary("household home house meter customer id name zähler zählpunkt mpan nmi ean")
+QUANTITY = {
+    "demand": _vocabulary("value wert demand load consumption usage use verbrauch bezug last"),
+    "pv": _vocabulary("value wert pv solar generation production erzeugung yield"),
+    "price": _vocabulary("value wert price marketprice preis prix precio prijs rrp lmp lbmp spot"),
+}
+DATE_PARTS = {
+    "year": _vocabulary("year jahr yyyy año année jaar"),
+    "month": _vocabulary("month monat mes mois maand"),
+    "day": _vocabulary("day tag día dia jour dag"),
+    "minute": _vocabulary("minute minutes min minuto"),
+}
+UNIT = _vocabulary("unit units uom einheit")
+CURRENCY = _vocabulary("currency währung")
+
+
+def words(header: str) -> frozenset[str]:
+    """`IntervalStart`, `interval_start` and `INTERVAL START` have the same words."""
+    return frozenset(re.findall(r"[^\W\d_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))))
+
+
+def edge(header: str) -> str | None:
+    """`start` or `end`, if the header says which edge of the interval its stamps are."""
+    found = words(header)
+    joined = fold(header)
+    starts = bool(found & START) or "start" in joined or "beginn" in joined
+    ends = bool(found & END) or re.search(r"(?:interval|hour|period)end|^end(?:time|date)", joined)
+    return None if starts == bool(ends) else "start" if starts else "end"

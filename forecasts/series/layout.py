@@ -1,0 +1,261 @@
+"""Which cells hold whose values, and in what unit."""
+
+from dataclasses import dataclass, field
+from pathlib import PurePath
+
+import numpy as np
+
+from core.arrays import Ints
+from core.errors import InputError, Problem
+from forecasts.series import headers
+from forecasts.series.time_columns import find_column, sample
+from forecasts.series.units import Unit, parse_unit, unit_in, without_unit
+from forecasts.series.written import distinct
+from forecasts.settings import SourceSettings
+from forecasts.tables import Table, capped, is_missing, match_names
+from forecasts.tables.header import edge_columns
+from forecasts.tables.names import column_key, listed, quoted, tidy
+
+_SAMPLE_ROWS = 400
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A wide table has a target for each value column; a long one has a target for each row."""
+
+    values: Ints
+    targets: Ints
+    """Indices into the households; -1 in rows of households that the site does not have."""
+    household_column: int | None = None
+    strangers: list[str] = field(default_factory=list)
+    """Names in the table that are not the site's."""
+    respelt: list[str] = field(default_factory=list)
+
+
+def select_rows(table: Table, settings: SourceSettings) -> Ints:
+    rows = np.arange(len(table))
+    for name, wanted in settings.where.items():
+        column = find_column(table, name, "where")
+        spellings, codes = distinct(table, rows, [column])
+        texts = [tidy(text) for text in spellings.to_pylist()]
+        matching = np.array(match_names(texts, [str(wanted)])) == 0
+        if not matching.any():
+            message = f"No row has {quoted(str(wanted))}, which `where` asks for."
+            place = f"column {quoted(table.columns[column])}"
+            raise InputError(Problem(table.name, place, message, f"It has {listed(texts, 20)}."))
+        rows = rows[matching[codes]]
+    return rows
+
+
+def find_layout(
+    table: Table,
+    rows: Ints,
+    taken: set[int],
+    settings: SourceSettings,
+    quantity: str,
+    households: tuple[str, ...],
+) -> Layout:
+    """`taken` holds the time columns. A price has no households."""
+    taken = taken | {find_column(table, name, "where") for name in settings.where}
+    free = [at for at in range(len(table.columns)) if at not in taken]
+
+    def value_column(*others: int) -> Ints:
+        candidates = [at for at in free if at not in others]
+        return np.array([_value_column(table, rows, candidates, settings.column, quantity)])
+
+    if quantity == "price":
+        return Layout(value_column(), np.zeros(1, int))
+    if settings.household_column is not None:
+        by = find_column(table, settings.household_column, "household_column")
+    elif wide := _wide(table, free, households):
+        if settings.column is not None:
+            message = "The table has a column for each household, so `column` cannot apply."
+            raise InputError(Problem(table.name, "header", message, "Remove the key."))
+        return wide
+    elif (found := _household_column(table, rows, free, households)) is not None:
+        by = found
+    elif (owner := match_names([PurePath(table.name).name.split(".")[0]], households)[0]) >= 0:
+        return Layout(value_column(), np.array([owner]))
+    else:
+        message = (
+            f"No column is named after a household ({listed(households, 3)}) or lists them. "
+            f"It has {listed(table.columns, 8)}."
+        )
+        raise InputError(Problem(table.name, "header", message, "Use the households' names."))
+
+    spellings, codes = distinct(table, rows, [by])
+    names = [tidy(text) for text in spellings.to_pylist()]
+    targets = np.array(match_names(names, households))
+    if (targets < 0).all():
+        message = f"None of {listed(names, 3)} is one of the site's households."
+        raise InputError(Problem(table.name, f"column {quoted(table.columns[by])}", message))
+    return Layout(value_column(by), targets[codes], by, *_odd_names(names, targets, households))
+
+
+def _odd_names(
+    names: list[str], targets: Ints, households: tuple[str, ...]
+) -> tuple[list[str], list[str]]:
+    pairs = list(zip(names, targets.tolist(), strict=True))
+    return (
+        [name for name, at in pairs if at < 0 and name],
+        [name for name, at in pairs if at >= 0 and name != households[at]],
+    )
+
+
+def _wide(table: Table, free: list[int], households: tuple[str, ...]) -> Layout | None:
+    names = [table.columns[at] for at in free]
+    targets = np.array(match_names(names, households), int)
+    for spell in (without_unit, lambda name: column_key(without_unit(name))):
+        unmatched = np.flatnonzero(targets < 0)
+        if len(unmatched):
+            known = households if spell is without_unit else [column_key(h) for h in households]
+            found = np.array(match_names([spell(names[at]) for at in unmatched], known))
+            # So loose a match never takes a household that has its own column.
+            targets[unmatched] = np.where(np.isin(found, targets), -1, found)
+    matched = targets >= 0
+    if not matched.any():
+        return None
+    counts = np.bincount(targets[matched])
+    if counts.max() > 1:
+        raise InputError(
+            capped(
+                Problem(
+                    table.name,
+                    "header",
+                    f"{counts[at]} columns are household {quoted(households[at])}.",
+                    "Keep one.",
+                )
+                for at in np.flatnonzero(counts > 1)
+            )
+        )
+    strangers, respelt = _odd_names(names, targets, households)
+    respelt = [name for name in respelt if unit_in(name) is None]
+    return Layout(np.array(free)[matched], targets[matched], None, strangers, respelt)
+
+
+def _household_column(
+    table: Table, rows: Ints, free: list[int], households: tuple[str, ...]
+) -> int | None:
+    edges = set(edge_columns(len(table.columns)))
+    columns = [at for at in free if at in edges and unit_in(table.columns[at]) is None]
+    if len(free) < 2 or not columns:
+        return None
+    ranks = {}
+    for at, cells in sample(table, rows, columns, _SAMPLE_ROWS).items():
+        names = list(set(cells))
+        known = [
+            name for name, to in zip(names, match_names(names, households), strict=True) if to >= 0
+        ]
+        named = bool(headers.words(table.columns[at]) & headers.HOUSEHOLD)
+        # A reading of 1 is not household 1, so numbers must all match unless the header tells.
+        if known and (named or len(known) == len(names) or not any(map(_is_numeric, known))):
+            ranks[at] = (named, len(known))
+    best = [at for at, rank in ranks.items() if rank == max(ranks.values())]
+    if len(best) > 1:
+        message = f"Any of {listed(table.columns[at] for at in best)} could name the households."
+        raise InputError(Problem(table.name, "header", message, "Set `household_column`."))
+    return best[0] if best else None
+
+
+def _is_numeric(cell: str) -> bool:
+    digits = sum(map(str.isdigit, cell))
+    return digits > 0 and not cell[0].isalpha()
+
+
+def _value_column(
+    table: Table, rows: Ints, free: list[int], named: str | None, quantity: str
+) -> int:
+    if named is not None:
+        return find_column(table, named, "column")
+    free = [at for at in free if table.columns[at]] or free
+    if len(free) == 1:
+        return free[0]
+    cells = sample(table, rows, free, _SAMPLE_ROWS) if free else {}
+    words = {at: headers.words(table.columns[at]) for at in free}
+
+    def has_unit(at: int) -> bool:
+        unit = unit_in(f"{table.columns[at]} {table.units[at]}".strip())
+        return unit is not None and (unit.kind == "price") == (quantity == "price")
+
+    def is_named(at: int) -> bool:
+        return bool(words[at] & headers.QUANTITY[quantity])
+
+    def is_value(at: int) -> bool:
+        if not cells[at]:
+            return has_unit(at) or is_named(at)
+        return 2 * sum(map(_is_numeric, cells[at])) > len(cells[at])
+
+    candidates = [at for at in free if is_value(at) and not words[at] & headers.NOT_A_VALUE]
+    marked = [at for at in candidates if has_unit(at) or is_named(at)] or candidates
+    preferred = [at for at in marked if has_unit(at) and is_named(at)]
+    day_ahead = [at for at in marked if quantity == "price" and {"day", "ahead"} <= words[at]]
+    for choice in (marked, day_ahead, preferred if quantity != "price" else []):
+        if len(choice) == 1:
+            return choice[0]
+    if marked:
+        message = (
+            f"Any of {listed((table.columns[at] for at in marked), 20)} could be the {quantity}."
+        )
+    else:
+        message = f"No column of {listed(table.columns, 8)} holds numbers for the {quantity}."
+    raise InputError(Problem(table.name, "header", message, "Name one with `column`."))
+
+
+def find_unit(
+    table: Table, rows: Ints, layout: Layout, stated: Unit | None, quantity: str, currency: str
+) -> Unit:
+    """The site's unit or else the table's, once every mention in the table agrees with it."""
+    mentions: dict[Unit, str] = {}
+    for at in layout.values.tolist():
+        for text in (table.columns[at], table.units[at]):
+            if text and (unit := unit_in(text)):
+                mentions.setdefault(unit, f"column {quoted(table.columns[at])}")
+    problems = []
+    for at in set(edge_columns(len(table.columns))) - set(layout.values.tolist()):
+        words = headers.words(table.columns[at])
+        if not words or not words <= headers.UNIT | headers.CURRENCY | {"of", "measure", "price"}:
+            continue
+        place = f"column {quoted(table.columns[at])}"
+        for text in distinct(table, rows, [at])[0].to_pylist():
+            if unit := parse_unit(text):
+                mentions.setdefault(unit, place)
+            elif quantity == "price" and words & headers.CURRENCY and not is_missing(text):
+                unit = parse_unit(f"{text}/kWh")
+                if unit is None or not unit.is_in(currency):
+                    problems.append(wrong_currency(table.name, place, text, currency))
+    if not mentions:
+        mentions = {unit: "title" for text in table.titles if (unit := _unit_in_title(text))}
+        if len({(unit.kind, unit.scale) for unit in mentions}) > 1:
+            mentions = {}
+
+    fitting = (unit for unit in mentions if (unit.kind == "price") == (quantity == "price"))
+    unit = stated or next(fitting, None)
+    if unit is None:
+        example = '"EUR/MWh" or "ct/kWh"' if quantity == "price" else '"kW", "W" or "kWh"'
+        message = f"Nothing says what unit the {quantity} is in."
+        raise InputError(Problem(table.name, "header", message, f"Set `unit`, such as {example}."))
+    for mention, place in mentions.items():
+        if not unit.agrees_with(mention):
+            source = "`unit` is" if stated else "elsewhere it says"
+            message = f"The file says {quoted(mention.label)}, but {source} {quoted(unit.label)}."
+            problems.append(Problem(table.name, place, message, "Correct the one that is wrong."))
+        elif not mention.is_in(currency):
+            problems.append(wrong_currency(table.name, place, mention.label, currency))
+    if problems:
+        raise InputError(capped(problems))
+    return unit
+
+
+def _unit_in_title(text: str) -> Unit | None:
+    """A title counts only if it is plainly about the values: `kWh`, `Unit: kWh`, `Use in kWh`."""
+    unit = unit_in(text)
+    if unit is None or any(map(str.isdigit, text)):
+        return None
+    return unit if parse_unit(text) or headers.words(text) & {*headers.UNIT, "in"} else None
+
+
+def wrong_currency(file: str, place: str, written: str, currency: str) -> Problem:
+    message = f"The prices are in {quoted(written)}, but the site's currency is {quoted(currency)}."
+    return Problem(
+        file, place, message, "Nothing is converted: give prices in the site's currency."
+    )

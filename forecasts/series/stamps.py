@@ -1,0 +1,285 @@
+"""When each row of a table starts and ends."""
+
+import re
+from dataclasses import dataclass, field, replace
+from datetime import tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from core.arrays import Bools, Floats, Ints
+from core.errors import InputError, Problem
+from forecasts.series import clock, headers
+from forecasts.series.time_columns import TimeColumns
+from forecasts.series.written import Written, read_written
+from forecasts.settings import SourceSettings
+from forecasts.tables import Table
+from forecasts.tables.names import listed, quoted
+from forecasts.timegrid import DAY, HOUR
+from forecasts.zones import ABBREVIATIONS, SEASONAL, fixed_zone, parse_offset, parse_zone
+
+_PREVAILING = {
+    "EPT": "America/New_York",
+    "CPT": "America/Chicago",
+    "MPT": "America/Denver",
+    "PPT": "America/Los_Angeles",
+}
+_PERIODS_A_DAY = (24, 48, 96, 144, 288)
+_SET_ZONE = "Set `timezone` to the file's zone, such as Europe/Berlin, UTC or +01:00."
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """One entry in each array for each row that has a readable stamp."""
+
+    rows: Ints
+    kept: Bools
+    """Which of the rows asked for those are."""
+    located: clock.Located
+    at_end: bool
+    length: Floats
+    """In seconds, where the table states it."""
+    zone: str
+    day_first: bool | None
+    warnings: list[str] = field(default_factory=list)
+
+
+def read_stamps(
+    table: Table,
+    rows: Ints,
+    series: Ints,
+    columns: TimeColumns,
+    settings: SourceSettings,
+    site_zone: str,
+) -> Stamps:
+    written = read_written(table, rows, columns, settings.day_first)
+    kept = ~np.isnan(written.wall)
+    if not kept.any():
+        example = quoted(" ".join(table.cells(rows[:1], columns.telling).to_pylist()))
+        raise InputError(table.problem(int(rows[0]), f"{example} is not a date and time."))
+    warnings = _unreadable(table, rows[~kept], columns)
+    written, rows, series = written.only(kept), rows[kept], series[kept]
+    heading = " ".join(f"{table.columns[at]} {table.units[at]}" for at in columns.telling)
+    zone, zone_text = _choose_zone(table, heading, written, settings.timezone, site_zone)
+    warnings += _out_of_season(table, written)
+
+    said = headers.edge(heading)
+    if columns.numbered:
+        written = _from_numbers(
+            table, rows, series, columns, written, settings.stamps or said, zone
+        )
+        at_end = False
+    else:
+        at_end = _stamps_end(table, written, settings.stamps, said)
+        if said and settings.stamps not in (None, said):
+            warnings.append(
+                f"{table.name}: the header says that stamps {said} their interval, "
+                f"but `stamps` is {settings.stamps!r}."
+            )
+    walls = clock.without_jitter(written.wall)
+    located = clock.locate(walls, written.offset, written.fold, series, zone)
+    if at_end:
+        located = _better_ending(located, walls, written, series, zone)
+    if located.lone.any():
+        warnings.append(
+            f"{table.name}, {table.place(int(rows[located.lone.argmax()]))}: the clock in {zone} "
+            f"goes back here, but the hour is not repeated. If the file keeps one offset all "
+            f"year, set `timezone` to it."
+        )
+    length = _trusted_lengths(written, walls, zone)
+    return Stamps(rows, kept, located, at_end, length, zone_text, written.day_first, warnings)
+
+
+def _unreadable(table: Table, rows: Ints, columns: TimeColumns) -> list[str]:
+    if not len(rows):
+        return []
+    text = " ".join(table.cells(rows[:1], columns.telling).to_pylist())
+    return [
+        f"{table.name}, {table.place(int(rows[0]))}: {quoted(text)} is not a date and time. "
+        f"Rows left out for this reason: {len(rows):,}."
+    ]
+
+
+def _choose_zone(
+    table: Table, heading: str, written: Written, stated: str | None, site_zone: str
+) -> tuple[tzinfo, str]:
+    """The zone of stamps that have no offset, and how it was chosen."""
+    walls = written.wall[np.isnan(written.offset)]
+    zone = parse_zone(stated or site_zone)
+    assert zone is not None
+    if not len(walls):
+        return zone, "offsets in the file"
+    choices = _zones_in(heading)
+    if not choices:
+        return zone, f"{zone}, from `timezone`" if stated else f"{zone}, assumed from the site"
+
+    def same(first: tzinfo, second: tzinfo) -> bool:
+        return np.array_equal(clock.candidates(walls, first), clock.candidates(walls, second))
+
+    header = listed([heading.strip()])
+    if stated:
+        if not any(same(zone, choice) for choice in choices):
+            message = f"The header {header} contradicts `timezone` {stated!r}."
+            raise InputError(Problem(table.name, "header", message, "Remove or correct the key."))
+        return zone, f"{zone}, from `timezone`"
+    if len(choices) > 1 and not same(*choices):
+        message = f"The header {header} could mean {choices[0]} or {choices[1]} all year."
+        raise InputError(Problem(table.name, "header", message, _SET_ZONE))
+    return choices[0], f"{choices[0]}, from the header"
+
+
+def _zones_in(heading: str) -> list[tzinfo]:
+    """The zones that a header could mean. `CET` alone may or may not follow summer time."""
+    for name in re.findall(r"[A-Za-z]+/[A-Za-z_]{4,}(?:/[A-Za-z_]+)?", heading):
+        if zone := parse_zone(name):
+            return [zone]
+    written = re.search(r"(?:UTC|GMT) ?[+-]\d[\d:]*", heading.upper())
+    if written and (offset := parse_offset(written[0])) is not None:
+        return [fixed_zone(offset)]
+    words = {word.upper() for word in headers.words(heading)}
+    seasons = sorted(words & SEASONAL.keys())
+    if len(seasons) > 1:
+        return [ZoneInfo(SEASONAL[seasons[0]])]
+    if words & {"UTC", "GMT"} or re.search(r"UTC|GMT", heading):
+        return [fixed_zone(0)]
+    if seasons:
+        return [ZoneInfo(SEASONAL[seasons[0]]), fixed_zone(ABBREVIATIONS[seasons[0]])]
+    return [ZoneInfo(_PREVAILING[word]) for word in sorted(words & _PREVAILING.keys())][:1]
+
+
+def _out_of_season(table: Table, written: Written) -> list[str]:
+    """People write CET in July and mean summer time; some markets write EST and mean it."""
+    names = written.zone_names & SEASONAL.keys() - {"GMT"}
+    if len(names) != 1:
+        return []
+    (name,) = names
+    walls = written.wall[written.offset == ABBREVIATIONS[name]]
+    early, late = clock.candidates(walls, ZoneInfo(SEASONAL[name]))
+    instants = walls - ABBREVIATIONS[name]
+    if ((early == instants) | (late == instants)).all():
+        return []
+    return [
+        f"{table.name}: stamps marked {name} were read as {fixed_zone(ABBREVIATIONS[name])}, "
+        f"also on dates when {SEASONAL[name]} keeps another time."
+    ]
+
+
+def _stamps_end(table: Table, written: Written, stated: str | None, said: str | None) -> bool:
+    if not np.isnan(written.length).all():
+        return False
+    if stated or said:
+        return (stated or said) == "end"
+    if (written.second == DAY).any() and not (written.second == 0).any():
+        return True
+    walls = clock.without_jitter(written.wall).astype(np.int64)
+    step = clock.usual_step(walls)
+    if step and walls.min() % DAY == step and walls.max() % DAY == 0:
+        message = (
+            "The stamps run from one interval past midnight to midnight, "
+            "so they may mark the end of each interval."
+        )
+        raise InputError(Problem(table.name, "", message, 'Set `stamps` to "end" or "start".'))
+    return False
+
+
+def _better_ending(
+    by_the_clock: clock.Located, walls: Floats, written: Written, series: Ints, zone: tzinfo
+) -> clock.Located:
+    """An interval that ends as the clock changes is stamped with the new time or with the old."""
+    step = clock.usual_step(walls.astype(np.int64))
+    if step is None or not np.isnan(written.offset).any():
+        return by_the_clock
+    started = clock.locate(walls - step, written.offset, written.fold, series, zone)
+    by_the_start = replace(started, seconds=started.seconds + step)
+
+    def faults(located: clock.Located) -> int:
+        repeated = clock.occurrence(located.seconds * (series.max() + 1) + series) > 0
+        return int((located.skipped | located.unsure | located.lone | repeated).sum())
+
+    return min(by_the_clock, by_the_start, key=faults)
+
+
+def _trusted_lengths(written: Written, walls: Floats, zone: tzinfo) -> Floats:
+    """The stated lengths, but for those at a change of clock, which publishers write any way."""
+    length = np.where(written.length > 0, written.length, np.nan)
+    if np.isnan(length).all():
+        return length
+    before, after = walls - HOUR, walls + np.nan_to_num(length) + HOUR
+    elapsed = clock.candidates(after, zone)[1] - clock.candidates(before, zone)[0].astype(float)
+    changes = elapsed != after - before
+    offsets = np.unique(written.offset[~np.isnan(written.offset)])
+    if len(offsets) > 1:
+        order = np.argsort(walls - np.nan_to_num(written.offset), kind="stable")
+        changes[order[:-1]] |= np.nan_to_num(np.diff(written.offset[order])) != 0
+    return np.where(changes, np.nan, length)
+
+
+def _from_numbers(
+    table: Table,
+    rows: Ints,
+    series: Ints,
+    columns: TimeColumns,
+    written: Written,
+    edge: str | None,
+    zone: tzinfo,
+) -> Written:
+    """Starts for hours or periods that are numbered through the day."""
+    assert columns.clock is not None
+    header, numbers = table.columns[columns.clock], written.second
+    lowest, highest = numbers.min(), numbers.max()
+    hourly = bool(headers.words(header) & headers.HOUR) and highest <= 25
+    fitting = (count for count in _PERIODS_A_DAY if abs(highest - count) <= count / 24 + 1)
+    per_day = 24 if hourly else next(fitting, None)
+    place = f"column {quoted(header)}"
+    if per_day is None:
+        message = f"The periods run to {highest:g}, which does not tell how long one is."
+        raise InputError(Problem(table.name, place, message, "Give whole days, or clock times."))
+    if lowest > 0 and highest < per_day and edge is None and hourly:
+        message = f"The hours run from {lowest:g} to {highest:g}: they may count from 0 or from 1."
+        fix = 'Set `stamps` to "start" if hour 0 begins at midnight, or to "end" if hour 1 does.'
+        raise InputError(Problem(table.name, place, message, fix))
+    from_one = lowest > 0 and (highest >= per_day or edge != "start")
+    step = DAY // per_day
+    second = (numbers - from_one) * step
+    if columns.minute is not None:
+        minutes, _ = table.numbers(columns.minute)
+        if np.isnan(minutes[rows]).any():
+            row = int(rows[np.isnan(minutes[rows]).argmax()])
+            raise InputError(table.cell_problem(row, columns.minute, "The minute is unreadable."))
+        if edge == "end" and not from_one:
+            second = second - (clock.usual_step(minutes[rows].astype(int)) or 60) * 60
+        return replace(written, second=second + 60 * minutes[rows])
+    if edge == "end" and not from_one:
+        second = second - step
+
+    offset, fold = written.offset.copy(), written.fold.copy()
+    midnight = clock.candidates(written.day * DAY, zone)[0]
+    next_midnight = clock.candidates((written.day + 1) * DAY, zone)[0]
+    odd = (next_midnight - midnight != DAY) & ~clock.is_skipped(midnight) & np.isnan(offset)
+    for day in np.unique(written.day[odd]):
+        today = np.flatnonzero(odd & (written.day == day))
+        if _counts_elapsed_time(second[today], series[today], fold[today], step, day, zone):
+            offset[today] = day * DAY - midnight[today]
+            extra = today[second[today] == DAY]
+            if per_day == 24 and len(extra) and _is_squeezed_in(second, series, int(extra[0])):
+                offset[today], second[extra], fold[extra] = np.nan, second[extra[0] - 1], 1
+    return replace(written, second=second, offset=offset, fold=fold, length=second * 0 + step)
+
+
+def _counts_elapsed_time(
+    seconds: Floats, series: Ints, folds: Floats, step: int, day: float, zone: tzinfo
+) -> bool:
+    """Whether the numbers of a 23- or 25-hour day just count on, or follow the clock."""
+    if seconds.max() >= DAY:
+        return True
+    repeats = clock.occurrence(seconds.astype(np.int64) * (series.max() + 1) + series).any()
+    if repeats or (folds == 1).any() or seconds.max() == DAY - step:
+        return False
+    whole_day = np.arange(0, seconds.max() + 1, step)
+    skipped = whole_day[clock.is_skipped(clock.candidates(day * DAY + whole_day, zone)[0])]
+    return not len(skipped) or bool(np.isin(skipped, seconds).any())
+
+
+def _is_squeezed_in(seconds: Floats, series: Ints, row: int) -> bool:
+    """Whether hour 25 stands in the small hours, as the name of the repeated one."""
+    return row > 0 and seconds[row - 1] <= 3 * HOUR and series[row - 1] == series[row]

@@ -1,0 +1,68 @@
+"""What the sources of a site have in common."""
+
+import hashlib
+import json
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+
+from core.arrays import Bools
+from core.errors import InputError, Problem
+from forecasts.interface import Quantity, Reading, SourceContext
+from forecasts.settings import SourceSettings
+from forecasts.tables.names import listed
+from forecasts.timegrid import Period
+
+
+@dataclass(frozen=True)
+class Role:
+    """What a source is for, and where the site file describes it."""
+
+    settings: SourceSettings
+    quantity: Quantity
+    context: SourceContext
+    is_measurement: bool
+    key: str
+
+    @property
+    def households(self) -> tuple[str, ...]:
+        return () if self.quantity == "price" else self.context.roster.households
+
+    def error(self, message: str, fix: str = "", key: str = "") -> InputError:
+        place = f"{self.key}.{key}" if key else self.key
+        return InputError(Problem(self.context.site_file, place, message, fix))
+
+    def nothing(self, period: Period, *warnings: str) -> Reading:
+        shape = (len(period), len(self.households)) if self.households else (len(period),)
+        provenance = {"source": self.settings.source}
+        return Reading(period, np.full(shape, np.nan), warnings=warnings, provenance=provenance)
+
+    def digest(self, *inputs: str) -> str:
+        keys = self.settings.model_dump(mode="json", exclude={"fallback"}, exclude_defaults=True)
+        text = json.dumps([keys, self.quantity, *inputs], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()
+
+
+class SiteSource(ABC):
+    def __init__(self, role: Role) -> None:
+        self.role = role
+
+    @abstractmethod
+    def read(self, period: Period, as_of: datetime) -> Reading: ...
+
+    @abstractmethod
+    def inspect(self, minutes: int, as_of: datetime) -> Reading:
+        """How the source is understood and what is wrong with it, for no period in particular."""
+
+    def fingerprint(self) -> str:
+        return self.role.digest()
+
+    def _names(self, chosen: Bools) -> str:
+        return listed(self.role.households[at] for at in np.flatnonzero(chosen))
+
+    def _described(self, minutes: int, as_of: datetime, understood: dict[str, str]) -> Reading:
+        period = Period(int(as_of.timestamp()), 0, minutes, self.role.context.timezone)
+        empty = self.role.nothing(period)
+        return Reading(period, empty.values, understood=understood, provenance=empty.provenance)

@@ -1,0 +1,224 @@
+"""Files by path, glob or URL. Each is parsed once in a process, while it stays the same."""
+
+import glob
+import hashlib
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import cache, cached_property, partial
+from pathlib import Path
+
+import numpy as np
+
+from core.errors import InputError, Problem
+from forecasts.addresses import is_url, redact
+from forecasts.interface import Reading, SourceUnavailableError
+from forecasts.series.cache import SizedCache
+from forecasts.series.clock import usual_step
+from forecasts.series.reader import SeriesFile, Wanted, read_series
+from forecasts.series.written import DateOrderError
+from forecasts.sources.base import Role
+from forecasts.sources.download import api_key, download
+from forecasts.sources.series_source import NoDataError, Series, SeriesSource
+from forecasts.tables import capped
+from forecasts.tables.reading import EmptyTableError
+from forecasts.tables.text import read_bytes
+from forecasts.timegrid import MINUTE, Period
+
+MAX_FILES = 100_000
+_DOWNLOAD_KEPT_SECONDS = 60
+# File times are coarse, so a file this fresh could change again without showing it.
+_SETTLED_NANOSECONDS = 50_000_000
+
+_digests: SizedCache[str] = SizedCache(capacity=MAX_FILES, at_least=1)
+_parsed: SizedCache[SeriesFile] = SizedCache(capacity=256 * 2**20, at_least=3)
+
+
+@dataclass(frozen=True)
+class _Content:
+    name: str
+    sha256: str
+    load: Callable[[], bytes]
+
+
+class FileSource(SeriesSource):
+    def __init__(self, role: Role) -> None:
+        super().__init__(role)
+        assert role.settings.path is not None
+        self._path = role.settings.path
+        self.is_remote = is_url(self._path)
+        self._shown = redact(self._path)
+        self._download: tuple[float, _Content] | None = None
+        self._latest: tuple[object, Series] | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[Role]]:
+        return FileSource, (self.role,)  # Another process reads the files for itself.
+
+    def series(self, period: Period) -> Series:
+        return self._series(period.minutes)
+
+    def _answer(self, series: Series, period: Period, as_of: datetime) -> Reading:
+        try:
+            return super()._answer(series, period, as_of)
+        except (InputError, SourceUnavailableError):
+            self._download = None
+            raise
+
+    def inspect(self, minutes: int, as_of: datetime) -> Reading:
+        try:
+            return self.scan(self._patiently(partial(self._series, minutes)), minutes)
+        except (NoDataError, SourceUnavailableError) as error:
+            if isinstance(error, NoDataError) and not self.role.is_measurement:
+                raise
+            described = self._described(minutes, as_of, {"file": self._shown})
+            return replace(described, warnings=(str(error),))
+
+    def fingerprint(self) -> str:
+        try:
+            return self.role.digest(*(file.sha256 for file in self._patiently(self._contents)))
+        except (InputError, SourceUnavailableError):
+            return self.role.digest("unreadable")
+
+    def _contents(self) -> list[_Content]:
+        if not self.is_remote:
+            return [_local(path) for path in self._paths()]
+        if self._download is None or time.monotonic() > self._download[0]:
+            body = download(self.role, self._path, key=api_key(self.role))
+            content = _Content(self._shown, hashlib.sha256(body).hexdigest(), lambda: body)
+            self._download = time.monotonic() + _DOWNLOAD_KEPT_SECONDS, content
+        return [self._download[1]]
+
+    def _paths(self) -> list[Path]:
+        folder = self.role.context.folder
+        # A site file written on Windows has backslashes.
+        for written in dict.fromkeys([self._path, self._path.replace("\\", "/")]):
+            with suppress(OSError, RuntimeError, ValueError):
+                written = str(Path(written).expanduser())
+                if (folder / written).exists():
+                    return [folder / written]
+        if not glob.has_magic(written):
+            fix = f"Check {self.role.key}.path."
+            raise NoDataError(Problem(str(folder / written), "", "There is no such file.", fix))
+        names = sorted(glob.glob(written, root_dir=folder, recursive=True))  # noqa: PTH207
+        # Excel keeps a lock file beside each workbook that is open.
+        paths = [folder / name for name in names if not Path(name).name.startswith("~$")]
+        if len(paths) > MAX_FILES:
+            message = f"It matches {len(paths):,} files; the limit is {MAX_FILES:,}."
+            raise self.role.error(message, "Narrow the pattern.", "path")
+        if paths := [path for path in paths if path.is_file()]:
+            return paths
+        fix = f"Check {self.role.key}.path."
+        raise NoDataError(Problem(str(folder / written), "", "No file matches.", fix))
+
+    def _series(self, minutes: int) -> Series:
+        contents = self._contents()
+        key = minutes, [(content.name, content.sha256) for content in contents]
+        if self._latest is None or self._latest[0] != key:
+            try:
+                self._latest = key, self._join(contents, self._parse_all(contents, minutes))
+            except InputError:
+                self._download = None
+                raise
+        return self._latest[1]
+
+    @cached_property
+    def _question(self) -> str:
+        context = self.role.context
+        return self.role.digest(context.timezone, context.currency, *self.role.households)
+
+    def _parse(self, content: _Content, day_first: bool | None, lone_seconds: int) -> SeriesFile:
+        role = self.role
+
+        def parse() -> tuple[SeriesFile, int]:
+            data, context = content.load(), role.context
+            wanted = Wanted(
+                role.quantity, role.households, context.timezone, context.currency, lone_seconds
+            )
+            settings = role.settings.model_copy(update={"day_first": day_first})
+            return read_series(data, content.name, settings, wanted), len(data)
+
+        key = content.name, content.sha256, self._question, day_first, lone_seconds
+        return _parsed.get(key, parse)
+
+    def _parse_all(self, contents: list[_Content], minutes: int) -> list[SeriesFile]:
+        """What one file of a glob leaves open, the others may settle: the date order, the step."""
+
+        def attempt(content: _Content, order: bool | None, seconds: int) -> SeriesFile | InputError:
+            try:
+                return self._parse(content, order, seconds)
+            except InputError as error:
+                return error
+
+        order, seconds = self.role.settings.day_first, minutes * MINUTE
+        results = [attempt(content, order, seconds) for content in contents]
+        proved = {file.day_first for file in results if isinstance(file, SeriesFile)} - {None}
+        if len(proved) == 1:
+            (order,) = proved
+        for at, result in enumerate(results):
+            if isinstance(result, DateOrderError) and order is not None:
+                results[at] = attempt(contents[at], order, seconds)
+        lone = {
+            at: file.lone_stamp
+            for at, file in enumerate(results)
+            if isinstance(file, SeriesFile) and file.lone_stamp is not None
+        }
+        steps = (
+            int(file.parts[0].ends[-1] - file.parts[0].starts[-1])
+            for at, file in enumerate(results)
+            if isinstance(file, SeriesFile) and at not in lone
+        )
+        step = next(steps, None) or usual_step(np.array(list(lone.values()), np.int64))
+        for at in lone if step and step != seconds else ():
+            results[at] = attempt(contents[at], order, step or seconds)
+
+        files = [result for result in results if isinstance(result, SeriesFile)]
+        errors = [result for result in results if isinstance(result, InputError)]
+        if broken := [error for error in errors if not isinstance(error, EmptyTableError)]:
+            raise InputError(capped(problem for error in broken for problem in error.problems))
+        if not files:
+            raise NoDataError(capped(problem for error in errors for problem in error.problems))
+        if len(files) == 1 and lone:
+            guess = f"{self._shown} has one stamp only, which was taken to cover {minutes} minutes."
+            return [replace(files[0], warnings=[*files[0].warnings, guess])]
+        return files
+
+    def _join(self, contents: list[_Content], files: list[SeriesFile]) -> Series:
+        name, digest = contents[0].name, contents[0].sha256
+        understood = {"file": self._shown}
+        if len(contents) > 1:
+            name = str(self.role.context.folder / self._path)
+            digest = hashlib.sha256("".join(file.sha256 for file in contents).encode()).hexdigest()
+            understood["file"] += f" ({len(contents):,} files)"
+        for key in files[0].understood:
+            understood[key] = " | ".join(_few([file.understood[key] for file in files], 3))
+        return Series(
+            name,
+            [part for file in files for part in file.parts],
+            understood,
+            {"path": self._shown, "sha256": digest},
+            _few([note for file in files for note in file.notes], 10),
+            _few([warning for file in files for warning in file.warnings], 10),
+        )
+
+
+def _few(texts: list[str], limit: int) -> list[str]:
+    texts = list(dict.fromkeys(texts))
+    return texts if len(texts) <= limit else [*texts[:limit], f"And {len(texts) - limit:,} more."]
+
+
+def _local(path: Path) -> _Content:
+    read = cache(partial(read_bytes, path))
+
+    def digest() -> tuple[str, int]:
+        return hashlib.sha256(read()).hexdigest(), 1
+
+    try:
+        status = path.stat()
+    except OSError:
+        raise NoDataError(Problem(str(path), "", "The file has just been removed.")) from None
+    if 0 <= time.time_ns() - status.st_ctime_ns < _SETTLED_NANOSECONDS:
+        return _Content(str(path), digest()[0], read)
+    identity = str(path), status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return _Content(str(path), _digests.get(identity, digest), read)

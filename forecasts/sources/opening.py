@@ -1,0 +1,84 @@
+"""From a source's settings to the source. Nothing is read or requested until it is asked for."""
+
+from dataclasses import replace
+from datetime import datetime
+
+from core.errors import InputError
+from forecasts.interface import Quantity, Reading, Source, SourceContext
+from forecasts.series.layout import wrong_currency
+from forecasts.series.units import parse_unit
+from forecasts.settings import SourceSettings
+from forecasts.sources.base import Role, SiteSource
+from forecasts.sources.fallback import WithFallback
+from forecasts.sources.files import FileSource
+from forecasts.sources.history import History
+from forecasts.sources.prices import PriceService
+from forecasts.sources.weather import OpenMeteo
+
+_FORECASTS = {
+    "demand": ("file", "history"),
+    "pv": ("file", "history", "open-meteo"),
+    "price": ("file", "energy-charts", "awattar"),
+}
+_MEASUREMENTS = {"demand": ("file",), "pv": ("file",), "price": _FORECASTS["price"]}
+
+
+def open_forecast(
+    settings: SourceSettings,
+    quantity: Quantity,
+    context: SourceContext,
+    measurements: Source | None = None,
+) -> Source:
+    """`measurements` is what `history` looks back on."""
+    return _open(Role(settings, quantity, context, False, f"forecasts.{quantity}"), measurements)
+
+
+def open_measurement(
+    settings: SourceSettings, quantity: Quantity, context: SourceContext
+) -> Source:
+    return _open(Role(settings, quantity, context, True, f"measurements.{quantity}"), None)
+
+
+def inspect(source: Source, minutes: int, as_of: datetime) -> Reading:
+    """How a source is understood. Files are checked from end to end; services are not asked."""
+    if not isinstance(source, SiteSource):
+        raise TypeError("Only a source that was opened from settings can be inspected.")
+    return source.inspect(minutes, as_of)
+
+
+def _open(role: Role, measurements: Source | None) -> SiteSource:
+    source = _open_one(role, measurements)
+    if role.settings.fallback is None:
+        return source
+    stand_in = replace(role, settings=role.settings.fallback, key=f"{role.key}.fallback")
+    return WithFallback(source, _open(stand_in, measurements))
+
+
+def _open_one(role: Role, measurements: Source | None) -> SiteSource:
+    kind = role.settings.source
+    offered = (_MEASUREMENTS if role.is_measurement else _FORECASTS)[role.quantity]
+    if kind not in offered:
+        raise role.error(f"{kind} cannot serve here.", f"Use {' or '.join(offered)}.", "source")
+    if kind == "file":
+        _check_unit(role)
+        return FileSource(role)
+    if kind == "history":
+        if measurements is None:
+            fix = f"Add [measurements.{role.quantity}]."
+            raise role.error("history has no measurements to look back on.", fix)
+        return History(role, measurements)
+    return OpenMeteo(role) if kind == "open-meteo" else PriceService(role)
+
+
+def _check_unit(role: Role) -> None:
+    text, context = role.settings.unit, role.context
+    if text is None:
+        return
+    unit, is_price = parse_unit(text), role.quantity == "price"
+    if unit is None or (unit.kind == "price") != is_price:
+        usual = f"{context.currency}/MWh, {context.currency}/kWh or ct/kWh"
+        fix = f"Use {usual if is_price else 'W, kW, MW, Wh, kWh or MWh'}."
+        raise role.error(f"{text!r} is an unknown unit for the {role.quantity}.", fix, "unit")
+    if not unit.is_in(context.currency):
+        place = f"{role.key}.unit"
+        raise InputError(wrong_currency(context.site_file, place, text, context.currency))

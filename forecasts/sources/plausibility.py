@@ -1,0 +1,51 @@
+"""Warnings about values that are valid but probably in another unit."""
+
+import numpy as np
+
+from core.arrays import Floats
+from forecasts.series.units import Unit
+from forecasts.sources.base import Role
+from forecasts.timegrid import Period
+
+# Homes average 0.1 to 5 kW and roofs peak at 0.3 to 30 kW: a factor of 1,000 lands outside these.
+_DEMAND_KW = (0.01, 80.0)
+_PV_PEAK_KW = (0.03, 200.0)
+_SHARE_OF_RETAIL = (1 / 200, 20.0)
+_TELLING_HOURS = 20
+"""Over less time than this, small values may just be the night."""
+_SAMPLE = 64
+
+
+def implausible(values: Floats, period: Period, unit: Unit, role: Role) -> str | None:
+    values = values[:, :: max(1, values.shape[1] // _SAMPLE)]
+    known = ~np.isnan(values)
+    sizes = np.abs(np.where(known, values, 0))
+    peaks = sizes.max(axis=0, initial=0)
+    active = peaks > 0
+    if not active.any():
+        return None
+    means = sizes.sum(axis=0)[active] / known.sum(axis=0)[active]
+    long_enough = known.any(axis=1).sum() * period.hours >= _TELLING_HOURS
+
+    if unit.kind == "energy" and len(values) >= 12 and known.all():
+        rising = np.diff(values[:, active], axis=0)
+        if (rising >= 0).all() and ((rising > 0).mean(axis=0) > 0.5).all():
+            return (
+                "the values only ever rise, as a meter's register does. "
+                "They were read as the energy of each interval; give differences, not totals."
+            )
+    if role.quantity == "price":
+        low, high = (share * role.context.retail_price for share in _SHARE_OF_RETAIL)
+        size = peaks[0] if peaks[0] < low else float(np.median(sizes[known]))
+        too_small, what = peaks[0] < low, f"prices are about {size:.3g} per kWh"
+    else:
+        low, high = _DEMAND_KW if role.quantity == "demand" else _PV_PEAK_KW
+        size = float(np.median(means if role.quantity == "demand" else peaks[active]))
+        verb = "uses" if role.quantity == "demand" else "generates at most"
+        too_small, what = size < low, f"a typical household {verb} {size:.3g} kW"
+    if size > high or (too_small and long_enough):
+        return (
+            f"{what}, which is implausible: about 1,000 times too "
+            f"{'small' if too_small else 'large'}. Check that the unit is {unit.label}."
+        )
+    return None
