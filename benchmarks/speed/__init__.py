@@ -1,0 +1,1 @@
+"""Speed and memory, beside general solvers and at scale. Run `python -m benchmarks.speed`."""
