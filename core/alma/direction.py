@@ -12,7 +12,7 @@ from core.arrays import Floats, Ints
 FEASIBLE = 1e-9
 """How far a constraint, scaled to be of order 1, may be from holding."""
 
-MAX_PENALTY = 1e7
+_MAX_PENALTY = 1e7
 LEAST_PENALTY = 1e3
 _ALL_ROWS = 300
 _FIRST_ROWS = 8
@@ -47,15 +47,15 @@ class DirectionFinder:
     def __init__(self, aim: Aim, duals: Duals, size: int) -> None:
         self.aim = aim
         self.duals = duals
-        self.penalty = LEAST_PENALTY
-        self._tied = np.zeros(len(aim.weights) - 1, bool)
+        self.penalty, self.max_penalty = LEAST_PENALTY, _MAX_PENALTY
+        self._goal_weights = np.zeros(len(aim.weights))
         self._pinned = np.zeros(size)
         self._cuts: list[Floats] = []
         self._passing = 0
 
     def find(self, point: Point, gaps: Floats) -> Direction | None:
         """`gaps` says how far each goal is above the least. None means numerical failure."""
-        problem = _Linearised(point, self.aim, gaps, self.duals, self._tied, self._pinned)
+        problem = _Linearised(point, self.aim, gaps, self.duals, self._goal_weights, self._pinned)
         direction = problem.solve(None, [])
         if direction is None or direction.penalty > self.penalty:
             direction = self._steered(problem, direction)
@@ -67,16 +67,20 @@ class DirectionFinder:
         self._passing = self._passing + 1 if passing else 0
         if not 0 < self._passing <= _MAX_PASSING:
             self.duals = direction.duals
-            goal_weights = direction.goal_weights
-            self._tied = goal_weights[1:] * (goal_weights[0] > 0) > 0
+            self._goal_weights = direction.goal_weights
         return direction
 
     def _steered(self, problem: "_Linearised", rigid: Direction | None) -> Direction | None:
         """Let constraints give at a price, and raise it until the step makes headway on them."""
         before = violation(problem.point.constraints)
         while True:
+            self.penalty = min(self.penalty, self.max_penalty)
             direction = problem.solve(self.penalty, self._cuts)
-            if self.penalty >= MAX_PENALTY or (
+            if direction is None and self.penalty > LEAST_PENALTY:
+                # Round-off defeats the program at this penalty.
+                self.max_penalty = max(self.penalty / 10, LEAST_PENALTY)
+                continue
+            if self.penalty >= self.max_penalty or (
                 direction is not None
                 and (
                     direction.violation <= 0.9 * before + FEASIBLE / 10
@@ -84,7 +88,7 @@ class DirectionFinder:
                 )
             ):
                 return direction or rigid
-            self.penalty = min(100 * self.penalty, MAX_PENALTY)
+            self.penalty = min(100 * self.penalty, self.max_penalty)
             if rigid is not None and rigid.penalty <= self.penalty:
                 return rigid
 
@@ -97,10 +101,14 @@ class _Linearised:
     """One round's model. Of many constraints, only those that the step would break get a row."""
 
     def __init__(
-        self, point: Point, aim: Aim, gaps: Floats, last: Duals, tied: Floats, pinned: Floats
+        self, point: Point, aim: Aim, gaps: Floats, last: Duals, weights: Floats, pinned: Floats
     ) -> None:
         self.point, self.aim, self.gaps = point, aim, gaps
-        self.last, self.tied, self.pinned = last, tied, pinned
+        self.last, self.pinned = last, pinned
+        # The program follows the goal that weighed most, and holds it down to the others.
+        self.lead = int(weights.argmax())
+        self.others = np.array([goal for goal in range(len(gaps)) if goal != self.lead], int)
+        self.tied = weights[self.others] > 0
         gradients, self.jacobian = point.derivatives()
         self.goal_gradients = aim.weights.dot(gradients)
         self.curvature = point.curvature(last.weights, last.multipliers)
@@ -172,11 +180,10 @@ class _Linearised:
         slacks = []
         others = len(goals) - 1
         if others:
-            # The least goal is the first, less a slack for as far as another falls below it.
-            rows = np.concatenate([goals[0] - goals[1:], rows])
-            room = np.concatenate([self.gaps[1:] - self.gaps[0], room])
+            rows = np.concatenate([goals[self.lead] - goals[self.others], rows])
+            room = np.concatenate([self.gaps[self.others] - self.gaps[self.lead], room])
             held = np.concatenate([self.tied, held])
-            slacks.append(Slack(slice(0, others), 1.0, self.gaps[0]))
+            slacks.append(Slack(slice(0, others), 1.0, self.gaps[self.lead]))
         if cuts:
             rows = np.vstack([rows, *cut_rows])
             room = np.concatenate([room, [-cut @ constraints for cut in cuts]])
@@ -184,7 +191,15 @@ class _Linearised:
         if penalty is not None:
             slacks.append(Slack(slice(others, None), penalty, before))
         return Program(
-            self.curvature, goals[0], rows, room, self.lower, self.upper, slacks, held, self.pinned
+            self.curvature,
+            goals[self.lead],
+            rows,
+            room,
+            self.lower,
+            self.upper,
+            slacks,
+            held,
+            self.pinned,
         )
 
     def _direction(
@@ -193,9 +208,9 @@ class _Linearised:
         others = len(self.gaps) - 1
         goal_weights = np.ones(others + 1)
         if others:
-            goal_weights[1:] = answer.multipliers[:others]
+            taken = goal_weights[self.others] = answer.multipliers[:others]
             loose = answer.slacks[0] > 1e-12
-            goal_weights[0] = 0.0 if loose else max(0.0, 1.0 - goal_weights[1:].sum())
+            goal_weights[self.lead] = 0.0 if loose else max(0.0, 1.0 - taken.sum())
         multipliers = np.zeros(len(self.point.constraints))
         first_cut = others + len(self.chosen)
         multipliers[self.chosen] = answer.multipliers[others:first_cut]

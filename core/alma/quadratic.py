@@ -14,10 +14,10 @@ from core.arrays import Bools, Floats
 
 _DENSE_VARIABLES = 100
 _MAX_PINNING_PASSES = 25
-_NOT_CONVEX = -5
-_FLATTEST = 1e-10
+_INFEASIBLE, _NOT_CONVEX = -1, -5
+# DAQP refuses a Hessian whose eigenvalues are much further apart than this.
+_FLATTEST = 1e-11
 _SETTINGS = {
-    "primal_tol": 1e-13,
     "dual_tol": 1e-14,
     "sing_tol": 1e-13,
     # By default DAQP drops a row whose norm is small, as a stiff feeder's voltage rows are.
@@ -122,7 +122,7 @@ def _solve_scaled(
             unit = units[index] = (3.0 * (1.0 + slack.now) / slack.cost) ** 0.5
             wide[slack.rows, size + index] = -unit
             linear[size + index] = slack.cost * unit - slack.now / unit
-    solution, _, flag, info = daqp.solve(matrix, linear, wide, above, below, **_SETTINGS)
+    solution, flag, duals = _daqp(matrix, linear, wide, above, below, count > 0)
     if flag == _NOT_CONVEX:
         held = program.held & rows.any(axis=1)
         pinned = np.zeros(size, bool)
@@ -133,15 +133,30 @@ def _solve_scaled(
         while True:
             matrix[:size, :size], pull = _convexified(hessian, rows[held], room[held], pinned)
             linear[:size] = -gradient - pull
-            solution, _, flag, info = daqp.solve(matrix, linear, wide, above, below, **_SETTINGS)
-            released = held & (info["lam"][total:] == 0), pinned & (info["lam"][:size] == 0)
+            solution, flag, duals = _daqp(matrix, linear, wide, above, below, count > 0)
+            loosened = wide[:, size:] @ solution[size:] < -1e-12
+            released = held & ((duals[total:] == 0) | loosened), pinned & (duals[:size] == 0)
             if flag != 1 or not (released[0].any() or released[1].any()):
                 break
             held, pinned = held > released[0], pinned > released[1]
     if flag != 1:
         return None
-    duals = info["lam"]
     return Answer(solution[:size], solution[size:] * units, duals[total:], duals[:size])
+
+
+def _daqp(
+    matrix: Floats, linear: Floats, rows: Floats, above: Floats, below: Floats, has_slack: bool
+) -> tuple[Floats, int, Floats]:
+    """Where large multipliers put full precision out of reach, ask for less and damp the step."""
+    for tolerance, damping in ((1e-13, 0.0), (1e-10, 0.0), (1e-8, 1e-6), (1e-7, 1e-2)):
+        if damping:
+            matrix = matrix + damping * np.eye(len(matrix))
+        solution, _, flag, info = daqp.solve(
+            matrix, linear, rows, above, below, primal_tol=tolerance, **_SETTINGS
+        )
+        if flag in (1, _NOT_CONVEX) or (flag == _INFEASIBLE and not has_slack):
+            break
+    return solution, flag, info["lam"]
 
 
 def _convexified(
@@ -154,11 +169,11 @@ def _convexified(
     norms = np.linalg.norm(rows, axis=1)
     normals, distances = rows / norms[:, None], room / norms
     squares = normals.T @ normals + np.diag(pinned)
-    for stiffness in (10.0, 1e3, 1e5) if squares.any() else (0.0,):
+    for stiffness in (10.0, 1e4) if squares.any() else (0.0,):
         values, vectors = np.linalg.eigh(hessian + stiffness * squares)
-        if values[0] > _FLATTEST:
+        if values[0] > _FLATTEST * values[-1]:
             break
-    mirrored = (vectors * np.maximum(np.abs(values), _FLATTEST)) @ vectors.T
+    mirrored = (vectors * np.maximum(np.abs(values), _FLATTEST * np.abs(values).max())) @ vectors.T
     return mirrored, stiffness * distances @ normals
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from core.alma.direction import (
     FEASIBLE,
     LEAST_PENALTY,
-    MAX_PENALTY,
     Direction,
     DirectionFinder,
     violation,
@@ -33,7 +32,7 @@ _MAX_TURNS = 8
 _MAX_EASINGS = 20
 _NEARLY_FEASIBLE = 1e-2
 # A residual that round-off keeps from falling may be this many times the tolerance.
-_STALLED = 10.0
+_STALLED = 150.0
 
 
 @dataclass(frozen=True)
@@ -98,7 +97,8 @@ class _Climb(Generic[PointT]):
             if watch is not None:
                 watch(self.point, duals)
             previous, residual = residual, self._residual(duals, walls)
-            enough = self.tolerance * (_STALLED if residual > 0.9 * previous else 1.0)
+            stalled = residual > 0.9 * previous and abs(direction.gain) < _ROUND_OFF
+            enough = self.tolerance * (_STALLED if stalled else 1.0)
             if residual <= enough and self._complementary(direction, gaps):
                 if self.undecided:
                     duals, walls = two_sided_duals(self.point, self.aim, gaps)
@@ -151,10 +151,10 @@ class _Climb(Generic[PointT]):
         return bool(distances.max(initial=0.0) <= self.gap_tolerance and not apart.any())
 
     def _stuck_outside(self, direction: Direction) -> bool:
-        if not direction.elastic or direction.penalty < MAX_PENALTY:
+        if not direction.elastic or direction.penalty < self.finder.max_penalty:
             return False
         before = violation(self.point.constraints)
-        promised = direction.gain / MAX_PENALTY + before - direction.violation
+        promised = direction.gain / direction.penalty + before - direction.violation
         # At first the objectives are given time to settle too.
         enough = 1e-11 * (1.0 + before) + (1e-5 * before if self.rounds > 60 else 0.0)
         return before > FEASIBLE and promised <= enough
@@ -188,7 +188,9 @@ class _Climb(Generic[PointT]):
             if near and self.easings < _MAX_EASINGS:
                 self.penalty = max(direction.penalty, self.penalty / 1000)
                 self.easings += 1
-        self.penalty = max(self.penalty, direction.penalty)
+        self.penalty = (
+            direction.penalty if direction.elastic else max(self.penalty, direction.penalty)
+        )
         self.finder.penalty = max(LEAST_PENALTY, self.penalty)
 
     def _retreat(self) -> bool:

@@ -18,7 +18,7 @@ from core.market.terms import BACK_OFF_PRICE, Households, Rules
 from core.market.utilities import utility_of
 
 # Share of an aggregator's size that it is taken to give up for a rise of one retail price.
-_VANISHING = 1e-8
+_VANISHING = 1e-9
 # In retail prices: how far beyond its last breakpoint an unresponsive aggregator's price may go.
 _PRICE_REACH = 1e3
 _SAME_PRICE = 1e-11
@@ -165,6 +165,9 @@ class Aggregators:
         else:
             slope[:, 1:], share[:, 1:] = -1.0 / falling, linear / falling
         shape[2][:, 1:] = responsive
+        # Invented uptake above the top choke price counts as negative consumption, so that the
+        # fairness index sees what serving a wholly shed aggregator would gain.
+        share[:, 0] = linear[:, 0] + hyperbolic[:, 0] > 0
         if self.stepped:
             slope[:, 1:][jump > 0], share[:, 1:][jump > 0] = 0.0, 1.0
 
@@ -262,8 +265,8 @@ class Aggregators:
             pieces,
             price,
             slope,
-            pieces.consumption + gain,
-            -giving * slope,
+            pieces.consumption + gain + pieces.consumed_share * beyond,
+            pieces.consumed_share - giving * slope,
             pieces.value + worth + linear * (pieces.price**2 - price**2) / 2,
             bend,
             linear * bend,

@@ -23,7 +23,7 @@ def allocation_at(
 ) -> Allocation:
     """Without the uptake invented for unresponsive aggregators. `indices` is need, households."""
     aggregators, pieces = market.aggregators, answers.pieces
-    consumption_kw = answers.consumption
+    consumption_kw = np.maximum(answers.consumption, 0.0)
     curtailed_kw = aggregators.pv_kw * (1.0 - pv_share(dlmp))
     power_kw = consumption_kw + curtailed_kw - aggregators.pv_kw
     value = answers.value

@@ -7,6 +7,7 @@ import numpy as np
 from core.arrays import Floats
 from core.grid import Grid
 from core.market.allocation import allocation_at, household_powers
+from core.market.auction import market_for
 from core.market.components import price_components
 from core.market.fairness import FairnessIndex
 from core.market.limits import BROKEN, list_limits, worst_breach
@@ -18,7 +19,7 @@ from core.market.terms import Households, Rules, WarmStart
 from core.market.utilities import LEAST_LOG_ELASTICITY
 
 # In retail prices, the largest gap between a price and its components that is called optimal.
-_MAX_RESIDUAL = 1e-5
+_MAX_RESIDUAL = 3e-5
 
 
 def clear_interval(
@@ -32,7 +33,7 @@ def clear_interval(
 
     `start` saves rounds. It changes no result, except under `common-ascent`.
     """
-    market = Market(grid, households, wholesale_price, rules)
+    market = market_for(grid, households, wholesale_price, rules)
     climber = Climber(market)
     efficient = climber.efficient(first_uptake(market, start))
     if start is not None and (efficient is None or efficient.status != "optimal"):
@@ -132,7 +133,11 @@ def publish(
     flow = allocation.flow or chosen.point.flow
     return Clearing(
         status=status,
-        notes=(*notes, *_remarks(climber, status, allocation, consumption_kw)),
+        notes=(
+            *notes,
+            *_remarks(climber, status, consumption_kw),
+            *market.remarks(chosen.point.answers),
+        ),
         chosen=allocation,
         efficient=baseline,
         components=components,
@@ -165,9 +170,7 @@ def _priced(
     return allocation_at(market, answers, reached.point.flow, indices, dlmp), components
 
 
-def _remarks(
-    climber: Climber, status: Status, allocation: Allocation, consumption_kw: Floats
-) -> list[str]:
+def _remarks(climber: Climber, status: Status, consumption_kw: Floats) -> list[str]:
     market = climber.market
     rules, aggregators = market.rules, market.aggregators
     remarks = []

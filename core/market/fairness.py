@@ -22,11 +22,14 @@ class FairnessIndex:
         self.by_need = basis == "need"
         self._tariff = aggregators.rules.tariff
         self._least_paid = _NO_PRICE * aggregators.rules.retail_price
-        self._least_kw = _NO_POWER * aggregators.size_kw
-        self.members = aggregators.demand_kw > 0 if self.by_need else power_kw > self._least_kw
+        self._least_kw = _NO_POWER * aggregators.total_kw
+        importing = power_kw > _NO_POWER * aggregators.size_kw
+        self.members = aggregators.demand_kw > 0 if self.by_need else importing
         self.count = int(np.count_nonzero(self.members))
         divisor = aggregators.demand_kw if self.by_need else aggregators.household_count
         self._per = self.members / np.where(self.members, divisor, 1.0)
+        usual = 1.0 if self.by_need else aggregators.total_kw / len(aggregators.households.pv_kw)
+        self._damping = self.count * (_NO_POWER * usual / aggregators.rules.retail_price) ** 2
         self.defined = self.count >= 2
         self.efficient_value = self.value(power_kw, efficient.consumption, efficient.price)
         self.defined = not math.isnan(self.efficient_value)
@@ -41,14 +44,25 @@ class FairnessIndex:
         served = (self.members & (np.abs(amounts) > self._least_kw)).any()
         if not (self.defined and served and paid.min() > self._least_paid):
             return math.nan
-        return Shares(self, amounts, paid).index
+        vector = amounts * self._per / paid
+        return float(vector.sum() ** 2 / (self.count * vector.dot(vector)))
 
     def shares(self, power_kw: Floats, answers: Answers) -> "Shares | None":
-        paid = self.paid(answers.price)
+        """For the climb, whose index falls to 0 as every share does.
+
+        The plain index ignores scale, so in a price spike it would have no maximum, only a limit
+        in which everyone gets an equal nothing.
+        """
+        price, slope, pieces = answers.price, answers.slope, answers.pieces
+        if self.by_need and not pieces.index.all():
+            # A wholly shed aggregator's first kW would be bought at its top choke price.
+            shed = pieces.index == 0
+            price, slope = np.where(shed, pieces.price, price), np.where(shed, 0.0, slope)
+        paid = self.paid(price)
         if paid.min() <= self._least_paid:
             return None
-        shares = Shares(self, answers.consumption if self.by_need else power_kw, paid)
-        return shares if shares.squares > 0 else None
+        amounts = answers.consumption if self.by_need else power_kw
+        return Shares(amounts * self._per / paid, paid, slope, self.count, self._damping)
 
     def derivatives(self, shares: "Shares", answers: Answers) -> "FairnessDerivatives":
         return FairnessDerivatives(shares, answers, self._per, self.by_need, self.count)
@@ -57,14 +71,15 @@ class FairnessIndex:
 class Shares:
     """The vector that the index is taken of; 0 for aggregators that are not members."""
 
-    __slots__ = ("index", "paid", "squares", "total", "vector")
+    __slots__ = ("index", "paid", "slope", "squares", "total", "vector")
 
-    def __init__(self, fairness: FairnessIndex, amounts: Floats, paid: Floats) -> None:
-        self.paid = paid
-        self.vector = amounts * fairness._per / paid
-        self.total = float(self.vector.sum())
-        self.squares = float(self.vector.dot(self.vector))
-        self.index = self.total**2 / (fairness.count * self.squares) if self.squares else math.nan
+    def __init__(
+        self, vector: Floats, paid: Floats, slope: Floats, count: int, damping: float
+    ) -> None:
+        self.vector, self.paid, self.slope = vector, paid, slope
+        self.total = float(vector.sum())
+        self.squares = float(vector.dot(vector)) + damping
+        self.index = self.total**2 / (count * self.squares)
 
 
 class FairnessDerivatives:
@@ -87,7 +102,7 @@ class FairnessDerivatives:
         self._shares, self._answers, self._per = shares, answers, per
         self._by_need, self._count = by_need, count
         amount_rate = per * answers.consumption_slope if by_need else per
-        self._rate = (amount_rate - shares.vector * answers.slope) / shares.paid
+        self._rate = (amount_rate - shares.vector * shares.slope) / shares.paid
         ratio = shares.total / shares.squares
         self._by_share = (2 * ratio / count) - (2 * ratio * ratio / count) * shares.vector
         self.gradient = self._by_share * self._rate
@@ -95,7 +110,7 @@ class FairnessDerivatives:
     def curvature(self) -> tuple[Floats, Floats, float]:
         """The negated Hessian, as a diagonal plus a multiple of a vector's outer square."""
         shares, answers, rate = self._shares, self._answers, self._rate
-        bend = -2.0 * rate * answers.slope
+        bend = -2.0 * rate * shares.slope
         if answers.bend is not None and answers.consumption_bend is not None:
             bend -= shares.vector * answers.bend
             if self._by_need:

@@ -92,6 +92,10 @@ class Market:
     def answer(self, beyond: Floats, pieces: Pieces) -> Answers:
         return self.aggregators.answer(beyond, pieces)
 
+    def remarks(self, answers: Answers) -> list[str]:
+        """What a reader should know of how these answers were found."""
+        return []
+
 
 class Stage:
     """One climb's view of the market: whether the budget, fairness and a least welfare count."""
