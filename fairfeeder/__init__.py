@@ -1,1 +1,35 @@
 """A fair, unattended energy market for a constrained distribution feeder."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from core.errors import FairfeederError, InputError
+from fairfeeder.api import Result, day_ahead, list_runs, load_table, real_time, settle
+
+if TYPE_CHECKING:
+    from core.alma.smooth import alma
+
+__all__ = [
+    "FairfeederError",
+    "InputError",
+    "Result",
+    "alma",
+    "day_ahead",
+    "list_runs",
+    "load_table",
+    "real_time",
+    "settle",
+]
+
+# Imported on first use, since the command line imports this package before it shows its help.
+_LAZY = {"alma": "core.alma.smooth"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'fairfeeder' has no attribute {name!r}")
+    return getattr(import_module(_LAZY[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

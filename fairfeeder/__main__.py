@@ -1,0 +1,3 @@
+from fairfeeder.cli import main
+
+main()

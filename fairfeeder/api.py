@@ -1,0 +1,133 @@
+"""The Python API. Heavy imports wait until a function is called, so that `--help` is quick."""
+
+from __future__ import annotations
+
+import datetime as dt
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from flows.steps import JobResult
+
+Overrides = Mapping[str, Any] | None
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `day_ahead`, `real_time` or `settle` did. Printing it shows the summary."""
+
+    run: str | None
+    """The stored run's id; None after a real-time check that changed nothing."""
+    path: Path | None
+    draft: bool
+    optimal: bool
+    """Whether every interval that was planned is optimal."""
+    warnings: tuple[str, ...]
+    summary: str = field(repr=False)
+
+    def __str__(self) -> str:
+        return self.summary
+
+
+def day_ahead(
+    site: str | Path,
+    date: dt.date | str | None = None,
+    *,
+    overrides: Overrides = None,
+    draft: bool = False,
+    replace: bool = False,
+    local: bool = True,
+) -> Result:
+    """Plan a day, tomorrow by default, and store the plan."""
+    from fairfeeder import jobs
+
+    return _result(jobs.day_ahead(site, _texts(overrides), date, draft, replace, local))
+
+
+def real_time(
+    site: str | Path,
+    at: dt.datetime | str | None = None,
+    *,
+    overrides: Overrides = None,
+    draft: bool = False,
+    replace: bool = False,
+    local: bool = True,
+) -> Result:
+    """Check the plan in force as of a moment, now by default, and amend it if need be."""
+    from fairfeeder import jobs
+
+    return _result(jobs.real_time(site, _texts(overrides), at, draft, replace, local))
+
+
+def settle(
+    site: str | Path,
+    date: dt.date | str,
+    *,
+    overrides: Overrides = None,
+    draft: bool = False,
+    local: bool = True,
+) -> Result:
+    """Bill a day from its plans in force and its readings, and store the bills."""
+    from fairfeeder import jobs
+
+    return _result(jobs.settle(site, _texts(overrides), date, draft, local))
+
+
+def load_table(
+    site: str | Path,
+    table: str,
+    *,
+    kind: str | None = None,
+    date: dt.date | str | None = None,
+    run: str | None = None,
+    in_force: bool = False,
+    overrides: Overrides = None,
+) -> pd.DataFrame:
+    """A stored table, with times in UTC: of the newest run that fits, or what is in force."""
+    import pyarrow as pa
+
+    from flows.moments import parse_day
+    from flows.site import load_site
+    from storage.query import Selection, select_rows
+
+    opened = load_site(site, _texts(overrides))
+    selection = Selection(kind, None if date is None else parse_day(opened, date), run, in_force)
+    pieces = select_rows(opened.store, table, selection)
+    return pa.concat_tables(pieces, promote_options="default").to_pandas()
+
+
+def list_runs(site: str | Path, *, overrides: Overrides = None) -> pd.DataFrame:
+    """One row for each stored run, oldest first."""
+    from fairfeeder.listing import runs_frame
+    from flows.site import load_site
+
+    return runs_frame(load_site(site, _texts(overrides)).store)
+
+
+def _result(job: JobResult) -> Result:
+    return Result(
+        run=job.run.record.id if job.run else None,
+        path=job.run.path if job.run else None,
+        draft=job.run.record.draft if job.run else False,
+        optimal=not job.not_optimal,
+        warnings=job.summary.warnings,
+        summary=job.summary.text(),
+    )
+
+
+def _texts(overrides: Overrides) -> list[str]:
+    """Overrides as `--set` takes them."""
+    return list(_flattened(overrides or {}, ""))
+
+
+def _flattened(overrides: Mapping[str, Any], prefix: str) -> Iterator[str]:
+    for key, value in overrides.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}={json.dumps(value, ensure_ascii=False, default=str)}"

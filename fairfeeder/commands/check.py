@@ -1,0 +1,32 @@
+from typing import Annotated
+
+from typer import Option
+
+from core.errors import InputError
+from fairfeeder import terminal
+from fairfeeder.options import Set, SitePath
+
+
+def command(
+    site: SitePath,
+    date: Annotated[
+        str | None,
+        Option("--date", metavar="DAY", help="Check that this day can be planned."),
+    ] = None,
+    overrides: Set = None,
+) -> None:
+    """List every problem in a site's inputs.
+
+    Also shows how the feeder and each source were understood. Writes nothing.
+    """
+    from flows.diagnosis import diagnose
+    from flows.moments import parse_day
+    from flows.site import read_site
+
+    opened, problems = read_site(site, overrides or [])
+    if opened:
+        diagnosis = diagnose(opened, parse_day(opened, date) if date else None, meters=True)
+        problems = diagnosis.problems = [*problems, *diagnosis.problems]
+        terminal.show(diagnosis.summary(opened))
+    if problems:
+        raise InputError(problems)

@@ -1,0 +1,35 @@
+import shlex
+from pathlib import Path
+from typing import Annotated
+from zoneinfo import ZoneInfo
+
+from typer import Argument
+
+from fairfeeder import terminal
+from fairfeeder.options import Date, Local, Set
+
+
+def command(
+    folder: Annotated[Path, Argument(metavar="[DIR]", help="Where to write the site.")] = Path(
+        "fairfeeder-demo"
+    ),
+    date: Date = None,
+    local: Local = False,
+    overrides: Set = None,
+) -> None:
+    """Write an example site and plan a day on it.
+
+    The site has synthetic homes on the IEEE 37-bus feeder. The day is tomorrow by default.
+    """
+    from fairfeeder import jobs
+    from fairfeeder.example.demo import TIMEZONE, write_demo_site
+    from flows.moments import day_in_zone
+
+    terminal.quiet_prefect()
+    day = day_in_zone(ZoneInfo(TIMEZONE), date or "tomorrow")
+    site_file = write_demo_site(folder, day)
+    result = jobs.day_ahead(site_file, overrides or [], day, False, True, local)
+    terminal.show(result.summary)
+    terminal.say()
+    terminal.say(f"Next, try: fairfeeder export {shlex.quote(str(folder))} prices")
+    terminal.exit_for(result)

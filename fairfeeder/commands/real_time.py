@@ -1,0 +1,27 @@
+from typing import Annotated
+
+from typer import Option
+
+from fairfeeder import terminal
+from fairfeeder.options import Draft, Local, Set, SitePath
+
+
+def command(
+    site: SitePath,
+    at: Annotated[
+        str | None,
+        Option("--at", metavar="TIME", help="As 2024-05-23T18:00, local unless it has an offset."),
+    ] = None,
+    draft: Draft = False,
+    replace: Annotated[bool, Option("--replace", help="Amend a day that is settled.")] = False,
+    local: Local = False,
+    overrides: Set = None,
+) -> None:
+    """Check the plan against the meters, and amend it if need be.
+
+    The check is made as of now, unless --at is given.
+    """
+    from fairfeeder import jobs
+
+    terminal.quiet_prefect()
+    terminal.finish(jobs.real_time(site, overrides or [], at, draft, replace, local))

@@ -1,0 +1,13 @@
+from fairfeeder import terminal
+from fairfeeder.options import Set, SitePath
+
+
+def command(site: SitePath, overrides: Set = None) -> None:
+    """List the stored runs, oldest first."""
+    from fairfeeder.listing import runs_lines
+    from flows.site import load_site
+
+    opened = load_site(site, overrides or [])
+    lines = runs_lines(opened.store, opened.zone)
+    for line in lines or [f"There are no runs in {opened.store.path} yet."]:
+        terminal.say(line)

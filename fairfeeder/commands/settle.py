@@ -1,0 +1,20 @@
+from typing import Annotated
+
+from typer import Option
+
+from fairfeeder import terminal
+from fairfeeder.options import Draft, Local, Set, SitePath
+
+
+def command(
+    site: SitePath,
+    date: Annotated[str, Option("--date", metavar="DAY", help="A local day, as 2024-05-23.")],
+    draft: Draft = False,
+    local: Local = False,
+    overrides: Set = None,
+) -> None:
+    """Bill a day from its plans and meter readings."""
+    from fairfeeder import jobs
+
+    terminal.quiet_prefect()
+    terminal.finish(jobs.settle(site, overrides or [], date, draft, local))

@@ -1,0 +1,65 @@
+"""The list of a store's runs."""
+
+from zoneinfo import ZoneInfo
+
+import pandas as pd
+
+from storage.records import RunRecord
+from storage.store import Store
+
+_RECORDED = (
+    *("kind", "day", "last_day", "as_of", "created_at", "draft"),
+    *("intervals", "not_optimal", "amends"),
+)
+
+
+def runs_frame(store: Store) -> pd.DataFrame:
+    rows = [
+        (run.record.id, *(getattr(run.record, name) for name in _RECORDED), run.path)
+        for run in store.runs()
+    ]
+    frame = pd.DataFrame(rows[::-1], columns=["run", *_RECORDED, "path"])
+    times = {name: pd.to_datetime(frame[name], utc=True) for name in ("as_of", "created_at")}
+    return frame.assign(**times)
+
+
+def runs_lines(store: Store, zone: ZoneInfo) -> list[str]:
+    """The runs as an aligned table under a heading; nothing if there are none."""
+    records = [run.record for run in store.runs()][::-1]
+    standing = _standing(records)
+    rows: list[tuple[str, ...]] = [
+        (
+            record.id,
+            record.kind,
+            str(record.day) + (f"..{record.last_day}" if record.last_day != record.day else ""),
+            f"{record.as_of.astimezone(zone):%Y-%m-%d %H:%M}",
+            "draft" if record.draft else "current" if record.id in standing else "replaced",
+            _remarks(record),
+        )
+        for record in records
+    ]
+    if not rows:
+        return []
+    rows.insert(0, ("run", "kind", "day", "as of", "state", "intervals"))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _standing(records: list[RunRecord]) -> set[str]:
+    """A day has one day-ahead plan and one settlement, but any number of the other kinds."""
+    ruling = {}
+    for record in sorted(records, key=lambda record: (record.as_of, record.id)):
+        if not record.draft:
+            is_sole = record.kind in ("day-ahead", "settlement")
+            ruling[record.kind, record.day, "" if is_sole else record.id] = record.id
+    return set(ruling.values())
+
+
+def _remarks(record: RunRecord) -> str:
+    remarks = [
+        str(record.intervals),
+        f"{record.not_optimal} not optimal" if record.not_optimal else "",
+        f"amends {record.amends}" if record.amends else "",
+        f"warnings: {len(record.warnings)}" if record.warnings else "",
+    ]
+    return ", ".join(filter(None, remarks))

@@ -1,0 +1,22 @@
+"""The arguments and options that several commands take."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+SitePath = Annotated[
+    Path, Argument(metavar="SITE", help="The site's folder or its site.toml.", show_default=False)
+]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Override a site key for this run. Repeatable."),
+]
+Local = Annotated[bool, Option("--local", help="Run the same steps without Prefect.")]
+Draft = Annotated[bool, Option("--draft", help="Store a what-if that is never in force.")]
+Kind = Annotated[
+    str | None,
+    Option("--kind", metavar="KIND", help="day-ahead, real-time, settlement or backtest."),
+]
+Date = Annotated[str | None, Option("--date", metavar="DAY", help="A local day, as 2024-05-23.")]
+Run = Annotated[str | None, Option("--run", metavar="ID", help="A run, as `runs` lists it.")]

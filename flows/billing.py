@@ -1,0 +1,133 @@
+"""Settlement in memory: from a day's plans and readings to its bills."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from core.arrays import Bools, Floats
+from core.errors import InputError, PowerFlowError
+from core.grid import PowerFlow
+from core.settlement import Bills, Position, settle
+from flows.inputs import Conditions
+from flows.market import Market
+from flows.plan import Plan
+from flows.tabulate import Tables, household_keys, repeated, starts
+from forecasts.timegrid import Period
+from storage.tables import OPERATOR, SETTLEMENT
+
+
+@dataclass(frozen=True)
+class Settlement:
+    period: Period
+    households: Position
+    operator: Position
+    bills: Bills
+    missing: Bools
+    """Intervals by households: where the plan in force stands in for a reading."""
+    flows: tuple[PowerFlow, ...]
+    """Each interval's power flow on the readings."""
+    warnings: tuple[str, ...]
+
+
+def bill_day(market: Market, day_ahead: Plan, in_force: Plan, readings: Conditions) -> Settlement:
+    period, owner = day_ahead.forecast.period, market.roster.aggregator
+    planned = [interval.published for interval in day_ahead.intervals]
+    ruling = [interval.published for interval in in_force.intervals]
+    has_pv = in_force.forecast.pv_kw.any(axis=0) | (readings.pv_kw > 0).any(axis=0)
+    no_demand, no_pv = np.isnan(readings.demand_kw), np.isnan(readings.pv_kw)
+    demand = np.where(no_demand, [each.consumption_kw for each in ruling], readings.demand_kw)
+    power = demand - np.where(no_pv, [each.pv_kw for each in ruling], readings.pv_kw)
+    planned_power = np.array([each.consumption_kw - each.pv_kw for each in planned])
+    households = Position(
+        day_ahead_kwh=planned_power * period.hours,
+        day_ahead_price=np.array([each.dlmp for each in planned])[:, owner],
+        actual_kwh=power * period.hours,
+        real_time_price=np.array([each.dlmp for each in ruling])[:, owner],
+    )
+
+    flows = _flows(market, period, power, demand)
+    others_kw = market.grid.base_case.import_kw
+    bought_kw = np.array([each.import_kw for each in planned]) - others_kw
+    bought_kw = np.where(np.isnan(bought_kw), planned_power.sum(axis=1), bought_kw)
+    wholesale = day_ahead.forecast.price
+    operator = Position(
+        day_ahead_kwh=bought_kw * period.hours,
+        day_ahead_price=wholesale,
+        actual_kwh=(np.array([flow.import_kw for flow in flows]) - others_kw) * period.hours,
+        real_time_price=np.where(np.isnan(readings.price), wholesale, readings.price),
+    )
+
+    missing = no_demand | (no_pv & has_pv)
+    warnings = _missing_readings(market, period, missing)
+    if market.site.settings.measurements.price and (count := np.isnan(readings.price).sum()):
+        warnings.append(
+            f"The measured wholesale price is missing in {count} of {len(period)} intervals, "
+            "where the day-ahead price is used."
+        )
+    if count := sum(
+        {a.status, b.status} != {"optimal"} for a, b in zip(planned, ruling, strict=True)
+    ):
+        warnings.append(
+            f"{count} of {len(period)} intervals are billed at the prices of a plan that is not "
+            "optimal."
+        )
+    bills = settle(households, operator)
+    return Settlement(period, households, operator, bills, missing, flows, tuple(warnings))
+
+
+def _flows(market: Market, period: Period, power: Floats, demand: Floats) -> tuple[PowerFlow, ...]:
+    flows = []
+    for i in range(len(period)):
+        try:
+            flows.append(market.flow(power[i], demand[i]))
+        except PowerFlowError:
+            message = (
+                f"The feeder cannot carry the readings for {period.label(i)}, "
+                f"{power[i].sum():,.0f} kW in all."
+            )
+            fix = "Check their unit, and look for a faulty meter."
+            raise InputError(market.site.problem("measurements", message, fix)) from None
+    return tuple(flows)
+
+
+def _missing_readings(market: Market, period: Period, missing: Bools) -> list[str]:
+    if not missing.any():
+        return []
+    interval, household = np.unravel_index(missing.argmax(), missing.shape)
+    return [
+        f"{missing.sum():,} of {missing.size:,} readings are missing, first "
+        f"{market.roster.households[household]} at {period.label(int(interval))}. They are billed "
+        "as planned and marked `reading_missing`. Settle again when they arrive."
+    ]
+
+
+def settlement_tables(market: Market, settlement: Settlement) -> Tables:
+    period, homes, bills = settlement.period, settlement.households, settlement.bills
+    matrices = {
+        "day_ahead_amount": bills.day_ahead_amount,
+        "real_time_amount": bills.real_time_amount,
+        "rebate": bills.rebate,
+        "total": bills.total,
+        "day_ahead_kwh": homes.day_ahead_kwh,
+        "day_ahead_dlmp": homes.day_ahead_price,
+        "metered_kwh": np.where(settlement.missing, np.nan, homes.actual_kwh),
+        "billed_kwh": homes.actual_kwh,
+        "real_time_dlmp": homes.real_time_price,
+        "reading_missing": settlement.missing,
+    }
+    billed = {
+        **household_keys(market, period),
+        "aggregator": repeated(market.aggregators, period, market.roster.aggregator),
+        **{name: matrix.ravel() for name, matrix in matrices.items()},
+    }
+    operator = {
+        "interval_start": starts(period),
+        "planned_import_kwh": settlement.operator.day_ahead_kwh,
+        "day_ahead_price": settlement.operator.day_ahead_price,
+        "actual_import_kwh": settlement.operator.actual_kwh,
+        "real_time_price": settlement.operator.real_time_price,
+        "cost": bills.operator_cost,
+        "surplus": bills.operator_surplus,
+        "missing_readings": settlement.missing.sum(axis=1),
+    }
+    return {"settlement": SETTLEMENT.build(billed), "operator": OPERATOR.build(operator)}

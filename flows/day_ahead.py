@@ -1,0 +1,108 @@
+"""The day-ahead job: pull forecasts, build agents, clear, validate, write."""
+
+from datetime import UTC, date, datetime
+
+from core.errors import InputError
+from core.market.terms import Households
+from flows.diagnosis import diagnose
+from flows.inputs import Conditions, Sources, open_sources, pull_forecasts
+from flows.market import Market, open_market
+from flows.plan import Plan, clear_day, one_thread
+from flows.recall import require_same_site, start_from_day_before
+from flows.site import Site
+from flows.steps import (
+    JobResult,
+    Runner,
+    already_done,
+    directly,
+    interval_counts,
+    stored_plan_tables,
+)
+from flows.summary import summarise_plan
+from flows.tabulate import conditions_table
+from storage.in_force import day_ahead_in_force
+from storage.records import RunRecord
+from storage.store import StoredRun
+from storage.tables import FORECASTS
+from storage.validation import Validated, validate
+
+
+def plan_day(
+    site: Site,
+    day: date,
+    *,
+    draft: bool = False,
+    replace: bool = False,
+    request: str | None = None,
+    now: datetime | None = None,
+    step: Runner = directly,
+) -> JobResult:
+    """Plan a day and store the plan. A `request` that was already met gives its run back."""
+    now = now or datetime.now(UTC)
+    run = already_done(site, "day-ahead", day, request)
+    if run is None:
+        as_of = min(now, site.gate_closure(day))
+        market, sources = step(read_inputs, site, day, as_of)
+        if not draft and (standing := day_ahead_in_force(site.store, day)):
+            require_same_site(site, standing)
+        forecast = step(pull_forecasts, sources, site.period(day), as_of)
+        agents = step(build_agents, market, forecast)
+        plan = step(clear, market, day, forecast, agents)
+        tables = step(validate_plan, market, plan)
+        record = site.record(
+            "day-ahead",
+            day,
+            as_of,
+            draft=draft,
+            request=request,
+            warnings=(*market.roster.warnings, *forecast.warnings),
+            inputs={**market.provenance, "forecasts": forecast.provenance},
+            **interval_counts(plan),
+        )
+        may_replace = replace or now < forecast.period.start
+        run = step(write_plan, site, tables, record, may_replace)
+    return JobResult(run, summarise_plan(run), run.record.not_optimal)
+
+
+def read_inputs(site: Site, day: date, as_of: datetime) -> tuple[Market, Sources]:
+    try:
+        market = open_market(site)
+        return market, open_sources(site, market.roster)
+    except InputError as error:
+        problems = (*error.problems, *diagnose(site, day, as_of).problems)
+        raise InputError(dict.fromkeys(problems)) from None
+
+
+def build_agents(market: Market, forecast: Conditions) -> list[Households]:
+    validate({"forecasts": conditions_table(FORECASTS, market, forecast)})
+    return market.agents(forecast.demand_kw, forecast.pv_kw)
+
+
+def clear(market: Market, day: date, forecast: Conditions, agents: list[Households]) -> Plan:
+    with one_thread():
+        return clear_day(market, forecast, agents, start_from_day_before(market, day))
+
+
+def validate_plan(market: Market, plan: Plan) -> Validated:
+    return validate(stored_plan_tables(market, plan), market.bounds)
+
+
+def write_plan(site: Site, tables: Validated, record: RunRecord, may_replace: bool) -> StoredRun:
+    store = site.store
+    with store.stage() as staged:
+        staged.append(tables)
+        with store.lock():
+            if done := already_done(site, "day-ahead", record.day, record.request):
+                return done
+            standing = None if record.draft else day_ahead_in_force(store, record.day)
+            if standing and not may_replace:
+                record = record.as_draft(
+                    "This day has begun and already has a plan, so this one is a draft. "
+                    "--replace puts a new plan in force."
+                )
+            elif standing and standing.record.as_of > record.as_of:
+                record = record.as_draft(
+                    f"Plan {standing.record.id} was decided later than this one's gate closure "
+                    "and stays in force, so this one is a draft."
+                )
+            return staged.publish(record)

@@ -1,0 +1,132 @@
+"""A site made ready for clearing: its feeder factorised and its households attached."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from core.arrays import Floats
+from core.errors import InputError, Problem
+from core.grid import Grid, PowerFlow
+from core.market.terms import Households, Rules
+from core.network import Connection
+from feeders.model import Feeder
+from feeders.read import read_feeder
+from flows.site import Site
+from forecasts.agents import build_agents
+from forecasts.households import Roster, read_roster
+from storage.validation import Bounds
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    site: Site
+    feeder: Feeder
+    roster: Roster
+    grid: Grid
+    rules: Rules
+
+    @cached_property
+    def aggregators(self) -> tuple[str, ...]:
+        return tuple(aggregator.name for aggregator in self.roster.aggregators)
+
+    @cached_property
+    def buses(self) -> tuple[str, ...]:
+        """Each aggregator's bus, as the feeder spells it."""
+        return tuple(self.feeder.locate(a.bus, a.phase or "")[0] for a in self.roster.aggregators)
+
+    @cached_property
+    def _membership(self) -> sparse.csr_array:
+        count = len(self.roster.households)
+        return sparse.csr_array((np.ones(count), (self.roster.aggregator, np.arange(count))))
+
+    def by_aggregator(self, values: Floats) -> Floats:
+        """Sum the last axis, of households, into aggregators."""
+        return (self._membership @ values.T).T
+
+    def agents(self, demand_kw: Floats, pv_kw: Floats) -> list[Households]:
+        return build_agents(self.roster, demand_kw, pv_kw, self.site.settings.market.elasticity)
+
+    def flow(self, power_kw: Floats, demand_kw: Floats, near: PowerFlow | None = None) -> PowerFlow:
+        """The AC power flow for each household's net power, and the demand that sets its kvar."""
+        reactive_kvar = self.rules.reactive_kvar(self.by_aggregator(demand_kw))
+        return self.grid.flow(self.by_aggregator(power_kw), reactive_kvar, near)
+
+    @property
+    def bounds(self) -> Bounds:
+        supply = self.rules.supply
+        fixed = {"contracted": supply.contracted_kw, "islanded": 0.0}.get(supply.mode)
+        imports = (-supply.max_export_kw, supply.max_import_kw) if fixed is None else (fixed, fixed)
+        return Bounds(self.grid.min_voltage_pu, self.grid.max_voltage_pu, *imports)
+
+    @cached_property
+    def provenance(self) -> dict[str, Any]:
+        """The feeder's files, with their SHA-256."""
+        return {"feeder": {str(file): _digest(file) for file in self.feeder.files}}
+
+
+def _digest(file: Path) -> str:
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def attempt(problems: list[Problem], action: Callable[..., T], *arguments: Any) -> T | None:
+    """Do one part of the reading, keeping its problems so that the other parts are tried too."""
+    try:
+        return action(*arguments)
+    except InputError as error:
+        problems.extend(problem for problem in error.problems if problem not in problems)
+        return None
+
+
+def open_market(site: Site, roster: Roster | None = None) -> Market:
+    """The site's market, with the households of its file unless a stored roster is given."""
+    problems = store_problems(site)
+    feeder = attempt(problems, read_feeder, site.settings.feeder, site.folder)
+    roster = roster or attempt(problems, site_roster, site, feeder)
+    connections = attempt(problems, connect, feeder, roster) if feeder and roster else None
+    if problems or feeder is None or roster is None or connections is None:
+        raise InputError(problems)
+    limits = site.settings.feeder.min_voltage_pu, site.settings.feeder.max_voltage_pu
+    grid = Grid(feeder.network, connections, *limits)
+    return Market(site, feeder, roster, grid, site.settings.rules())
+
+
+def site_roster(site: Site, feeder: Feeder | None) -> Roster:
+    return read_roster(
+        site.path(site.settings.households),
+        buses=list(feeder.buses) if feeder else None,
+        encoding=site.settings.households_encoding,
+        decimal=site.settings.households_decimal,
+    )
+
+
+def connect(feeder: Feeder, roster: Roster) -> list[Connection]:
+    connections, problems = [], []
+    for aggregator in roster.aggregators:
+        try:
+            connections.append(feeder.connect(aggregator.bus, aggregator.phase or ""))
+        except InputError as error:
+            where = {"file": roster.file, "place": aggregator.place}
+            problems += [replace(problem, **where) for problem in error.problems]
+    if problems:
+        raise InputError(problems)
+    return connections
+
+
+def store_problems(site: Site) -> list[Problem]:
+    path = site.store.path
+    nearest = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
+    if nearest.is_dir() and os.access(nearest, os.W_OK):
+        return []
+    fault = "is read-only" if nearest.is_dir() else "is not a folder"
+    fix = "Name a folder that can be written, as in --set store=FOLDER."
+    return [site.problem("store", f"Results cannot be stored: {nearest} {fault}.", fix)]

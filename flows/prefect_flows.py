@@ -1,0 +1,86 @@
+"""The Prefect flows. Each takes a site's path, and hands its job's steps to Prefect as tasks."""
+
+from collections.abc import Iterable
+from datetime import date, datetime, timedelta
+
+from prefect import flow
+from prefect.runtime import flow_run
+from prefect.states import State
+from pydantic import SecretStr
+
+from flows.day_ahead import plan_day
+from flows.moments import parse_moment
+from flows.real_time import correct_day
+from flows.settlement import settle_day
+from flows.site import Site, load_site
+from flows.tasks import RETRY_SECONDS, AsTasks, conclude
+
+Overrides = list[str | SecretStr] | None
+
+
+def conceal(overrides: Iterable[str]) -> list[str | SecretStr]:
+    """Prefect stores a flow's parameters, and a web address may hold a key."""
+    return [SecretStr(text) if "://" in text else text for text in overrides]
+
+
+def open_site(site: str, overrides: Overrides) -> Site:
+    texts = (o.get_secret_value() if isinstance(o, SecretStr) else o for o in overrides or ())
+    return load_site(site, texts)
+
+
+def _scheduled_day(site: Site) -> date:
+    """A run that starts late still does the day's work that it was scheduled for."""
+    return site.day_of(flow_run.scheduled_start_time)
+
+
+@flow(name="day-ahead", persist_result=False)
+def day_ahead_flow(
+    site: str,
+    day: date | None = None,
+    overrides: Overrides = None,
+    draft: bool = False,
+    replace: bool = False,
+    request: str | None = None,
+    retry_seconds: list[float] | None = None,
+) -> State:
+    """Plan a day: by default, the one after the run's scheduled start."""
+    opened = open_site(site, overrides)
+    result = plan_day(
+        opened,
+        day or _scheduled_day(opened) + timedelta(days=1),
+        draft=draft,
+        replace=replace,
+        request=request,
+        step=AsTasks(RETRY_SECONDS if retry_seconds is None else retry_seconds),
+    )
+    return conclude(opened, "day-ahead", result)
+
+
+@flow(name="real-time", persist_result=False)
+def real_time_flow(
+    site: str,
+    at: datetime | None = None,
+    overrides: Overrides = None,
+    draft: bool = False,
+    replace: bool = False,
+) -> State:
+    """Check the plan in force, by default as of now, and amend it if anything triggers."""
+    opened = open_site(site, overrides)
+    moment = parse_moment(opened, at)
+    result = correct_day(opened, moment, draft=draft, replace=replace, step=AsTasks())
+    return conclude(opened, "real-time", result)
+
+
+@flow(name="settlement", persist_result=False)
+def settlement_flow(
+    site: str,
+    day: date | None = None,
+    overrides: Overrides = None,
+    draft: bool = False,
+    request: str | None = None,
+) -> State:
+    """Bill a day: by default, the one before the run's scheduled start."""
+    opened = open_site(site, overrides)
+    day = day or _scheduled_day(opened) - timedelta(days=1)
+    result = settle_day(opened, day, draft=draft, request=request, step=AsTasks())
+    return conclude(opened, "settlement", result)

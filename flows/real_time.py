@@ -1,0 +1,207 @@
+"""The real-time job: check the plan in force, and amend the rest of the day if need be."""
+
+import dataclasses
+import math
+from datetime import datetime
+
+from core.errors import FairfeederError, InputError
+from flows.day_ahead import plan_day
+from flows.inputs import Conditions, open_sources, pull_forecasts, pull_readings
+from flows.outlook import Verdict, amend_plan, check_plan, first_open, reading_window
+from flows.plan import Plan, one_thread
+from flows.recall import StoredDay, recall_day
+from flows.site import Site
+from flows.steps import JobResult, Runner, directly, interval_counts, stored_plan_tables
+from flows.summary import Summary, summarise_check, summarise_plan
+from flows.tabulate import conditions_table
+from storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
+from storage.records import RunRecord
+from storage.store import StoredRun
+from storage.tables import CHECKS, READINGS
+from storage.validation import Validated, validate
+
+NO_PLAN = "The day had no day-ahead plan"
+_DAY_OVER = "No interval of the day is still to come."
+
+
+@dataclasses.dataclass(frozen=True)
+class Review:
+    """A check of the plan in force, with what it looked at."""
+
+    day: StoredDay
+    readings: Conditions
+    verdict: Verdict
+    warnings: tuple[str, ...]
+
+    @property
+    def plan_id(self) -> str:
+        return self.day.runs[-1].record.id
+
+
+def monitor(site: Site, at: datetime, step: Runner = directly) -> tuple[tuple[str, ...], Summary]:
+    """Check without amending: the reasons to run `correct_day`, if any, and a summary."""
+    require_measurements(site)
+    plan = day_ahead_in_force(site.store, site.day_of(at))
+    if plan is None:
+        return (f"{NO_PLAN}.",), summarise_check(site, at, f"{NO_PLAN}.")
+    if reason := _nothing_to_do(site, at):
+        return (), summarise_check(site, at, reason)
+    review = step(check, site, plan, at)
+    step(record_check, site, at, review, None)
+    return review.verdict.triggers, _summary(site, at, review)
+
+
+def correct_day(
+    site: Site,
+    at: datetime,
+    *,
+    draft: bool = False,
+    replace: bool = False,
+    step: Runner = directly,
+) -> JobResult:
+    """Check the plan as of `at`, and store an amendment if anything triggers."""
+    require_measurements(site)
+    day = site.day_of(at)
+    plan = day_ahead_in_force(site.store, day)
+    if plan is not None:
+        return _correct(site, plan, at, draft, replace, (), step)
+    made = plan_day(site, day, draft=draft, now=at, step=step)
+    plan = day_ahead_in_force(site.store, day) or made.run
+    assert plan is not None
+    notes = (f"{NO_PLAN}, so {plan.record.id} was made first.", *plan.record.warnings)
+    result = _correct(site, plan, at, draft, replace, notes, step)
+    return JobResult(result.run or plan, result.summary, result.not_optimal + made.not_optimal)
+
+
+def _correct(
+    site: Site,
+    plan: StoredRun,
+    at: datetime,
+    draft: bool,
+    replace: bool,
+    notes: tuple[str, ...],
+    step: Runner,
+) -> JobResult:
+    settled = None if replace else settlement_in_force(site.store, plan.record.day)
+    if not draft and settled and settled.record.as_of > at:
+        draft = True
+        notes += ("This day is settled, so an amendment is a draft unless --replace is given.",)
+    if reason := _nothing_to_do(site, at, draft):
+        return JobResult(None, summarise_check(site, at, reason, notes))
+    review = step(check, site, plan, at)
+    review = dataclasses.replace(review, warnings=tuple(dict.fromkeys((*notes, *review.warnings))))
+    run = None
+    if review.verdict.triggers:
+        amendment = step(clear, review)
+        tables = step(validate_amendment, review, amendment)
+        run = step(write_amendment, site, tables, _record(review, amendment, at, draft))
+        if run is None:
+            reason = _nothing_to_do(site, at) or ""
+            return JobResult(None, summarise_check(site, at, reason, review.warnings))
+    if not draft:
+        step(record_check, site, at, review, run)
+    if run is None:
+        return JobResult(None, _summary(site, at, review))
+    return JobResult(run, summarise_plan(run), run.record.not_optimal)
+
+
+def require_measurements(site: Site) -> None:
+    if site.settings.measurements.demand is None:
+        fix = "Add [measurements.demand] with the meters' `path` and `unit`."
+        raise InputError(site.problem("measurements.demand", "This needs meter readings.", fix))
+
+
+def _nothing_to_do(site: Site, at: datetime, draft: bool = False) -> str | None:
+    day = site.day_of(at)
+    if first_open(site.period(day), at) == len(site.period(day)):
+        return _DAY_OVER
+    latest = [] if draft else standing_plans(site.store, day)[-1:]
+    if latest and latest[0].record.kind == "real-time" and latest[0].record.as_of >= at:
+        moment = latest[0].record.as_of.astimezone(site.zone)
+        return f"Run {latest[0].record.id} has already amended the plan as of {moment:%H:%M}."
+    return None
+
+
+def check(site: Site, plan: StoredRun, at: datetime) -> Review:
+    day = recall_day(site, plan, before=at)
+    sources, period = open_sources(site, day.market.roster), day.in_force.forecast.period
+    window = period[reading_window(period, at, site.settings.real_time)]
+    readings = pull_readings(
+        sources if len(window) else dataclasses.replace(sources, measurements={}), window, at
+    )
+    try:
+        newer = pull_forecasts(sources, period[first_open(period, at) :], at)
+        remarks = newer.warnings
+    except FairfeederError as error:
+        newer = None
+        remarks = (
+            f"There is no newer forecast, so the plan's is kept. {str(error).splitlines()[0]}",
+        )
+    with one_thread():
+        verdict = check_plan(day.market, day.in_force, at, readings, newer)
+    warnings = (*verdict.warnings, *readings.warnings, *remarks, *day.warnings)
+    return Review(day, readings, verdict, tuple(dict.fromkeys(warnings)))
+
+
+def clear(review: Review) -> Plan:
+    amendment = amend_plan(review.day.market, review.day.in_force, review.verdict)
+    with one_thread():
+        for interval in amendment.intervals:
+            interval.clear()
+    return amendment
+
+
+def validate_amendment(review: Review, amendment: Plan) -> Validated:
+    market = review.day.market
+    readings = conditions_table(READINGS, market, review.readings)
+    return validate({**stored_plan_tables(market, amendment), "readings": readings}, market.bounds)
+
+
+def _record(review: Review, amendment: Plan, at: datetime, draft: bool) -> RunRecord:
+    market = review.day.market
+    return market.site.record(
+        "real-time",
+        market.site.day_of(at),
+        at,
+        draft=draft,
+        triggers=review.verdict.triggers,
+        amends=review.plan_id,
+        warnings=review.warnings,
+        inputs={
+            **market.provenance,
+            "forecasts": review.verdict.uncorrected.provenance,
+            "measurements": review.readings.provenance,
+        },
+        **interval_counts(amendment),
+    )
+
+
+def write_amendment(site: Site, tables: Validated, record: RunRecord) -> StoredRun | None:
+    """None if another run, as of the same moment or later, got there first."""
+    with site.store.stage() as staged:
+        staged.append(tables)
+        with site.store.lock():
+            overtaken = _nothing_to_do(site, record.as_of, record.draft)
+            return None if overtaken else staged.publish(record)
+
+
+def record_check(site: Site, at: datetime, review: Review, run: StoredRun | None) -> None:
+    verdict = review.verdict
+    row = {
+        "as_of": at,
+        "outcome": "amended" if run else "triggered" if verdict.triggers else "unchanged",
+        "deviation": verdict.deviation,
+        "triggers": " ".join(verdict.triggers) or None,
+        "warnings": " ".join(review.warnings) or None,
+        "plan": review.plan_id,
+        "run": run.record.id if run else None,
+    }
+    site.store.log_check(site.day_of(at), CHECKS.build({key: [cell] for key, cell in row.items()}))
+
+
+def _summary(site: Site, at: datetime, review: Review) -> Summary:
+    verdict, threshold = review.verdict, site.settings.real_time.threshold
+    finding = " ".join(verdict.triggers) or f"Nothing triggered, so plan {review.plan_id} stands."
+    if not verdict.triggers and not math.isnan(verdict.deviation):
+        finding += f" Largest deviation {verdict.deviation:.1%}, threshold {threshold:.1%}."
+    return summarise_check(site, at, finding, review.warnings)

@@ -1,0 +1,34 @@
+"""A Prefect server on loopback that stops when its parent does, even if killed."""
+
+import os
+import sys
+import threading
+
+
+def main(port: int) -> None:
+    import uvicorn
+
+    config = uvicorn.Config(
+        "prefect.server.api.server:create_app",
+        factory=True,
+        host="127.0.0.1",
+        port=port,
+        log_level="warning",
+        timeout_graceful_shutdown=2,
+    )
+    server = uvicorn.Server(config)
+
+    def stop_when_orphaned() -> None:
+        while os.read(sys.stdin.fileno(), 1):
+            pass
+        server.should_exit = True
+        deadline = threading.Timer(10, os._exit, [1])
+        deadline.daemon = True
+        deadline.start()
+
+    threading.Thread(target=stop_when_orphaned, daemon=True).start()
+    server.run()
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]))

@@ -1,0 +1,57 @@
+"""What the day-ahead, real-time and settlement jobs share.
+
+A job hands each of its steps to a `Runner`, which calls it directly or as a Prefect task.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date
+from typing import Any, Protocol, TypeVar
+
+from flows.market import Market
+from flows.plan import Plan
+from flows.site import Site
+from flows.summary import Summary
+from flows.tabulate import Tables, conditions_table, plan_tables, site_tables
+from storage.records import Kind
+from storage.store import StoredRun
+from storage.tables import FORECASTS
+
+T = TypeVar("T")
+
+
+class Runner(Protocol):
+    def __call__(self, step: Callable[..., T], /, *arguments: Any) -> T: ...
+
+
+def directly(step: Callable[..., T], /, *arguments: Any) -> T:
+    return step(*arguments)
+
+
+@dataclass(frozen=True)
+class JobResult:
+    run: StoredRun | None
+    """None after a real-time check that stored nothing."""
+    summary: Summary
+    not_optimal: int = 0
+    """How many of the intervals that the job planned are not optimal."""
+
+
+def stored_plan_tables(market: Market, plan: Plan) -> Tables:
+    """A plan with the inputs behind it, so that it can be replayed and reported on by itself."""
+    return {
+        **plan_tables(market, plan),
+        "forecasts": conditions_table(FORECASTS, market, plan.uncorrected),
+        **site_tables(market),
+    }
+
+
+def interval_counts(plan: Plan) -> dict[str, Any]:
+    failed = sum(interval.published.status != "optimal" for interval in plan.intervals)
+    return {"intervals": len(plan.intervals), "not_optimal": failed}
+
+
+def already_done(site: Site, kind: Kind, day: date, request: str | None) -> StoredRun | None:
+    """The run that an earlier attempt at the same request stored."""
+    runs = site.store.runs([kind], day) if request else ()
+    return next((run for run in runs if run.record.request == request), None)

@@ -1,0 +1,50 @@
+"""What a run says about itself, in its `run.json`."""
+
+from datetime import date
+from typing import Any, Literal, TypeAlias, get_args
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict
+
+FORMAT_VERSION = 1
+
+Kind: TypeAlias = Literal["day-ahead", "real-time", "settlement", "backtest"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
+PLAN_KINDS: tuple[Kind, ...] = ("day-ahead", "real-time")
+
+
+class RunRecord(BaseModel):
+    """Fields may be added, with defaults; none is ever removed or given another meaning."""
+
+    model_config = ConfigDict(frozen=True)
+
+    format_version: int = FORMAT_VERSION
+    id: str = ""
+    """Given on publication. A newer run has a greater id."""
+    created_at: AwareDatetime | None = None
+    software_version: str = ""
+    kind: Kind
+    site: str
+    timezone: str
+    currency: str
+    interval_minutes: int
+    day: date
+    last_day: date
+    as_of: AwareDatetime
+    draft: bool = False
+    intervals: int = 0
+    not_optimal: int = 0
+    tables: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    triggers: tuple[str, ...] = ()
+    amends: str | None = None
+    based_on: tuple[str, ...] = ()
+    """The plans that a settlement bills."""
+    request: str | None = None
+    """A scheduler's name for the job, by which a repeat of it finds this run."""
+    settings: dict[str, Any] = {}
+    inputs: dict[str, Any] = {}
+    details: dict[str, Any] = {}
+    """Whatever else a kind of run has to say."""
+
+    def as_draft(self, reason: str) -> "RunRecord":
+        return self.model_copy(update={"draft": True, "warnings": (*self.warnings, reason)})

@@ -1,0 +1,254 @@
+"""The Parquet store: `KIND/DAY/RUN/TABLE.parquet`, with a `run.json` beside the tables.
+
+A run is written in a hidden folder and renamed into place, so it appears whole or not at all.
+"""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from importlib.metadata import version
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from filelock import FileLock, Timeout
+
+from core.errors import FairfeederError, InputError, Problem
+from storage.records import FORMAT_VERSION, KINDS, Kind, RunRecord
+from storage.tables import CHECKS, conform
+from storage.validation import Validated, validate
+
+_RECORD = "run.json"
+_ID_FORMAT = "%Y%m%dT%H%M%S-%f"
+
+
+class StoreError(FairfeederError):
+    """The store cannot be read or written."""
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    path: Path
+    record: RunRecord
+
+    def read(self, table: str, filters: list[tuple] | None = None) -> pa.Table:
+        """One table, or the rows of it that pass pyarrow's `filters`."""
+        return conform(table, _read_parquet(self._file(table), filters))
+
+    def batches(self, table: str) -> Iterator[pa.Table]:
+        """One table in pieces, for those too large to hold at once."""
+        with _readable(self._file(table)), pq.ParquetFile(self._file(table)) as file:
+            if file.metadata.num_rows == 0:
+                yield conform(table, file.schema_arrow.empty_table())
+            for batch in file.iter_batches():
+                yield conform(table, pa.Table.from_batches([batch]))
+
+    def _file(self, table: str) -> Path:
+        if table not in self.record.tables:
+            message = f"This {self.record.kind} run has no table {table!r}."
+            fix = f"It has {', '.join(self.record.tables)}."
+            raise InputError(Problem(str(self.path), "", message, fix))
+        return self.path / f"{table}.parquet"
+
+
+class Store:
+    """Reading creates nothing on disk."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def runs(self, kinds: Iterable[Kind] = KINDS, day: date | None = None) -> Iterator[StoredRun]:
+        """Runs of these kinds that cover the day, newest first. Records are read on demand."""
+        folders = [folder for kind in kinds for folder in self._folders(kind, day)]
+        for folder in sorted(folders, key=lambda folder: folder.name, reverse=True):
+            run = _open(folder)
+            if day is None or run.record.day <= day <= run.record.last_day:
+                yield run
+
+    def run(self, run_id: str) -> StoredRun | None:
+        folders = (folder for kind in KINDS for folder in self._folders(kind, None))
+        return next((_open(folder) for folder in folders if folder.name == run_id), None)
+
+    def days(self, kind: Kind) -> list[date]:
+        """The days, in order, on which runs of a kind begin."""
+        return sorted({_open_day(folder) for folder in self._folders(kind, None)})
+
+    def _folders(self, kind: Kind, day: date | None) -> list[Path]:
+        one_day = day is not None and kind != "backtest"
+        pattern = f"{day if one_day else '????-??-??'}/[0-9]*/{_RECORD}"
+        return [record.parent for record in (self.path / kind).glob(pattern)]
+
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        """Keep other writers out, so that what was read still holds when a run is published."""
+        with FileLock(self.path / ".lock", is_singleton=True):
+            yield
+
+    @contextmanager
+    def stage(self) -> Iterator["StagedRun"]:
+        """A run in the making. Unless it is published inside the block, nothing of it is left."""
+        staging = self.path / ".staging"
+        folder = staging / uuid.uuid4().hex
+        with _writable(self.path):
+            staging.mkdir(parents=True, exist_ok=True)
+            _sweep(staging)
+            with _claim(folder):
+                folder.mkdir()
+                staged = StagedRun(self, folder)
+                try:
+                    yield staged
+                finally:
+                    staged.close()
+
+    def publish(self, tables: Validated, record: RunRecord) -> StoredRun:
+        with self.stage() as staged:
+            staged.append(tables)
+            return staged.publish(record)
+
+    def checks(self, day: date | None = None) -> pa.Table:
+        """The log of real-time checks, for one day or for all."""
+        files = sorted((self.path / "checks").glob(f"{day or '????-??-??'}.parquet"))
+        parts = [conform(CHECKS.name, _read_parquet(file)) for file in files]
+        return pa.concat_tables(parts or [CHECKS.schema.empty_table()])
+
+    def log_check(self, day: date, row: pa.Table) -> None:
+        """Add to the day's one file, replacing any row that has the same key."""
+        file = self.path / "checks" / f"{day}.parquet"
+        with _writable(self.path):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            with self.lock():
+                rows = [*self.checks(day).to_pylist(), *row.to_pylist()]
+                latest = {tuple(row[name] for name in CHECKS.key): row for row in rows}
+                table = pa.Table.from_pylist(list(latest.values()), CHECKS.schema)
+                validate({CHECKS.name: table})
+                hidden = file.with_name(".staged")
+                pq.write_table(table.sort_by("as_of"), hidden)
+                _flush(hidden)
+                hidden.replace(file)
+
+
+class StagedRun:
+    def __init__(self, store: Store, folder: Path) -> None:
+        self._store = store
+        self._folder = folder
+        self._writers: dict[str, pq.ParquetWriter] = {}
+
+    def append(self, validated: Validated) -> None:
+        """Write these rows now, so that a long run needs no more memory than one piece of it."""
+        for name, table in validated.tables.items():
+            if name not in self._writers:
+                file = self._folder / f"{name}.parquet"
+                repeating = [field.name for field in table.schema if field.type != pa.float64()]
+                self._writers[name] = pq.ParquetWriter(
+                    file, table.schema, compression="zstd", use_dictionary=repeating
+                )
+            self._writers[name].write_table(table)
+
+    def close(self) -> None:
+        for writer in self._writers.values():
+            writer.close()
+
+    def publish(self, record: RunRecord) -> StoredRun:
+        self.close()
+        with self._store.lock():
+            created_at = self._later_than_others(record.day)
+            stamped: Mapping[str, object] = {
+                "id": created_at.strftime(_ID_FORMAT),
+                "created_at": created_at,
+                "as_of": record.as_of.astimezone(UTC),
+                "software_version": version("fairfeeder"),
+                "tables": tuple(self._writers),
+            }
+            record = record.model_copy(update=stamped)
+            (self._folder / _RECORD).write_text(record.model_dump_json(indent=2), "utf-8")
+            for file in (*self._folder.iterdir(), self._folder):
+                _flush(file)
+            target = self._store.path / record.kind / str(record.day) / record.id
+            target.parent.mkdir(parents=True, exist_ok=True)
+            self._folder.rename(target)
+            _flush(target.parent)
+        return StoredRun(target, record)
+
+    def _later_than_others(self, day: date) -> datetime:
+        """Now, unless the clock was set back: the newest run of a day must sort last."""
+        now = datetime.now(UTC)
+        newest = next(self._store.runs(day=day), None)
+        if newest is None or newest.record.created_at is None:
+            return now
+        return max(now, newest.record.created_at + timedelta(microseconds=1))
+
+
+def _open_day(folder: Path) -> date:
+    return date.fromisoformat(folder.parent.name)
+
+
+def _open(folder: Path) -> StoredRun:
+    file = folder / _RECORD
+    with _readable(file):
+        fields = json.loads(file.read_bytes())
+        if isinstance(fields, dict) and fields.get("format_version", 0) > FORMAT_VERSION:
+            raise StoreError(
+                f"{file} has store format {fields['format_version']}, and this release reads up "
+                f"to format {FORMAT_VERSION}. Upgrade fairfeeder."
+            )
+        return StoredRun(folder, RunRecord.model_validate(fields))
+
+
+def _read_parquet(file: Path, filters: list[tuple] | None = None) -> pa.Table:
+    with _readable(file):
+        if filters:
+            return pq.read_table(file, filters=filters, partitioning=None)
+        with pq.ParquetFile(file) as parquet:
+            return parquet.read()
+
+
+@contextmanager
+def _readable(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        reason = str(error).splitlines()[0]
+        raise StoreError(f"{file} is damaged: {reason}. Restore it from a backup.") from error
+
+
+@contextmanager
+def _writable(store: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StoreError(f"Cannot write to the store {store}: {error}") from error
+
+
+@contextmanager
+def _claim(folder: Path) -> Iterator[None]:
+    """Own a staging folder, and remove it afterwards. A killed owner's claim lapses by itself."""
+    lock = folder.with_suffix(".lock")
+    with FileLock(lock, timeout=0):
+        try:
+            yield
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+    with suppress(OSError):
+        lock.unlink()
+
+
+def _sweep(staging: Path) -> None:
+    for folder in staging.iterdir():
+        if folder.is_dir():
+            with suppress(Timeout), _claim(folder):
+                pass
+
+
+def _flush(path: Path) -> None:
+    if os.name == "nt" and path.is_dir():
+        return
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
