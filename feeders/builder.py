@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from core.arrays import Complexes, Floats, Ints
+from core.arrays import Bools, Complexes, Floats, Ints
 from core.network import GROUND, Gauges, Network, Terminal
 from feeders.model import Branch, Bus, Feeder, FileLoad, listed
 
@@ -191,7 +191,7 @@ class FeederBuilder:
         columns: list[Ints] = []
         values: list[Complexes] = []
         for branch, _, element, meters in self._branches:
-            if branch.from_bus not in buses and branch.to_bus not in buses:
+            if branch.from_bus not in buses or branch.to_bus not in buses:
                 continue
             first = len(names)
             for meter in meters:
@@ -201,11 +201,9 @@ class FeederBuilder:
                 values.append(element.matrix[meter.conductor] / meter.base_kv)
                 names.append(meter.name)
                 ratings.append(meter.max_current_a)
-            # A line that is open at one end still carries its charging current.
-            ends = [end for end in (branch.from_bus, branch.to_bus) if end in buses]
             rated = any(math.isfinite(meter.max_current_a) for meter in meters)
             gauges = tuple(range(first, len(names)))
-            branches.append(Branch(branch.name, branch.kind, ends[0], ends[-1], gauges, rated))
+            branches.append(replace(branch, current_gauges=gauges, rated=rated))
         matrix = _sparse(rows, columns, values, (len(names), self._size))
         return tuple(branches), Gauges(unique_names(names), matrix), np.array(ratings, float)
 
@@ -246,7 +244,7 @@ def unique_names(names: Sequence[str]) -> tuple[str, ...]:
 
 
 def _split_stiff(
-    admittance: Complexes, connected: np.ndarray
+    admittance: Complexes, connected: Bools
 ) -> tuple[Complexes, Complexes, Complexes, Floats]:
     """Write an admittance as `soft + into @ diag(stiffness) @ across`, conductor group by group."""
     admittance = admittance * connected

@@ -69,7 +69,7 @@ def read_csv_feeder(path: Path, settings: FeederSettings) -> Feeder:
         problems.append(Problem(table.name, "", "A CSV feeder does not state its voltage.", fix))
     elif settings.nominal_kv > 200:
         message = f"feeder.nominal_kv is {settings.nominal_kv:g}, which no feeder is."
-        fix = f"It is in kilovolts: for {settings.nominal_kv:g} V, write {settings.nominal_kv / 1e3:g}."
+        fix = f"The key is in kilovolts: did you mean {settings.nominal_kv / 1000:g}?"
         problems.append(Problem(table.name, "", message, fix))
     if problems:
         raise InputError(problems)

@@ -1,7 +1,6 @@
 """Checks that a feeder was read rightly, made on every reading."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -45,11 +44,7 @@ def confirm_voltages(feeder: Feeder, expected_pu: Mapping[str, float], file: Pat
                 f"bus {names[worst]}",
                 f"The voltage here is {gaps[worst]:.2g} pu from the {feeder.format} solution, "
                 "so the model holds something that fairfeeder cannot represent.",
-                "Replace special devices near this bus by plain loads, generators or branches.",
+                "Generators that hold up a transmission grid's voltage are the usual cause: "
+                'replace them by sources, or set feeder.existing_loads = "drop".',
             )
         )
-
-
-def without_background(feeder: Feeder) -> Feeder:
-    network = replace(feeder.network, background_terminals=(), background_kva=np.zeros(0, complex))
-    return replace(feeder, network=network)

@@ -69,6 +69,7 @@ def write_starter_site(
     places = _places(feeder)
     grid = Grid(feeder.network, [feeder.connect(*place) for place in places])
     band = _band(grid, notes)
+    notes += feeder.notes
     homes, place_of = _homes(grid, np.array(list(places.values())), band, span, notes)
     if not feeder.loads:
         notes.append("The file has no loads, so the homes are spread over its buses.")
@@ -144,7 +145,7 @@ def _band(grid: Grid, notes: list[str]) -> tuple[float, float]:
     if band != usual:
         notes.append(
             f"With no load the voltages run from {lowest:.3f} to {highest:.3f} pu, "
-            f"so the band is {band[0]:g} to {band[1]:g} pu."
+            f"so the band is {band[0]:g} to {band[1]:g} pu. Narrow it to your own limits."
         )
     overloaded = np.flatnonzero(empty.current_a > grid.network.max_current_a)
     if overloaded.size:

@@ -1,0 +1,76 @@
+"""An OpenDSS circuit's own loads and generators, as constant powers."""
+
+from typing import Any
+
+import numpy as np
+
+from core.arrays import Complexes
+from core.network import GROUND, Terminal
+from feeders.model import FileLoad
+from feeders.opendss.engine import Part, each
+from feeders.opendss.script import solve
+
+
+def file_loads(engine: Any) -> list[FileLoad]:
+    loads = []
+    for part in each(engine, engine.Loads.First, engine.Loads.Next):
+        numbers = engine.CktElement.NodeOrder()
+        phases = sorted({number for number in numbers if 0 < number <= 3})
+        # A wye load on several phases is shared among them; on two, it is not one between them.
+        is_shared = part.phases > 2 or (part.phases == 2 and not engine.Loads.IsDelta())
+        phase = "" if is_shared or len(phases) > 2 else ".".join(map(str, phases))
+        loads.append(FileLoad(part.buses[0], phase, engine.Loads.kW()))
+    return loads
+
+
+def hold_or_drop_loads(engine: Any, keep: bool) -> bool:
+    """Solve closely, with the loads at constant power or with none; say whether that converged."""
+    if keep:
+        # A load on a dead conductor has to stay an impedance.
+        engine.Text.Command("batchedit load..* model=1 vlowpu=0.1 vminpu=0.1 vmaxpu=100")
+    else:
+        devices = [
+            *each(engine, engine.Circuit.FirstPCElement, engine.Circuit.NextPCElement),
+            *each(engine, engine.Isource.First, engine.Isource.Next),
+        ]
+        for kind in {part.kind for part in devices}:
+            engine.Text.Command(f"batchedit {kind}..* enabled=no")
+    # Round-off on a floating delta, or a generator that holds a voltage, can stall the closest.
+    for tolerance in (1e-10, 1e-8, 1e-6):
+        engine.Solution.Convergence(tolerance)
+        solve(engine)
+        if engine.Solution.Converged():
+            return True
+    return False
+
+
+def terminal_powers(
+    engine: Any, part: Part, node_voltage: Complexes, current: Complexes, wired: set[int]
+) -> dict[Terminal, complex]:
+    """The kVA that the active device draws at each pair of nodes."""
+    nodes = part.nodes.ravel().tolist()
+    has_return = len(nodes) == part.phases + 1
+    if len(part.buses) == 1 and part.phases == 3 and (not has_return or nodes[3] not in wired):
+        return _delta_powers(nodes[:3], node_voltage[nodes[:3]], current[:3])
+    common = nodes[-1] if has_return else GROUND
+    if has_return and part.phases == 2 and engine.Properties.Value("conn").lower() == "delta":
+        common = nodes[1]
+    powers: dict[Terminal, complex] = {}
+    for node, amperes in zip(nodes, current, strict=True):
+        if node != common:
+            kva = (node_voltage[node] - node_voltage[common]) * amperes.conjugate()
+            powers[node, common] = powers.get((node, common), 0) + kva
+    return powers
+
+
+def _delta_powers(
+    nodes: list[int], voltage: Complexes, current: Complexes
+) -> dict[Terminal, complex]:
+    across = voltage - np.roll(voltage, -1)
+    # The line currents leave open what circulates in the delta: take equal powers if they fit.
+    powers = across * ((current - np.roll(current, -1)) / 3).conj()
+    if across.all():
+        equal = (powers.sum() / 3 / across).conj()
+        if np.allclose(equal - np.roll(equal, 1), current, rtol=1e-5, atol=0):
+            powers = np.full(3, powers.sum() / 3)
+    return {(nodes[i], nodes[(i + 1) % 3]): powers[i] for i in range(3)}

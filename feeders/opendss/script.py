@@ -1,0 +1,286 @@
+"""Feeds a script to OpenDSS a statement at a time, passing on only those that build the circuit.
+
+Left to itself, OpenDSS would write reports beside the file, change the working folder, open an
+editor, run shell commands and load libraries, as the script says.
+"""
+
+import math
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from opendssdirect import DSSException
+
+from core.errors import InputError, Problem
+from feeders.opendss.syntax import Parameter, find_path, full_name, parameters, quoted, statements
+from forecasts.tables import read_text
+
+_CIRCUIT_COMMANDS = {
+    *("enable", "disable", "open", "close", "calcvoltagebases", "setkvbase", "makebuslist"),
+    *("reprocessbuses", "buildy", "init", "allocateloads", "setloadandgenkv", "setbusxy"),
+    *("reconductor", "reduce", "remove", "interpolate"),
+}
+# These would change the circuit in a way that cannot be followed, so skipping them is no option.
+_REFUSED_COMMANDS = {"makeposseq", "obfuscate", "clone", "newactor"}
+_CIRCUIT_OPTIONS = {
+    *("voltagebases", "defaultbasefrequency", "basefrequency", "frequency", "earthmodel"),
+    *("longlinecorrection", "loadmult", "genmult", "year", "%growth", "allocationfactors"),
+    *("cfactors", "numallociterations", "controlmode", "maxcontroliter", "maxiterations"),
+    *("tolerance", "algorithm", "allowduplicates", "keeplist", "reduceoption", "keepload", "zmag"),
+}
+_LIBRARIES = {"usermodel", "shaftmodel", "dynadll"}
+_SKIPPED_PROPERTIES = {"userdata", "shaftdata", "dynadata", "debugtrace", *_LIBRARIES}
+_DATA_FILES = {"csvfile", "sngfile", "dblfile", "pqcsvfile"}
+# The `action` of these saves files.
+_SAVING_CLASSES = {"loadshape", "tshape", "priceshape", "energymeter"}
+# No property of these, which make up the bulk of a model, names a file or a library.
+_PLAIN_CLASSES = {"line", "linecode", "load", "transformer", "xfmrcode", "capacitor", "reactor"}
+_FILE_ARRAY = re.compile(r".\s*(file|sngfile|dblfile)\s*=", re.IGNORECASE)
+_MAX_DEPTH = 50
+_MAX_STATEMENTS = 2_000_000
+
+
+@dataclass
+class Script:
+    """What running a script leaves, besides the circuit in the engine."""
+
+    files: dict[Path, None] = field(default_factory=dict)
+    notes: dict[str, None] = field(default_factory=dict)
+    positions: dict[str, tuple[float, float]] = field(default_factory=dict)
+    rated: set[str] = field(default_factory=set)
+    """Objects whose rating the script gives, as opposed to OpenDSS's default."""
+
+
+class _StatementError(Exception):
+    """A message and a fix, to which the runner adds the file and the line."""
+
+
+def run_script(engine: Any, path: Path) -> Script:
+    runner = _Runner(engine, path.resolve().parent)
+    runner.run_file(path)
+    if not engine.Basic.NumCircuits():
+        fix = "Give the master file: the one that holds 'New Circuit'."
+        raise InputError(Problem(str(path), "", "This script defines no circuit.", fix))
+    return runner.script
+
+
+def solve(engine: Any) -> None:
+    """Solve one snapshot, with the iterations that large feeders need."""
+    solution = engine.Solution
+    solution.MaxIterations(max(solution.MaxIterations(), 300))
+    solution.MaxControlIterations(max(solution.MaxControlIterations(), 100))
+    engine.Text.Command("solve")
+
+
+def engine_message(error: DSSException) -> str:
+    return " ".join(str(error.args[-1]).split())[:300].rstrip(".")
+
+
+class _Runner:
+    def __init__(self, engine: Any, folder: Path) -> None:
+        self.script = Script()
+        self._engine = engine
+        self._folder = folder
+        self._open_files: list[Path] = []
+        self._count = 0
+        self._target = ("", "")
+        self._variables: dict[str, str] = {}
+        self._properties: dict[str, list[str]] = {}
+        executive = engine.Executive
+        self._commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands())]
+        self._options = [executive.Option(i + 1).lower() for i in range(executive.NumOptions())]
+        self._classes = {name.lower() for name in engine.Basic.Classes()} | {"circuit"}
+
+    def run_file(self, path: Path) -> None:
+        self.script.files[path] = None
+        self._open_files.append(path.resolve())
+        for line, words in statements(read_text(path)):
+            try:
+                self._run(words)
+            except _StatementError as error:
+                raise InputError(Problem(str(path), f"line {line}", *error.args)) from None
+            except DSSException as error:
+                message = f"OpenDSS says: {engine_message(error)}."
+                raise InputError(Problem(str(path), f"line {line}", message)) from None
+        self._open_files.pop()
+
+    def _send(self, *words: object) -> None:
+        self._engine.Text.Command(" ".join(map(str, words)))
+
+    def _run(self, words: list[Parameter]) -> None:
+        self._count += 1
+        if self._count > _MAX_STATEMENTS:
+            raise _StatementError(f"The model has more than {_MAX_STATEMENTS:,} statements.")
+        if words[0].value.lower() == "var":
+            self._variables |= {word.name: self._substituted(word).word for word in words[1:]}
+            return
+        first, *rest = map(self._substituted, words) if self._variables else words
+        if first.name:
+            # As in "Line.L1.length=2", or "length=2" for the object in hand.
+            target, _, name = first.name.rpartition(".")
+            if target:
+                self._select(target)
+            self._edit("edit", [Parameter(name, first.word), *rest])
+            return
+        command = full_name(first.value.lower(), self._commands)
+        if command in ("new", "edit", "batchedit", "select"):
+            self._select(self._argument(command, rest))
+            self._edit(command, rest[1:])
+        elif command in ("more", "m", "~"):
+            self._edit("more", rest)
+        elif command in ("redirect", "compile"):
+            self._redirect(self._argument(command, rest), stay=command == "compile")
+        elif command in ("set", "solve"):
+            self._set(rest)
+            if command == "solve":
+                solve(self._engine)
+        elif command in ("buscoords", "latlongcoords"):
+            self._read_positions(self._argument(command, rest), swap=command == "latlongcoords")
+        elif command in ("clear", "clearall"):
+            self._send("clear")
+            self.script.rated.clear()
+        elif command == "cd":
+            self._change_folder(self._argument(command, rest))
+        elif command in _CIRCUIT_COMMANDS:
+            self._send(command, *rest)
+        elif command is None or command in _REFUSED_COMMANDS:
+            message = f"The command {first.value[:40]!r} is not known or not supported."
+            raise _StatementError(message, "Correct the line, or comment it out with '!'.")
+        else:
+            self.script.notes[f"The command {command!r} is skipped: it builds no circuit."] = None
+
+    def _substituted(self, word: Parameter) -> Parameter:
+        if not word.value.startswith("@"):
+            return word
+        variable, dot, nodes = word.value.partition(".")
+        if (found := self._variables.get(variable.lower())) is None:
+            return word
+        return Parameter(word.name, Parameter("", found).value + dot + nodes if dot else found)
+
+    def _argument(self, command: str, words: list[Parameter]) -> str:
+        if not words:
+            raise _StatementError(f"Nothing follows {command!r}.", "Complete the line.")
+        return words[0].value
+
+    def _select(self, target: str) -> None:
+        kind, dot, name = target.partition(".")
+        kind, name = (kind.lower(), name) if dot else (self._target[0], target)
+        if kind not in self._classes:
+            raise _StatementError(f"{target[:60]!r} is not of a class that OpenDSS knows.")
+        self._target = kind, name
+
+    def _edit(self, command: str, words: list[Parameter]) -> None:
+        kind, name = self._target
+        if kind == "monitor":
+            return
+        if kind == "circuit":
+            self._target = ("vsource", "source")
+        if self._target[0] not in _PLAIN_CLASSES and command != "select":
+            words = self._screened(self._target[0], words)
+        words = [self._with_found_file(word) for word in words]
+        if self._gives_rating(kind, words):
+            self.script.rated.add(f"{kind}.{'*' if command == 'batchedit' else name.lower()}")
+        if command == "more":
+            command = "edit"
+        self._send(command, quoted(f"{kind}.{name}"), *words)
+
+    def _gives_rating(self, kind: str, words: list[Parameter]) -> bool:
+        sources = {"linecode": "linecode", "like": kind}
+        return any(
+            word.name.startswith(("norm", "geom", "wires", "cncables", "tscables"))
+            or f"{sources.get(word.name)}.{word.value.lower()}" in self.script.rated
+            for word in words
+        )
+
+    def _screened(self, kind: str, words: list[Parameter]) -> list[Parameter]:
+        """The properties under their full names, without those that reach outside the engine."""
+        known, position, kept = self._properties_of(kind), -1, []
+        for word in words:
+            name = full_name(word.name, known) if word.name else "".join(known[position + 1 :][:1])
+            if not name:
+                raise _StatementError(f"A {kind} has no property {word.name or word.value!r}.")
+            position = known.index(name)
+            if name in _LIBRARIES:
+                note = f"The library named by {'.'.join(self._target)} is not loaded."
+                self.script.notes[note] = None
+            saves = name == "action" and kind in _SAVING_CLASSES and word.value[:1] not in "nN"
+            if name in _DATA_FILES:
+                kept.append(Parameter(name, quoted(str(self._data_file(word.value)))))
+            elif name not in _SKIPPED_PROPERTIES and not saves:
+                kept.append(Parameter(name, word.word))
+        return kept
+
+    def _properties_of(self, kind: str) -> list[str]:
+        if not kind:
+            raise _StatementError("No object has been named yet.", "Begin with New or Edit.")
+        if kind not in self._properties:
+            # Only an object can list its properties, so one is made where it does no harm.
+            scratch = self._engine.NewContext()
+            scratch.Text.Command("new circuit.scratch")
+            with suppress(DSSException):  # a control complains that it has nothing to control
+                scratch.Text.Command(f"new {kind}.example")
+            self._properties[kind] = [name.lower() for name in scratch.Element.AllPropertyNames()]
+        return self._properties[kind]
+
+    def _with_found_file(self, word: Parameter) -> Parameter:
+        if not _FILE_ARRAY.match(word.word):
+            return word
+        file, *options = parameters(word.value)
+        file = Parameter(file.name, quoted(str(self._data_file(file.value))))
+        return Parameter(word.name, quoted(" ".join(map(str, [file, *options]))))
+
+    def _find(self, name: str, *endings: str) -> Path:
+        for ending in ("", *endings):
+            if (path := find_path(self._folder, name + ending)) and path.is_file():
+                return path
+        fix = "Keep the model's files together, in their own folders."
+        raise _StatementError(f"There is no file {name!r} in {self._folder}.", fix)
+
+    def _data_file(self, name: str) -> Path:
+        path = self._find(name)
+        self.script.files[path] = None
+        return path
+
+    def _redirect(self, name: str, stay: bool) -> None:
+        path, before = self._find(name, ".dss"), self._folder
+        if path in self._open_files or len(self._open_files) > _MAX_DEPTH:
+            raise _StatementError(f"{name!r} redirects to itself.", "Remove this line.")
+        self._folder = path.parent
+        self.run_file(path)
+        self._folder = path.parent if stay else before
+
+    def _change_folder(self, name: str) -> None:
+        # A folder on the author's machine is as good as the one that the files are in now.
+        if (folder := find_path(self._folder, name)) and folder.is_dir():
+            self._folder = folder
+
+    def _set(self, words: list[Parameter]) -> None:
+        for word in words:
+            option, value = full_name(word.name, self._options), word.value.lower()
+            if option in _CIRCUIT_OPTIONS:
+                self._send("set", self._with_found_file(Parameter(option, word.word)))
+            elif option == "datapath":
+                self._change_folder(word.value)
+            elif option in ("object", "element"):
+                self._select(word.value)
+            elif option == "cktmodel" and value.startswith("p"):
+                fix = "Use the three-phase model that it was made from."
+                raise _StatementError("A positive-sequence circuit is not supported.", fix)
+            elif option == "mode" and not value.startswith("s"):
+                self.script.notes[f"Mode {value!r} is skipped: a snapshot is solved."] = None
+            elif option is None and word.name:
+                raise _StatementError(f"{word.name[:40]!r} is not an option that OpenDSS knows.")
+
+    def _read_positions(self, name: str, swap: bool) -> None:
+        try:
+            text = read_text(self._data_file(name))
+        except (_StatementError, InputError):
+            self.script.notes[f"The coordinates in {name!r} cannot be read."] = None
+            return
+        for _, words in statements(text):
+            with suppress(ValueError):  # a heading, or a bus without coordinates
+                x, y = (float(word.value) for word in words[1:3])
+                if math.isfinite(x + y):
+                    self.script.positions[words[0].value.lower()] = (y, x) if swap else (x, y)

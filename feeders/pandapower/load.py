@@ -1,0 +1,95 @@
+"""Loads a pandapower JSON file as plain tables.
+
+Left to itself, pandapower imports any module and builds any class that a file names. So the text
+is first cut down to tables, numbers and tap characteristics.
+"""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import pandapower
+
+from core.errors import InputError, Problem
+from forecasts.tables import read_text
+
+_NETWORK = ("pandapower.auxiliary", "pandapowerNet")
+_TABLES = {("pandas.core.frame", "DataFrame"), ("pandas", "DataFrame")}
+_CHARACTERISTICS = {
+    ("pandapower.control.util.characteristic", f"{kind}Characteristic")
+    for kind in ("", "Spline", "LogSpline")
+}
+_TABLE_KEYS = ("orient", "dtype", "is_multiindex", "is_multicolumn", "index_name", "index_names")
+_UNUSED = ("res_", "_", "profiles", "loadcases", "controller", "output_writer", "protection")
+
+
+def load_network(path: Path) -> tuple[Any, int]:
+    """The network in pandapower's current format, and how many controllers were left out."""
+    try:
+        fields = _fields(json.loads(read_text(path)))
+        if not isinstance(fields, dict) or "bus" not in fields:
+            fix = "Save the network with pandapower.to_json."
+            raise InputError(Problem(str(path), "", "This is not a pandapower network.", fix))
+        kept = {name: _plain(v) for name, v in fields.items() if not name.startswith(_UNUSED)}
+        kept = {name: value for name, value in kept.items() if value is not None}
+        is_tagged = "_class" in kept["bus"]
+        document = _tagged(_NETWORK, kept) if is_tagged else kept
+        net = pandapower.from_json_string(json.dumps(document), convert=True)
+        return net, _row_count(fields.get("controller"))
+    except InputError:
+        raise
+    except json.JSONDecodeError as error:
+        message = f"This is not valid JSON: {error.msg}."
+        fix = "Save the network again with pandapower.to_json."
+        raise InputError(Problem(str(path), f"line {error.lineno}", message, fix)) from None
+    except Exception as error:  # pandapower has no exception of its own for a malformed file
+        message = f"pandapower cannot load this network ({type(error).__name__}: {error})."
+        fix = "Open it in pandapower and save it again with to_json."
+        raise InputError(Problem(str(path), "", message, fix)) from None
+
+
+def _fields(document: Any) -> Any:
+    while isinstance(document, dict) and document.get("_class") == _NETWORK[1]:
+        document = _decoded(document.get("_object"))
+    return document
+
+
+def _decoded(content: Any) -> Any:
+    return json.loads(content) if isinstance(content, str) else content
+
+
+def _tagged(kind: tuple[str, str], content: Any) -> dict[str, Any]:
+    return {"_module": kind[0], "_class": kind[1], "_object": content}
+
+
+def _row_count(table: Any) -> int:
+    content = _decoded(table.get("_object")) if isinstance(table, dict) else None
+    return len(content.get("index", content.get("object", ()))) if content else 0
+
+
+def _plain(value: Any) -> Any:
+    """The value, with None for every object that is not on the short list."""
+    if isinstance(value, list):
+        return [_plain(item) if isinstance(item, list | dict) else item for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "_module" not in value and "_class" not in value:
+        return {key: _plain(item) for key, item in value.items()}
+    kind, content = (str(value.get("_module")), str(value.get("_class"))), value.get("_object")
+    if kind in _TABLES or kind in _CHARACTERISTICS:
+        content = _decoded(content)
+        if not isinstance(content, dict):
+            return None
+        options = {key: _plain(value[key]) for key in _TABLE_KEYS if key in value}
+        return _tagged(kind, json.dumps(_plain(content))) | options
+    if kind[0] == "numpy" and kind[1].startswith(("int", "uint", "float", "bool")):
+        return json.loads(content.lower()) if content in ("true", "false") else _number(content)
+    if kind in (("numpy", "array"), ("builtins", "tuple")):
+        return _plain(content)
+    return None
+
+
+def _number(content: Any) -> Any:
+    if not isinstance(content, str):
+        return _plain(content)
+    return int(content) if content.lstrip("-").isdigit() else float(content)
