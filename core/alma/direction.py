@@ -52,10 +52,14 @@ class DirectionFinder:
         self._pinned = np.zeros(size)
         self._cuts: list[Floats] = []
         self._passing = 0
+        self.softness = 1.0
+        """The share of the problem's curvature that is believed."""
 
     def find(self, point: Point, gaps: Floats) -> Direction | None:
         """`gaps` says how far each goal is above the least. None means numerical failure."""
         problem = _Linearised(point, self.aim, gaps, self.duals, self._goal_weights, self._pinned)
+        if self.softness < 1.0:
+            problem.curvature = problem.curvature.scaled(self.softness)
         direction = problem.solve(None, [])
         if direction is None or direction.penalty > self.penalty:
             direction = self._steered(problem, direction)
@@ -114,6 +118,7 @@ class _Linearised:
         self.curvature = point.curvature(last.weights, last.multipliers)
         self.lower, self.upper = point.lower - point.position, point.upper - point.position
         self.constraints = point.constraints
+        self.holding = True
         count = len(point.constraints)
         self.complete = count <= _ALL_ROWS
         if self.complete:
@@ -160,7 +165,13 @@ class _Linearised:
                     continue
             if not len(added):
                 break
-        return self._direction(answer, penalty, after, cuts)
+        direction = self._direction(answer, penalty, after, cuts)
+        if direction.gain < 0 and self.holding and penalty is None:
+            if direction.gain + direction.penalty * violation(constraints) < -1e-12:
+                # The step went downhill to reach rows that were only guessed to be active.
+                self.holding = False
+                return self.solve(penalty, cuts)
+        return direction
 
     def corrected(self, direction: Direction, goals: Floats, constraints: Floats) -> Floats:
         """The step again, allowing for how far the goals and constraints bent along it."""
@@ -188,6 +199,7 @@ class _Linearised:
             rows = np.vstack([rows, *cut_rows])
             room = np.concatenate([room, [-cut @ constraints for cut in cuts]])
             held = np.concatenate([held, np.zeros(len(cuts), bool)])
+        held &= self.holding
         if penalty is not None:
             slacks.append(Slack(slice(others, None), penalty, before))
         return Program(

@@ -18,6 +18,10 @@ class Curvature:
     core: Floats | None = None
     dense: Floats | None = None
 
+    def scaled(self, share: float) -> "Curvature":
+        core, dense = (None if part is None else share * part for part in (self.core, self.dense))
+        return Curvature(share * self.diagonal, self.factors, core, dense)
+
 
 class Jacobian(Protocol):
     """The constraints' gradients, a row each. An array serves; a large problem can be lazy."""

@@ -74,7 +74,7 @@ class _Climb(Generic[PointT]):
         self.finder = DirectionFinder(aim, duals, len(start.position))
         self.rounds = 0
         self.penalty = 0.0
-        self.goal_sizes = np.abs(aim.weights).sum(axis=1)
+        self.goal_size = float(np.abs(aim.weights).sum(axis=1).max())
         self.anchor: tuple[PointT, Direction] | None = None
         self.first_trial: PointT | None = None
         self.undecided = False
@@ -147,7 +147,7 @@ class _Climb(Generic[PointT]):
     def _complementary(self, direction: Direction, gaps: Floats) -> bool:
         constraints = self.point.constraints
         distances = np.where(direction.duals.multipliers > 0, np.abs(constraints), constraints)
-        apart = (gaps > self.gap_tolerance * self.goal_sizes.max()) & (direction.goal_weights > 0)
+        apart = (gaps > self.gap_tolerance * self.goal_size) & (direction.goal_weights > 0)
         return bool(distances.max(initial=0.0) <= self.gap_tolerance and not apart.any())
 
     def _stuck_outside(self, direction: Direction) -> bool:
@@ -171,7 +171,12 @@ class _Climb(Generic[PointT]):
         if fresh:
             self.first_trial = trial
         far_outside = fresh and direction.elastic and self.rounds > _BOLD_ROUNDS
-        if trial is not None and self._improves(trial, 1.0):
+        progress = -np.inf if trial is None else self._progress(trial, 1.0)
+        if self.rounds > 3 * _BOLD_ROUNDS:
+            # A Newton step gains half its first-order promise; one that gains all of it is timid.
+            timid = fresh and progress > 0.9 and direction.gain > 100 * _ROUND_OFF
+            self.finder.softness = max(self.finder.softness / 4, 1e-6) if timid else 1.0
+        if trial is not None and progress >= _SUFFICIENT:
             self.anchor, self.caution = None, 0
         elif trial is None or self.caution or self.risks >= _PATIENCE or far_outside:
             return self._retreat()
@@ -212,7 +217,7 @@ class _Climb(Generic[PointT]):
             trial = self._move(
                 self.point, self.point.position + share * (direction.step + share * bend)
             )
-            if trial is not None and self._improves(trial, share):
+            if trial is not None and self._progress(trial, share) >= _SUFFICIENT:
                 self.point, self.anchor = trial, None
                 return True
             share *= 0.4
@@ -231,12 +236,20 @@ class _Climb(Generic[PointT]):
         self.rounds += 1
         return point.moved(np.minimum(np.maximum(position, point.lower), point.upper))
 
-    def _improves(self, trial: PointT, share: float) -> bool:
+    def _progress(self, trial: PointT, share: float) -> float:
+        """The merit gained since the anchor, as a share of what its step promised."""
         assert self.anchor is not None
         origin, direction = self.anchor
         before = violation(origin.constraints)
-        promised = direction.gain + self.penalty * (before - direction.violation)
-        gained = self._goals(trial, origin).min() - self._goals(origin, origin).min()
+        here, there = self._goals(origin, origin), self._goals(trial, origin)
+        gained, promised = there.min() - here.min(), direction.gain
+        rest = 1.0 - direction.goal_weights.max()
+        if 0 < rest < 0.03 and self.rounds > _BOLD_ROUNDS:
+            # Goals that weigh little would otherwise veto any step along their curved edge.
+            lead, kept = direction.goal_weights.argmax(), 1.0 - 3.0 * rest
+            gained += kept * (there[lead] - here[lead] - gained)
+            promised -= kept * (here[lead] - here.min())
+        promised += self.penalty * (before - direction.violation)
         gained += self.penalty * (before - violation(trial.constraints))
-        size = self.goal_sizes.max() * (1.0 + np.abs(origin.objectives).max()) + self.penalty
-        return bool(gained >= _SUFFICIENT * share * promised - _ROUND_OFF * size)
+        size = self.goal_size * (1.0 + np.abs(origin.objectives).max()) + self.penalty
+        return float((gained + _ROUND_OFF * size) / max(share * promised, _ROUND_OFF * size))

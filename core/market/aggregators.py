@@ -64,9 +64,10 @@ class Answers:
 
 
 class Aggregators:
-    def __init__(self, households: Households, count: int, rules: Rules, price_size: float) -> None:
-        """`price_size` is the size of the wholesale price, which prices must be able to reach."""
-        self.households, self.rules = households, rules
+    def __init__(
+        self, households: Households, count: int, rules: Rules, wholesale_price: float
+    ) -> None:
+        self.households, self.rules, self._wholesale_price = households, rules, wholesale_price
         self.utility = utility_of(households, rules)
         owner = households.aggregator
         self.demand_kw = np.bincount(owner, households.demand_kw, count)
@@ -74,10 +75,10 @@ class Aggregators:
         self.household_count = np.bincount(owner, minlength=count)
         size = self.demand_kw + self.pv_kw
         self.total_kw = float(size.sum()) or 1.0
-        self.size_kw = np.maximum(size, 1e-3 * self.total_kw / count)
+        self.size_kw = np.maximum(size, 0.1 * self.total_kw / count)
         self.curved = rules.utility == "log"
         self._rows = np.arange(count)
-        self._tabulate(_PRICE_REACH * (rules.retail_price + price_size))
+        self._tabulate(_PRICE_REACH * (rules.retail_price + abs(wholesale_price)))
 
     def _breakpoints(self) -> tuple[Floats, Ints]:
         """Rows of price, then of what each adds to the curve; an aggregator's run from the dearest."""
@@ -94,7 +95,8 @@ class Aggregators:
         price = np.zeros(len(owner))
         price[:first] = utility.choke_price[buying]
         price[second:third] = -BACK_OFF_PRICE
-        price[third:fourth] = self.rules.retail_price - self.rules.tariff
+        # An idle aggregator then leans against any limit, so it never binds one that others share.
+        price[third:fourth] = self._wholesale_price
         price[fourth:] = utility.satiation_price
 
         order = np.lexsort((-price, owner))

@@ -46,9 +46,7 @@ class Market:
         self, grid: Grid, households: Households, wholesale_price: float, rules: Rules
     ) -> None:
         self.grid, self.wholesale_price, self.rules = grid, wholesale_price, rules
-        self.aggregators = Aggregators(
-            households, len(grid.connections), rules, abs(wholesale_price)
-        )
+        self.aggregators = Aggregators(households, len(grid.connections), rules, wholesale_price)
         self.reactive_kvar = rules.reactive_kvar(self.aggregators.demand_kw)
         self.power_unit = self.aggregators.total_kw
         self.money_unit = rules.retail_price * self.power_unit
