@@ -1,28 +1,131 @@
-"""Where an interval's first round begins."""
+"""Where an interval's first round begins.
+
+A start asks the aggregators at most twice what they would take at some price. It needs no power
+flow, and is not counted as a round.
+"""
+
+from collections.abc import Iterable
 
 import numpy as np
 
 from core.arrays import Floats
 from core.market.problem import Market, MarketPoint, Stage
-from core.market.terms import WarmStart
+from core.market.terms import BACK_OFF_PRICE, Households, Rules, WarmStart
+
+# Prices further than this share from the wholesale price are put down to a limit, not to losses.
+_LOSS_SHARE = 0.25
+# How many times its old size the flow, or a limit's premium, is taken to be at most.
+_MOST_GROWTH = 3.0
+# A stored interval replaces the last one only if its forecasts are at most this share as far off.
+_NEARER = 0.5
 
 
 def first_uptake(market: Market, start: WarmStart | None) -> Floats:
-    """The carried allocation, moved by the change in forecasts and wholesale price.
+    """The carried allocation, moved by the change in forecasts and wholesale price."""
+    if start is not None and not np.isfinite(start.efficient_dlmp + start.efficient_power_kw).all():
+        start = None
+    if market.rules.supply.mode != "market":
+        return _sharing_the_supply(market, start)
+    aggregators, price = market.aggregators, market.wholesale_price
+    unhindered = aggregators.uptake_at(np.full(len(aggregators.pv_kw), price))
+    if start is None:
+        return unhindered
+    premium = start.efficient_dlmp - start.wholesale_price
+    power_kw = unhindered - aggregators.pv_kw
+    if np.abs(premium).max() <= _LOSS_SHARE * abs(start.wholesale_price):
+        # The cost of losses is in proportion to the wholesale price and to the flow.
+        before = start.wholesale_price * float(start.efficient_power_kw.sum())
+        if not before:
+            return unhindered
+        growth = start.wholesale_price * float(power_kw.sum()) / before
+        growth = min(max(growth, -_MOST_GROWTH), _MOST_GROWTH)
+        return aggregators.uptake_at(price + premium * (growth * price / start.wholesale_price))
+    # A limit's premiums are in proportion to its slopes, so `premium @ power` is what it holds
+    # fixed. Carry as much of the premium as brings that back to where it was.
+    relief_kw = unhindered - aggregators.uptake_at(price + premium)
+    relief, excess = premium.dot(relief_kw), premium.dot(power_kw - start.efficient_power_kw)
+    if not (relief > 0 and excess > 0):
+        return unhindered
+    return _within_range(market, unhindered - min(excess / relief, _MOST_GROWTH) * relief_kw)
 
-    Carrying prices rather than powers does the first part: each aggregator is asked what it
-    would take at its old price now.
+
+def _sharing_the_supply(market: Market, start: WarmStart | None) -> Floats:
+    """A fixed supply and the PV, less the losses, shared as the old prices would share them."""
+    aggregators, rules = market.aggregators, market.rules
+    pv_kw, pv_total_kw = aggregators.pv_kw, float(aggregators.pv_kw.sum())
+    price = np.full(len(pv_kw), max(rules.retail_price - rules.tariff, 0.1 * rules.retail_price))
+    net_kw = market.fixed_supply_kw - market.base_import_kw
+    if start is not None:
+        delivered_kw = float(start.efficient_power_kw.sum())
+        # A larger difference is not losses: the start was cleared under another contract.
+        if abs(net_kw - delivered_kw) <= 0.1 * (abs(net_kw) + market.power_unit):
+            net_kw = delivered_kw
+        if start.efficient_dlmp.min() > 0:
+            price = start.efficient_dlmp
+    total_kw, nothing_kw = net_kw + pv_total_kw, 1e-6 * market.power_unit
+    carried = aggregators.uptake_at(price)
+    carried_kw = float(carried.sum())
+    if total_kw <= nothing_kw:
+        return carried if carried_kw <= nothing_kw else np.zeros(len(pv_kw))
+    if total_kw <= carried_kw:
+        return carried * (total_kw / carried_kw)
+    free = aggregators.uptake_at(np.zeros(len(pv_kw)))
+    spare_kw = total_kw - float(free.sum())
+    if spare_kw < 0:
+        return free + (free - carried) * (spare_kw / (float(free.sum()) - carried_kw))
+    if spare_kw < pv_total_kw:
+        return free + pv_kw * (spare_kw / pv_total_kw)
+    stretch = (spare_kw - pv_total_kw) / max(float(free.sum()), nothing_kw)
+    return _within_range(market, free + pv_kw + stretch * np.maximum(free, 0.0))
+
+
+def _within_range(market: Market, uptake: Floats) -> Floats:
+    """Beyond what households respond to, a tiny power would stand for an enormous price."""
+    aggregators = market.aggregators
+    most = np.where(np.isinf(aggregators.ends), np.inf, aggregators.pv_kw)
+    return np.clip(uptake, 0.0, most)
+
+
+class History:
+    """Cleared intervals, from which each new one takes its start (the paper's section VI).
+
+    That is the last one, unless an older one's forecasts are much nearer.
     """
-    rules, aggregators = market.rules, market.aggregators
-    if start is None or not np.isfinite(start.efficient_dlmp).all():
-        usual = rules.retail_price - rules.tariff
-        price = market.wholesale_price if rules.supply.mode == "market" else usual
-        return aggregators.uptake_at(np.full(len(aggregators.demand_kw), price))
-    if rules.supply.mode != "market":
-        return aggregators.uptake_at(start.efficient_dlmp)
-    return aggregators.uptake_at(
-        start.efficient_dlmp + (market.wholesale_price - start.wholesale_price)
-    )
+
+    def __init__(self, rules: Rules, starts: Iterable[WarmStart | None] = ()) -> None:
+        self._rules = rules
+        self._starts: list[WarmStart] = []
+        self._forecasts: list[Floats] = []
+        self._prices: list[float] = []
+        for start in starts:
+            self.add(start)
+
+    def add(self, start: WarmStart | None) -> None:
+        if start is not None:
+            self._starts.append(start)
+            self._forecasts.append(np.concatenate([start.demand_kw, start.pv_kw]))
+            self._prices.append(start.wholesale_price)
+
+    @property
+    def last(self) -> WarmStart | None:
+        return self._starts[-1] if self._starts else None
+
+    def start_for(self, households: Households, wholesale_price: float) -> WarmStart | None:
+        # Under common ascent the start picks the result, so it is always the interval before.
+        if len(self._starts) < 2 or self._rules.fairness.policy == "common-ascent":
+            return self.last
+        owner, count = households.aggregator, len(self._starts[0].demand_kw)
+        demand_kw = np.bincount(owner, households.demand_kw, count)
+        pv_kw = np.bincount(owner, households.pv_kw, count)
+        apart_kw = np.abs(np.array(self._forecasts) - np.concatenate([demand_kw, pv_kw])).sum(1)
+        if self._rules.supply.mode == "market":
+            # A difference in price counts as the power that it moves.
+            prices = np.append(self._prices, wholesale_price)
+            slope = households.elasticity.dot(households.demand_kw) / self._rules.retail_price
+            moved_kw = slope * prices + pv_kw.sum() * np.clip(prices / BACK_OFF_PRICE, -1.0, 0.0)
+            apart_kw += np.abs(moved_kw[:-1] - moved_kw[-1])
+        nearest = int(apart_kw.argmin())
+        return self._starts[nearest if apart_kw[nearest] < _NEARER * apart_kw[-1] else -1]
 
 
 def standing_point(stage: Stage, uptake: Floats) -> tuple[MarketPoint | None, int]:
@@ -30,7 +133,7 @@ def standing_point(stage: Stage, uptake: Floats) -> tuple[MarketPoint | None, in
 
     Also gives the rounds that this took.
     """
-    idle = stage.market.aggregators.pv_kw
+    idle = stage.market.aggregators.pv_kw.astype(float, copy=False)
     shares = (1.0, 0.5, 0.2, 0.05, 0.01, 1e-4, 0.0)
     for rounds, share in enumerate(shares, 1):
         point = stage.at(uptake if share == 1.0 else idle + share * (uptake - idle))

@@ -1,0 +1,106 @@
+"""Rounds to the efficient point from each kind of start.
+
+    python -m benchmarks.warm_start SITE --from DAY --to DAY [--every N]
+
+Each interval is cleared in all three supply modes. The contract is for half the mean demand.
+"""
+
+import argparse
+import time
+from collections import defaultdict
+from dataclasses import replace
+from datetime import date, timedelta
+
+import numpy as np
+
+from core.market import problem
+from core.market.clearing import clear_interval
+from core.market.policies import Climber
+from core.market.starts import History, first_uptake
+from core.market.terms import Fairness, Supply
+from flows.inputs import open_sources, pull_forecasts
+from flows.market import open_market
+from flows.plan import one_thread
+from flows.site import load_site
+
+LONG_HISTORY_DAYS = 14
+
+
+def read_days(market, first, last):
+    """Each day's intervals, as households and a wholesale price."""
+    site, days = market.site, []
+    sources = open_sources(site, market.roster)
+    for offset in range((last - first).days + 1):
+        day = first + timedelta(days=offset)
+        forecast = pull_forecasts(sources, site.period(day), site.gate_closure(day))
+        agents = market.agents(forecast.demand_kw, forecast.pv_kw)
+        days.append(list(zip(agents, forecast.price.tolist(), strict=True)))
+    return days
+
+
+def compare(grid, rules, days, every=1):
+    """By kind of start, each interval's rounds and milliseconds, on one day in `every`."""
+    rules = replace(rules, fairness=Fairness(policy="efficient"))
+    stored, measured = [], defaultdict(list)
+    for number, day in enumerate(days):
+        yesterday = History(rules, stored[-1] if stored else ())
+        fortnight = History(rules, [s for past in stored[-LONG_HISTORY_DAYS:] for s in past])
+        stored.append([])
+        for households, price in day:
+            last = yesterday.last
+            if last is not None and number % every == 0:
+                for kind in KINDS:
+                    began = time.perf_counter()
+                    market = problem.Market(grid, households, price, rules)
+                    climber = Climber(market)
+                    climber.efficient(_uptake(kind, market, yesterday, fortnight))
+                    measured[kind].append((climber.rounds, 1000 * (time.perf_counter() - began)))
+            cleared = clear_interval(grid, households, price, rules, last).warm_start
+            for keep in (yesterday.add, fortnight.add, stored[-1].append):
+                keep(cleared)
+    return {kind: np.array(rows) for kind, rows in measured.items()}
+
+
+KINDS = ("cold", "unmoved", "moved", "history, 1 day", f"history, {LONG_HISTORY_DAYS} days")
+
+
+def _uptake(kind, market, yesterday, fortnight):
+    if kind == "cold":
+        return first_uptake(market, None)
+    if kind == "unmoved":
+        # The old power, as far as households can take it today.
+        aggregators = market.aggregators
+        uptake = yesterday.last.efficient_power_kw + aggregators.pv_kw
+        return np.clip(uptake, 0.0, aggregators.ends)
+    if kind == "moved":
+        return first_uptake(market, yesterday.last)
+    history = yesterday if kind == KINDS[3] else fortnight
+    start = history.start_for(market.aggregators.households, market.wholesale_price)
+    return first_uptake(market, start)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("site")
+    parser.add_argument("--from", dest="first", type=date.fromisoformat, required=True)
+    parser.add_argument("--to", dest="last", type=date.fromisoformat, required=True)
+    parser.add_argument("--every", type=int, default=1, help="measure one day in this many")
+    options = parser.parse_args(arguments)
+    market = open_market(load_site(options.site))
+    days = read_days(market, options.first, options.last)
+    demand_kw = np.mean([households.demand_kw.sum() for day in days for households, _ in day])
+    print("Mean rounds, and in brackets the time as a share of the cold start's.\n")
+    print(f"| supply | intervals | {' | '.join(KINDS)} |\n{'|---' * (2 + len(KINDS))}|")
+    for supply in (Supply(), Supply("contracted", demand_kw / 2), Supply("islanded")):
+        with one_thread():
+            found = compare(market.grid, replace(market.rules, supply=supply), days, options.every)
+        # The median of each interval's own ratio, which other work on the machine hardly moves.
+        cells = [
+            f"{rows[:, 0].mean():.2f} ({np.median(rows[:, 1] / found['cold'][:, 1]):.2f})"
+            for rows in found.values()
+        ]
+        print(f"| {supply.mode} | {len(found['cold'])} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
