@@ -60,7 +60,7 @@ class Auction:
         agreed = np.full(self._count, np.nan)
         unsettled = held.copy()
         lowest, highest = np.zeros(self._count), np.full(self._count, np.inf)
-        last_gap, last_response = np.full(self._count, np.inf), np.inf
+        last_gap, last_response = np.full((2, self._count), np.inf)
         for exchange in range(limit + 1):
             apart = self.bid_price - self.price[self._owner]
             spread = np.sqrt(self._total(apart * apart))
@@ -138,7 +138,7 @@ class Auction:
         return consumption_kw - self._total(np.where(bids_cost, self._pv_kw, bid_kw))
 
     def _total(self, values: Floats) -> Floats:
-        return np.bincount(self._owner, values, self._count)
+        return np.bincount(self._owner, values, self._count).astype(float, copy=False)
 
 
 def _within(proposed: Floats, present: Floats, lowest: Floats, highest: Floats) -> Floats:

@@ -1,0 +1,1 @@
+"""The experiment of section V of the ALMA paper, and its figures."""
