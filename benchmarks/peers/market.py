@@ -126,23 +126,39 @@ class Peer:
         balanced = self.with_budget(interval, free)
         return free if balanced.solved and not interval.balances(balanced) else balanced
 
-    def balanced(self, interval: Interval, efficient: Point) -> Point:
+    def balanced(
+        self, interval: Interval, efficient: Point, start_price: Floats | None = None
+    ) -> Point:
         rule = interval.rules.fairness
         if not (efficient.solved and interval.index(efficient, efficient) < rule.target):
             return efficient
         weight = rule.weight * interval.bill / interval.money
-        return self._search(interval, efficient, efficient, rule.target, weight, traded=True)
+        start = self.moved(interval, efficient, start_price)
+        return self._search(interval, start, efficient, rule.target, weight, traded=True)
 
     def at_index(
         self, interval: Interval, efficient: Point, index: float, start_price: Floats | None = None
     ) -> Point:
         """Most welfare with at least this index; if that is not found, a point with less."""
-        start = efficient if start_price is None else replace(efficient, price=start_price)
+        start = self.moved(interval, efficient, start_price)
         return self._search(interval, start, efficient, index, 10.0 * self.model.count)
 
     def with_budget(self, interval: Interval, start: Point) -> Point:
         """Most welfare with a balanced budget; if none is found, the least deficit."""
         return self._search(interval, start)
+
+    def moved(self, interval: Interval, point: Point, price: Floats | None) -> Point:
+        """A start for a search: the point's multipliers, with what households do at `price`."""
+        if price is None:
+            return point
+        curves = interval.curves
+        price = curves.within_range(price)
+        consumption_kw = curves.consumption_kw(price)
+        power_kw = consumption_kw + curves.curtailed_kw(price) - curves.pv_kw
+        solution = replace(point.solution, states=self.model.estimate(power_kw, interval.kvar))
+        return replace(
+            point, price=price, power_kw=power_kw, consumption_kw=consumption_kw, solution=solution
+        )
 
     def without_budget(self, interval: Interval, start_price: float | None = None) -> Point:
         """From what households would take at `start_price`, by default the wholesale price."""
@@ -202,7 +218,7 @@ class Peer:
         members = interval.members(efficient) if efficient else np.zeros(count, bool)
         per, means = np.zeros(count), np.ones(2)
         if efficient:
-            shares = interval.shares(efficient, members)
+            shares = interval.shares(start, members)
             size = curves.demand_kw if rules.fairness.basis == "need" else curves.homes
             per[members] = 1 / (size[members] * shares.mean())
             means[1] = (shares**2).mean() / shares.mean() ** 2

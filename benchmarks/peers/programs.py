@@ -77,7 +77,7 @@ def welfare_program(model: AcModel, logarithmic: bool, classes: int) -> Program:
 def price_program(model: AcModel, logarithmic: bool) -> Program:
     """Least shortfall from an ideal, over prices that stay on one segment of each curve.
 
-    Controls: the prices, the shortfall, and how far the budget and the index's floor are broken.
+    Controls: the prices, the shortfall, and the penalties for breaking the budget and a floor.
     States: the voltages, and the mean and mean square of what Jain's index is taken of, which
     keep the Hessian sparse. Rows: the network's limits, the import, and then those for the
     budget, welfare and the index.
@@ -111,7 +111,7 @@ def price_program(model: AcModel, logarithmic: bool) -> Program:
         controls,
         state,
         parameters,
-        shortfall + _PENALTY * (deficit + unfairness),
+        shortfall + deficit + unfairness,
         casadi.vertcat(
             network.balance_kva / unit_kw,
             mean - (casadi.sum1(shares) + nobody) / (members + nobody),
@@ -120,8 +120,8 @@ def price_program(model: AcModel, logarithmic: bool) -> Program:
         casadi.vertcat(
             network.limited,
             network.import_kw / unit_kw,
-            -surplus / money - deficit,
+            -surplus / money - deficit / _PENALTY,
             (ideal - welfare) / money - shortfall,
-            weight * (target - mean**2 / mean_square) - traded * shortfall - unfairness,
+            weight * (target - mean**2 / mean_square) - traded * shortfall - unfairness / _PENALTY,
         ),
     )

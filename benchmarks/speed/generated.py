@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -130,9 +131,14 @@ def write_generated_site(folder: Path, market: Generated) -> Path:
     return _write_site(folder, settings, market.homes, {"bus": buses}, market.lines)
 
 
-def write_site_on_feeder(folder: Path, file: Path, home_count: int) -> Path:
-    """Homes in place of the file's loads, with the same peak if the feeder can carry it."""
-    settings = FeederSettings(path=str(file.resolve()), existing_loads="drop")
+def write_site_on_feeder(
+    folder: Path, file: Path, home_count: int, existing_loads: Literal["keep", "drop"] = "drop"
+) -> Path:
+    """Homes at each of the file's loads, as far as the feeder can carry them.
+
+    They take the load's place with the same peak, or add a fifth to it if it is kept.
+    """
+    settings = FeederSettings(path=str(file.resolve()), existing_loads=existing_loads)
     feeder, peak_kw = read_feeder(settings, folder), {}
     for load in feeder.loads:
         if load.kw > 0:
@@ -146,7 +152,7 @@ def write_site_on_feeder(folder: Path, file: Path, home_count: int) -> Path:
     owner = np.repeat(np.arange(len(places)), 1 + np.diff(edges, prepend=0).astype(int))
     homes = draw_homes(np.full(home_count, _PV_SHARE), _SEED)
     peak = max((hour.households.demand_kw for hour in day_of(homes, owner)), key=np.sum)
-    scale = (wanted_kw / np.bincount(owner, peak))[owner]
+    scale = (wanted_kw / np.bincount(owner, peak))[owner] * (0.2 if existing_loads == "keep" else 1)
     grid = Grid(feeder.network, [feeder.connect(*place) for place in places])
     band = None
     while band is None:

@@ -22,6 +22,7 @@ from benchmarks.speed.generated import (
 from benchmarks.speed.markdown import Table
 from core.errors import FairfeederError
 from fairfeeder.example.files import FileFormat
+from flows.site import load_site
 from storage.store import Store
 
 # A child inherits its parent's peak memory, so a small process stands between the two.
@@ -129,25 +130,30 @@ def by_households(counts: Iterable[int], formats: Iterable[FileFormat], repeats:
 
 
 def large_feeder(file: Path | None, home_count: int) -> Table:
+    rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch, "large")
         if file:
-            write_site_on_feeder(folder, file, home_count)
+            sites = {
+                f"{file.name}, loads {done}": write_site_on_feeder(
+                    Path(scratch, action), file, home_count, action
+                )
+                for action, done in (("keep", "kept"), ("drop", "replaced"))
+            }
+            homes = (
+                "They add a fifth to the file's loads where those are kept, and have the same "
+                "peak where they replace them."
+            )
         else:
-            aggregator_count = home_count * 12 // 100
-            write_generated_site(folder, generate(home_count // 2, aggregator_count, home_count))
-        planned = plan_day(folder, DAY, 1)
-    homes = "in place of its loads, with the same peak" if file else "on it"
+            market = generate(home_count // 2, home_count * 12 // 100, home_count)
+            sites = {"synthetic": write_generated_site(Path(scratch, "large"), market)}
+            homes = "The feeder is radial and balanced."
+        for name, site in sites.items():
+            planned, feeder = plan_day(site, DAY, 1), load_site(site).settings.feeder
+            band = {"Band, pu": f"{feeder.min_voltage_pu:.3f} to {feeder.max_voltage_pu:.3f}"}
+            rows.append({"Feeder": name, **planned.size, **band, **planned.cost, **planned.outcome})
     return Table(
         "A day on a large feeder",
-        f"The whole `day-ahead --local` process, once. Synthetic homes, half with PV, stand {homes}"
-        ". The voltage limits allow 85% of the fall and of the rise that their forecasts cause.",
-        [
-            {
-                "Feeder": file.name if file else "synthetic, balanced",
-                **planned.size,
-                **planned.cost,
-                **planned.outcome,
-            }
-        ],
+        f"The whole `day-ahead --local` process, once, for synthetic homes, half with PV. {homes} "
+        "The band allows 85% of the fall and of the rise in voltage that their forecasts cause.",
+        rows,
     )
