@@ -1,4 +1,4 @@
-"""Names for the array types."""
+"""Names for the array types, and quick reductions for short arrays."""
 
 from typing import Any, TypeAlias
 
@@ -9,3 +9,15 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Complexes: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
+
+
+# On the short arrays of a round, NumPy's own reductions spend most of their time setting up.
+some = np.count_nonzero
+
+
+def largest(values: Floats) -> float:
+    return float(values[values.argmax()]) if len(values) else 0.0
+
+
+def smallest(values: Floats) -> float:
+    return float(values[values.argmin()])

@@ -91,6 +91,7 @@ class Grid:
         no_load[network.source_nodes] = network.source_voltage
         no_load[free] = self._factors.solve(-(rows @ no_load))
         self._no_load_terminals = incidence @ no_load
+        self._no_load_size = float(np.linalg.norm(self._no_load_terminals)) ** 2
         self._no_load_phasors = gauges @ no_load
         self._incidence = incidence[:, free]
         self._incidence_t = self._incidence.T.tocsr()
@@ -158,12 +159,15 @@ class Grid:
 
     def _settle(self, kva: Complexes, voltage: Complexes) -> Complexes:
         no_load = self._no_load_terminals
-        size = np.vdot(no_load, no_load).real
+        size = self._no_load_size
         previous = np.inf
         for sweep in range(_MAX_SWEEPS):
+            if self.impedance is not None:
+                # Here a sweep costs less than the test for whether it was needed.
+                voltage = no_load - self.impedance.dot((kva / voltage).conj())
             updated = no_load - self.drop((kva / voltage).conj())
             difference = updated - voltage
-            change = np.vdot(difference, difference).real
+            change = float(np.vdot(difference, difference).real)
             voltage = updated
             stalled = change >= previous
             if change <= size * (_ROUND_OFF if stalled else _SETTLED) ** 2:

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from core.alma.direction import FEASIBLE
-from core.alma.problem import Aim, Duals, Point, PointT
-from core.arrays import Floats, Ints
+from core.alma.problem import FEASIBLE, Aim, Duals, Point, PointT
+from core.arrays import Floats, Ints, some
 
 
 def pressed_sides(point: Point, wall_multipliers: Floats) -> Ints:
@@ -17,7 +16,7 @@ def passed(
     point: PointT, duals: Duals, wall_multipliers: Floats, tolerance: float
 ) -> PointT | None:
     """The point beyond each wall that it presses on where the ascent goes on; None if nowhere."""
-    if not wall_multipliers.any():
+    if not some(wall_multipliers):
         return None
     sides = pressed_sides(point, wall_multipliers)
     if not sides.any():

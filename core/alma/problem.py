@@ -3,7 +3,16 @@
 from dataclasses import dataclass
 from typing import Protocol, Self, TypeVar
 
+import numpy as np
+
 from core.arrays import Floats, Ints
+
+FEASIBLE = 1e-9
+"""How far a constraint, scaled to be of order 1, may be from holding."""
+
+
+def violation(constraints: Floats) -> float:
+    return sum(constraints[constraints > 0].tolist(), 0.0)
 
 
 @dataclass(slots=True)
@@ -17,6 +26,14 @@ class Curvature:
     factors: Floats | None = None
     core: Floats | None = None
     dense: Floats | None = None
+
+    def matrix(self) -> Floats:
+        size = len(self.diagonal)
+        matrix = np.zeros((size, size)) if self.dense is None else self.dense.copy()
+        if self.factors is not None and self.core is not None:
+            matrix += self.factors.T.dot(self.core.dot(self.factors))
+        matrix.reshape(-1)[:: size + 1] += self.diagonal
+        return matrix
 
     def scaled(self, share: float) -> "Curvature":
         core, dense = (None if part is None else share * part for part in (self.core, self.dense))
@@ -75,7 +92,7 @@ class Aim:
     levels: Floats | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Duals:
     """The Fritz-John multipliers: the paper's xi for the objectives, then the constraints'."""
 

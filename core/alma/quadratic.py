@@ -8,12 +8,14 @@ from dataclasses import dataclass, replace
 
 import daqp
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from core.alma.problem import Curvature
-from core.arrays import Bools, Floats
+from core.arrays import Bools, Floats, smallest
 
 _DENSE_VARIABLES = 100
 _MAX_PINNING_PASSES = 25
+_APART = 1e-6
 _INFEASIBLE, _NOT_CONVEX = -1, -5
 # DAQP refuses a Hessian whose eigenvalues are much further apart than this.
 _FLATTEST = 1e-11
@@ -68,16 +70,28 @@ def solve_program(program: Program) -> Answer | None:
     return solve_dense(program)
 
 
+def solve_on_rows(curvature: Curvature, rows: Floats, room: Floats) -> tuple[Floats, Floats] | None:
+    """The step and multipliers with every row held at its room; `rows[0]` is the gradient.
+
+    None unless the curvature is convex, the rows are well apart and each multiplier is positive.
+    """
+    _, solved, failed = dposv(curvature.matrix().T, rows.T, overwrite_a=True)
+    if failed or not len(room):
+        return None if failed else (solved[:, 0], room)
+    products = rows[1:].dot(solved)
+    factor, multipliers, failed = dposv(products[:, 1:], products[:, 0] - room)
+    if failed or not smallest(multipliers) > 0:
+        return None
+    if len(room) > 1 and smallest(factor.diagonal() ** 2 / products.diagonal(1)) < _APART:
+        return None
+    return solved[:, 0] - solved[:, 1:].dot(multipliers), multipliers
+
+
 def solve_dense(program: Program) -> Answer | None:
     curvature = program.curvature
-    size = len(program.gradient)
-    hessian = np.zeros((size, size)) if curvature.dense is None else curvature.dense.copy()
-    if curvature.factors is not None and curvature.core is not None:
-        hessian += curvature.factors.T.dot(curvature.core.dot(curvature.factors))
-    diagonal = hessian.reshape(-1)[:: size + 1]
-    diagonal += curvature.diagonal
+    hessian = curvature.matrix()
     # Slopes span ten orders of magnitude, and DAQP's tolerances are absolute.
-    root = np.sqrt(np.maximum(np.abs(diagonal), np.abs(curvature.diagonal)))
+    root = np.sqrt(np.maximum(np.abs(hessian.diagonal()), np.abs(curvature.diagonal)))
     hessian /= root
     hessian /= root[:, None]
     answer = _solve_scaled(

@@ -6,16 +6,11 @@ from typing import Generic, Literal, TypeAlias
 
 import numpy as np
 
-from core.alma.direction import (
-    FEASIBLE,
-    LEAST_PENALTY,
-    Direction,
-    DirectionFinder,
-    violation,
-)
+from core.alma.direction import LEAST_PENALTY, DirectionFinder
 from core.alma.kinks import passed, pressed_sides, two_sided_duals
-from core.alma.problem import Aim, Duals, PointT
-from core.arrays import Floats
+from core.alma.model import Direction
+from core.alma.problem import FEASIBLE, Aim, Duals, PointT, violation
+from core.arrays import Floats, largest, smallest, some
 
 Status: TypeAlias = Literal["optimal", "infeasible", "not-converged"]
 
@@ -24,6 +19,7 @@ Status: TypeAlias = Literal["optimal", "infeasible", "not-converged"]
 _PATIENCE = 3
 # After this many rounds, a step that cannot meet the constraints even on paper gets no such patience.
 _BOLD_ROUNDS = 10
+_ALMOST = 1e-3
 _SUFFICIENT = 1e-4
 _ROUND_OFF = 1e-13
 _SHORTEST = 1e-7
@@ -61,7 +57,7 @@ def climb(
     `duals` is a guess, which shapes only the first step. `watch` sees every point stood on.
     """
     if duals is None:
-        duals = Duals(aim.weights.mean(axis=0), np.zeros(len(start.constraints)))
+        duals = Duals(aim.weights.sum(axis=0) / len(aim.weights), np.zeros(len(start.constraints)))
     return _Climb(start, aim, duals, tolerance, gap_tolerance).run(max_rounds, watch)
 
 
@@ -74,7 +70,7 @@ class _Climb(Generic[PointT]):
         self.finder = DirectionFinder(aim, duals, len(start.position))
         self.rounds = 0
         self.penalty = 0.0
-        self.goal_size = float(np.abs(aim.weights).sum(axis=1).max())
+        self.goal_size = max(sum(map(abs, goal)) for goal in aim.weights.tolist())
         self.anchor: tuple[PointT, Direction] | None = None
         self.first_trial: PointT | None = None
         self.undecided = False
@@ -85,9 +81,19 @@ class _Climb(Generic[PointT]):
     ) -> Outcome[PointT]:
         duals, walls, residual = self.finder.duals, np.zeros(len(self.point.position)), np.inf
         status: Status = "not-converged"
+        direction: Direction | None = None
         while True:
             goals = self._goals(self.point, self.point)
-            gaps = goals - goals.min()
+            gaps = goals - smallest(goals)
+            # Close to the end, the last round's multipliers often show this point to be at rest.
+            if direction is not None and residual < _ALMOST and not some(walls):
+                if (
+                    settled := self._residual(duals, walls)
+                ) <= self.tolerance and self._complementary(direction, gaps):
+                    status, residual = "optimal", settled
+                    if watch is not None:
+                        watch(self.point, duals)
+                    break
             direction = self._direction(gaps)
             if direction is None:
                 if self.anchor is None or not self._retreat():
@@ -140,15 +146,15 @@ class _Climb(Generic[PointT]):
     def _residual(self, duals: Duals, walls: Floats) -> float:
         point = self.point
         gradient = duals.gradient(point)
-        if walls.any():
+        if some(walls):
             gradient = np.where(pressed_sides(point, walls), 0.0, gradient)
-        return float(np.abs(gradient).max()) / point.gradient_unit(duals.weights, duals.multipliers)
+        return largest(np.abs(gradient)) / point.gradient_unit(duals.weights, duals.multipliers)
 
     def _complementary(self, direction: Direction, gaps: Floats) -> bool:
         constraints = self.point.constraints
         distances = np.where(direction.duals.multipliers > 0, np.abs(constraints), constraints)
         apart = (gaps > self.gap_tolerance * self.goal_size) & (direction.goal_weights > 0)
-        return bool(distances.max(initial=0.0) <= self.gap_tolerance and not apart.any())
+        return bool(largest(distances) <= self.gap_tolerance and not some(apart))
 
     def _stuck_outside(self, direction: Direction) -> bool:
         if not direction.elastic or direction.penalty < self.finder.max_penalty:
@@ -226,7 +232,7 @@ class _Climb(Generic[PointT]):
     def _try(self, point: PointT, direction: Direction) -> PointT | None:
         position = point.position + direction.step
         pressed = direction.wall_multipliers
-        if pressed.any():
+        if some(pressed):
             # Land on the wall exactly, so that the next round knows it is underfoot.
             position = np.where(pressed > 0, point.upper, position)
             position = np.where(pressed < 0, point.lower, position)
@@ -242,8 +248,8 @@ class _Climb(Generic[PointT]):
         origin, direction = self.anchor
         before = violation(origin.constraints)
         here, there = self._goals(origin, origin), self._goals(trial, origin)
-        gained, promised = there.min() - here.min(), direction.gain
-        rest = 1.0 - direction.goal_weights.max()
+        gained, promised = smallest(there) - smallest(here), direction.gain
+        rest = 1.0 - largest(direction.goal_weights)
         if 0 < rest < 0.03 and self.rounds > _BOLD_ROUNDS:
             # Goals that weigh little would otherwise veto any step along their curved edge.
             lead, kept = direction.goal_weights.argmax(), 1.0 - 3.0 * rest
@@ -251,5 +257,5 @@ class _Climb(Generic[PointT]):
             promised -= kept * (here[lead] - here.min())
         promised += self.penalty * (before - direction.violation)
         gained += self.penalty * (before - violation(trial.constraints))
-        size = self.goal_size * (1.0 + np.abs(origin.objectives).max()) + self.penalty
+        size = self.goal_size * (1.0 + max(map(abs, origin.objectives.tolist()))) + self.penalty
         return float((gained + _ROUND_OFF * size) / max(share * promised, _ROUND_OFF * size))

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from core.arrays import Bools, Floats, Ints
+from core.arrays import Bools, Floats, Ints, some
 from core.market.terms import BACK_OFF_PRICE, Households, Rules
 from core.market.utilities import utility_of
 
@@ -212,7 +212,7 @@ class Aggregators:
     def relocate(self, beyond: Floats, near: Pieces) -> tuple[Floats, Pieces]:
         """The same for a position measured from `near`, which stands wherever it still holds."""
         outside = (beyond < near.lower) | (beyond > near.upper)
-        if not outside.any():
+        if not some(outside):
             return beyond, near
         edges = self.edges[:, 1:] - near.uptake[:, None]
         index = np.where(outside, (edges < beyond[:, None]).sum(axis=1), near.index)

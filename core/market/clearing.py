@@ -103,7 +103,7 @@ def publish(
         status, chosen = "not-converged", efficient
         notes.append("The fairness climb did not converge; this is the efficient allocation.")
     allocation, components = _priced(market, chosen, indices)
-    baseline = allocation if chosen is efficient else _priced(market, efficient, indices)[0]
+    baseline = allocation if chosen is efficient else _priced(market, efficient, indices, False)[0]
     residual = math.nan
     if components is not None:
         residual = float(np.abs(allocation.dlmp - sum(components.values())).max())
@@ -151,7 +151,10 @@ def publish(
 
 
 def _priced(
-    market: Market, reached: Reached, indices: tuple[FairnessIndex, FairnessIndex]
+    market: Market,
+    reached: Reached,
+    indices: tuple[FairnessIndex, FairnessIndex],
+    split: bool = True,
 ) -> tuple[Allocation, dict[str, Floats] | None]:
     """Where a range of prices clears an aggregator, its components pick one within the range.
 
@@ -159,8 +162,10 @@ def _priced(
     """
     answers = reached.point.answers
     pieces, dlmp = answers.pieces, answers.price
-    components = price_components(reached) if reached.status == "optimal" else None
-    if not pieces.responsive.all():
+    ranged = not pieces.responsive.all()
+    wanted = reached.status == "optimal" and (split or ranged)
+    components = price_components(reached) if wanted else None
+    if ranged:
         picked = pieces.price
         if components is not None:
             at_reach = reached.point.position == np.where(pieces.index, np.nan, pieces.lower)

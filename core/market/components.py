@@ -4,7 +4,7 @@ import numpy as np
 
 from core.alma.kinks import pressed_sides
 from core.alma.problem import Duals
-from core.arrays import Floats
+from core.arrays import Floats, some
 from core.market.policies import Reached
 from core.market.problem import MarketPoint, Row
 
@@ -18,7 +18,7 @@ def price_components(reached: Reached) -> dict[str, Floats]:
     jacobian = point.derivatives()[1]
 
     def term(rows: slice) -> Floats:
-        if not multipliers[rows].any():
+        if not some(multipliers[rows]):
             return np.zeros(len(point.position))
         weights = np.zeros(len(multipliers))
         weights[rows] = to_price * multipliers[rows]
@@ -45,7 +45,7 @@ def _terms_with_slopes(reached: Reached) -> Floats:
     """
     point, pressed = reached.point, reached.wall_multipliers
     near = _one_side(point, reached.duals)
-    if not (pressed.any() and near.any()):
+    if not (some(pressed) and some(near)):
         return near
     sides = pressed_sides(point, pressed)
     beyond = point.across(sides)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from core.arrays import Floats
+from core.arrays import Floats, smallest, some
 from core.market.aggregators import Aggregators, Answers
 from core.market.terms import Basis
 
@@ -36,13 +36,14 @@ class FairnessIndex:
 
     def paid(self, price: Floats) -> Floats:
         """Each member's price with the tariff, and 1 for the others."""
-        return np.where(self.members, price + self._tariff, 1.0)
+        paid = price + self._tariff
+        return paid if self.count == len(paid) else np.where(self.members, paid, 1.0)
 
     def value(self, power_kw: Floats, consumption_kw: Floats, price: Floats) -> float:
         """NaN where the index is undefined."""
         paid, amounts = self.paid(price), consumption_kw if self.by_need else power_kw
-        served = (self.members & (np.abs(amounts) > self._least_kw)).any()
-        if not (self.defined and served and paid.min() > self._least_paid):
+        served = some(self.members & (np.abs(amounts) > self._least_kw))
+        if not (self.defined and served and smallest(paid) > self._least_paid):
             return math.nan
         vector = amounts * self._per / paid
         return float(vector.sum() ** 2 / (self.count * vector.dot(vector)))
@@ -54,12 +55,12 @@ class FairnessIndex:
         in which everyone gets an equal nothing.
         """
         price, slope, pieces = answers.price, answers.slope, answers.pieces
-        if self.by_need and not pieces.index.all():
+        if self.by_need and some(pieces.index) < len(price):
             # A wholly shed aggregator's first kW would be bought at its top choke price.
             shed = pieces.index == 0
             price, slope = np.where(shed, pieces.price, price), np.where(shed, 0.0, slope)
         paid = self.paid(price)
-        if paid.min() <= self._least_paid:
+        if smallest(paid) <= self._least_paid:
             return None
         amounts = answers.consumption if self.by_need else power_kw
         return Shares(amounts * self._per / paid, paid, slope, self.count, self._damping)

@@ -6,8 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from core.alma.direction import FEASIBLE
-from core.alma.problem import Aim, Duals
+from core.alma.problem import FEASIBLE, Aim, Duals
 from core.alma.solver import Outcome, climb
 from core.arrays import Floats
 from core.market.fairness import FairnessIndex

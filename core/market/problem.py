@@ -9,9 +9,10 @@ import math
 from enum import IntEnum
 
 import numpy as np
+from scipy.linalg.blas import dger
 
 from core.alma.problem import Curvature, Jacobian
-from core.arrays import Floats, Ints
+from core.arrays import Floats, Ints, some
 from core.errors import PowerFlowError
 from core.grid import Grid, PowerFlow
 from core.market.aggregators import Aggregators, Answers, Pieces
@@ -26,6 +27,7 @@ LEAST_WELFARE_WEIGHT = 1e-5
 # The index ignores scale, so a long step can leap to a distant optimum where nobody consumes.
 # A climb may change the vector behind the index by only this share in a round.
 _LONGEST_FAIR_STEP = 0.8
+_STALE = 0.15
 
 
 class Row(IntEnum):
@@ -48,6 +50,7 @@ class Market:
         self.grid, self.wholesale_price, self.rules = grid, wholesale_price, rules
         self.aggregators = Aggregators(households, len(grid.connections), rules, wholesale_price)
         self.reactive_kvar = rules.reactive_kvar(self.aggregators.demand_kw)
+        self._curvature: tuple[Floats, Floats, Curvature] | None = None
         self.power_unit = self.aggregators.total_kw
         self.money_unit = rules.retail_price * self.power_unit
         self.bill = rules.retail_price * float(self.aggregators.demand_kw.sum())
@@ -78,10 +81,18 @@ class Market:
     def network_rows(self, flow: PowerFlow) -> Floats:
         """The constraints, with those for the budget and for welfare left slack."""
         quantities = np.concatenate([flow.voltage_pu, flow.current_a, [flow.import_kw]])
-        return quantities.take(self.quantity) * self.sign - self.level
+        return quantities[self.quantity] * self.sign - self.level
 
     def quantity_weights(self, multipliers: Floats) -> Floats:
         return np.bincount(self.quantity, multipliers * self.sign)
+
+    def network_curvature(self, physics: "_Physics", weights: Floats) -> Curvature:
+        """The feeder's curvature changes slowly, so it is kept until the multipliers move."""
+        known = self._curvature
+        if known is None or some(np.abs(weights - known[0]) > known[1]):
+            margin = _STALE * np.abs(weights)
+            known = self._curvature = weights, margin, physics.sensitivities.curvature(weights)
+        return Curvature(known[2].diagonal, known[2].factors, known[2].core, known[2].dense)
 
     def surplus(self, price: Floats, power_kw: Floats, flow: PowerFlow) -> float:
         cost = self.wholesale_price * (flow.import_kw - self.base_import_kw)
@@ -244,8 +255,8 @@ class MarketPoint:
         budget = float(multipliers[Row.BUDGET]) / market.money_unit
         by_quantity = market.quantity_weights(multipliers)
         by_quantity[-1] += (welfare + budget) * market.wholesale_price
-        curvature = self.physics.sensitivities.curvature(by_quantity)
-        curvature.diagonal -= (welfare + 2 * budget) * answers.slope
+        curvature = market.network_curvature(self.physics, by_quantity)
+        curvature.diagonal = curvature.diagonal - (welfare + 2 * budget) * answers.slope
         if market.aggregators.stepped:
             # On a jump the price does not move, and a lossless feeder adds no curvature either.
             least = 1e-8 * market.rules.retail_price / market.aggregators.size_kw
@@ -261,7 +272,7 @@ class MarketPoint:
 
 def _add_square(curvature: Curvature, vector: Floats, multiple: float) -> None:
     if curvature.dense is not None:
-        curvature.dense += (multiple * vector)[:, None] * vector
+        curvature.dense = dger(multiple, vector, vector, a=curvature.dense.T).T
     elif curvature.factors is not None and curvature.core is not None:
         curvature.factors = np.vstack([curvature.factors, vector])
         curvature.core = np.pad(curvature.core, (0, 1))
