@@ -6,9 +6,9 @@ from core.errors import InputError
 from core.market.terms import Households
 from flows.diagnosis import diagnose
 from flows.inputs import Conditions, Sources, open_sources, pull_forecasts
-from flows.market import Market, open_market
+from flows.market import Market, attempt, open_market, store_problems
 from flows.plan import Plan, clear_day, one_thread
-from flows.recall import require_same_site, start_from_day_before
+from flows.recall import require_same_site, starts_from_day_before
 from flows.site import Site
 from flows.steps import (
     JobResult,
@@ -20,9 +20,9 @@ from flows.steps import (
 )
 from flows.summary import summarise_plan
 from flows.tabulate import conditions_table
-from storage.in_force import day_ahead_in_force
+from storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
 from storage.records import RunRecord
-from storage.store import StoredRun
+from storage.store import Store, StoredRun
 from storage.tables import FORECASTS
 from storage.validation import Validated, validate
 
@@ -65,12 +65,12 @@ def plan_day(
 
 
 def read_inputs(site: Site, day: date, as_of: datetime) -> tuple[Market, Sources]:
-    try:
-        market = open_market(site)
-        return market, open_sources(site, market.roster)
-    except InputError as error:
-        problems = (*error.problems, *diagnose(site, day, as_of).problems)
-        raise InputError(dict.fromkeys(problems)) from None
+    problems = store_problems(site)
+    market = attempt(problems, open_market, site)
+    sources = open_sources(site, market.roster, problems) if market else None
+    if problems or market is None or sources is None:
+        raise InputError(dict.fromkeys([*problems, *diagnose(site, day, as_of).problems]))
+    return market, sources
 
 
 def build_agents(market: Market, forecast: Conditions) -> list[Households]:
@@ -80,7 +80,7 @@ def build_agents(market: Market, forecast: Conditions) -> list[Households]:
 
 def clear(market: Market, day: date, forecast: Conditions, agents: list[Households]) -> Plan:
     with one_thread():
-        return clear_day(market, forecast, agents, start_from_day_before(market, day))
+        return clear_day(market, forecast, agents, starts_from_day_before(market, day))
 
 
 def validate_plan(market: Market, plan: Plan) -> Validated:
@@ -94,15 +94,30 @@ def write_plan(site: Site, tables: Validated, record: RunRecord, may_replace: bo
         with store.lock():
             if done := already_done(site, "day-ahead", record.day, record.request):
                 return done
-            standing = None if record.draft else day_ahead_in_force(store, record.day)
-            if standing and not may_replace:
-                record = record.as_draft(
-                    "This day has begun and already has a plan, so this one is a draft. "
-                    "--replace puts a new plan in force."
-                )
-            elif standing and standing.record.as_of > record.as_of:
-                record = record.as_draft(
-                    f"Plan {standing.record.id} was decided later than this one's gate closure "
-                    "and stays in force, so this one is a draft."
-                )
-            return staged.publish(record)
+            return staged.publish(_among_the_others(store, record, may_replace))
+
+
+def _among_the_others(store: Store, record: RunRecord, may_replace: bool) -> RunRecord:
+    """The record, as a draft if the plan must not be in force, and with what its author must know."""
+    standing = day_ahead_in_force(store, record.day)
+    if record.draft or standing is None:
+        return record
+    if not may_replace:
+        return record.warned(
+            "This day has begun and already has a plan, so this one is a draft. "
+            "--replace puts a new plan in force.",
+            draft=True,
+        )
+    if standing.record.as_of > record.as_of:
+        return record.warned(
+            f"Plan {standing.record.id} was decided later than this one's gate closure "
+            "and stays in force, so this one is a draft.",
+            draft=True,
+        )
+    if standing_plans(store, record.day)[-1].record.kind == "real-time":
+        record = record.warned(
+            "The day's real-time amendments were decided later and stay in force."
+        )
+    if settlement_in_force(store, record.day):
+        record = record.warned("The day is settled. Settle it again to bill this plan.")
+    return record

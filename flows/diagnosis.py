@@ -36,7 +36,7 @@ def diagnose(
     site: Site, day: date | None, as_of: datetime | None = None, meters: bool = False
 ) -> Diagnosis:
     """Read every input, going on past each problem: for one day, or else each file's whole span."""
-    found = Diagnosis(store_problems(site))
+    found = Diagnosis(warnings=[str(problem) for problem in store_problems(site)])
     feeder = attempt(found.problems, read_feeder, site.settings.feeder, site.folder)
     if feeder:
         description = describe_feeder(feeder, site.settings.feeder)

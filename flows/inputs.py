@@ -60,12 +60,16 @@ class Sources:
     household_count: int
 
 
+def source_context(site: Site, roster: Roster) -> SourceContext:
+    settings = site.settings
+    where = site.folder, settings.timezone, settings.currency
+    return SourceContext(*where, roster, str(site.file), settings.market.retail_price)
+
+
 def open_sources(site: Site, roster: Roster, problems: list[Problem] | None = None) -> Sources:
     """Given a list for the problems, this opens the sources that it can and does not raise."""
     settings, found = site.settings, [] if problems is None else problems
-    context = SourceContext(
-        site.folder, settings.timezone, settings.currency, roster, str(site.file)
-    )
+    context = source_context(site, roster)
     forecasts, measurements = {}, {}
     for quantity in QUANTITIES:
         measured = None
@@ -109,7 +113,12 @@ def _pull(
         raise unavailable
 
     def values(quantity: Quantity, *shape: int) -> Floats:
-        return readings[quantity].values if quantity in readings else np.full(shape, absent)
+        if quantity not in readings:
+            return np.full(shape, absent)
+        reading = readings[quantity]
+        if quantity == "pv" and getattr(reading, "absent", None) is not None:
+            return np.where(reading.absent, absent, reading.values)
+        return reading.values
 
     return Conditions(
         period,

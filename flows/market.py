@@ -89,7 +89,7 @@ def attempt(problems: list[Problem], action: Callable[..., T], *arguments: Any) 
 
 def open_market(site: Site, roster: Roster | None = None) -> Market:
     """The site's market, with the households of its file unless a stored roster is given."""
-    problems = store_problems(site)
+    problems: list[Problem] = []
     feeder = attempt(problems, read_feeder, site.settings.feeder, site.folder)
     roster = roster or attempt(problems, site_roster, site, feeder)
     connections = attempt(problems, connect, feeder, roster) if feeder and roster else None

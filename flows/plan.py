@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from core.arrays import Floats
 from core.market.clearing import clear_interval
 from core.market.results import Clearing, Status
+from core.market.starts import History
 from core.market.terms import Households, WarmStart
 from flows.inputs import Conditions
 from flows.market import Market
@@ -112,14 +113,18 @@ def clear_day(
     market: Market,
     forecast: Conditions,
     agents: Sequence[Households],
-    start: WarmStart | None = None,
+    start: WarmStart | Sequence[WarmStart | None] | None = None,
 ) -> Plan:
-    """Clear the intervals in turn, each from the last that was optimal; `start` is yesterday's."""
-    intervals, started_from = [], "previous-day"
+    """Clear the intervals in turn; `start` is the day before's last interval, or all of them."""
+    history = History(market.rules, start if isinstance(start, Sequence) else [start])
+    intervals, last_is = [], "previous-day"
     for households, price in zip(agents, forecast.price.tolist(), strict=True):
-        interval = Interval(market, households, price, start, started_from)
+        nearest = history.start_for(households, price)
+        started_from = last_is if nearest is history.last else "history"
+        interval = Interval(market, households, price, nearest, started_from)
         if cleared := interval.clear().warm_start:
-            start, started_from = cleared, "previous-interval"
+            history.add(cleared)
+            last_is = "previous-interval"
         intervals.append(interval)
     return Plan(forecast, forecast, tuple(intervals))
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from datetime import datetime
+from datetime import UTC, datetime
 
 from core.errors import FairfeederError, InputError
 from flows.day_ahead import plan_day
@@ -188,7 +188,7 @@ def write_amendment(site: Site, tables: Validated, record: RunRecord) -> StoredR
 def record_check(site: Site, at: datetime, review: Review, run: StoredRun | None) -> None:
     verdict = review.verdict
     row = {
-        "as_of": at,
+        "as_of": at.astimezone(UTC),
         "outcome": "amended" if run else "triggered" if verdict.triggers else "unchanged",
         "deviation": verdict.deviation,
         "triggers": " ".join(verdict.triggers) or None,

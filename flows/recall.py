@@ -195,11 +195,10 @@ def recall_warm_starts(market: Market, run: StoredRun) -> list[WarmStart | None]
     ]
 
 
-def start_from_day_before(market: Market, day: date) -> WarmStart | None:
+def starts_from_day_before(market: Market, day: date) -> list[WarmStart | None]:
     try:
         run = day_ahead_in_force(market.site.store, day - timedelta(days=1))
-        starts = recall_warm_starts(market, run) if run else []
+        return recall_warm_starts(market, run) if run else []
     except StoreError:
         # A start only saves time, so a damaged yesterday must not cost today's plan.
-        return None
-    return next((start for start in reversed(starts) if start), None)
+        return []

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 from difflib import get_close_matches
 from zoneinfo import ZoneInfo
 
@@ -65,9 +65,7 @@ def _on_day(rows: pa.Table, day: date | None, timezone: str) -> pa.Table:
     if day is None or "interval_start" not in rows.column_names:
         return rows
     start = datetime.combine(day, time(), ZoneInfo(timezone))
-    first, end = (
-        pa.scalar(moment, pa.timestamp("us", "UTC")) for moment in (start, start + timedelta(1))
-    )
+    first, end = (pa.scalar(moment.astimezone(UTC)) for moment in (start, start + timedelta(1)))
     return rows.filter((pc.field("interval_start") >= first) & (pc.field("interval_start") < end))
 
 

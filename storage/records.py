@@ -46,5 +46,5 @@ class RunRecord(BaseModel):
     details: dict[str, Any] = {}
     """Whatever else a kind of run has to say."""
 
-    def as_draft(self, reason: str) -> "RunRecord":
-        return self.model_copy(update={"draft": True, "warnings": (*self.warnings, reason)})
+    def warned(self, warning: str, **changes: Any) -> "RunRecord":
+        return self.model_copy(update={"warnings": (*self.warnings, warning), **changes})

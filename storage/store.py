@@ -19,7 +19,7 @@ import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
 from core.errors import FairfeederError, InputError, Problem
-from storage.records import FORMAT_VERSION, KINDS, Kind, RunRecord
+from storage.records import FORMAT_VERSION, KINDS, PLAN_KINDS, Kind, RunRecord
 from storage.tables import CHECKS, conform
 from storage.validation import Validated, validate
 
@@ -156,7 +156,7 @@ class StagedRun:
     def publish(self, record: RunRecord) -> StoredRun:
         self.close()
         with self._store.lock():
-            created_at = self._later_than_others(record.day)
+            created_at = self._later_than_others(record)
             stamped: Mapping[str, object] = {
                 "id": created_at.strftime(_ID_FORMAT),
                 "created_at": created_at,
@@ -172,12 +172,12 @@ class StagedRun:
             target.parent.mkdir(parents=True, exist_ok=True)
             self._folder.rename(target)
             _flush(target.parent)
-        return StoredRun(target, record)
+        return _open(target)
 
-    def _later_than_others(self, day: date) -> datetime:
+    def _later_than_others(self, record: RunRecord) -> datetime:
         """Now, unless the clock was set back: the newest run of a day must sort last."""
         now = datetime.now(UTC)
-        newest = next(self._store.runs(day=day), None)
+        newest = next(self._store.runs({*PLAN_KINDS, record.kind}, record.day), None)
         if newest is None or newest.record.created_at is None:
             return now
         return max(now, newest.record.created_at + timedelta(microseconds=1))

@@ -1,9 +1,12 @@
 """pandera's verdict on a run's tables: each by itself, then each against the others."""
 
 import math
+import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
+from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -60,9 +63,6 @@ Finding = tuple[str, str, "pd.Series[bool]"]
 
 
 def validate(tables: Mapping[str, pa.Table], bounds: Bounds | None = None) -> Validated:
-    # pandera takes half a second to import, which commands that only read should not pay.
-    from pandera.errors import SchemaErrors
-
     frames = {
         name: table.to_pandas(types_mapper={pa.string(): _TEXT}.get)
         for name, table in tables.items()
@@ -71,7 +71,7 @@ def validate(tables: Mapping[str, pa.Table], bounds: Bounds | None = None) -> Va
     for name, frame in frames.items():
         try:
             _schema(_spec_of(name, frame)).validate(frame, lazy=True, inplace=True)
-        except SchemaErrors as errors:
+        except _pandera().errors.SchemaErrors as errors:
             faults += [f"{name}: {str(error)[:300]}" for error in errors.schema_errors]
     if not faults:
         for name, rule, kept in _across_tables(frames, bounds or Bounds()):
@@ -96,12 +96,26 @@ def _spec_of(name: str, frame: pd.DataFrame) -> TableSpec:
 
 
 @cache
+def _pandera() -> ModuleType:
+    """pandera takes half a second to import, which commands that only read should not pay."""
+    # Importing it sets this for Spark's sake, and pyarrow would then take local times for UTC.
+    setting = "PYARROW_IGNORE_TIMEZONE"
+    was_set = setting in os.environ
+    module = import_module("pandera.pandas")
+    if not was_set:
+        os.environ.pop(setting, None)
+    return module
+
+
+@cache
 def _schema(spec: TableSpec) -> "DataFrameSchema":
-    import pandera.pandas as pandera
+    pandera = _pandera()
+    numbers = [column.name for column in spec.columns if column.type == "number"]
+
+    def all_finite(frame: pd.DataFrame) -> bool:
+        return not any(np.isinf(frame[name].to_numpy()).any() for name in numbers)
 
     def checks(column: Column) -> Iterator[Any]:
-        if column.type == "number":
-            yield pandera.Check(lambda values: ~np.isinf(values), name="finite")
         if column.minimum is not None:
             yield pandera.Check.ge(column.minimum)
         if column.maximum is not None:
@@ -115,7 +129,8 @@ def _schema(spec: TableSpec) -> "DataFrameSchema":
         )
         for column in spec.columns
     }
-    return pandera.DataFrameSchema(columns, strict=True, unique=list(spec.key) or None)
+    finite = pandera.Check(all_finite, error="every number is finite", ignore_na=False)
+    return pandera.DataFrameSchema(columns, finite, strict=True, unique=list(spec.key) or None)
 
 
 def _across_tables(frames: Frames, bounds: Bounds) -> Iterator[Finding]:
@@ -141,13 +156,15 @@ def _indexed(frame: pd.DataFrame, *more: str) -> pd.DataFrame:
 
 
 def _sums(frame: pd.DataFrame, columns: list[str], *more: str) -> pd.DataFrame:
-    return frame.groupby([*_interval(frame), *more])[columns].sum()
+    return frame.groupby([*_interval(frame), *more], sort=False)[columns].sum()
 
 
 def _close(left: pd.Series, right: pd.Series) -> "pd.Series[bool]":
     """Row by row; a row that only one side has is not close."""
-    left, right = left.align(right)
-    return (left - right).abs() <= _TOLERANCE * right.abs().clip(lower=1.0)
+    if left.index is not right.index:
+        left, right = left.align(right)
+    gap, size = np.abs(left.to_numpy() - right.to_numpy()), np.abs(right.to_numpy())
+    return pd.Series(gap <= _TOLERANCE * np.maximum(size, 1.0), right.index)
 
 
 def _households_make_aggregators(frames: Frames) -> Iterator[Finding]:
@@ -157,6 +174,7 @@ def _households_make_aggregators(frames: Frames) -> Iterator[Finding]:
     shared = ["demand_forecast_kw", "pv_forecast_kw", "power_kw", "consumption_kw"]
     sums = _sums(households, [*shared, "pv_kw"], "aggregator")
     sums["curtailed_kw"] = sums.pv_forecast_kw - sums.pv_kw
+    sums, allocations = sums.align(allocations, axis=0)
     for column in (*shared, "curtailed_kw"):
         rule = f"{column} is the sum over the aggregator's households"
         yield "allocations", rule, _close(sums[column], allocations[column])

@@ -48,9 +48,14 @@ def example(name, language):
 def test_the_site_keys_are_those_documented():
     keys = set(all_keys())
     sections = {key[:1] for key in keys if len(key) > 1}
-    offered = {key[2] if len(key) == 3 else ".".join(key) for key in keys - sections}
+    offered = {".".join(key) for key in keys - sections if len(key) < 3}
     first_cells = re.findall(r"^\| (`.*?) \|", page("reference/site.md"), re.MULTILINE)
     assert code_words(" ".join(first_cells)) == offered
+
+
+def test_every_key_of_a_source_is_documented():
+    described = code_words(page("sources.md") + page("files.md"))
+    assert {key[2] for key in all_keys() if len(key) == 3} <= described
 
 
 @pytest.mark.parametrize("name", COMMANDS)
@@ -136,7 +141,7 @@ def test_the_recipes_read_the_plans_in_force(eventful, monkeypatch, language, ta
         with duckdb.connect(config={"autoinstall_known_extensions": False}) as database:
             found = database.sql(recipe).df()
     expected = eventful.table(table, in_force=True)
-    assert expected.run.nunique() == 4
+    assert expected.run.nunique() == (4 if table == "prices" else 3)
     found["interval_start"] = found.interval_start.dt.tz_convert("UTC")
     columns = [*expected.columns[:2], "run", "dlmp" if table == "prices" else "shadow_price"]
     found, expected = (rows[columns].sort_values(columns[:2]) for rows in (found, expected))

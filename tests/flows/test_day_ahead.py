@@ -6,8 +6,12 @@ import pytest
 
 import fairfeeder
 from core.market.results import COMPONENTS
-from flows.day_ahead import plan_day
+from flows.day_ahead import plan_day, validate_plan
+from flows.inputs import open_sources, pull_forecasts
+from flows.market import open_market
+from flows.plan import Plan, clear_day
 from flows.site import load_site
+from forecasts.timegrid import delivery_days
 from tests.support.cli import run
 from tests.support.shared import shared_path
 from tests.support.sites import DAY, SmallSite
@@ -30,7 +34,8 @@ def test_a_congested_day_is_cleared_at_its_limit(site):
     assert list(binding.interval_start.dt.tz_convert("Europe/Berlin").dt.hour) == [17, 18, 19, 20]
     assert set(binding.bus) == {"far"}
     np.testing.assert_allclose(prices[list(COMPONENTS)].sum(axis=1), prices.dlmp, atol=1e-5)
-    assert list(metrics.started_from) == ["cold"] + ["previous-interval"] * 23
+    starts = ["cold", "previous-interval", "history"]
+    assert list(metrics.started_from[[0, 1, 21]]) == starts
     assert "17:00-21:00: lower voltage limit at far" in result.summary
 
 
@@ -72,7 +77,7 @@ def test_prices_depend_on_neither_the_start_nor_the_order_of_households(site):
     (site.path / "households.csv").write_text("bus,household\nfar,cedar\nnear,ash\nfar,birch\n")
     site.write("demand.csv", site.demand.iloc[:, ::-1])
     site.plan()
-    assert site.table("metrics").started_from[0] == "previous-day"
+    assert site.table("metrics").started_from[0] in ("previous-day", "history")
     pd.testing.assert_frame_equal(site.table("prices"), cold, atol=1e-5)
 
 
@@ -212,3 +217,19 @@ def test_every_hour_of_the_measured_site_matches_its_confirmed_answer(tmp_path):
     assert len(both) == len(expected)
     for column in ("dlmp", "efficient_dlmp"):
         np.testing.assert_allclose(both[column], both[f"{column}_expected"], atol=2e-4)
+
+
+def test_every_full_day_of_a_measured_year_clears_and_validates(tmp_path):
+    site = load_site(shared_path("sites/year-lv"), [f"store={tmp_path}"])
+    market = open_market(site)
+    year = delivery_days(date(2016, 8, 2), date(2017, 7, 30), "Europe/Berlin", 60)
+    forecast = pull_forecasts(open_sources(site, market.roster), year, year.start)
+    days, start = [], None
+    for day in pd.date_range("2016-08-02", "2017-07-30").date:
+        given = forecast.during(site.period(day))
+        days.append(clear_day(market, given, market.agents(given.demand_kw, given.pv_kw), start))
+        start = days[-1].intervals[-1].warm_start
+    assert {len(plan.intervals) for plan in days} == {23, 24, 25}
+    intervals = tuple(interval for plan in days for interval in plan.intervals)
+    tables = validate_plan(market, Plan(forecast, forecast, intervals)).tables
+    assert tables["metrics"]["status"].unique().to_pylist() == ["optimal"]

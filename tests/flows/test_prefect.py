@@ -1,5 +1,6 @@
 import json
 import os
+import socket
 import subprocess
 import sys
 import time
@@ -13,6 +14,7 @@ from prefect.settings import PREFECT_API_URL, PREFECT_HOME, temporary_settings
 from prefect.states import Scheduled
 
 import fairfeeder
+from flows import inputs
 from flows.prefect_flows import day_ahead_flow, settlement_flow
 from flows.server import ServerError, announce, announced_url, prefect_server
 from flows.site import load_site
@@ -42,7 +44,7 @@ def flow_runs(client, folder):
 
 def test_the_measured_site_is_planned_through_prefect(tmp_path, through_prefect):
     folder = shared_path("sites/measured-37")
-    ran = run_process("day-ahead", folder, "--date", "2024-05-23", "--set", f"store={tmp_path}")
+    ran = run("day-ahead", folder, "--date", "2024-05-23", "--set", f"store={tmp_path}")
     assert ran.code == 0, ran.err
     assert "all 24 intervals are optimal" in ran.out
     assert all(line.startswith("Prefect flow run") for line in ran.err.splitlines())
@@ -110,8 +112,6 @@ def test_bad_input_fails_the_flow_at_once_and_leaks_no_secret(site, through_pref
 def test_only_a_source_that_may_answer_later_is_retried(
     site, through_prefect, monkeypatch, error, failures, calls
 ):
-    from flows import inputs
-
     pull, attempts = inputs._pull, []
 
     def unreliable(*arguments, **options):
@@ -130,7 +130,8 @@ def test_late_runs_work_on_the_day_they_were_scheduled_for(site, through_prefect
     gate = load_site(site.path).gate_closure(DAY)
     for flow, moment in [(day_ahead_flow, gate), (settlement_flow, gate + timedelta(days=2))]:
         parameters = {"site": str(site)}
-        late = through_prefect.create_flow_run(flow, parameters=parameters, state=Scheduled(moment))
+        state = Scheduled(scheduled_time=moment)
+        late = through_prefect.create_flow_run(flow, parameters=parameters, state=state)
         run_flow(flow, flow_run=late, parameters=parameters)
     assert list(fairfeeder.list_runs(site.path).day) == [DAY, DAY]
 
@@ -146,8 +147,6 @@ def test_an_announced_server_is_used_while_it_is_announced(tmp_path, prefect_api
 
 
 def test_a_configured_server_that_is_down_is_an_error(site):
-    import socket
-
     with socket.socket() as unanswered:
         unanswered.bind(("127.0.0.1", 0))
         url = f"http://127.0.0.1:{unanswered.getsockname()[1]}/api"
@@ -173,9 +172,12 @@ def test_the_demo_runs_on_a_temporary_server_with_clean_output(tmp_path):
     assert not list(scratch.glob("fairfeeder-*"))
 
 
-def test_telemetry_is_off_by_default(prefect_api_url):
-    script = "import flows.tasks, prefect.settings as s; print(s.get_current_settings().server.analytics_enabled)"  # noqa: E501
-    bare = {name: value for name, value in os.environ.items() if "ANALYTICS" not in name}
-    assert subprocess.check_output([sys.executable, "-c", script], env=bare).strip() == b"False"
+def test_telemetry_is_off_unless_it_is_asked_for(prefect_api_url):
     settings = httpx.get(f"{prefect_api_url}/admin/settings").json()
     assert settings["server"]["analytics_enabled"] is False
+    assert settings["cloud"]["enable_orchestration_telemetry"] is False
+    script = "import fairfeeder.cli, os; print(os.environ['DO_NOT_TRACK'])"
+    bare = {name: value for name, value in os.environ.items() if name != "DO_NOT_TRACK"}
+    for given, expected in [({}, b"1"), ({"DO_NOT_TRACK": "0"}, b"0")]:
+        printed = subprocess.check_output([sys.executable, "-c", script], env=bare | given)
+        assert printed.strip() == expected

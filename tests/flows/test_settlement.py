@@ -15,13 +15,6 @@ from tests.support.sites import DAY, HOMES, SharedSite, SmallSite
 TAN = math.tan(math.acos(0.95))
 
 
-@pytest.fixture
-def site(tmp_path):
-    site = SmallSite(tmp_path, min_voltage=0.97)
-    site.planned = site.plan().run
-    return site
-
-
 def test_a_bill_worked_by_hand():
     homes = Position(*np.array([[[2, 1, -3]], [[0.1, 0.2, 0.2]], [[3, 1, -1]], [[0.1, 0.4, 0.4]]]))
     bills = settle(homes, Position(*np.array([[0.5], [0.1], [3.5], [0.15]])))
@@ -145,7 +138,7 @@ def test_a_replaced_plan_takes_in_new_households_under_older_amendments(site):
     site.edit("households.csv", "ash,near", "ash,near\ndogwood,station")
     site.write("demand.csv", site.demand.assign(dogwood=1.0))
     site.meter(1.3 * site.demand.assign(dogwood=1.0), site.pv)
-    site.plan(replace=True)
+    assert "amendments were decided later" in site.plan(replace=True).warnings[0]
     site.settle()
     newcomer = site.table("settlement").query("household == 'dogwood'")
     np.testing.assert_allclose(newcomer.metered_kwh, [1.3] * 24)
@@ -164,20 +157,18 @@ def pandapower_import_kw(site, power_kw, demand_kw):
     bus_of = pd.read_csv(site.path / "households.csv", dtype=str).set_index("household").bus
     net, kv = pandapower.create_empty_network(), load_site(site.path).settings.feeder.nominal_kv
     names = sorted({*lines.from_bus, *lines.to_bus})
-    buses = pd.Series(pandapower.create_buses(net, len(names), kv), names)
-    pandapower.create_ext_grid(net, buses[lines.from_bus[0]])
-    pandapower.create_lines_from_parameters(
-        net, buses[lines.from_bus].values, buses[lines.to_bus].values, 1, lines.r_ohm.values,
-        lines.x_ohm.values, 0, 1,
-    )  # fmt: skip
-    pandapower.create_loads(net, buses[bus_of[power_kw.columns]].values, 0.0)
-    imports = []
-    for start in power_kw.index:
-        net.load["p_mw"] = power_kw.loc[start].to_numpy() / 1000
-        net.load["q_mvar"] = demand_kw.loc[start].to_numpy() * TAN / 1000
-        pandapower.runpp(net, numba=False, tolerance_mva=1e-10)
-        imports.append(1000 * net.res_ext_grid.p_mw.sum())
-    return np.array(imports)
+    # A copy of the feeder for each row, so that one power flow solves them all.
+    copies, place = len(power_kw), pd.Series(range(len(names)), names)
+    buses = pandapower.create_buses(net, copies * len(names), kv).reshape(copies, -1)
+    for source in buses[:, place[lines.from_bus[0]]]:
+        pandapower.create_ext_grid(net, source)
+    ends = [buses[:, place[column]].ravel() for column in (lines.from_bus, lines.to_bus)]
+    ohms = [np.tile(column, copies) for column in (lines.r_ohm, lines.x_ohm)]
+    pandapower.create_lines_from_parameters(net, *ends, 1, *ohms, 0, 1)
+    megawatts = [frame.to_numpy().ravel() / 1000 for frame in (power_kw, TAN * demand_kw)]
+    pandapower.create_loads(net, buses[:, place[bus_of[power_kw.columns]]].ravel(), *megawatts)
+    pandapower.runpp(net, numba=False, tolerance_mva=1e-10)
+    return 1000 * net.res_ext_grid.p_mw.to_numpy()
 
 
 @pytest.mark.parametrize(

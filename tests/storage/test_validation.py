@@ -1,3 +1,6 @@
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -19,9 +22,13 @@ def tables(tmp_path_factory):
     return {name: run.read(name) for run in runs for name in run.record.tables}
 
 
-def with_first_cell(table, column, change):
+def altered(table, column, change):
+    """A list of one value changes every cell."""
     cells = table[column].to_pylist()
-    cells[0] = change(cells[0]) if callable(change) else change
+    if isinstance(change, list):
+        cells = change * len(cells)
+    else:
+        cells[0] = change(cells[0]) if callable(change) else change
     position = table.column_names.index(column)
     return table.set_column(position, column, pa.array(cells, table[column].type))
 
@@ -52,7 +59,7 @@ def test_sound_tables_pass(tables):
         ("metrics", "max_loading_pct", 100.02, "overloaded"),
         ("metrics", "status", "fine", "isin"),
         ("metrics", "jain_need", 1.01, "less_than_or_equal_to"),
-        ("limits", "broken", True, "breaks no limit"),
+        ("limits", "broken", [True], "breaks no limit"),
         ("forecasts", "demand_kw", -0.1, "greater_than_or_equal_to"),
         ("settlement", "rebate", lambda money: money + 0.01, "less the rebate"),
         ("operator", "cost", lambda money: money + 0.01, "pay the operator's cost"),
@@ -60,7 +67,7 @@ def test_sound_tables_pass(tables):
 )
 def test_each_rule_can_fail(tables, table, column, change, words):
     with pytest.raises(InvalidRunError, match=words):
-        validate({**tables, table: with_first_cell(tables[table], column, change)}, BOUNDS)
+        validate({**tables, table: altered(tables[table], column, change)}, BOUNDS)
 
 
 def test_times_without_a_zone_and_missing_intervals_are_refused(tables):
@@ -72,12 +79,18 @@ def test_times_without_a_zone_and_missing_intervals_are_refused(tables):
         validate({**tables, "metrics": metrics.slice(1)})
 
 
+def test_validating_leaves_pyarrow_s_handling_of_zones_alone(tables):
+    validate(tables)
+    noon = datetime(2024, 5, 23, 12, tzinfo=ZoneInfo("Europe/Berlin"))
+    assert pa.array([noon], pa.timestamp("us", "UTC"))[0].as_py() == noon
+
+
 def test_a_run_that_fails_is_not_published(tmp_path, monkeypatch):
     site, tabulate = SmallSite(tmp_path), day_ahead.stored_plan_tables
 
     def with_a_wrong_price(market, plan):
         tables = tabulate(market, plan)
-        return {**tables, "prices": with_first_cell(tables["prices"], "dlmp", 9.0)}
+        return {**tables, "prices": altered(tables["prices"], "dlmp", 9.0)}
 
     monkeypatch.setattr(day_ahead, "stored_plan_tables", with_a_wrong_price)
     ran = run("day-ahead", site, "--date", DAY, "--local")

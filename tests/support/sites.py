@@ -1,5 +1,6 @@
 """Sites for tests: three homes on a short feeder, and writable copies of the shared ones."""
 
+import copy
 import shutil
 from datetime import date, timedelta
 
@@ -117,6 +118,13 @@ class SmallSite(Folder):
         for name in ("demand", "pv", "price"):
             self.write(f"{name}.csv", getattr(self, name))
         self.meter(self.demand, self.pv)
+
+
+def copy_of(site, path):
+    """Quicker than planning the same day again."""
+    twin = copy.deepcopy(site)
+    twin.path, twin.store = shutil.copytree(site.path, path, dirs_exist_ok=True), path / "store"
+    return twin
 
 
 class SharedSite(Folder):
