@@ -86,7 +86,7 @@ def read_roster(
     names = table.text(columns["household"])
     bus = _spell_buses(table.text(columns["bus"]), buses)
     phase = _one_spelling(optional_text("phase"), _phase_key)
-    given = _one_spelling(optional_text("aggregator"), fold)
+    given = _one_spelling(optional_text("aggregator"), lambda name: fold(name).rstrip("."))
     problems = _name_problems(table, names, bus)
     numbers = _read_numbers(table, columns, problems)
 

@@ -5,7 +5,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Literal, Protocol, TypeAlias
 
-from core.arrays import Floats
+from core.arrays import Bools, Floats
 from core.errors import FairfeederError
 from forecasts.households import Roster
 from forecasts.timegrid import Period
@@ -56,6 +56,8 @@ class Reading:
     """Whether the source answers alike at every moment of asking, and so may use hindsight."""
     span: tuple[datetime, datetime] | None = None
     """From the first start to the last end of the data."""
+    absent: Bools | None = None
+    """By household: the source has no data for it at all, which for PV reads as no PV."""
 
 
 class Source(Protocol):

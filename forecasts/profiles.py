@@ -20,15 +20,19 @@ class Method:
     """The weight of a weekend day in a weekday's forecast, and the reverse."""
     last_day_share: float
     """The part of the forecast that rests on the last day or so alone."""
+    persistence: float
+    """How much of the whole site's departure from the usual, over the last day, carries on."""
     follows_clock: bool
     """People follow summer time; the sun does not."""
     dead_after_hours: int
     """A meter that reads exactly 0 for this long is dead, or the home is empty."""
 
 
-DEMAND = Method(7.0, 0.5, 0.15, follows_clock=True, dead_after_hours=24)
-PV = Method(5.0, 1.0, 0.15, follows_clock=False, dead_after_hours=72)
+DEMAND = Method(7.0, 0.3, 0.25, 0.9, follows_clock=True, dead_after_hours=24)
+PV = Method(5.0, 1.0, 0.3, 0.8, follows_clock=False, dead_after_hours=72)
 _LAST_DAY_HALF_LIFE = 0.5
+_LEVEL_RANGE = (0.3, 2.0)
+_LEVEL_HOLDS_DAYS = 1.5
 
 
 @dataclass(frozen=True)
@@ -40,30 +44,56 @@ class Profile:
 
 
 def own_profiles(readings: Floats, past: Period, period: Period, method: Method) -> Profile:
+    """`readings` ends with the newest reading that there is."""
     usable = ~np.isnan(readings)
     dead, silent = _dead_stretches(readings, usable, method.dead_after_hours * HOUR // past.seconds)
     usable &= ~dead
-    known, present = np.where(usable, readings, 0.0), usable.astype(float)
+    last_day = slice(-DAY // past.seconds, None)
+    # The last day is forecast too, to see how far from the usual it has been.
+    moments = np.concatenate([period.edges[:-1], past.edges[:-1][last_day]])
+    usual = _usual(readings, usable, past, moments, method)
+    usual[:, silent] = 0.0
+    values, expected = usual[: len(period)], usual[len(period) :]
 
-    then, now = past.edges[:-1], period.edges[:-1]
+    seen = usable[last_day] & ~silent
+    expected_seen = expected[seen].sum()
+    if expected_seen > 0:
+        ratio = np.clip(readings[last_day][seen].sum() / expected_seen, *_LEVEL_RANGE)
+        lead_days = (moments[: len(period)] - past.edges[-1]) / DAY
+        fading = 0.5 ** (np.maximum(lead_days - _LEVEL_HOLDS_DAYS, 0) / _LEVEL_HOLDS_DAYS)
+        trust = method.persistence * fading * expected_seen / np.nansum(expected)
+        values = values * (1 + trust * (ratio - 1))[:, None]
+        if ratio > 1 and not method.follows_clock:
+            # A bright day after dull ones cannot lift a roof above its best.
+            values = np.minimum(values, np.fmax.reduce(readings))
+    return Profile(values, silent)
+
+
+def _usual(readings: Floats, usable: Bools, past: Period, now: Ints, method: Method) -> Floats:
+    """For each moment, a mean of the readings at that time of day that favours recent ones."""
+    then = past.edges[:-1]
     if method.follows_clock:
-        then, now = wall_clock(then, past.timezone), wall_clock(now, period.timezone)
-    target, source = np.nonzero(now[:, None] % DAY // past.seconds == then % DAY // past.seconds)
+        then, now = wall_clock(then, past.timezone), wall_clock(now, past.timezone)
+    slot_now, slot_then = now % DAY // past.seconds, then % DAY // past.seconds
+    target, source = np.nonzero(slot_now[:, None] == slot_then)
     age_days = (len(past) - source) * past.seconds / DAY
     alike = _is_weekend(now)[target] == _is_weekend(then)[source]
-    kind = np.where(alike, 1.0, method.other_kind_of_day)
 
-    def mean(half_life_days: float) -> Floats:
-        # The floor keeps a meter's old readings from vanishing when it has no newer ones.
-        weight = kind * np.maximum(0.5 ** (age_days / half_life_days), 1e-100)
-        weights = sparse.csr_array((weight, (target, source)), shape=(len(period), len(past)))
-        total = weights @ present
-        return np.divide(weights @ known, total, out=np.full(total.shape, np.nan), where=total > 0)
+    def decay(half_life_days: float) -> Floats:
+        """Weights that add up to about 1 over the days."""
+        return 0.5 ** (age_days / half_life_days) * (2 ** (1 / half_life_days) - 1)
 
     share = method.last_day_share
-    values = (1 - share) * mean(method.half_life_days) + share * mean(_LAST_DAY_HALF_LIFE)
-    values[:, silent] = 0.0
-    return Profile(values, silent)
+    weight = (1 - share) * decay(method.half_life_days) + share * decay(_LAST_DAY_HALF_LIFE)
+    weight *= np.where(alike, 1.0, method.other_kind_of_day)
+    weights = sparse.csr_array((weight, (target, source)), shape=(len(now), len(past)))
+
+    sums = weights @ readings
+    total = np.repeat(weights.sum(axis=1)[:, None], sums.shape[1], axis=1)
+    patchy = np.flatnonzero(~usable.all(axis=0))
+    sums[:, patchy] = weights @ np.where(usable[:, patchy], readings[:, patchy], 0.0)
+    total[:, patchy] = weights @ usable[:, patchy].astype(float)
+    return np.divide(sums, total, out=np.full(total.shape, np.nan), where=total > 0)
 
 
 def _is_weekend(walls: Ints) -> Bools:

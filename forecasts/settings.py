@@ -35,9 +35,9 @@ class SourceSettings(BaseModel):
 
     source: Literal["file", "history", "open-meteo", "energy-charts", "awattar"] = "file"
     fallback: "SourceSettings | None" = None
-    max_gap_minutes: int = Field(0, ge=0, le=1440)
+    max_gap_minutes: int = Field(default=0, ge=0, le=1440)
 
-    path: str | None = Field(None, min_length=1)
+    path: str | None = Field(default=None, min_length=1)
     unit: str | None = None
     column: str | None = None
     time_column: str | tuple[str, ...] | None = None
@@ -50,18 +50,18 @@ class SourceSettings(BaseModel):
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
 
-    lookback_days: int = Field(28, ge=1, le=366)
+    lookback_days: int = Field(default=28, ge=1, le=366)
 
-    latitude: float | None = Field(None, ge=-90, le=90)
-    longitude: float | None = Field(None, ge=-180, le=180)
+    latitude: float | None = Field(default=None, ge=-90, le=90)
+    longitude: float | None = Field(default=None, ge=-180, le=180)
     bidding_zone: str | None = None
 
     base_url: str | None = None
-    api_key_env: str | None = Field(None, pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")
-    timeout_seconds: float = Field(30, gt=0, le=3600)
-    max_download_mb: float = Field(100, gt=0)
-    retries: int = Field(3, ge=0, le=100)
-    retry_seconds: float = Field(1, ge=0, le=3600)
+    api_key_env: str | None = Field(default=None, pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")
+    timeout_seconds: float = Field(default=30, gt=0, le=3600)
+    max_download_mb: float = Field(default=100, gt=0)
+    retries: int = Field(default=3, ge=0, le=100)
+    retry_seconds: float = Field(default=1, ge=0, le=3600)
 
     @field_validator("source", "stamps", mode="before")
     @classmethod

@@ -112,8 +112,18 @@ def local_label(second: int, timezone: str) -> str:
 
 def wall_clock(seconds: Ints, timezone: str) -> Ints:
     """What the local clock shows at each moment, as seconds since its own 1970."""
-    moments = pd.DatetimeIndex(seconds.astype("datetime64[s]"), tz="UTC")
-    return moments.tz_convert(ZoneInfo(timezone)).tz_localize(None).as_unit("s").asi8
+    zone = ZoneInfo(timezone)
+
+    def offsets(moments: Ints) -> Ints:
+        shifts = (datetime.fromtimestamp(moment, zone).utcoffset() for moment in moments.tolist())
+        return np.array([(shift or timedelta()).total_seconds() for shift in shifts], np.int64)
+
+    # The zone is asked twice a day, and moment by moment only on a day when its answers differ.
+    days, day = np.unique(seconds // DAY * DAY, return_inverse=True)
+    offset = offsets(days)[day]
+    changing = offset != offsets(days + DAY)[day]
+    offset[changing] = offsets(seconds[changing])
+    return seconds + offset
 
 
 def _midnight(day: date, timezone: str) -> int:

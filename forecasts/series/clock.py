@@ -108,7 +108,7 @@ def commonest(values: Ints) -> int:
 
 
 def usual_step(seconds: Ints) -> int | None:
-    steps = np.diff(np.unique(seconds))
+    steps = np.diff(np.unique(seconds)).astype(np.int64)
     return commonest(steps) if len(steps) else None
 
 

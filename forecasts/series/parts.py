@@ -54,11 +54,14 @@ class Part(ABC):
             scale = scale * HOUR / (self.ends[first:stop] - self.starts[first:stop])[:, None]
         # Dividing by 1,000 rounds once; multiplying by 0.001 rounds twice.
         if isinstance(scale, float) and scale < 1:
-            return Block(block.values / round(1 / scale), block.faults)
-        return Block(block.values * scale, block.faults)
+            np.divide(block.values, round(1 / scale), out=block.values)
+        elif self.unit.kind == "energy" or scale != 1:
+            np.multiply(block.values, scale, out=block.values)
+        return block
 
     @abstractmethod
-    def _raw(self, first: int, stop: int) -> Block: ...
+    def _raw(self, first: int, stop: int) -> Block:
+        """A fresh copy, in the table's unit."""
 
     def problem(self, interval: int, column: int, message: str, fix: str = "") -> Problem:
         return Problem(self.name, "", message, fix)
@@ -73,7 +76,7 @@ class ComputedPart(Part):
     values: Floats
 
     def _raw(self, first: int, stop: int) -> Block:
-        return Block(self.values[first:stop])
+        return Block(self.values[first:stop].copy())
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +97,7 @@ class TablePart(Part):
             block = _blocks.get((self.token, start), partial(self._parse, start, start + size))
             values.append(block.values[max(first - start, 0) : stop - start])
             faults.update({at: why for at, why in block.faults.items() if first <= at[0] < stop})
-        return Block(values[0] if len(values) == 1 else np.concatenate(values), faults)
+        return Block(np.concatenate(values), faults)
 
     def _parse(self, first: int, stop: int) -> tuple[Block, int]:
         rows = self.rows[first:stop].ravel()

@@ -59,10 +59,10 @@ def read_series(data: bytes, name: str, settings: SourceSettings, wanted: Wanted
     if not len(table):
         raise EmptyTableError(Problem(name, "", "The table has no rows.", "Export it again."))
     rows = select_rows(table, settings)
-    times = find_time_columns(table, rows, settings.time_column)
+    times = find_time_columns(table, rows, settings.time_column, wanted.households)
     layout = find_layout(table, rows, times.every, settings, wanted.quantity, wanted.households)
     is_long = layout.household_column is not None
-    series = np.zeros(len(rows), np.int64)
+    series: Ints = np.zeros(len(rows), np.int64)
     if is_long:
         rows, series = rows[layout.targets >= 0], layout.targets[layout.targets >= 0]
 

@@ -63,7 +63,10 @@ def resample(
         edges += [stretch.part.starts[at], stretch.part.ends[at]]
     # Every value is constant between two neighbours of these.
     fine = np.unique(np.concatenate(edges))
-    result = Resampled(np.full((len(fine) - 1, len(floors)), np.nan))
+    # Memory that is never written costs nothing, and one part often brings the whole array.
+    result = Resampled(np.empty((len(fine) - 1, len(floors))))
+    if not stretches:
+        result.values.fill(np.nan)
     faulty = np.zeros(result.values.shape, bool)
     for index, stretch in enumerate(stretches):
         _lay(stretch, fine, floors, period, result, faulty, is_first=index == 0)
@@ -81,6 +84,10 @@ def resample(
         gaps = np.logical_or.reduceat(gaps, cuts[:-1] - cuts[0])
     result.values, result.gaps = values, gaps
     return result
+
+
+def touches(parts: Sequence[Part], period: Period) -> bool:
+    return any(_stretches(parts, period.first_second, int(period.edges[-1]), np.inf))
 
 
 def _stretches(parts: Sequence[Part], start: int, end: int, known: float) -> Iterator[_Stretch]:
@@ -120,7 +127,7 @@ def _lay(
     if np.isfinite(floors[0]) and (negative := values < 0).any():
         too_low = values < floors[part.targets]
         rows, columns = np.nonzero(too_low & needed[:, None])
-        for row, column in zip(rows[:SHOWN_FAULTS], columns, strict=False):
+        for row, column in np.column_stack([rows, columns])[:SHOWN_FAULTS].tolist():
             when = local_label(starts[row], period.timezone)
             message = f"The value for {when} is negative ({values[row, column]:g} kW)."
             fix = "Give demand and PV apart, each as a positive number."
@@ -133,13 +140,14 @@ def _lay(
     low, high = np.searchsorted(fine, starts[usable]), np.searchsorted(fine, ends[usable])
     rows = np.repeat(usable, high - low)
     slots = np.arange(len(rows)) + np.repeat(high - np.cumsum(high - low), high - low)
-    if is_first and len(rows) == len(values) == len(faulty) and (slots == rows).all():
-        if np.array_equal(part.targets, np.arange(len(floors))):
-            result.values = values
-        else:
-            result.values[:, part.targets] = values
-        if bad.any():
-            faulty[:, part.targets] = bad
+    on_the_grid = is_first and len(rows) == len(values) == len(faulty) and (slots == rows).all()
+    if on_the_grid and np.array_equal(part.targets, np.arange(len(floors))):
+        result.values, faulty[:] = values, bad
+        return
+    if is_first:
+        result.values.fill(np.nan)
+    if on_the_grid:
+        result.values[:, part.targets], faulty[:, part.targets] = values, bad
         return
 
     layers = occurrence(slots)
@@ -167,7 +175,9 @@ def _clash(part: Part, interval: int, column: int, rival: int, when: str) -> Pro
 def _fill(result: Resampled, fine: Ints, faulty: Bools, longest: int, period: Period) -> None:
     """Join the neighbours of each short gap by a straight line. Faults are never papered over."""
     missing = np.isnan(result.values)
-    columns = np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0))
+    # Readings that all stand alone are not gaps but a longer step, whose energy is another.
+    sparse = (missing[1:] | missing[:-1]).all(axis=0) & ((~missing).sum(axis=0) > 3)
+    columns = np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0) & ~sparse)
     if not len(columns):
         return
     values, gaps = result.values[:, columns], (missing & ~faulty)[:, columns]

@@ -39,6 +39,7 @@ _CLOCK = re.compile(
 )
 _RANGE = re.compile(r" - | ?[\u2013\u2014~] ?| (?:to|bis) |/(?=\d{4}-)")
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)?(?:e\+?\d+)?")
+_SMALL_NUMBER = re.compile(r"-?\d{0,4}(?:[.,]\d+)?")
 _PACKED = re.compile(r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)((?:[0-2]\d)(?:[0-5]\d){0,2})?")
 _FIRST_DAY = date(1970, 1, 1).toordinal()
 # Spreadsheets count days from the end of 1899. Only the years 1990 to 2079 are taken for dates.
@@ -92,14 +93,17 @@ def parse_stamp(text: str, dash_is_range: bool = False) -> Stamp | None:
 
 
 def has_date(text: str) -> bool:
+    if _SMALL_NUMBER.fullmatch(text):
+        return False
     stamp = parse_stamp(text)
     return stamp is not None and stamp.start.day is not None
 
 
 def is_bare_number(text: str) -> bool:
-    return _NUMBER.fullmatch(fold(text)) is not None
+    return _NUMBER.fullmatch(text.lower().lstrip("-")) is not None
 
 
+@lru_cache(maxsize=4)  # A range ends where the next begins.
 def _parse_point(text: str) -> Point | None:
     match = _DATE.match(text)
     if match is None:

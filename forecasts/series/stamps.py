@@ -70,7 +70,7 @@ def read_stamps(
         )
         at_end = False
     else:
-        at_end = _stamps_end(table, written, settings.stamps, said)
+        at_end = _stamps_end(table, written, settings.stamps or said, warnings)
         if said and settings.stamps not in (None, said):
             warnings.append(
                 f"{table.name}: the header says that stamps {said} their interval, "
@@ -137,14 +137,14 @@ def _zones_in(heading: str) -> list[tzinfo]:
     if written and (offset := parse_offset(written[0])) is not None:
         return [fixed_zone(offset)]
     words = {word.upper() for word in headers.words(heading)}
-    seasons = sorted(words & SEASONAL.keys())
+    seasons = sorted(words & SEASONAL.keys() - ({"WEST"} if "West" in heading else set()))
     if len(seasons) > 1:
         return [ZoneInfo(SEASONAL[seasons[0]])]
     if words & {"UTC", "GMT"} or re.search(r"UTC|GMT", heading):
         return [fixed_zone(0)]
     if seasons:
         return [ZoneInfo(SEASONAL[seasons[0]]), fixed_zone(ABBREVIATIONS[seasons[0]])]
-    return [ZoneInfo(_PREVAILING[word]) for word in sorted(words & _PREVAILING.keys())][:1]
+    return [ZoneInfo(_PREVAILING[word]) for word in sorted(words & _PREVAILING.keys())[:1]]
 
 
 def _out_of_season(table: Table, written: Written) -> list[str]:
@@ -164,21 +164,22 @@ def _out_of_season(table: Table, written: Written) -> list[str]:
     ]
 
 
-def _stamps_end(table: Table, written: Written, stated: str | None, said: str | None) -> bool:
+def _stamps_end(table: Table, written: Written, stated: str | None, warnings: list[str]) -> bool:
     if not np.isnan(written.length).all():
         return False
-    if stated or said:
-        return (stated or said) == "end"
+    if stated:
+        return stated == "end"
     if (written.second == DAY).any() and not (written.second == 0).any():
         return True
     walls = clock.without_jitter(written.wall).astype(np.int64)
     step = clock.usual_step(walls)
-    if step and walls.min() % DAY == step and walls.max() % DAY == 0:
-        message = (
-            "The stamps run from one interval past midnight to midnight, "
-            "so they may mark the end of each interval."
-        )
-        raise InputError(Problem(table.name, "", message, 'Set `stamps` to "end" or "start".'))
+    if step and walls.min() % DAY == step:
+        message = "The stamps begin one interval past midnight, so they may mark interval ends."
+        doubt = Problem(table.name, "", message, 'Set `stamps` to "end" or "start".')
+        if walls.max() % DAY == 0:
+            raise InputError(doubt)
+        if np.isnan(written.offset).all():
+            warnings.append(f"{doubt} They were read as starts.")
     return False
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from core.arrays import Ints
 from core.errors import InputError, Problem
 from forecasts.series import headers
-from forecasts.series.stamp_text import is_bare_number, parse_stamp
+from forecasts.series.stamp_text import has_date, is_bare_number, parse_stamp
 from forecasts.series.units import without_unit
-from forecasts.tables import Table, is_missing
+from forecasts.tables import Table, is_missing, match_names
 from forecasts.tables.header import edge_columns
 from forecasts.tables.names import column_key, fold, listed, quoted, tidy
 from forecasts.zones import parse_offset
@@ -76,10 +76,15 @@ def find_column(table: Table, wanted: str, key: str) -> int:
     raise InputError(Problem(table.name, "header", message, f"It has {listed(table.columns, 8)}."))
 
 
-def find_time_columns(table: Table, rows: Ints, named: str | tuple[str, ...] | None) -> TimeColumns:
+def find_time_columns(
+    table: Table, rows: Ints, named: str | tuple[str, ...] | None, households: tuple[str, ...]
+) -> TimeColumns:
     names = [named] if isinstance(named, str) else named or ()
     chosen = [find_column(table, name, "time_column") for name in names]
-    cells = sample(table, rows, sorted({*edge_columns(len(table.columns)), *chosen}), _SAMPLE_ROWS)
+    edges = edge_columns(len(table.columns))
+    owners = match_names([table.columns[at] for at in edges], households)
+    unowned = [at for at, owner in zip(edges, owners, strict=True) if owner < 0]
+    cells = sample(table, rows, sorted({*unowned, *chosen}) or [0], _SAMPLE_ROWS)
     kinds = {at: _kind(table.columns[at], cells[at], at in chosen) for at in cells}
 
     def of_kind(*wanted: str) -> list[int]:
@@ -118,7 +123,7 @@ def find_time_columns(table: Table, rows: Ints, named: str | tuple[str, ...] | N
     elif all(parts):
         date = tuple(found[0] for found in parts)
     else:
-        raise _no_stamps(table, cells[0])
+        raise _no_stamps(table, cells[min(cells)])
     clocks = of_kind("clock", "number")
     clock = best([at for at in clocks if kinds[at] == "clock"] or clocks) if clocks else None
     numbered = clock is not None and kinds[clock] == "number"
@@ -160,7 +165,9 @@ def _kind(header: str, cells: list[str], chosen: bool) -> str | None:
             return None
         return "clock" if all(len(cell) == 4 for cell in cells) else "number"
 
-    numeric = mostly([is_bare_number(cell.lstrip("-")) for cell in cells])
+    numeric = mostly([is_bare_number(cell) for cell in cells])
+    if numeric and not (chosen or words & {"time", "uhrzeit"} or any(map(has_date, cells))):
+        return None
     stamps = [stamp.start for stamp in map(parse_stamp, cells) if stamp]
     dated = [point for point in stamps if point.day]
     if 2 * len(dated) > len(cells):
@@ -170,7 +177,7 @@ def _kind(header: str, cells: list[str], chosen: bool) -> str | None:
         return (
             "moment" if any(point.second or point.offset is not None for point in dated) else "date"
         )
-    if 2 * len(stamps) > len(cells) and (not numeric or chosen or words & {"time", "uhrzeit"}):
+    if 2 * len(stamps) > len(cells):
         return "clock"
     return None
 

@@ -176,4 +176,6 @@ def _read(
     day, second, offset, mark, *end = np.array([fields(stamp) for stamp in stamps], float).T
     length = _length(day, second, *end)
     names = frozenset(stamp.start.zone_name for stamp in stamps if stamp)
-    return Written(*(part[codes] for part in (day, second, offset, mark, length)), proved, names)
+    return Written(
+        day[codes], second[codes], offset[codes], mark[codes], length[codes], proved, names
+    )

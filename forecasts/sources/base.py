@@ -36,7 +36,7 @@ class Role:
 
     def nothing(self, period: Period, *warnings: str) -> Reading:
         shape = (len(period), len(self.households)) if self.households else (len(period),)
-        provenance = {"source": self.settings.source}
+        provenance: dict[str, str] = {"source": self.settings.source}
         return Reading(period, np.full(shape, np.nan), warnings=warnings, provenance=provenance)
 
     def digest(self, *inputs: str) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
+from functools import cache
 from typing import TYPE_CHECKING, TypeVar
 from urllib.parse import quote
 
@@ -18,6 +19,8 @@ from forecasts.sources.base import Role
 from forecasts.tables.names import quoted
 
 if TYPE_CHECKING:
+    import ssl
+
     import httpx
 
 Answer = TypeVar("Answer")
@@ -103,7 +106,9 @@ def download(
         address = httpx.URL(url).copy_merge_params(query) if query else httpx.URL(url)
         secrets = [key or "", address.password, *httpx.URL(url).params.values()]
         with (
-            httpx.Client(timeout=seconds, follow_redirects=True, max_redirects=5) as client,
+            httpx.Client(
+                timeout=seconds, follow_redirects=True, max_redirects=5, verify=_trust()
+            ) as client,
             client.stream("GET", address, headers=headers) as reply,
         ):
             if reply.status_code == 204:
@@ -120,6 +125,14 @@ def download(
         raise SourceUnavailableError(f"{shown} could not be downloaded ({reason}).") from None
     finally:
         _downloading.reset(token)
+
+
+@cache
+def _trust() -> "ssl.SSLContext":
+    """Loading the certificates takes longer than most downloads."""
+    import httpx
+
+    return httpx.create_ssl_context()
 
 
 def _body(reply: "httpx.Response", role: Role, shown: str, deadline: float) -> bytes:

@@ -59,9 +59,9 @@ class FileSource(SeriesSource):
     def series(self, period: Period) -> Series:
         return self._series(period.minutes)
 
-    def _answer(self, series: Series, period: Period, as_of: datetime) -> Reading:
+    def _answer(self, series: Series, period: Period, due: int, as_of: datetime) -> Reading:
         try:
-            return super()._answer(series, period, as_of)
+            return super()._answer(series, period, due, as_of)
         except (InputError, SourceUnavailableError):
             self._download = None
             raise

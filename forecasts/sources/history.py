@@ -42,7 +42,7 @@ class History(SiteSource):
         if (count - last) * past.seconds > _STALE_DAYS * DAY:
             warnings.append(f"history: the {role.quantity} readings stop at {past.label(last)}.")
 
-        profile = profiles.own_profiles(readings, past, period, self._method)
+        profile = profiles.own_profiles(readings[:last], past[:last], period, self._method)
         values = profile.values
         if (lacking := np.isnan(values)).any():
             values = self._complete(profile, readings, lacking, period, warnings)
@@ -72,7 +72,7 @@ class History(SiteSource):
             return np.ones(len(readings), bool)
         known = ~np.isnan(readings)
         metered = ~known.all(axis=0) | (readings > 0).any(axis=0)
-        return known[:, metered].any(axis=1) if metered.any() else known.any(axis=1)
+        return np.any(known[:, metered] if metered.any() else known, axis=1)
 
     def _complete(
         self,
@@ -84,12 +84,12 @@ class History(SiteSource):
     ) -> Floats:
         quantity, roster = self.role.quantity, self.role.context.roster
         if self._is_demand:
-            sizes = np.ones(len(roster.households))
+            sizes: Floats = np.ones(len(roster.households))
         else:
             sizes = profiles.roof_sizes(roster.pv_kwp, readings)
         values = profiles.borrow_profiles(profile, sizes)
         unknown = np.isnan(values)
-        if (borrowed := (lacking & ~unknown).any(axis=0)).any():
+        if (borrowed := np.any(lacking & ~unknown, axis=0)).any():
             warnings.append(
                 f"history: too little past {quantity} for {self._names(borrowed)}, "
                 "so the other households' stands in."

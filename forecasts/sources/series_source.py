@@ -12,7 +12,7 @@ from core.arrays import Bools, Floats
 from core.errors import InputError, Problem
 from forecasts.interface import Reading, SourceUnavailableError
 from forecasts.series.parts import Part
-from forecasts.series.resample import SHOWN_FAULTS, Resampled, resample
+from forecasts.series.resample import SHOWN_FAULTS, Resampled, resample, touches
 from forecasts.sources.base import SiteSource
 from forecasts.sources.download import Answer, with_retries
 from forecasts.sources.plausibility import implausible
@@ -62,8 +62,10 @@ class SeriesSource(SiteSource):
         """The data for the period, in one attempt."""
 
     def read(self, period: Period, as_of: datetime) -> Reading:
+        due = period.ended_by(as_of) if self.role.is_measurement else len(period)
+
         def attempt() -> Reading:
-            return self._answer(self.series(period), period, as_of)
+            return self._answer(self.series(period), period, due, as_of)
 
         try:
             return self._patiently(attempt)
@@ -92,9 +94,9 @@ class SeriesSource(SiteSource):
         absent[series.targets] = False
         return absent
 
-    def _answer(self, series: Series, period: Period, as_of: datetime) -> Reading:
+    def _answer(self, series: Series, period: Period, due: int, as_of: datetime) -> Reading:
+        """`due` is the number of intervals that can have values by now."""
         role = self.role
-        due = period.ended_by(as_of) if role.is_measurement else len(period)
         known_until = as_of.timestamp() if role.is_measurement else np.inf
         found = self._resample(series, period[:due], known_until)
         values, absent = found.values, self._absent(series)
@@ -102,7 +104,7 @@ class SeriesSource(SiteSource):
         gaps = found.gaps & ~absent
         problems, warnings = self._coverage(series, absent)
         problems += self._faults(series, found)
-        summary = self._gap_summary(gaps.any(axis=1), gaps.any(axis=0), period)
+        summary = self._gap_summary(np.any(gaps, axis=1), np.any(gaps, axis=0), period)
         if role.quantity == "pv" and absent.any():
             expected = role.is_measurement & (role.context.roster.pv_kwp > 0)
             values[:, absent & ~expected] = 0.0
@@ -165,6 +167,7 @@ class SeriesSource(SiteSource):
             {"source": self.role.settings.source, **series.provenance},
             known_in_advance=not self.role.is_measurement,
             span=(moment_at(first), moment_at(last)),
+            absent=self._absent(series) if self.role.households else None,
         )
 
     def _coverage(self, series: Series, absent: Bools) -> tuple[list[Problem], list[str]]:
@@ -215,9 +218,9 @@ class SeriesSource(SiteSource):
         runs = changes.reshape(-1, 2).tolist()
         problems = []
         for start, stop in runs[:_SHOWN_GAPS]:
-            lacking = gaps[start:stop].any(axis=0)
+            lacking = np.any(gaps[start:stop], axis=0)
             whose = "" if (lacking | absent).all() else f" for {self._names(lacking)}"
-            inside = first < period.edges[start] and period.edges[stop] < last
+            inside = first <= period.edges[start] and period.edges[stop] <= last
             problems.append(
                 Problem(
                     series.name,
@@ -241,7 +244,11 @@ class SeriesSource(SiteSource):
         total = self._resample(series, whole[:size])
         lacking, intervals = np.zeros(len(absent), bool), np.zeros(len(whole), bool)
         for start in range(0, len(whole), size):
-            found = self._resample(series, whole[start : start + size]) if start else total
+            piece = whole[start : start + size]
+            if not touches(series.parts, piece):
+                lacking, intervals[start : start + size] = ~absent, True
+                continue
+            found = self._resample(series, piece) if start else total
             assert found.gaps is not None
             gaps = found.gaps & ~absent
             lacking |= gaps.any(axis=0)

@@ -29,7 +29,7 @@ class Delimited(Cells):
         self._data = data
         self._offsets = np.concatenate([[0], _positions(data, b"\n") + 1, [len(data)]])
         self._index_lines()
-        blank = pc.match_substring_regex(self._lines, r'^[\s\x{a0},;|"]*$')
+        blank = pc.match_substring_regex(self._lines, r'^[\s\x{a0},;|"`]*$')
         self._filled = np.flatnonzero(~blank.to_numpy(zero_copy_only=False))
         head = [self._line(line) for line in self._filled[:HEAD_ROWS]]
         declared = _DECLARED.fullmatch(head[0]) if head else None

@@ -56,8 +56,9 @@ def find_header(cells: Cells, expect: frozenset[str], is_stamp: StampTest | None
         if not matches(row):
             widest = max(map(_filled, head))
             row = next(row for row, line in enumerate(head) if 2 * _filled(line) > widest)
-        has_units = row + 1 < len(head) and _is_units(head[row + 1])
-        units = head[row + 1] if has_units else []
+        below = head[row + 1] if row + 1 < len(head) else []
+        has_units = _is_units(below) and _cannot_be_data(below)
+        units = below if has_units else []
         return _header(row, head[row], units, row + 1 + has_units, 0 if is_stamp else matches(row))
 
     width = _filled(head[first_stamp])
@@ -83,11 +84,13 @@ def _filled(row: list[str]) -> int:
 
 
 def _is_units(row: list[str]) -> bool:
-    filled = {fold(cell) for cell in set(row) if not is_missing(cell)}
-    # A lone letter is as likely a bus or a phase as amperes.
-    if len(filled) > 1 and all(len(cell) == 1 for cell in filled):
-        return False
-    return all(_UNIT.fullmatch(cell) for cell in filled)
+    return all(_UNIT.fullmatch(fold(cell)) for cell in set(row) if not is_missing(cell))
+
+
+def _cannot_be_data(row: list[str]) -> bool:
+    """A lone letter is as likely a bus as amperes, and `(1.5)` is a number."""
+    words = any(len(cell.strip()) > 1 and not is_missing(cell) for cell in row)
+    return words and not any(letter.isdigit() for cell in row for letter in cell)
 
 
 def _first_stamped_row(head: list[list[str]], is_stamp: StampTest) -> int | None:

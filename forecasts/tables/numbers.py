@@ -120,7 +120,7 @@ def _parse_one(text: str, mark: str | None, accepts_unit: UnitTest | None) -> fl
         raise not_a_number
     for unit in (match["before"], match["after"]):
         if unit and not (accepts_unit and accepts_unit(unit)):
-            raise ValueError(f"{quoted(text)} is not a plain number in the column's unit.")
+            raise ValueError(f"{quoted(text)} is not a number, or not in the column's unit.")
     readings = {
         float(re.sub(rf"[^\deE+\-{decimal}]", "", match["digits"]).replace(",", "."))
         for decimal in mark or ".,"
@@ -129,7 +129,7 @@ def _parse_one(text: str, mark: str | None, accepts_unit: UnitTest | None) -> fl
     if len(readings) > 1:
         raise ValueError(
             f"{quoted(text)} can be read two ways, and no other number shows the decimal mark. "
-            "Write it without a thousands mark and with a fourth decimal, or set `decimal`."
+            "Drop the thousands mark or add a decimal; a time series can set `decimal` instead."
         )
     if not readings and mark and any(p.fullmatch(match["digits"]) for p in _NUMBER.values()):
         raise ValueError(f"{quoted(text)} does not use the file's decimal mark, {mark!r}.")

@@ -45,6 +45,7 @@ def read_table(
     data = unpack(read_bytes(source, name) if isinstance(source, Path) else source, name)
     keys = frozenset(map(column_key, expect))
     notes = []
+    rows: Ints
     if data.startswith(b"PAR1"):
         typed = Parquet(data, name)
         names = [tidy(column) for column in typed.names]

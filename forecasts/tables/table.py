@@ -174,7 +174,9 @@ class Table:
 
         absent = {key: name for key, name in wanted.items() if name not in found}
         for header in self.unused(found):
+            needed = [key for key, name in absent.items() if name in required]
             near = difflib.get_close_matches(column_key(header), absent, 1, _LIKELY_MISSPELLING)
+            near = near or difflib.get_close_matches(column_key(header), needed, 1)
             if near:
                 complain(
                     f"Column {quoted(header)} is not known.",

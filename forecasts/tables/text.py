@@ -20,7 +20,7 @@ WESTERN = "cp1252"
 # Western words have an accent here and there. Other scripts, read as Western, are runs of them.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
 _UTF8_LETTER = re.compile(rb"[\xc3-\xc5][\x80-\xbf]|\xe2[\x80-\x88][\x80-\xbf]")
-_SAVE_AS_UTF8 = "Save it as UTF-8, or give its `encoding`."
+_SAVE_AS_UTF8 = "Save it as UTF-8; a time series can give its `encoding` instead."
 
 
 def read_bytes(path: Path, name: str | None = None) -> bytes:
@@ -66,7 +66,9 @@ def to_utf8(data: bytes, name: str, encoding: str | None = None) -> tuple[bytes,
     if b"\0" in data:
         data = data.rstrip(b"\0")
         if b"\0" in data:
-            raise InputError(Problem(name, "", "This is not a text file.", "Save it as UTF-8."))
+            line = data.count(b"\n", 0, data.index(b"\0")) + 1
+            message = "There is a zero byte, so this is not a text file or it is damaged."
+            raise InputError(Problem(name, f"line {line}", message, "Save it again as UTF-8."))
     # Old DOS programs end a file with this character.
     return data.removesuffix(b"\x1a"), codec
 
