@@ -17,19 +17,24 @@ def command(
     local: Local = False,
     overrides: Set = None,
 ) -> None:
-    """Write an example site and plan a day on it.
+    """Write an example site, plan a day on it and write the day's report.
 
     The site has synthetic homes on the IEEE 37-bus feeder. The day is tomorrow by default.
     """
     from fairfeeder import jobs
     from fairfeeder.example.demo import TIMEZONE, write_demo_site
+    from fairfeeder.report.writing import write_report
     from flows.moments import day_in_zone
+    from flows.site import load_site
 
     terminal.quiet_prefect()
     day = day_in_zone(ZoneInfo(TIMEZONE), date or "tomorrow")
     site_file = write_demo_site(folder, day)
     result = jobs.day_ahead(site_file, overrides or [], day, False, True, local)
     terminal.show(result.summary)
+    assert result.run is not None
+    report = write_report(load_site(site_file, overrides or []), result.run)
     terminal.say()
+    terminal.say(f"Open the report in a browser: {report}")
     terminal.say(f"Next, try: fairfeeder export {shlex.quote(str(folder))} prices")
     terminal.exit_for(result)

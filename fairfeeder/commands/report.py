@@ -1,0 +1,39 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from fairfeeder import terminal
+from fairfeeder.options import Date, Kind, Run, Set, SitePath
+
+
+def command(
+    site: SitePath,
+    kind: Kind = None,
+    date: Date = None,
+    run: Run = None,
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output", metavar="FILE", help="An .html file or a folder. [default: SITE/reports]"
+        ),
+    ] = None,
+    no_households: Annotated[
+        bool, Option("--no-households", help="Leave out households' names, energy and bills.")
+    ] = False,
+    overrides: Set = None,
+) -> None:
+    """Write a run's report as one HTML file that works offline, and print its path.
+
+    The run is the newest that fits the options, draft or not.
+    """
+    from fairfeeder.report.writing import choose_run, write_report
+    from flows.moments import parse_day
+    from flows.site import load_site
+    from storage.query import Selection
+
+    opened = load_site(site, overrides or [])
+    chosen = choose_run(
+        opened.store, Selection(kind, parse_day(opened, date) if date else None, run)
+    )
+    terminal.say(str(write_report(opened, chosen, output, with_households=not no_households)))
