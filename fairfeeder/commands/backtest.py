@@ -1,0 +1,37 @@
+from typing import Annotated
+
+from typer import Option
+
+from fairfeeder import terminal
+from fairfeeder.options import Local, Set, SitePath
+
+
+def command(
+    site: SitePath,
+    first_day: Annotated[str, Option("--from", metavar="DAY", help="The first local day.")],
+    last_day: Annotated[str, Option("--to", metavar="DAY", help="The last, which is included.")],
+    policies: Annotated[
+        list[str] | None,
+        Option("--policy", metavar="NAME", help="Compare this policy, not the site's. Repeatable."),
+    ] = None,
+    workers: Annotated[
+        int | None, Option("--workers", metavar="N", help="Start N Dask workers on this machine.")
+    ] = None,
+    dask: Annotated[
+        str | None, Option("--dask", metavar="ADDRESS", help="Use a running Dask scheduler.")
+    ] = None,
+    stored: Annotated[
+        bool, Option("--stored", help="Take inputs only from what earlier runs stored.")
+    ] = False,
+    local: Local = False,
+    overrides: Set = None,
+) -> None:
+    """Replay past days, and compare policies with having no market."""
+    from fairfeeder.backtesting import start
+    from flows.backtest.request import make_request
+    from flows.site import load_site
+
+    terminal.quiet_prefect()
+    opened = load_site(site, overrides or [])
+    request = make_request(opened, first_day, last_day, policies or (), stored, workers, dask)
+    terminal.finish(start(opened, overrides or [], request, local))

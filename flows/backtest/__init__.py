@@ -1,0 +1,1 @@
+"""Replaying past days through the steps of operation, and scoring what would have happened."""

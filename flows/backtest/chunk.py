@@ -1,0 +1,139 @@
+"""The unit of work: a few days, replayed, validated and saved by whichever process gets them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import date
+from importlib.metadata import version
+from pathlib import Path
+
+from core.errors import FairfeederError, InputError
+from core.grid import Grid
+from feeders.model import Feeder
+from flows.backtest import checkpoints
+from flows.backtest.day import day_tables, joined
+from flows.backtest.inputs import InputReader
+from flows.backtest.request import Request
+from flows.backtest.totals import SUMMED, combine
+from flows.market import Market, connect
+from flows.plan import one_thread
+from flows.site import Site
+from flows.tabulate import Tables
+from forecasts.households import Roster
+from storage.backtest_tables import DAYS
+from storage.validation import InvalidRunError, Validated, validate
+
+_MOST_LINES = 5
+_SAME_FAULT_DAYS = 3
+
+
+# No repr: Dask logs a failed task's arguments, and a source's address may hold a key.
+@dataclass(frozen=True, repr=False, eq=False)
+class Chunk:
+    site: Site
+    feeder: Feeder
+    roster: Roster
+    request: Request
+    days: tuple[date, ...]
+    stamp: dict[str, str]
+    folder: Path
+
+    @property
+    def name(self) -> str:
+        return f"{self.days[0]} to {self.days[-1]}"
+
+
+@dataclass
+class _Day:
+    day: date
+    tables: Tables = field(default_factory=dict)
+    error: FairfeederError | None = None
+    warnings: tuple[str, ...] = ()
+    known_in_advance: tuple[str, ...] = ()
+    stored_runs: tuple[str, ...] = ()
+
+
+def replay_chunk(chunk: Chunk, on_day: Callable[[], None] = lambda: None) -> None:
+    """Replay a few days and save their tables."""
+    _require_shared(chunk)
+    site, feeder, band = chunk.site, chunk.feeder, chunk.site.settings.feeder
+    connections = connect(feeder, chunk.roster)
+    grid = Grid(feeder.network, connections, band.min_voltage_pu, band.max_voltage_pu)
+    market = Market(site, feeder, chunk.roster, grid, site.settings.rules())
+    reader = InputReader(market, chunk.request.stored)
+    seen, days = list(reader.fingerprints().items()), []
+    with one_thread():
+        for day in chunk.days:
+            days.append(_replay(market, chunk.request, reader, day))
+            _stop_at_a_broken_file(site, days)
+            on_day()
+    seen += reader.fingerprints().items()
+    stamp = chunk.stamp | {key: found for key, found in seen if found != chunk.stamp[key]}
+    in_advance = sorted({quantity for day in days for quantity in day.known_in_advance})
+    checkpoints.save(chunk.folder, _validate_all(market, days), stamp, in_advance)
+
+
+def _require_shared(chunk: Chunk) -> None:
+    if (found := version("fairfeeder")) != chunk.stamp["software"]:
+        raise FairfeederError(
+            f"A worker has fairfeeder {found}, and this backtest runs {chunk.stamp['software']}. "
+            "Install the same release on every worker."
+        )
+    if not chunk.folder.parent.is_dir():
+        raise FairfeederError(
+            f"A worker cannot see the store {chunk.site.store.path}. Every worker needs the "
+            "site's files and its store at the same paths as here."
+        )
+
+
+def _replay(market: Market, request: Request, reader: InputReader, day: date) -> _Day:
+    try:
+        inputs = reader.read(day)
+        tables = day_tables(market, request.policies, inputs)
+    except FairfeederError as error:
+        return _Day(day, error=error.with_traceback(None))
+    return _Day(day, tables, None, inputs.warnings, inputs.known_in_advance, inputs.stored_runs)
+
+
+def _stop_at_a_broken_file(site: Site, days: list[_Day]) -> None:
+    """A fault that names no day is the whole file's, which would be parsed again for every day."""
+    errors = [day.error for day in days]
+    if len(days) < _SAME_FAULT_DAYS or len({str(error) for error in errors}) > 1:
+        return
+    if isinstance(errors[0], InputError):
+        files = {Path(problem.file) for problem in errors[0].problems} - {site.file}
+        if any(file.is_file() for file in files):
+            raise errors[0]
+
+
+def _validate_all(market: Market, days: list[_Day]) -> Validated:
+    try:
+        return _validate(market, days)
+    except InvalidRunError:
+        for day in days:
+            try:
+                _validate(market, [day])
+            except InvalidRunError as error:
+                day.tables, day.error = {}, error
+        return _validate(market, days)
+
+
+def _validate(market: Market, days: list[_Day]) -> Validated:
+    replayed = [day.tables for day in days if day.tables]
+    tables = joined(replayed)
+    for name in SUMMED if replayed else ():
+        tables[name] = combine(name, [each[name] for each in replayed])
+    tables["days"] = DAYS.build(
+        {
+            "day": [str(day.day) for day in days],
+            "replayed": [day.error is None for day in days],
+            "problem": [_lines(str(day.error or "").splitlines()) for day in days],
+            "warnings": [_lines(list(dict.fromkeys(day.warnings))) for day in days],
+            "stored_runs": [" ".join(day.stored_runs) or None for day in days],
+        }
+    )
+    return validate(tables, market.bounds)
+
+
+def _lines(lines: list[str]) -> str | None:
+    more = [f"And {len(lines) - _MOST_LINES} more."] if len(lines) > _MOST_LINES else []
+    return "\n".join([*lines[:_MOST_LINES], *more]) or None

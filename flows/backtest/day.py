@@ -1,0 +1,91 @@
+"""One day under every policy, as tables."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import pyarrow as pa
+
+from core.market.terms import Policy
+from flows.backtest.inputs import DayInputs
+from flows.backtest.replay import (
+    LenientMarket,
+    Replay,
+    replay_no_market,
+    replay_policy,
+    true_homes,
+)
+from flows.backtest.scoring import score_day, score_tables
+from flows.billing import settlement_tables
+from flows.market import Market
+from flows.plan import Plan
+from flows.tabulate import (
+    Tables,
+    aggregator_tables,
+    conditions_table,
+    households_table,
+    limits_table,
+    metrics_table,
+)
+from storage.backtest_tables import BASELINE, NO_MARKET
+from storage.tables import FORECASTS, READINGS
+
+
+def day_tables(market: Market, policies: Sequence[Policy], inputs: DayInputs) -> Tables:
+    return joined(_parts(market, policies, inputs))
+
+
+def joined(parts: Iterable[Tables]) -> Tables:
+    found: dict[str, list[pa.Table]] = {}
+    for part in parts:
+        for name, table in part.items():
+            found.setdefault(name, []).append(table)
+    return {name: pa.concat_tables(tables) for name, tables in found.items()}
+
+
+def _parts(market: Market, policies: Sequence[Policy], inputs: DayInputs) -> Iterator[Tables]:
+    lenient = LenientMarket(market.site, market.feeder, market.roster, market.grid, market.rules)
+    stage = "real-time" if inputs.baseline else "day-ahead"
+    homes, hours = true_homes(market, inputs), inputs.forecast.period.hours
+    yield {"forecasts": conditions_table(FORECASTS, market, inputs.forecast)}
+    if inputs.baseline:
+        yield {"baseline": conditions_table(BASELINE, market, inputs.baseline)}
+
+    replay = replay_no_market(lenient, inputs, homes)
+    no_market = score_day(lenient, inputs, homes, replay)
+    yield _labelled(_settled(market, replay), NO_MARKET, stage)
+    yield score_tables(lenient, no_market, no_market, hours, {"policy": NO_MARKET, "stage": stage})
+    for policy in policies:
+        fairness = replace(market.rules.fairness, policy=policy)
+        ruled = replace(market, rules=replace(market.rules, fairness=fairness))
+        replay = replay_policy(ruled, inputs, homes)
+        yield _labelled(_planned(ruled, replay.day_ahead), policy, "day-ahead")
+        if inputs.baseline:
+            yield _labelled(_planned(ruled, replay.in_force), policy, "real-time")
+        yield _labelled(_settled(ruled, replay), policy, stage)
+        score = score_day(lenient, inputs, homes, replay)
+        yield score_tables(lenient, score, no_market, hours, {"policy": policy, "stage": stage})
+
+
+def _planned(market: Market, plan: Plan) -> Tables:
+    return {
+        **aggregator_tables(market, plan),
+        "households": households_table(market, plan),
+        "metrics": metrics_table(market, plan),
+        "limits": limits_table(market, plan),
+    }
+
+
+def _settled(market: Market, replay: Replay) -> Tables:
+    tables = settlement_tables(market, replay.settlement)
+    if replay.readings:
+        tables["readings"] = conditions_table(READINGS, market, replay.readings)
+    return tables
+
+
+def _labelled(tables: Tables, policy: str, stage: str) -> Tables:
+    return {
+        name: table.append_column("policy", pa.repeat(policy, len(table))).append_column(
+            "stage", pa.repeat(stage, len(table))
+        )
+        for name, table in tables.items()
+    }

@@ -1,0 +1,153 @@
+"""Handing chunks out: to this process, to a new local Dask cluster, or to a running one."""
+
+import logging
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from importlib.util import find_spec
+from typing import Any, Protocol
+
+from core.errors import FairfeederError
+from flows.backtest.chunk import Chunk, replay_chunk
+from flows.backtest.request import Request
+
+_CONNECT_SECONDS = 15
+_PATIENCE_SECONDS = 5
+_LOOPBACK = "127.0.0.1"
+
+logger = logging.getLogger("fairfeeder")
+
+Work = Callable[[], None]
+
+
+class Tasks(Protocol):
+    """What a chunk's work is run as: a plain call, or a Prefect task."""
+
+    def run(self, name: str, work: Work) -> None: ...
+
+    def connect(self, address: str, **options: Any) -> Any:
+        """A Dask client."""
+
+    def submit(self, client: Any, name: str, work: Work) -> Any:
+        """A Dask future."""
+
+
+class PlainTasks:
+    def run(self, name: str, work: Work) -> None:
+        work()
+
+    def connect(self, address: str, **options: Any) -> Any:
+        from distributed import Client
+
+        return Client(address, **options)
+
+    def submit(self, client: Any, name: str, work: Work) -> Any:
+        return client.submit(_call, work, pure=False)
+
+
+def _call(work: Work) -> None:
+    work()
+
+
+def require_dask(request: Request) -> None:
+    if request.is_parallel and not (find_spec("distributed") and find_spec("prefect_dask")):
+        raise FairfeederError(
+            "Workers need the `dask` extra. Install it with: pip install 'fairfeeder[dask]'"
+        )
+
+
+def dispatch(
+    request: Request, chunks: Sequence[Chunk], tasks: Tasks, advance: Callable[[int], None]
+) -> Generator[Chunk]:
+    """Each chunk once it is saved, in any order. `advance` is told of the days done."""
+    if not request.is_parallel:
+        for chunk in chunks:
+            tasks.run(chunk.name, partial(replay_chunk, chunk, partial(advance, 1)))
+            yield chunk
+    elif chunks:
+        with _client(request, tasks, len(chunks)) as client:
+            for chunk in _on_cluster(client, chunks, tasks):
+                advance(len(chunk.days))
+                yield chunk
+
+
+@contextmanager
+def _client(request: Request, tasks: Tasks, chunk_count: int) -> Iterator[Any]:
+    with ExitStack() as stack:
+        address = request.dask or stack.enter_context(
+            local_cluster(min(request.workers or 1, chunk_count))
+        )
+        try:
+            client = tasks.connect(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError) as error:
+            reason = str(error).splitlines()[0]
+            raise FairfeederError(f"Cannot reach the Dask scheduler. {reason}") from None
+        yield stack.enter_context(client)
+
+
+@contextmanager
+def local_cluster(workers: int) -> Iterator[str]:
+    """Worker processes that are replaced if they die. Everything listens on loopback alone."""
+    import dask
+    from distributed import LocalCluster
+
+    settings = {
+        "distributed.worker.profile.enabled": False,
+        "distributed.scheduler.allowed-failures": 5,
+    }
+    with (
+        dask.config.set(settings),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:0",
+            worker_dashboard_address=f"{_LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster.scheduler_address
+
+
+def _on_cluster(client: Any, chunks: Sequence[Chunk], tasks: Tasks) -> Iterator[Chunk]:
+    from distributed import wait
+
+    waiting, running = list(reversed(chunks)), dict[Any, Chunk]()
+    finished, had_workers = list[Chunk](), True
+    while waiting or running or finished:
+        threads = sum(_ask(client.nthreads).values())
+        if had_workers and not threads:
+            logger.info("Waiting for a worker to join the Dask scheduler.")
+        had_workers = threads > 0
+        # Few enough that chunks end nearly in order, and each can be stored and let go of.
+        while waiting and len(running) < 2 * max(threads, 1):
+            chunk = waiting.pop()
+            running[tasks.submit(client, chunk.name, partial(replay_chunk, chunk))] = chunk
+        while finished:
+            yield finished.pop()
+        if running:
+            try:
+                done = _ask(partial(wait, list(running), _PATIENCE_SECONDS, "FIRST_COMPLETED")).done
+            except TimeoutError:
+                continue
+            for future in done:
+                _ask(future.result)
+                finished.append(running.pop(future))
+
+
+def _ask(question: Callable[[], Any]) -> Any:
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    again = "Run the same command again to resume."
+    try:
+        return question()
+    except KilledWorker:
+        message = f"Workers keep dying on one chunk, perhaps for want of memory. {again}"
+    except (CancelledError, CommClosedError):
+        message = f"The Dask scheduler went away. {again}"
+    raise FairfeederError(message)

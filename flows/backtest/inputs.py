@@ -1,0 +1,191 @@
+"""What one day is replayed on: forecasts as of any moment, the baseline, and simulated meters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime
+
+import numpy as np
+
+from core.arrays import Floats
+from core.errors import FairfeederError, InputError
+from flows.backtest.archive import Archive, KeptForecast, values_of
+from flows.inputs import (
+    Conditions,
+    Sources,
+    open_sources,
+    pull_forecasts,
+    pull_readings,
+    source_context,
+)
+from flows.market import Market
+from forecasts.interface import Quantity, Reading, Source, SourceUnavailableError
+from forecasts.sources import ArraySource, open_forecast
+from forecasts.sources.series_source import NoDataError
+from forecasts.timegrid import Period
+
+
+class Meter:
+    """A measurement source in which one day's values are those of a simulation.
+
+    A value appears when the source's own would, so nothing is known sooner than in operation.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.simulated: ArraySource | None = None
+
+    def read(self, period: Period, as_of: datetime) -> Reading:
+        reading = self.source.read(period, as_of)
+        if self.simulated is None:
+            return reading
+        first = max(period.index(self.simulated.period.start), 0)
+        values = reading.values.copy()
+        measured, simulated = values[first:], self.simulated.read(period[first:], as_of).values
+        np.copyto(measured, simulated, where=~np.isnan(measured + simulated))
+        return replace(reading, values=values)
+
+    def fingerprint(self) -> str:
+        return self.source.fingerprint()
+
+
+@dataclass(frozen=True)
+class DayInputs:
+    forecast: Conditions
+    """As of gate closure."""
+    baseline: Conditions | None
+    """The measurements; None at a site that has none."""
+    sources: Sources
+    meters: Mapping[Quantity, Meter]
+    warnings: tuple[str, ...]
+    known_in_advance: tuple[Quantity, ...]
+    stored_runs: tuple[str, ...]
+
+    @property
+    def has_newer_forecasts(self) -> bool:
+        sources = self.sources.forecasts.values()
+        return any(not isinstance(s, KeptForecast) or s.revisions for s in sources)
+
+    def blank_readings(self) -> Conditions:
+        """Readings to be filled in as the day goes by, which the meters show from now on."""
+        assert self.baseline is not None
+        unread = np.full(self.baseline.demand_kw.shape, np.nan)
+        readings = replace(self.baseline, demand_kw=unread, pv_kw=unread.copy())
+        for quantity, meter in self.meters.items():
+            meter.simulated = ArraySource(readings.period, values_of(readings, quantity))
+        return readings
+
+
+class InputReader:
+    """Reads a site's sources, and turns to the store for what they no longer have."""
+
+    def __init__(self, market: Market, only_stored: bool) -> None:
+        site = market.site
+        self._market, self._only_stored = market, only_stored
+        self.sources = open_sources(site, market.roster)
+        self._meters = {name: Meter(source) for name, source in self.sources.measurements.items()}
+        context = source_context(site, market.roster)
+        self._forecasts = {
+            name: open_forecast(
+                getattr(site.settings.forecasts, name), name, context, self._meters.get(name)
+            )
+            for name in self.sources.forecasts
+        }
+
+    def fingerprints(self) -> dict[str, str]:
+        groups = {"forecasts": self.sources.forecasts, "measurements": self.sources.measurements}
+        return {
+            f"{group}.{quantity}": source.fingerprint()
+            for group, sources in groups.items()
+            for quantity, source in sources.items()
+            if not self._only_stored
+        }
+
+    def read(self, day: date) -> DayInputs:
+        site, count = self._market.site, self.sources.household_count
+        period, archive = site.period(day), Archive(self._market, day)
+        for meter in self._meters.values():
+            meter.simulated = None
+        warnings: list[str] = []
+        firsts, forecasts = {}, {}
+        for quantity in self._forecasts:
+            firsts[quantity], forecasts[quantity] = self._forecast(quantity, day, archive, warnings)
+        forecast = pull_forecasts(Sources(firsts, {}, count), period, site.gate_closure(day))
+
+        meters, baseline = {}, None
+        if "demand" in self._meters:
+            as_of = max(datetime.now(UTC), period.end)
+            meters = {q: self._meter(q, period, as_of, archive, warnings) for q in self._meters}
+            baseline = pull_readings(Sources({}, meters, count), period, as_of)
+            if np.isnan(baseline.demand_kw).all():
+                message = " ".join([f"There is no reading for {day}.", *baseline.warnings[:1]])
+                raise InputError(site.problem("measurements.demand", message))
+            meters.pop("price", None)
+        return DayInputs(
+            forecast,
+            baseline,
+            Sources(forecasts, meters, count),
+            meters,
+            (*warnings, *forecast.warnings, *(baseline.warnings if baseline else ())),
+            tuple(name for name, kept in firsts.items() if kept.first.known_in_advance),
+            tuple(archive.used),
+        )
+
+    def _forecast(
+        self, quantity: Quantity, day: date, archive: Archive, warnings: list[str]
+    ) -> tuple[KeptForecast, Source]:
+        """The forecast at gate closure, and the source of newer ones."""
+        site, source = self._market.site, self._forecasts[quantity]
+        period, key = site.period(day), f"forecasts.{quantity}"
+        nothing = site.problem(key, f"No earlier run stored it for {day} and these households.")
+        if self._only_stored:
+            if kept := archive.forecast(quantity, with_backtests=True):
+                return kept, kept
+            raise InputError(nothing)
+        try:
+            reading = source.read(period, site.gate_closure(day))
+        except (InputError, SourceUnavailableError) as error:
+            is_gone = self._is_gone(quantity, period, error)
+            if kept := archive.forecast(quantity, with_backtests=is_gone):
+                warnings.append(f"{key} comes from the store. {str(error).splitlines()[0]}")
+                return kept, kept
+            if is_gone and isinstance(error, InputError):
+                raise InputError([*error.problems, nothing]) from None
+            raise
+        kept = KeptForecast(reading)
+        # Such a source would only say the same again at every check.
+        return kept, kept if reading.known_in_advance and not reading.fallback else source
+
+    def _is_gone(self, quantity: Quantity, period: Period, error: FairfeederError) -> bool:
+        """Whether a source has no data at all. Bad data must be reported, and not papered over."""
+        if getattr(self._market.site.settings.forecasts, quantity).source == "history":
+            return self._meters[quantity].read(period, period.end).span is None
+        return isinstance(error, NoDataError | SourceUnavailableError)
+
+    def _meter(
+        self,
+        quantity: Quantity,
+        period: Period,
+        as_of: datetime,
+        archive: Archive,
+        warnings: list[str],
+    ) -> Meter:
+        meter = self._meters[quantity]
+        if self._only_stored:
+            count = self.sources.household_count
+            shape = (len(period),) if quantity == "price" else (len(period), count)
+            stored = archive.measurement(quantity, with_backtests=True)
+            return Meter(ArraySource(period, np.full(shape, np.nan) if stored is None else stored))
+        reading = meter.read(period, as_of)
+        if not _is_blank(reading.values, quantity):
+            return meter
+        stored = archive.measurement(quantity, with_backtests=reading.span is None)
+        if stored is None:
+            return meter
+        warnings.append(f"measurements.{quantity} comes from the store: its source has nothing.")
+        return Meter(ArraySource(period, stored))
+
+
+def _is_blank(values: Floats, quantity: Quantity) -> bool:
+    missing = np.isnan(values)
+    # Homes without PV read 0 even on a day that the file does not cover.
+    return bool(missing.any() and (missing | (values == 0 if quantity == "pv" else False)).all())

@@ -1,0 +1,223 @@
+"""The backtest job: cut the days into chunks, have them replayed, and publish one run."""
+
+import logging
+import math
+import shutil
+from collections.abc import Generator, Sequence
+from contextlib import closing
+from datetime import UTC, date, datetime
+from importlib.metadata import version
+from pathlib import Path
+
+import pyarrow as pa
+
+from core.errors import InputError, Problem
+from flows.backtest import checkpoints
+from flows.backtest.checkpoints import digest
+from flows.backtest.chunk import Chunk
+from flows.backtest.dispatch import PlainTasks, Tasks, dispatch, require_dask
+from flows.backtest.inputs import InputReader
+from flows.backtest.progress import progress
+from flows.backtest.request import Request, make_request
+from flows.backtest.summary import remarks, summarise_backtest
+from flows.backtest.totals import SUMMED, combine, scores_table
+from flows.market import Market, open_market, store_problems
+from flows.recall import recall_roster
+from flows.site import Site
+from flows.steps import JobResult
+from flows.tabulate import Tables, site_tables
+from forecasts.households import Roster
+from storage.backtest_tables import NO_MARKET
+from storage.records import Kind, RunRecord
+from storage.store import StagedRun
+from storage.validation import Validated, validate
+
+_MOST_CHUNK_DAYS = 7
+_MOST_CHUNK_ROWS = 200_000
+"""Households times intervals times policies, which is what a chunk's memory grows with."""
+_LEAST_CHUNKS = 4
+_SHOWN_DAYS = 5
+_OPERATION: tuple[Kind, ...] = ("day-ahead", "real-time", "settlement")
+
+logger = logging.getLogger("fairfeeder")
+
+
+def run_backtest(
+    site: Site,
+    first_day: date | str,
+    last_day: date | str,
+    policies: Sequence[str] = (),
+    *,
+    stored: bool = False,
+) -> JobResult:
+    return carry_out(site, make_request(site, first_day, last_day, policies, stored))
+
+
+def carry_out(site: Site, request: Request, tasks: Tasks | None = None) -> JobResult:
+    """The intervals of a day that was skipped count as not optimal."""
+    require_dask(request)
+    if problems := store_problems(site):
+        raise InputError(problems)
+    market = open_market(site, _stored_roster(site, request))
+    stamp = _stamp(market, request)
+    name = digest([request.first_day, request.last_day, request.policies, request.stored])
+    with checkpoints.workspace(site.store, name) as folder, site.store.stage() as staged:
+        chunks = _chunks(market, request, stamp, folder)
+        gathered = _Gathered(staged)
+        with closing(_in_order(request, chunks, tasks or PlainTasks())) as finished:
+            for chunk in finished:
+                gathered.add(chunk)
+        if "outcomes" not in gathered.small:
+            # A source that did not answer may do so next time, so there is nothing to resume.
+            shutil.rmtree(folder)
+            folder.mkdir()
+            raise _nothing_replayed(gathered.small["days"])
+        tables = gathered.finish(market)
+        run = staged.publish(_record(market, request, stamp, gathered, tables))
+    intervals = sum(len(site.period(day)) for day in request.days)
+    lacking = intervals - run.record.intervals + run.record.not_optimal
+    return JobResult(run, summarise_backtest(run), lacking)
+
+
+def _stored_roster(site: Site, request: Request) -> Roster | None:
+    """The households of the newest run of these days, if their file is gone."""
+    if site.path(site.settings.households).exists():
+        return None
+    for day in reversed(request.days):
+        for run in site.store.runs(day=day):
+            if "roster" in run.record.tables:
+                logger.info("The households come from run %s: their file is gone.", run.record.id)
+                return recall_roster(run)
+    return None
+
+
+def _stamp(market: Market, request: Request) -> dict[str, str]:
+    """Everything that results depend on, under the names by which a change is reported."""
+    settings = market.site.settings.redacted()
+    del settings["store"]
+    return {
+        "software": version("fairfeeder"),
+        "settings": digest(settings),
+        "feeder": digest(sorted(market.provenance["feeder"].values())),
+        "households": digest(site_tables(market)["roster"].to_pydict()),
+        **InputReader(market, request.stored).fingerprints(),
+    }
+
+
+def _chunks(market: Market, request: Request, stamp: dict[str, str], folder: Path) -> list[Chunk]:
+    site, days = market.site, request.days
+    intervals = 24 * 60 // site.settings.interval_minutes
+    rows = len(market.roster.households) * intervals * (len(request.policies) + 1)
+    size = min(
+        _MOST_CHUNK_DAYS, _MOST_CHUNK_ROWS // rows or 1, math.ceil(len(days) / _LEAST_CHUNKS)
+    )
+    chunks = []
+    for first in range(0, len(days), size):
+        own = days[first : first + size]
+        runs = [run.record.id for day in own for run in site.store.runs(_OPERATION, day)]
+        whole = {**stamp, "stored runs": digest(runs)}
+        # Named after its stamp, since a killed backtest's worker may yet deliver an outdated one.
+        target = folder / f"{own[0]}-{digest(whole)}"
+        chunks.append(Chunk(site, market.feeder, market.roster, request, own, whole, target))
+    return chunks
+
+
+def _changes(chunk: Chunk, found: dict[str, str]) -> set[str]:
+    return {key for key in {*chunk.stamp, *found} if chunk.stamp.get(key) != found.get(key)}
+
+
+def _reusable(chunks: list[Chunk]) -> set[Chunk]:
+    """The chunks that an interrupted run finished. Whatever else it left is removed."""
+    by_day = {str(chunk.days[0]): chunk for chunk in chunks}
+    kept, changed = set(), set()
+    for folder in sorted(chunks[0].folder.parent.iterdir()):
+        chunk, note = by_day.get(folder.name[:10]), checkpoints.intact_note(folder)
+        if chunk and note and folder == chunk.folder and note.stamp == chunk.stamp:
+            kept.add(chunk)
+            continue
+        if chunk and note:
+            changed |= _changes(chunk, note.stamp)
+        shutil.rmtree(folder, ignore_errors=True)
+    if changed:
+        logger.warning(
+            "Changed since this backtest was interrupted: %s. Its days are replayed again.",
+            ", ".join(sorted(changed)),
+        )
+    return kept
+
+
+def _in_order(request: Request, chunks: list[Chunk], tasks: Tasks) -> Generator[Chunk]:
+    ready = _reusable(chunks)
+    done, total = sum(len(chunk.days) for chunk in ready), len(request.days)
+    if done:
+        logger.info("Resuming: %d of %d days are already done.", done, total)
+    left = [chunk for chunk in chunks if chunk not in ready]
+    with progress(total, done) as advance, closing(dispatch(request, left, tasks, advance)) as work:
+        for chunk in chunks:
+            while chunk not in ready:
+                ready.add(next(work))
+            yield chunk
+
+
+class _Gathered:
+    """Writes each chunk's large tables at once, and keeps only the small ones."""
+
+    def __init__(self, staged: StagedRun) -> None:
+        self._staged = staged
+        self.small: Tables = {}
+        self.known_in_advance: set[str] = set()
+        self.changed: set[str] = set()
+
+    def add(self, chunk: Chunk) -> None:
+        note = checkpoints.read_note(chunk.folder)
+        self.known_in_advance.update(note.known_in_advance)
+        self.changed |= _changes(chunk, note.stamp)
+        for name in note.checksums:
+            table = checkpoints.read_table(chunk.folder, name)
+            if name not in (*SUMMED, "outcomes", "days"):
+                self._staged.append(Validated({name: table}))
+            elif name in self.small:
+                self.small[name] = combine(name, [self.small[name], table])
+            else:
+                self.small[name] = table
+
+    def finish(self, market: Market) -> Tables:
+        tables = {name: table.combine_chunks() for name, table in self.small.items()}
+        hours = market.site.settings.interval_minutes / 60
+        tables["scores"] = scores_table(tables["outcomes"], tables["bills"], hours)
+        self._staged.append(validate(tables | site_tables(market)))
+        return tables
+
+
+def _nothing_replayed(days: pa.Table) -> InputError:
+    shown = days.slice(0, _SHOWN_DAYS).to_pylist()
+    problems = [Problem("", row["day"], " ".join(row["problem"].splitlines())) for row in shown]
+    if len(days) > len(shown):
+        problems.append(Problem("", "", f"None of the {len(days):,} days can be replayed."))
+    return InputError(problems)
+
+
+def _record(
+    market: Market, request: Request, stamp: dict[str, str], gathered: _Gathered, tables: Tables
+) -> RunRecord:
+    days, site = tables["days"].to_pylist(), market.site
+    outcomes = tables["outcomes"].select(["interval_start", "not_optimal"]).to_pandas()
+    flagged = outcomes.groupby("interval_start").not_optimal.any()
+    replayed, in_advance = sum(day["replayed"] for day in days), sorted(gathered.known_in_advance)
+    return site.record(
+        "backtest",
+        request.first_day,
+        datetime.now(UTC),
+        last_day=request.last_day,
+        intervals=len(flagged),
+        not_optimal=int(flagged.sum()),
+        warnings=remarks(market, days, in_advance, sorted(gathered.changed)),
+        inputs={**market.provenance, "fingerprints": stamp},
+        details={
+            "policies": [NO_MARKET, *request.policies],
+            "stage": tables["scores"]["stage"][0].as_py(),
+            "days": replayed,
+            "skipped_days": len(days) - replayed,
+            "known_in_advance": in_advance,
+        },
+    )

@@ -1,0 +1,136 @@
+"""One day under one policy, through the steps that operation takes."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+import numpy as np
+
+from core.arrays import Bools, Floats
+from core.errors import FairfeederError, PowerFlowError
+from core.grid import PowerFlow
+from core.market.response import respond
+from core.market.terms import Households
+from core.settlement import settle
+from flows.backtest.inputs import DayInputs
+from flows.billing import Settlement, bill_day
+from flows.inputs import Conditions, pull_forecasts, pull_readings
+from flows.market import Market
+from flows.outlook import Verdict, amend_plan, check_plan, first_open, reading_window
+from flows.plan import Interval, Plan, Published, clear_day
+from forecasts.timegrid import moment_at
+
+
+class LenientMarket(Market):
+    """Loads that collapse the voltage are an outcome to score, and are billed without losses."""
+
+    def flow(self, power_kw: Floats, demand_kw: Floats, near: PowerFlow | None = None) -> PowerFlow:
+        try:
+            return super().flow(power_kw, demand_kw, near)
+        except PowerFlowError:
+            base = self.grid.base_case
+            return replace(
+                base,
+                voltage_pu=base.voltage_pu * np.nan,
+                current_a=base.current_a * np.nan,
+                import_kw=base.import_kw + float(power_kw.sum()),
+                losses_kw=np.nan,
+            )
+
+
+@dataclass(frozen=True)
+class Replay:
+    day_ahead: Plan
+    in_force: Plan
+    reoptimised: Bools
+    """Whether the check at each interval's start amended the plan."""
+    consumption_kw: Floats
+    pv_kw: Floats
+    """These two are the homes' response to the prices in force, intervals by households."""
+    readings: Conditions | None
+    """The same, with NaN where the measurements have a gap. None if there are no measurements."""
+    settlement: Settlement
+
+
+def true_homes(market: Market, inputs: DayInputs) -> list[Households]:
+    """The baseline. Where it is unknown the day-ahead forecast stands in, under every policy."""
+    forecast, baseline = inputs.forecast, inputs.baseline or inputs.forecast
+    pairs = (baseline.demand_kw, forecast.demand_kw), (baseline.pv_kw, forecast.pv_kw)
+    return market.agents(*(np.where(np.isnan(a), b, np.maximum(a, 0)) for a, b in pairs))
+
+
+def replay_policy(market: Market, inputs: DayInputs, homes: list[Households]) -> Replay:
+    forecast = inputs.forecast
+    # Starting cold makes a day's result the same whichever worker has it, and in whatever order.
+    plan = clear_day(market, forecast, market.agents(forecast.demand_kw, forecast.pv_kw))
+    return _live_through(market, inputs, homes, plan, is_checked=True)
+
+
+def replay_no_market(market: LenientMarket, inputs: DayInputs, homes: list[Households]) -> Replay:
+    forecast, intervals = inputs.forecast, []
+    agents = market.agents(forecast.demand_kw, forecast.pv_kw)
+    for expected, price in zip(agents, forecast.price.tolist(), strict=True):
+        dlmp = np.full(len(market.aggregators), price)
+        consumption, pv = respond(expected, dlmp[expected.aggregator], market.rules)
+        import_kw = market.flow(consumption - pv, expected.demand_kw).import_kw
+        published = Published("optimal", dlmp, consumption, pv, import_kw, None)
+        intervals.append(Interval(market, expected, price, stored=published))
+    plan = Plan(forecast, forecast, tuple(intervals))
+    return _live_through(market, inputs, homes, plan, is_checked=False)
+
+
+def _live_through(
+    market: Market, inputs: DayInputs, homes: list[Households], day_ahead: Plan, is_checked: bool
+) -> Replay:
+    period, baseline = inputs.forecast.period, inputs.baseline
+    if baseline is None:
+        return _as_planned(market, day_ahead)
+    plan, readings = day_ahead, inputs.blank_readings()
+    consumption, pv = np.empty((2, *baseline.demand_kw.shape))
+    reoptimised = np.zeros(len(period), bool)
+    for i, second in enumerate(period.edges[:-1].tolist()):
+        if is_checked and (verdict := _check(market, inputs, plan, moment_at(second))).triggers:
+            plan, reoptimised[i] = plan.overlaid(_amend(market, plan, verdict)), True
+        prices = plan.intervals[i].published.dlmp[market.roster.aggregator]
+        consumption[i], pv[i] = respond(homes[i], prices, market.rules)
+        readings.demand_kw[i] = np.where(np.isnan(baseline.demand_kw[i]), np.nan, consumption[i])
+        readings.pv_kw[i] = np.where(np.isnan(baseline.pv_kw[i]), np.nan, pv[i])
+    settlement = bill_day(market, day_ahead, plan, readings)
+    return Replay(day_ahead, plan, reoptimised, consumption, pv, readings, settlement)
+
+
+def _check(market: Market, inputs: DayInputs, plan: Plan, at: datetime) -> Verdict:
+    period, sources, newer = plan.forecast.period, inputs.sources, None
+    window = period[reading_window(period, at, market.site.settings.real_time)]
+    metered = sources if len(window) else replace(sources, measurements={})
+    if inputs.has_newer_forecasts:
+        with suppress(FairfeederError):
+            newer = pull_forecasts(sources, period[first_open(period, at) :], at)
+    return check_plan(market, plan, at, pull_readings(metered, window, at), newer)
+
+
+def _amend(market: Market, plan: Plan, verdict: Verdict) -> Plan:
+    amendment = amend_plan(market, plan, verdict)
+    if market.rules.fairness.policy == "common-ascent":
+        # Its result depends on its start, so even a clearing that is overruled later counts.
+        for interval in amendment.intervals:
+            interval.clear()
+    return amendment
+
+
+def _as_planned(market: Market, plan: Plan) -> Replay:
+    """With no meters, homes and operator alike are billed for what was planned."""
+    forecast, published = plan.forecast, [interval.published for interval in plan.intervals]
+    unread = forecast.demand_kw * np.nan
+    nothing = Conditions(forecast.period, unread, unread, forecast.price)
+    billed = bill_day(market, plan, plan, nothing)
+    operator = replace(billed.operator, actual_kwh=billed.operator.day_ahead_kwh)
+    return Replay(
+        plan,
+        plan,
+        np.zeros(len(published), bool),
+        np.array([each.consumption_kw for each in published]),
+        np.array([each.pv_kw for each in published]),
+        None,
+        replace(billed, operator=operator, bills=settle(billed.households, operator)),
+    )

@@ -1,0 +1,145 @@
+"""What would really have happened on a replayed day, beside the same day with no market."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from core.arrays import Bools, Floats
+from core.market.response import back_off_cost
+from core.market.results import Limit
+from core.market.terms import Households
+from core.market.utilities import utility_of
+from flows.backtest.inputs import DayInputs
+from flows.backtest.replay import LenientMarket, Replay
+from flows.backtest.violations import Violations, element_rows, find_violations
+from flows.inputs import Conditions
+from flows.tabulate import Tables, starts
+from storage.backtest_tables import BILLS, ELEMENTS, OUTCOMES
+from storage.columns import pick
+
+_NO_POWER_KW = 1e-6
+_NO_PRICE = 1e-6
+
+
+@dataclass(frozen=True)
+class Score:
+    by_interval: dict[str, Any]
+    by_household: dict[str, Floats]
+    violations: Violations
+    limits: list[Limit]
+    """Those that bind in the plan in force, interval after interval."""
+
+
+def score_day(
+    market: LenientMarket, inputs: DayInputs, homes: list[Households], replay: Replay
+) -> Score:
+    period, price = inputs.forecast.period, inputs.forecast.price
+    demand, available = np.array([h.demand_kw for h in homes]), np.array([h.pv_kw for h in homes])
+    consumption, pv = replay.consumption_kw, replay.pv_kw
+    # As in the clearing, reactive power follows the baseline and not the response.
+    flows = [market.flow(*row) for row in zip(consumption - pv, demand, strict=True)]
+    violations = find_violations(market, flows)
+    utility = [
+        utility_of(h, market.rules).value(c) for h, c in zip(homes, consumption, strict=True)
+    ]
+    value = np.array(utility) - back_off_cost(available, pv)
+    supply_cost = price * np.array([flow.import_kw for flow in flows])
+    shed, curtailed = np.maximum(demand - consumption, 0), available - pv
+    dlmp = np.array([interval.published.dlmp for interval in replay.in_force.intervals])
+    limits = [() if i.is_stored else i.clear().limits for i in replay.in_force.intervals]
+    stages = zip(replay.day_ahead.intervals, replay.in_force.intervals, strict=True)
+    by_interval = {
+        **violations.columns,
+        **_fairness(market, demand, consumption, pv, dlmp),
+        **_forecast_errors(market, "day_ahead_", inputs.forecast, inputs.baseline),
+        **_forecast_errors(market, "", replay.in_force.forecast, inputs.baseline),
+        "interval_start": starts(period),
+        "binding": [any(one.kind not in ("budget", "supply") for one in some) for some in limits],
+        "reoptimised": replay.reoptimised,
+        "not_optimal": [any(i.published.status != "optimal" for i in both) for both in stages],
+        "demand_kw": demand.sum(axis=1),
+        "pv_kw": available.sum(axis=1),
+        "consumption_kw": consumption.sum(axis=1),
+        "curtailed_kw": curtailed.sum(axis=1),
+        "shed_kw": shed.sum(axis=1),
+        "welfare": (value.sum(axis=1) - supply_cost) * period.hours,
+        "wholesale_price": price,
+        "mean_price": dlmp.mean(axis=1),
+        "price_spread": np.ptp(dlmp, axis=1),
+        "missing_readings": replay.settlement.missing.sum(axis=1),
+    }
+    bills = replay.settlement.bills
+    by_household = {
+        "consumption_kwh": consumption.sum(axis=0) * period.hours,
+        "pv_kwh": pv.sum(axis=0) * period.hours,
+        "curtailed_kwh": curtailed.sum(axis=0) * period.hours,
+        "shed_kwh": shed.sum(axis=0) * period.hours,
+        "rebate": bills.rebate.sum(axis=0),
+        "total": bills.total.sum(axis=0),
+        "benefit": value.sum(axis=0) * period.hours - bills.total.sum(axis=0),
+    }
+    return Score(by_interval, by_household, violations, [one for some in limits for one in some])
+
+
+def _fairness(
+    market: LenientMarket, demand: Floats, consumption: Floats, pv: Floats, dlmp: Floats
+) -> dict[str, Floats]:
+    need, used, power = map(market.by_aggregator, (demand, consumption, consumption - pv))
+    paid = dlmp + market.rules.tariff
+    is_free = paid <= _NO_PRICE * market.rules.retail_price
+    sizes = np.bincount(market.roster.aggregator)
+    return {
+        "jain_need": _jain(used, need * paid, need > 0, is_free),
+        "jain_households": _jain(power, sizes * paid, power > _NO_POWER_KW, is_free),
+    }
+
+
+def _jain(amounts: Floats, divisors: Floats, members: Bools, is_free: Bools) -> Floats:
+    """For each interval; NaN with fewer than two members, or with one that pays nothing."""
+    shares = np.divide(amounts, divisors, out=np.zeros_like(amounts), where=members & ~is_free)
+    count, squares = members.sum(axis=1), (shares**2).sum(axis=1)
+    defined = (count >= 2) & (squares > 0) & ~(members & is_free).any(axis=1)
+    undefined = np.full(len(count), np.nan)
+    return np.divide(shares.sum(axis=1) ** 2, count * squares, out=undefined, where=defined)
+
+
+def _forecast_errors(
+    market: LenientMarket, prefix: str, forecast: Conditions, baseline: Conditions | None
+) -> dict[str, Floats]:
+    """Each aggregator's absolute error, added up. Homes without a reading are left out."""
+    errors = {}
+    for name in ("demand", "pv"):
+        expected = getattr(forecast, f"{name}_kw")
+        gaps = expected - (getattr(baseline, f"{name}_kw") if baseline else np.nan)
+        total = np.abs(market.by_aggregator(np.nan_to_num(gaps))).sum(axis=1)
+        errors[f"{prefix}{name}_error_kw"] = np.where(np.isnan(gaps).all(axis=1), np.nan, total)
+    return errors
+
+
+def score_tables(
+    market: LenientMarket, score: Score, no_market: Score, hours: float, labels: dict[str, str]
+) -> Tables:
+    """One policy's `outcomes` for a day, and that day's part of `bills` and `elements`."""
+
+    def labelled(count: int) -> dict[str, pa.Array]:
+        return {name: pa.repeat(text, count) for name, text in labels.items()}
+
+    tight, owner = no_market.violations.violated, market.roster.aggregator
+    distances = np.array([market.feeder.buses[bus].distance_ohm for bus in market.buses], float)
+    ours, theirs = score.by_household, no_market.by_household
+    bills = {
+        "household": market.roster.households,
+        "aggregator": pick(market.aggregators, owner),
+        "bus": pick(market.buses, owner),
+        "distance_ohm": np.where(np.isfinite(distances), distances, np.nan)[owner],
+        "bill_change": ours["total"] - theirs["total"],
+        "benefit_change": ours["benefit"] - theirs["benefit"],
+    }
+    rows = [row | labels for row in element_rows(market, score.violations, score.limits, hours)]
+    return {
+        "outcomes": OUTCOMES.build({**score.by_interval, "tight": tight, **labelled(len(tight))}),
+        "bills": BILLS.build({**ours, **bills, **labelled(len(owner))}),
+        "elements": ELEMENTS.build({n: [row[n] for row in rows] for n in ELEMENTS.schema.names}),
+    }

@@ -1,0 +1,121 @@
+"""How far a day's power flows go past the feeder's limits, and which limits the plans met."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from core.arrays import Bools, Floats
+from core.grid import PowerFlow
+from core.market.results import Limit
+from flows.market import Market
+
+# A plan meets its limits to about 1e-6, and must not be scored as breaking them.
+_VOLTAGE_ROUND_OFF = 1e-5
+_RATING_ROUND_OFF = 1e-4
+_LEAST_SUPPLY_KW = 10.0
+_UNITS = {"min_voltage": "pu", "max_voltage": "pu", "current": "A"}
+
+
+@dataclass(frozen=True)
+class Violations:
+    """`excess` gives, for each kind of limit, its elements and how far past it each is.
+
+    Arrays are intervals by elements, in the limit's own unit, with 0 inside the limit and NaN
+    where the voltage collapsed.
+    """
+
+    excess: dict[str, tuple[Sequence[str], Floats]]
+    columns: dict[str, Any]
+    """Those of `outcomes`."""
+
+    @property
+    def violated(self) -> Bools:
+        return self.columns["violated"]
+
+
+def find_violations(market: Market, flows: Sequence[PowerFlow]) -> Violations:
+    grid, bounds, margins = market.grid, market.bounds, market.site.settings.real_time
+    network, ratings = grid.network, grid.network.max_current_a
+    voltage = np.array([flow.voltage_pu for flow in flows])
+    current = np.array([flow.current_a for flow in flows])
+    import_kw = np.array([flow.import_kw for flow in flows])
+    collapsed = np.isnan(voltage[:, 0])
+
+    low = _beyond(grid.min_voltage_pu - voltage, _VOLTAGE_ROUND_OFF)
+    high = _beyond(voltage - grid.max_voltage_pu, _VOLTAGE_ROUND_OFF)
+    overload = _beyond(current / ratings - 1, _RATING_ROUND_OFF)
+    room_kw = _RATING_ROUND_OFF * np.maximum(np.abs(import_kw), _LEAST_SUPPLY_KW)
+    above = _beyond(import_kw - bounds.max_import_kw, room_kw)
+    below = _beyond(bounds.min_import_kw - import_kw, room_kw)
+    is_free = market.rules.supply.mode == "market"
+    supply = {"import": above, "export": below} if is_free else {"supply": above + below}
+    excess: dict[str, tuple[Sequence[str], Floats]] = {
+        "min_voltage": (network.voltages.names, low),
+        "max_voltage": (network.voltages.names, high),
+        "current": (network.currents.names, np.where(overload > 0, current - ratings, overload)),
+        **{kind: (["substation"], kw[:, None]) for kind, kw in supply.items()},
+    }
+
+    voltage_pu, share = np.maximum(low, high).max(axis=1), overload.max(axis=1, initial=0)
+    supply_kw = above + below
+    limit_kw = np.abs(np.clip(import_kw, bounds.min_import_kw, bounds.max_import_kw))
+    past_margin = (
+        (voltage_pu > margins.voltage_margin_pu)
+        | (share > margins.loading_margin)
+        | (supply_kw > np.maximum(margins.loading_margin * limit_kw, margins.floor_kw))
+    )
+    loading = 100 * (current / ratings).max(axis=1, initial=0)
+    columns = {
+        "violated": collapsed | (voltage_pu + share + supply_kw > 0),
+        "past_margin": collapsed | past_margin,
+        "collapsed": collapsed,
+        "voltage_excess_pu": voltage_pu,
+        "overload_pct": 100 * share,
+        "supply_excess_kw": np.where(collapsed, np.nan, supply_kw),
+        "min_voltage_pu": voltage.min(axis=1),
+        "max_voltage_pu": voltage.max(axis=1),
+        "max_loading_pct": loading if np.isfinite(ratings).any() else loading * np.nan,
+        "import_kw": np.where(collapsed, np.nan, import_kw),
+        "losses_kw": np.array([flow.losses_kw for flow in flows]),
+    }
+    return Violations(excess, columns)
+
+
+def _beyond(excess: Floats, round_off: Floats | float) -> Floats:
+    return np.where(excess <= round_off, 0.0, excess)
+
+
+def element_rows(
+    market: Market, violations: Violations, limits: Sequence[Limit], hours: float
+) -> Iterator[dict[str, Any]]:
+    """Rows of `elements`, yet to be added up: for each limit broken, and each time one binds."""
+    for kind, (names, excess) in violations.excess.items():
+        counts = (excess > 0).sum(axis=0)
+        for at in np.flatnonzero(counts).tolist():
+            found = {
+                "violation_hours": counts[at] * hours,
+                "worst_excess": np.nanmax(excess[:, at]),
+            }
+            yield _row(market, names[at], kind) | found
+    for limit in limits:
+        if limit.kind != "budget":
+            found = {"binding_hours": hours, "relief_value": limit.shadow_price * hours}
+            yield _row(market, limit.element, limit.kind) | found
+
+
+def _row(market: Market, element: str, kind: str) -> dict[str, Any]:
+    unit, feeder = _UNITS.get(kind, "kW"), market.feeder
+    branch = feeder.gauge_branches.get(element) if unit == "A" else None
+    return {
+        "element": element,
+        "kind": kind,
+        "bus": feeder.gauge_buses.get(element) if unit == "pu" else None,
+        "branch": branch.name if branch else None,
+        "unit": unit,
+        "binding_hours": 0.0,
+        "violation_hours": 0.0,
+        "worst_excess": 0.0,
+        "relief_value": None,
+    }
