@@ -1,7 +1,7 @@
 """The unit of work: a few days, replayed, validated and saved by whichever process gets them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from importlib.metadata import version
 from pathlib import Path
@@ -55,7 +55,7 @@ class _Day:
 def replay_chunk(chunk: Chunk, on_day: Callable[[], None] = lambda: None) -> None:
     """Replay a few days and save their tables."""
     _require_shared(chunk)
-    site, feeder, band = chunk.site, chunk.feeder, chunk.site.settings.feeder
+    site, feeder, band = _responding(chunk.site), chunk.feeder, chunk.site.settings.feeder
     connections = connect(feeder, chunk.roster)
     grid = Grid(feeder.network, connections, band.min_voltage_pu, band.max_voltage_pu)
     market = Market(site, feeder, chunk.roster, grid, site.settings.rules())
@@ -70,6 +70,12 @@ def replay_chunk(chunk: Chunk, on_day: Callable[[], None] = lambda: None) -> Non
     stamp = chunk.stamp | {key: found for key, found in seen if found != chunk.stamp[key]}
     in_advance = sorted({quantity for day in days for quantity in day.known_in_advance})
     checkpoints.save(chunk.folder, _validate_all(market, days), stamp, in_advance)
+
+
+def _responding(site: Site) -> Site:
+    """Simulated meters read the response to prices, whatever the site's real ones do."""
+    real_time = site.settings.real_time.model_copy(update={"responding": True})
+    return replace(site, settings=site.settings.model_copy(update={"real_time": real_time}))
 
 
 def _require_shared(chunk: Chunk) -> None:

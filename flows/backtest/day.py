@@ -52,7 +52,7 @@ def _parts(market: Market, policies: Sequence[Policy], inputs: DayInputs) -> Ite
 
     replay = replay_no_market(lenient, inputs, homes)
     no_market = score_day(lenient, inputs, homes, replay)
-    yield _labelled(_settled(market, replay), NO_MARKET, stage)
+    yield _labelled(settlement_tables(market, replay.settlement), NO_MARKET, stage)
     yield score_tables(lenient, no_market, no_market, hours, {"policy": NO_MARKET, "stage": stage})
     for policy in policies:
         fairness = replace(market.rules.fairness, policy=policy)

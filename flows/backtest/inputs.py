@@ -20,6 +20,7 @@ from flows.inputs import (
 from flows.market import Market
 from forecasts.interface import Quantity, Reading, Source, SourceUnavailableError
 from forecasts.sources import ArraySource, open_forecast
+from forecasts.sources.files import FileSource
 from forecasts.sources.series_source import NoDataError
 from forecasts.timegrid import Period
 
@@ -47,6 +48,24 @@ class Meter:
     def fingerprint(self) -> str:
         return self.source.fingerprint()
 
+    def is_prompt(self, period: Period) -> bool:
+        """Whether every value is known as soon as its interval ends.
+
+        One that is interpolated, or cut from a longer reading, has to wait for later data.
+        """
+        source = self.source
+        if not isinstance(source, FileSource) or source.role.settings.max_gap_minutes:
+            return isinstance(source, ArraySource)
+        try:
+            parts = source.series(period).parts
+        except FairfeederError:
+            return False
+        first, seconds = period.first_second, period.seconds
+        return all(
+            np.array_equal((part.starts - first) // seconds, (part.ends - 1 - first) // seconds)
+            for part in parts
+        )
+
 
 @dataclass(frozen=True)
 class DayInputs:
@@ -54,7 +73,7 @@ class DayInputs:
     """As of gate closure."""
     baseline: Conditions | None
     """The measurements; None at a site that has none."""
-    sources: Sources
+    forecasters: Mapping[Quantity, Source]
     meters: Mapping[Quantity, Meter]
     warnings: tuple[str, ...]
     known_in_advance: tuple[Quantity, ...]
@@ -62,17 +81,19 @@ class DayInputs:
 
     @property
     def has_newer_forecasts(self) -> bool:
-        sources = self.sources.forecasts.values()
+        sources = self.forecasters.values()
         return any(not isinstance(s, KeptForecast) or s.revisions for s in sources)
 
-    def blank_readings(self) -> Conditions:
-        """Readings to be filled in as the day goes by, which the meters show from now on."""
+    def start_simulation(self) -> tuple[Conditions, Sources]:
+        """Readings to be filled in as the day goes by, and sources whose meters show them."""
         assert self.baseline is not None
         unread = np.full(self.baseline.demand_kw.shape, np.nan)
         readings = replace(self.baseline, demand_kw=unread, pv_kw=unread.copy())
+        meters: dict[Quantity, Source] = {}
         for quantity, meter in self.meters.items():
             meter.simulated = ArraySource(readings.period, values_of(readings, quantity))
-        return readings
+            meters[quantity] = meter.simulated if meter.is_prompt(readings.period) else meter
+        return readings, Sources(self.forecasters, meters, unread.shape[1])
 
 
 class InputReader:
@@ -123,7 +144,7 @@ class InputReader:
         return DayInputs(
             forecast,
             baseline,
-            Sources(forecasts, meters, count),
+            forecasts,
             meters,
             (*warnings, *forecast.warnings, *(baseline.warnings if baseline else ())),
             tuple(name for name, kept in firsts.items() if kept.first.known_in_advance),

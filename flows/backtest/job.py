@@ -3,7 +3,8 @@
 import logging
 import math
 import shutil
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from datetime import UTC, date, datetime
 from importlib.metadata import version
@@ -65,8 +66,7 @@ def carry_out(site: Site, request: Request, tasks: Tasks | None = None) -> JobRe
         chunks = _chunks(market, request, stamp, folder)
         gathered = _Gathered(staged)
         with closing(_in_order(request, chunks, tasks or PlainTasks())) as finished:
-            for chunk in finished:
-                gathered.add(chunk)
+            gathered.add_all(finished)
         if "outcomes" not in gathered.small:
             # A source that did not answer may do so next time, so there is nothing to resume.
             shutil.rmtree(folder)
@@ -168,7 +168,16 @@ class _Gathered:
         self.known_in_advance: set[str] = set()
         self.changed: set[str] = set()
 
-    def add(self, chunk: Chunk) -> None:
+    def add_all(self, chunks: Iterable[Chunk]) -> None:
+        """Parquet is written outside Python's lock, so a thread does it during the next chunk."""
+        with ThreadPoolExecutor(1) as writer:
+            writing = writer.submit(lambda: None)
+            for chunk in chunks:
+                writing.result()
+                writing = writer.submit(self._add, chunk)
+            writing.result()
+
+    def _add(self, chunk: Chunk) -> None:
         note = checkpoints.read_note(chunk.folder)
         self.known_in_advance.update(note.known_in_advance)
         self.changed |= _changes(chunk, note.stamp)

@@ -14,7 +14,7 @@ from core.market.terms import Households
 from core.settlement import settle
 from flows.backtest.inputs import DayInputs
 from flows.billing import Settlement, bill_day
-from flows.inputs import Conditions, pull_forecasts, pull_readings
+from flows.inputs import Conditions, Sources, pull_forecasts, pull_readings
 from flows.market import Market
 from flows.outlook import Verdict, amend_plan, check_plan, first_open, reading_window
 from flows.plan import Interval, Plan, Published, clear_day
@@ -85,11 +85,12 @@ def _live_through(
     period, baseline = inputs.forecast.period, inputs.baseline
     if baseline is None:
         return _as_planned(market, day_ahead)
-    plan, readings = day_ahead, inputs.blank_readings()
+    plan, (readings, sources) = day_ahead, inputs.start_simulation()
     consumption, pv = np.empty((2, *baseline.demand_kw.shape))
     reoptimised = np.zeros(len(period), bool)
     for i, second in enumerate(period.edges[:-1].tolist()):
-        if is_checked and (verdict := _check(market, inputs, plan, moment_at(second))).triggers:
+        at = moment_at(second)
+        if is_checked and (verdict := _check(market, inputs, sources, plan, at)).triggers:
             plan, reoptimised[i] = plan.overlaid(_amend(market, plan, verdict)), True
         prices = plan.intervals[i].published.dlmp[market.roster.aggregator]
         consumption[i], pv[i] = respond(homes[i], prices, market.rules)
@@ -99,8 +100,10 @@ def _live_through(
     return Replay(day_ahead, plan, reoptimised, consumption, pv, readings, settlement)
 
 
-def _check(market: Market, inputs: DayInputs, plan: Plan, at: datetime) -> Verdict:
-    period, sources, newer = plan.forecast.period, inputs.sources, None
+def _check(
+    market: Market, inputs: DayInputs, sources: Sources, plan: Plan, at: datetime
+) -> Verdict:
+    period, newer = plan.forecast.period, None
     window = period[reading_window(period, at, market.site.settings.real_time)]
     metered = sources if len(window) else replace(sources, measurements={})
     if inputs.has_newer_forecasts:
