@@ -56,7 +56,7 @@ def yield_per_kwp(
         beam = (total - diffuse) / np.maximum(np.cos(np.radians(zenith)), _LOWEST_SUN_COSINE)
     else:
         beam = weather.direct_normal[:, None]
-    above_air = pvlib.irradiance.get_extra_radiation(position.index).to_numpy()[:, None]
+    above_air = pvlib.irradiance.get_extra_radiation(position.index.day_of_year.to_numpy())[:, None]
     beam = np.clip(beam, 0, above_air) * (zenith < 90)
 
     plane = pvlib.irradiance.get_total_irradiance(

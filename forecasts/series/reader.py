@@ -59,6 +59,7 @@ def read_series(data: bytes, name: str, settings: SourceSettings, wanted: Wanted
     if not len(table):
         raise EmptyTableError(Problem(name, "", "The table has no rows.", "Export it again."))
     rows = select_rows(table, settings)
+    limits.check_stamped_rows(name, len(rows))
     times = find_time_columns(table, rows, settings.time_column, wanted.households)
     layout = find_layout(table, rows, times.every, settings, wanted.quantity, wanted.households)
     is_long = layout.household_column is not None

@@ -1,6 +1,5 @@
 """A source that has another to stand in for it."""
 
-import logging
 from dataclasses import replace
 from datetime import datetime
 
@@ -11,8 +10,6 @@ from forecasts.addresses import redact
 from forecasts.interface import Reading, SourceUnavailableError
 from forecasts.sources.base import SiteSource
 from forecasts.timegrid import Period
-
-_log = logging.getLogger("fairfeeder.sources")
 
 
 class WithFallback(SiteSource):
@@ -56,7 +53,6 @@ class WithFallback(SiteSource):
 
     def _marked(self, reading: Reading, cause: str) -> Reading:
         sentence = f"{self.role.key} used its fallback, {self._name}. {cause.splitlines()[0]}"
-        _log.info("%s", sentence)
         whole = f"{sentence} {reading.fallback}" if reading.fallback else sentence
         return replace(
             reading,

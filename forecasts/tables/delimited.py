@@ -72,6 +72,8 @@ class Delimited(Cells):
 
     def place(self, row: int) -> str:
         record = self._filled[row]
+        if not len(self._joined):
+            return f"line {record + 1}"
         earlier = self._joined - np.arange(len(self._joined)) <= record
         return f"line {record + np.count_nonzero(earlier) + 1}"
 

@@ -68,15 +68,15 @@ def find_header(cells: Cells, expect: frozenset[str], is_stamp: StampTest | None
         names = [f"column {number + 1}" for number in range(len(head[first_stamp]))]
         return _header(None, names, [], first_stamp, 1)
     # Export details may name a household too, so an earlier row has to match more than one name.
-    row = max(reversed(named), key=lambda row: max(matches(row), 1))
+    row = named[0] if len(named) == 1 else max(named[::-1], key=lambda row: max(matches(row), 1))
     units = next((head[at] for at in range(row + 1, first_stamp) if _is_units(head[at])), [])
     titles = tuple({tidy(cell): None for line in head[:row] for cell in line})
     return replace(_header(row, head[row], units, first_stamp, 1), titles=titles)
 
 
 def _header(row: int | None, names: list[str], units: list[str], first: int, fit: int) -> Header:
-    padded = [*units, *[""] * (len(names) - len(units))][: len(names)]
-    return Header(row, tuple(map(tidy, names)), tuple(map(tidy, padded)), first, fit)
+    padded = [*map(tidy, units), *[""] * (len(names) - len(units))][: len(names)]
+    return Header(row, tuple(map(tidy, names)), tuple(padded), first, fit)
 
 
 def _filled(row: list[str]) -> int:
@@ -90,7 +90,9 @@ def _is_units(row: list[str]) -> bool:
 def _cannot_be_data(row: list[str]) -> bool:
     """A lone letter is as likely a bus as amperes, and `(1.5)` is a number."""
     words = any(len(cell.strip()) > 1 and not is_missing(cell) for cell in row)
-    return words and not any(letter.isdigit() for cell in row for letter in cell)
+    if not words:
+        return bool(row) and all(map(is_missing, row))
+    return not any(letter.isdigit() for cell in row for letter in cell)
 
 
 def _first_stamped_row(head: list[list[str]], is_stamp: StampTest) -> int | None:

@@ -11,6 +11,7 @@ MAX_COLUMNS = 1_000_000
 MAX_WORKBOOK_BYTES = 2 * GIB
 """Unpacked."""
 _MEMORY_SHARE = 0.5
+_BYTES_PER_STAMPED_ROW = 256
 
 
 def byte_limit() -> int:
@@ -35,5 +36,12 @@ def check_shape(name: str, rows: int, columns: int) -> None:
         _refuse(name, f"It has {rows * columns:,} cells; the limit is {MAX_CELLS:,}.")
 
 
-def _refuse(name: str, message: str) -> None:
-    raise InputError(Problem(name, "", message, "Keep only the part that is needed."))
+def check_stamped_rows(name: str, rows: int) -> None:
+    limit = byte_limit() // _BYTES_PER_STAMPED_ROW
+    if rows > limit:
+        fix = "Give each household a column, or keep only the part that is needed."
+        _refuse(name, f"It has {rows:,} rows; the limit here is {limit:,}.", fix)
+
+
+def _refuse(name: str, message: str, fix: str = "Keep only the part that is needed.") -> None:
+    raise InputError(Problem(name, "", message, fix))

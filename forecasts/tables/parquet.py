@@ -1,5 +1,8 @@
 """Parquet files, whose columns have names and types already."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -10,6 +13,8 @@ from forecasts.tables.cells import TEXT, Cells
 from forecasts.tables.limits import check_bytes, check_shape
 
 _NUMBER_BYTES = 8
+_COLUMNS_AT_ONCE = 1000
+_MAX_READS = 10
 
 
 class Parquet(Cells):
@@ -27,13 +32,12 @@ class Parquet(Cells):
             rows, columns = file.metadata.num_rows, file.metadata.num_columns
             check_shape(name, rows, columns)
             check_bytes(name, rows * columns * _NUMBER_BYTES)
-            table = file.read()
+            self.names: list[str] = file.schema_arrow.names
+            self._columns = list(_read_columns(file, self.names))
         except (pa.ArrowException, OSError) as error:
             message = f"The Parquet file is damaged: {error}"
             raise InputError(Problem(name, "", message, "Write it again.")) from None
-        self.names = table.column_names
-        self.count = table.num_rows
-        self._columns = table.columns
+        self.count = rows
 
     def row(self, row: int) -> list[str]:
         return self.text(np.array([row]), np.arange(len(self.names))).to_pylist()
@@ -62,6 +66,18 @@ class Parquet(Cells):
 
     def place(self, row: int) -> str:
         return f"row {row + 1}"
+
+
+def _read_columns(file: Any, names: list[str]) -> Iterator[pa.ChunkedArray]:
+    """A few at a time, because each column being read holds buffers far larger than a day of it."""
+    if len(set(names)) < len(names):
+        yield from file.read().columns
+        return
+    # Each read also walks the whole schema, so their number is bounded.
+    size = max(_COLUMNS_AT_ONCE, len(names) // _MAX_READS)
+    for first in range(0, len(names), size):
+        chosen = names[first : first + size]
+        yield from file.read(chosen, use_threads=False).select(chosen).columns
 
 
 def _as_text(cells: pa.Array) -> pa.Array:

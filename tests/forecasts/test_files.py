@@ -62,6 +62,15 @@ def test_every_layout_gives_the_same_demand(site, layout):
     assert_array_equal(site.read("demand", LAYOUTS[layout](*frames()), AUTUMN).values, loads(25))
 
 
+@pytest.mark.parametrize("save", [pd.DataFrame.to_csv, pd.DataFrame.to_parquet])
+def test_a_table_wider_than_one_read(tmp_path, save):
+    names = [f"H{n}" for n in range(1200)]
+    site = Site(tmp_path, text(["household", "bus"], [[name, "a"] for name in names]))
+    values = np.random.default_rng(0).uniform(0.1, 3, (24, 1200)).round(3)
+    frame = pd.DataFrame(values, pd.DatetimeIndex(moments(MAY_23)[:-1]), names)
+    assert_array_equal(site.read("demand", save(frame.iloc[:, ::-1])).values, values)
+
+
 def test_a_household_may_be_named_like_a_time_column(tmp_path):
     site = Site(tmp_path, "household,bus\nHE,a\nRepeater,a\nShed,b\n")
     content = text(["time", "HE", "Repeater"], [[row[0], 3, 1] for row in wide_rows()[0]])
@@ -344,6 +353,12 @@ def test_a_file_is_parsed_once_until_it_changes(site, monkeypatch):
     assert source.fingerprint() != before
 
 
+def test_a_long_table_that_would_not_fit_in_memory_is_refused(site, monkeypatch):
+    monkeypatch.setattr("forecasts.tables.limits.MAX_BYTES", 10_000)
+    with pytest.raises(InputError, match="75 rows; the limit here is 39"):
+        site.read("demand", frames()[1].to_csv(), AUTUMN)
+
+
 def test_check_is_told_how_the_file_was_understood(site):
     rows = [[f"{at:%F %R}", 250, 250, 250] for at in moments(MAY_23, 2, 15)[:-1]]
     del rows[100]
@@ -367,7 +382,7 @@ def test_the_measured_sites_read_as_pandas_reads_them(tmp_path, name):
     folder = shared_path(f"sites/{name}")
     site = Site(tmp_path, (folder / "households.csv").read_bytes())
     for quantity in ("demand", "pv"):
-        frame = pd.read_csv(folder / f"{quantity}.csv", index_col=0, float_precision="round_trip")
+        frame = pd.read_csv(folder / f"{quantity}.csv", index_col=0)
         frame.index = pd.to_datetime(frame.index, utc=True)
         expected = frame.reindex(columns=site.context.roster.households, fill_value=0)
         source = site.forecast(quantity, path=str(folder / f"{quantity}.csv"), unit="kW")

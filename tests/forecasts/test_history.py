@@ -103,7 +103,7 @@ def test_a_new_roof_borrows_by_its_size_and_no_roof_stays_at_zero(tmp_path):
 
 def test_weekends_and_a_change_of_level_show(site):
     source = meters(last=date(2024, 5, 25))
-    source.values[source.period.starts.tz_convert(BERLIN).weekday >= 5] *= 2
+    source.values[source.period.starts.tz_convert(BERLIN).day_of_week >= 5] *= 2
     friday, saturday = (forecast(site, source, day=date(2024, 5, day)).values for day in (24, 25))
     assert (saturday > 1.1 * friday).all()
     source = meters()

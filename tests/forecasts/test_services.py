@@ -268,6 +268,7 @@ def test_recorded_quarter_hours_of_instant_radiation(tmp_path, server):
     assert_allclose(flat, 5 * 0.86 * 1.1 * (radiation[1:] + radiation[:-1]) / 2000, 0.08, 0.06)
 
 
+@pytest.mark.filterwarnings("ignore:DatetimeIndex.dayofyear")  # In pvlib, on pandas 3.
 def test_a_clear_25_hour_day_matches_pvlibs_own_chain_run_by_the_minute(tmp_path, server):
     site, day = Site(tmp_path, ROOFS), date(2024, 10, 27)
     edges = moments(day)

@@ -61,6 +61,8 @@ SAME = {
     "titles over semicolons": "Lines, built\nBy us, today\nname;r_ohm\n007;0,5\nMüller;1234,25\n",
     "declared separator": "sep=;\nname;r_ohm\n007;0.5\nMüller;1234.25\n",
     "units": "name,r_ohm\n,ohm\n007,0.5 ohm\nMüller,1.23425e3\n",
+    "dashes for units": "name,r_ohm\n-,-\n007,0.5\nMüller,1234.25\n",
+    "code fence": f"```csv\n{CLEAN}```\n",
     "comments and totals": "name,r_ohm\n007,0.5\n# a note, here\nMüller,1234.25\nTotal,1234.75\n",
     "joined files": "name,r_ohm\n007,0.5\n\ufeffname,r_ohm\nMüller,1234.25\n",
     "guarded zeros": 'name,r_ohm,\n="007",0.5,\nMüller,1234.25,\n',
