@@ -12,8 +12,8 @@ from core.arrays import Complexes, Floats
 from core.errors import PowerFlowError
 from core.network import GROUND, Connection, Network, Terminal
 
-# Up to this many entries, a dense product beats a sparse solve.
-_DENSE_ENTRIES = 150_000
+# Up to about this many multiplications a round, dense sensitivities beat sparse ones.
+_DENSE_WORK = 3_000_000
 _MAX_SWEEPS = 300
 # Relative change of the terminal voltages at which a power flow has settled.
 _SETTLED = 1e-13
@@ -76,7 +76,7 @@ class Grid:
         self.supply_voltage_rows = slice(self.gauge_count, self.gauge_count + at_supply.shape[0])
         self.supply_current_rows = slice(self.supply_voltage_rows.stop, None)
         # A load on a supply node draws through the meter without passing through any branch.
-        self._metered_directly = sparse.vstack(
+        self.metered_directly = sparse.vstack(
             [
                 sparse.csr_array((self.supply_voltage_rows.stop, len(terminals))),
                 at_supply @ incidence.T,
@@ -86,20 +86,21 @@ class Grid:
 
         free = np.setdiff1d(np.arange(node_count), network.source_nodes)
         rows = sparse.csr_array(network.admittance, dtype=complex)[free]
-        self._factors = splu(rows[:, free].tocsc(), permc_spec="MMD_AT_PLUS_A")
+        self.free_admittance = rows[:, free]
+        self.factors = splu(self.free_admittance.tocsc(), permc_spec="MMD_AT_PLUS_A")
         no_load = np.zeros(node_count, complex)
         no_load[network.source_nodes] = network.source_voltage
-        no_load[free] = self._factors.solve(-(rows @ no_load))
-        self._no_load_terminals = incidence @ no_load
-        self._no_load_size = float(np.linalg.norm(self._no_load_terminals)) ** 2
+        no_load[free] = self.factors.solve(-(rows @ no_load))
+        self.no_load_terminals = incidence @ no_load
+        self._no_load_size = float(np.linalg.norm(self.no_load_terminals)) ** 2
         self._no_load_phasors = gauges @ no_load
-        self._incidence = incidence[:, free]
-        self._incidence_t = self._incidence.T.tocsr()
-        self._gauges = gauges[:, free]
+        self.incidence = incidence[:, free]
+        self._incidence_t = self.incidence.T.tocsr()
+        self.gauges = gauges[:, free]
 
         self.impedance: Complexes | None = None
         self.transfer: Complexes | None = None
-        if len(terminals) * (len(terminals) + gauges.shape[0]) <= _DENSE_ENTRIES:
+        if len(terminals) ** 2 * (4 * len(terminals) + gauges.shape[0]) <= _DENSE_WORK:
             identity = np.eye(len(terminals), dtype=complex)
             self.impedance, self.transfer = self.drop(identity), self.shift(identity)
             self.shares = self.shares.toarray()
@@ -108,27 +109,14 @@ class Grid:
         """How far the terminals' voltages fall when they draw these currents."""
         if self.impedance is not None:
             return self.impedance.dot(current)
-        return self._incidence @ self._factors.solve(self._incidence_t @ current)
-
-    def drop_adjoint(self, weights: Complexes) -> Complexes:
-        """The transpose of `drop`."""
-        if self.impedance is not None:
-            return self.impedance.T.dot(weights)
-        return self._incidence @ self._factors.solve(self._incidence_t @ weights, "T")
+        return self.incidence @ self.factors.solve(self._incidence_t @ current)
 
     def shift(self, current: Complexes) -> Complexes:
         """How far the gauges' phasors move when the terminals draw these currents."""
         if self.transfer is not None:
             return self.transfer.dot(current)
-        fall = self._factors.solve(self._incidence_t @ current)
-        return self._metered_directly @ current - self._gauges @ fall
-
-    def shift_adjoint(self, weights: Complexes) -> Complexes:
-        """The transpose of `shift`."""
-        if self.transfer is not None:
-            return self.transfer.T.dot(weights)
-        fall = self._factors.solve(self._gauges.T @ weights, "T")
-        return self._metered_directly.T @ weights - self._incidence @ fall
+        fall = self.factors.solve(self._incidence_t @ current)
+        return self.metered_directly @ current - self.gauges @ fall
 
     @cached_property
     def base_case(self) -> PowerFlow:
@@ -141,7 +129,7 @@ class Grid:
     ) -> PowerFlow:
         """Solve the AC power flow for what each aggregator draws, starting from `near`."""
         kva = self.shares.dot(power_kw + 1j * reactive_kvar) + self._background_kva
-        voltage = self._settle(kva, near.terminal_voltage if near else self._no_load_terminals)
+        voltage = self._settle(kva, near.terminal_voltage if near else self.no_load_terminals)
         phasors = self._no_load_phasors + self.shift((kva / voltage).conj())
         magnitudes = np.abs(phasors)
         import_kw = float(
@@ -158,7 +146,7 @@ class Grid:
         )
 
     def _settle(self, kva: Complexes, voltage: Complexes) -> Complexes:
-        no_load = self._no_load_terminals
+        no_load = self.no_load_terminals
         size = self._no_load_size
         previous = np.inf
         for sweep in range(_MAX_SWEEPS):

@@ -4,30 +4,33 @@ The quantities are the voltage gauges, the current gauges and the import, in tha
 
 With `U` the terminal voltages, `S` their loads and `j` the change in `S / U`, a change `dp` gives
 `j = shares @ dp / U + (S / U**2) * (Z @ conj(j))`. A small feeder solves that for every aggregator
-at once. A large one iterates it, or its adjoint, only for what is asked.
+at once. A large one solves its sparse form, or the adjoint, only for what is asked.
 """
 
-from collections.abc import Callable
+from typing import TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg.lapack import zgesv
+from scipy.sparse import csr_array
 
 from core.alma.problem import Curvature
 from core.arrays import Complexes, Floats, Ints
 from core.grid import Grid, PowerFlow
+from core.tangent import Tangent, TangentPattern
 
 _LOSS_MODES = 12
 _BENT_GAUGES = 8
-_SETTLED = 1e-10
-_MAX_SWEEPS = 200
 _TINY = 1e-200
+
+_Modes: TypeAlias = tuple[Floats, Floats, Complexes, Floats]
+_prepared: WeakKeyDictionary[Grid, tuple[TangentPattern, _Modes, csr_array]] = WeakKeyDictionary()
 
 
 class DenseSensitivities:
     def __init__(self, grid: Grid, flow: PowerFlow) -> None:
         assert grid.impedance is not None and grid.transfer is not None
-        self._grid, self._flow = grid, flow
+        self._grid, self._flow, self._transfer = grid, flow, grid.transfer
         inverse = self._inverse = (1.0 / flow.terminal_voltage)[:, None]
         coupling = (flow.terminal_kva[:, None] * inverse * inverse) * grid.impedance
         direct = grid.shares * inverse
@@ -44,7 +47,7 @@ class DenseSensitivities:
     def curvature(self, weights: Floats) -> Curvature:
         """The Hessian of the quantities' weighted sum."""
         grid = self._grid
-        adjoint = grid.shift_adjoint(self._along * _by_phasor(grid, weights)).conj()
+        adjoint = (self._along * _by_phasor(grid, weights)).dot(self._transfer).conj()
         half = (self._change * (adjoint[:, None] * self._inverse)).T.dot(grid.drop(self._current))
         dense = half.real + half.real.T
         bent = weights[:-1].nonzero()[0]
@@ -59,7 +62,10 @@ class SparseSensitivities:
     def __init__(self, grid: Grid, flow: PowerFlow) -> None:
         self._grid, self._flow = grid, flow
         self._inverse = 1.0 / flow.terminal_voltage
-        self._coupling = (flow.terminal_kva * self._inverse**2)[:, None]
+        if grid not in _prepared:
+            _prepared[grid] = TangentPattern(grid), _loss_modes(grid), grid.shares.T.tocsr()
+        pattern, self._modes, self._owners = _prepared[grid]
+        self._tangent = Tangent(pattern, flow.terminal_kva * self._inverse**2)
         self._along = _along(grid, flow)
         only_import = np.zeros(grid.gauge_count + 1)
         only_import[-1] = 1.0
@@ -67,20 +73,18 @@ class SparseSensitivities:
 
     def gradient(self, weights: Floats) -> Floats:
         """Of the quantities' weighted sum."""
-        return self._pull_back((self._along * _by_phasor(self._grid, weights))[:, None])[0]
+        return self._owners @ self._marginal(weights).real
 
     def gradients(self, gauges: Ints, turn: complex = 1.0) -> Floats:
         """A row for each gauge. A `turn` of `-1j` gives its phasor's sideways movement instead."""
-        seeds = np.zeros((len(self._along), len(gauges)), complex)
-        seeds[gauges, np.arange(len(gauges))] = turn * self._along[gauges]
-        return self._pull_back(seeds)
+        adjoints = self._tangent.gauge_adjoints(gauges, turn * self._along[gauges])
+        return (self._owners @ (adjoints * self._inverse.conj()[:, None]).real).T
 
     def change(self, step_kw: Floats) -> Floats:
         """Of every quantity, to first order."""
         grid = self._grid
-        direct = (grid.shares.dot(step_kw) * self._inverse)[:, None]
-        change = _fixed_point(direct, lambda j: self._coupling * grid.drop(j.conj()))
-        moved = (self._along * grid.shift(change[:, 0].conj())).real
+        current = (grid.shares @ step_kw) * self._inverse.conj()
+        moved = (self._along * self._tangent.shift(current)).real
         return np.append(moved[: grid.gauge_count], moved[grid.gauge_count :].sum())
 
     def curvature(self, weights: Floats) -> Curvature:
@@ -89,9 +93,8 @@ class SparseSensitivities:
         It only steers the steps, so leaving out the rest costs rounds, not accuracy.
         """
         grid = self._grid
-        modes, spread, drops, remainder = _loss_modes(grid)
-        adjoint = grid.shift_adjoint(self._along * _by_phasor(grid, weights)).conj()
-        marginal = adjoint * self._inverse
+        modes, spread, drops, remainder = self._modes
+        marginal = self._marginal(weights)
         half = ((spread * (marginal * self._inverse)[:, None]).T @ drops).real
         size = np.abs(self._flow.phasors[: grid.gauge_count]) + _TINY
         bends = np.where(np.arange(grid.gauge_count) < grid.voltage_count, 0, weights[:-1] / size)
@@ -100,14 +103,14 @@ class SparseSensitivities:
         core = np.diag(np.concatenate([np.zeros(len(modes)), bends[bent]]))
         core[: len(modes), : len(modes)] = half + half.T
         factors = np.vstack([modes, self.gradients(bent, -1j)]) if len(bent) else modes
-        return Curvature(2 * remainder * np.abs(grid.shares.T.dot(marginal).real), factors, core)
+        return Curvature(2 * remainder * np.abs(self._owners @ marginal.real), factors, core)
 
-    def _pull_back(self, seeds: Complexes) -> Floats:
-        grid = self._grid
-        adjoint = _fixed_point(
-            grid.shift_adjoint(seeds).conj(), lambda z: grid.drop_adjoint(self._coupling * z).conj()
+    def _marginal(self, weights: Floats) -> Complexes:
+        """By terminal; its real part is the weighted sum's derivative by power drawn there."""
+        return (
+            self._tangent.adjoint(self._along * _by_phasor(self._grid, weights)).conj()
+            * self._inverse
         )
-        return grid.shares.T.dot((adjoint * self._inverse[:, None]).real).T
 
 
 def _along(grid: Grid, flow: PowerFlow) -> Complexes:
@@ -129,41 +132,23 @@ def _by_phasor(grid: Grid, weights: Floats) -> Floats:
     return spread
 
 
-def _fixed_point(constant: Complexes, feedback: Callable[[Complexes], Complexes]) -> Complexes:
-    """Sum the series that solves `x = constant + feedback(x)`; it shrinks as the power flow does."""
-    total, term = constant.copy(), constant
-    enough = _SETTLED * np.abs(constant).max(axis=0)
-    for _ in range(_MAX_SWEEPS):
-        term = feedback(term)
-        total += term
-        if (np.abs(term).max(axis=0) <= enough).all():
-            break
-    return total
+def _loss_modes(grid: Grid) -> _Modes:
+    """The patterns of load that lose most, their terminal loads and drops, and what they leave out."""
+    count = len(grid.connections)
+    inverse = (1.0 / grid.no_load_terminals)[:, None]
 
+    def drops(patterns: Floats) -> Complexes:
+        return grid.drop(grid.shares.dot(patterns) * inverse.conj())
 
-_modes: WeakKeyDictionary[Grid, tuple[Floats, Floats, Complexes, Floats]] = WeakKeyDictionary()
+    def losses(patterns: Floats) -> Floats:
+        return grid.shares.T.dot((drops(patterns) * inverse).real)
 
-
-def _loss_modes(grid: Grid) -> tuple[Floats, Floats, Complexes, Floats]:
-    """The patterns of load that lose most, their terminal loads and drops, and each own remainder."""
-    if grid not in _modes:
-        count = len(grid.connections)
-        inverse = (1.0 / grid.base_case.terminal_voltage)[:, None]
-
-        def drops(patterns: Floats) -> Complexes:
-            return grid.drop(grid.shares.dot(patterns) * inverse.conj())
-
-        def losses(patterns: Floats) -> Floats:
-            return grid.shares.T.dot((drops(patterns) * inverse).real)
-
-        basis = np.random.default_rng(0).standard_normal((count, min(_LOSS_MODES, count)))
-        for _ in range(4):
-            basis = np.linalg.qr(losses(basis))[0]
-        own = np.empty(count)
-        for first in range(0, count, 64):
-            block = np.eye(count, min(64, count - first), -first)
-            own[first : first + 64] = (block * losses(block)).sum(axis=0)
-        captured = (basis @ (basis.T @ losses(basis)) * basis).sum(axis=1)
-        remainder = np.maximum(own - captured, 0.0)
-        _modes[grid] = basis.T, grid.shares.dot(basis), drops(basis), remainder
-    return _modes[grid]
+    basis = np.random.default_rng(0).standard_normal((count, min(_LOSS_MODES, count)))
+    for _ in range(4):
+        basis = np.linalg.qr(losses(basis))[0]
+    own = np.empty(count)
+    for first in range(0, count, 64):
+        block = np.eye(count, min(64, count - first), -first)
+        own[first : first + 64] = (block * losses(block)).sum(axis=0)
+    captured = (basis @ (basis.T @ losses(basis)) * basis).sum(axis=1)
+    return basis.T, grid.shares.dot(basis), drops(basis), np.maximum(own - captured, 0.0)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from core.alma.pinning import solve_program
 from core.alma.problem import FEASIBLE, Aim, Duals, Point, violation
-from core.alma.quadratic import Answer, Program, Slack, solve_on_rows, solve_program
+from core.alma.quadratic import Answer, Program, Slack, solve_on_rows
 from core.arrays import Floats, Ints, largest, smallest, some
 
 _ALL_ROWS = 300
@@ -186,6 +187,7 @@ class Model:
             self.lower,
             self.upper,
             slacks,
+            others,
             held,
             self.pinned,
         )

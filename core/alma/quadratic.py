@@ -4,7 +4,7 @@ maximise    gradient.d - d'Hd/2 - (the slacks' costs)
 subject to  rows @ d - slack_columns @ slacks <= room,  lower <= d <= upper,  slacks >= 0
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import daqp
 import numpy as np
@@ -13,8 +13,6 @@ from scipy.linalg.lapack import dposv
 from core.alma.problem import Curvature
 from core.arrays import Bools, Floats, smallest
 
-_DENSE_VARIABLES = 100
-_MAX_PINNING_PASSES = 25
 _APART = 1e-6
 _INFEASIBLE, _NOT_CONVEX = -1, -5
 # DAQP refuses a Hessian whose eigenvalues are much further apart than this.
@@ -36,6 +34,14 @@ class Slack:
     cost: float
     now: float
 
+    @property
+    def unit(self) -> float:
+        """DAQP needs curvature in every variable, so the cost gains `((slack - now) / unit)**2 / 2`.
+
+        Being centred on the present value, that leaves where the steps come to rest as it is.
+        """
+        return float((3.0 * (1.0 + self.now) / self.cost) ** 0.5)
+
 
 @dataclass(slots=True)
 class Program:
@@ -46,6 +52,8 @@ class Program:
     lower: Floats
     upper: Floats
     slacks: list[Slack]
+    goal_rows: int
+    """How many of the first rows compare goals; the rest are constraints."""
     held: Bools
     """Rows expected to stay active: along these the curvature may have any sign."""
     pinned: Floats
@@ -59,15 +67,6 @@ class Answer:
     multipliers: Floats
     wall_multipliers: Floats
     """Positive on an upper wall, negative on a lower one."""
-
-
-def solve_program(program: Program) -> Answer | None:
-    """None means that no step satisfies the rows."""
-    if program.curvature.dense is None and len(program.gradient) > _DENSE_VARIABLES:
-        settled, answer = _solve_by_pinning(program)
-        if settled:
-            return answer
-    return solve_dense(program)
 
 
 def solve_on_rows(curvature: Curvature, rows: Floats, room: Floats) -> tuple[Floats, Floats] | None:
@@ -88,13 +87,14 @@ def solve_on_rows(curvature: Curvature, rows: Floats, room: Floats) -> tuple[Flo
 
 
 def solve_dense(program: Program) -> Answer | None:
+    """None means that no step satisfies the rows."""
     curvature = program.curvature
     hessian = curvature.matrix()
     # Slopes span ten orders of magnitude, and DAQP's tolerances are absolute.
     root = np.sqrt(np.maximum(np.abs(hessian.diagonal()), np.abs(curvature.diagonal)))
     hessian /= root
     hessian /= root[:, None]
-    answer = _solve_scaled(
+    answer = solve_scaled(
         hessian,
         program.gradient / root,
         program.rows / root,
@@ -109,7 +109,7 @@ def solve_dense(program: Program) -> Answer | None:
     return answer
 
 
-def _solve_scaled(
+def solve_scaled(
     hessian: Floats,
     gradient: Floats,
     rows: Floats,
@@ -131,9 +131,7 @@ def _solve_scaled(
         matrix, wide = np.eye(total), np.zeros((len(room), total))
         matrix[:size, :size], wide[:, :size] = hessian, rows
         for index, slack in enumerate(program.slacks):
-            # DAQP needs curvature in every variable. Centred on the slack's present value,
-            # this one leaves the points where the steps come to rest as they are.
-            unit = units[index] = (3.0 * (1.0 + slack.now) / slack.cost) ** 0.5
+            unit = units[index] = slack.unit
             wide[slack.rows, size + index] = -unit
             linear[size + index] = slack.cost * unit - slack.now / unit
     solution, flag, duals = _daqp(matrix, linear, wide, above, below, count > 0)
@@ -189,49 +187,3 @@ def _convexified(
             break
     mirrored = (vectors * np.maximum(np.abs(values), _FLATTEST * np.abs(values).max())) @ vectors.T
     return mirrored, stiffness * distances @ normals
-
-
-def _solve_by_pinning(program: Program) -> tuple[bool, Answer | None]:
-    """Guess which variables end on a wall, solve for the rest, and correct the guess.
-
-    The free variables' step lies in the span of the gradient, the rows and the curvature's
-    factors, so the program that DAQP sees has that size, however many variables there are.
-    """
-    curvature = program.curvature
-    size = len(program.gradient)
-    factors = np.zeros((0, size)) if curvature.factors is None else curvature.factors
-    core = np.zeros((0, 0)) if curvature.core is None else curvature.core
-    if len(factors) + len(program.room) > size:
-        return False, None
-    root = np.sqrt(np.abs(curvature.diagonal))
-    factors, rows, gradient = factors / root, program.rows / root, program.gradient / root
-    lower, upper = program.lower * root, program.upper * root
-    span = np.vstack([gradient, rows, factors])
-    side = np.sign(program.pinned) * (np.where(program.pinned > 0, upper, lower) == 0)
-    unpinned = replace(program, pinned=np.zeros(0))
-    for _ in range(_MAX_PINNING_PASSES):
-        free = side == 0
-        step = np.where(free, 0.0, np.where(side > 0, upper, lower))
-        basis = np.linalg.qr(span[:, free].T)[0]
-        reduced = span[:, free] @ basis
-        reduced_factors = reduced[1 + len(rows) :]
-        unbounded = np.full(basis.shape[1], np.inf)
-        answer = _solve_scaled(
-            np.eye(basis.shape[1]) + reduced_factors.T @ core @ reduced_factors,
-            reduced[0] - reduced_factors.T @ (core @ (factors @ step)),
-            reduced[1 : 1 + len(rows)],
-            program.room - rows @ step,
-            -unbounded,
-            unbounded,
-            unpinned,
-        )
-        if answer is None:
-            return False, None
-        step[free] = basis @ answer.step
-        pull = gradient - step - (core @ (factors @ step)) @ factors - answer.multipliers @ rows
-        corrected = np.where(free, 1.0 * (step > upper) - (step < lower), side * (side * pull > 0))
-        if np.array_equal(corrected, side):
-            walls = np.where(free, 0.0, pull) * root
-            return True, Answer(step / root, answer.slacks, answer.multipliers, walls)
-        side = corrected
-    return False, None

@@ -185,12 +185,13 @@ class Aggregators:
         """Where each piece starts: in uptake, and in price."""
         self.ends = upper[end]
         table[:2] -= uptake
-        self.sharp: Bools = np.zeros((count, width + 1), bool)
-        """Whether the slope changes by orders of magnitude where each piece starts."""
-        regime = np.where(responsive, curtailing + (linear + hyperbolic > 0), -1.0)
-        self.sharp[:, 0], self.sharp[:, 1] = True, responsive[:, 0]
-        self.sharp[:, 2:] = regime[:, 1:] != regime[:, :-1]
-        self.sharp |= unused
+        self.sheer: Bools = unused.copy()
+        """Whether a piece starts where the aggregator begins or ceases to respond, or at its end."""
+        self.sheer[:, 0], self.sheer[:, 1] = True, responsive[:, 0]
+        self.sheer[:, 2:] |= responsive[:, 1:] != responsive[:, :-1]
+        self.sharp: Bools = self.sheer.copy()
+        """The same, or where PV begins or ceases to back off."""
+        self.sharp[:, 2:] |= curtailing[:, 1:] != curtailing[:, :-1]
 
     def pieces(self, index: Ints) -> Pieces:
         return Pieces(index, *self._table.take(self._offsets + index, axis=1))

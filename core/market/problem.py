@@ -118,7 +118,7 @@ class Stage:
     ) -> None:
         self.market, self.budget, self.fairness = market, budget, fairness
         self.least_welfare = least_welfare
-        self.walls = Walls(market.aggregators)
+        self.walls = Walls(market.aggregators, smooth=not budget and fairness is None)
 
     def at(self, uptake: Floats, near: "MarketPoint | None" = None) -> "MarketPoint | None":
         """`near` only speeds up the power flow."""

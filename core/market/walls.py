@@ -8,12 +8,17 @@ import numpy as np
 
 from core.arrays import Floats
 from core.market.aggregators import Aggregators, Pieces
+from core.market.terms import BACK_OFF_PRICE
 
 
 class Walls:
-    def __init__(self, aggregators: Aggregators) -> None:
+    def __init__(self, aggregators: Aggregators, smooth: bool) -> None:
+        """`smooth` says that the gradients have no jumps, as when only welfare counts.
+
+        A step may then run on into the PV back-off, where it can only fall short.
+        """
         self._aggregators = aggregators
-        self._stops = aggregators.sharp.copy()
+        self._stops = (aggregators.sheer if smooth else aggregators.sharp).copy()
         self._heading = np.zeros(len(self._stops), int)
         self._known: tuple[Pieces, Floats, Floats] | None = None
 
@@ -29,8 +34,10 @@ class Walls:
             aggregators = self._aggregators
             edges = aggregators.edges
             behind = np.arange(edges.shape[1]) <= pieces.index[:, None]
-            lower = np.where(self._stops & behind, edges, -np.inf).max(axis=1)
-            upper = np.where(self._stops > behind, edges, np.inf).min(axis=1)
+            backing_off = (pieces.price <= 0) & (pieces.price > -BACK_OFF_PRICE)
+            stops = self._stops | (aggregators.sharp & backing_off[:, None])
+            lower = np.where(stops & behind, edges, -np.inf).max(axis=1)
+            upper = np.where(stops > behind, edges, np.inf).min(axis=1)
             lower, upper = (
                 lower - pieces.uptake,
                 np.minimum(upper, aggregators.ends) - pieces.uptake,

@@ -1,0 +1,84 @@
+"""A large feeder's power flow, linearised and factorised at one operating point.
+
+With `E = S / U**2` at the terminals, extra terminal currents `i` lower the free nodes' voltages by
+`v`, where `Y v - C' conj(E) C conj(v) = C' i`. The conjugate makes that a real system of twice the
+size, whose pattern and ordering are worked out once for each grid.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from core.arrays import Complexes, Ints
+from core.grid import Grid
+
+
+class TangentPattern:
+    def __init__(self, grid: Grid) -> None:
+        order = np.argsort(grid.factors.perm_c)
+        admittance = grid.free_admittance[order][:, order].tocoo()
+        self.incidence = sparse.csr_array(grid.incidence[:, order])
+        self.incidence_t = sparse.csr_array(self.incidence.T)
+        self.gauges = sparse.csr_array(grid.gauges[:, order])
+        self.gauges_t = sparse.csr_array(self.gauges.T)
+        self.direct = grid.metered_directly
+        self.direct_t = sparse.csr_array(self.direct.T)
+
+        # Each terminal couples every pair of its own one or two nodes.
+        ends = self.incidence.tocoo()
+        same_terminal = sparse.csr_array((np.ones(ends.nnz), (np.arange(ends.nnz), ends.row)))
+        pairs = (same_terminal @ same_terminal.T).tocoo()
+        self._terminal = ends.row[pairs.row]
+        self._sign = ends.data[pairs.row] * ends.data[pairs.col]
+        rows = np.concatenate([admittance.row, ends.col[pairs.row]]).astype(np.int64)
+        columns = np.concatenate([admittance.col, ends.col[pairs.col]]).astype(np.int64)
+        self._size = size = 2 * len(order)
+        keys = (2 * columns + np.array([[0], [1], [0], [1]])) * size
+        keys += 2 * rows + np.array([[0], [0], [1], [1]])
+        unique, slots = np.unique(keys, return_inverse=True)
+        slots = slots.reshape(4, -1)
+        values = admittance.data
+        blocks = np.array([values.real, -values.imag, values.imag, values.real])
+        self._constant = np.bincount(
+            slots[:, : admittance.nnz].ravel(), blocks.ravel(), len(unique)
+        )
+        self._slots = slots[:, admittance.nnz :].ravel()
+        self._indices = (unique % size).astype(np.int32)
+        self._starts = np.searchsorted(unique, np.arange(size + 1) * size).astype(np.int32)
+
+    def matrix(self, coupling: Complexes) -> sparse.csc_array:
+        load = self._sign * coupling[self._terminal]
+        blocks = np.concatenate([-load.real, load.imag, load.imag, load.real])
+        values = self._constant + np.bincount(self._slots, blocks, len(self._constant))
+        return sparse.csc_array((values, self._indices, self._starts), (self._size, self._size))
+
+
+class Tangent:
+    def __init__(self, pattern: TangentPattern, coupling: Complexes) -> None:
+        self._pattern, self._coupling = pattern, coupling
+        self._factors = splu(
+            pattern.matrix(coupling), "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1
+        )
+
+    def shift(self, current: Complexes) -> Complexes:
+        """How the gauges' phasors move with these extra currents, once the loads have reacted."""
+        pattern = self._pattern
+        fall = self._factors.solve((pattern.incidence_t @ current).view(float)).view(complex)
+        drawn = current + (self._coupling * (pattern.incidence @ fall)).conj()
+        return pattern.direct @ drawn - pattern.gauges @ fall
+
+    def adjoint(self, weights: Complexes) -> Complexes:
+        """`a` such that `real(a @ current) == real(weights @ shift(current))`."""
+        pattern = self._pattern
+        direct = pattern.direct_t @ weights
+        seed = pattern.incidence_t @ (direct.conj() * self._coupling) - pattern.gauges_t @ weights
+        solved = self._factors.solve(seed.conj().view(float), "T").view(complex)
+        return direct + pattern.incidence @ solved.conj()
+
+    def gauge_adjoints(self, gauges: Ints, weights: Complexes) -> Complexes:
+        """The same for single voltage or current gauges, a column each."""
+        rows = self._pattern.gauges[gauges]
+        seeds = rows.toarray().astype(complex, copy=False)
+        seeds *= -weights[:, None]
+        solved = self._factors.solve(np.conjugate(seeds, out=seeds).view(float).T, "T")
+        return (self._pattern.incidence @ solved.T.view(complex).T).conj()
