@@ -57,6 +57,7 @@ class PandapowerModel:
         )
         source = next(bus for bus in starts if bus not in ends)
         pandapower.create_ext_grid(net, index[source], source_voltage_pu)
+        self._flowed = False
         self._buses = [index[bus] for bus in buses]
         pandapower.create_loads(net, self._buses, 0.0)
         # Consumption, then PV. Both are generators, as pandapower negates a load's quadratic cost.
@@ -69,14 +70,17 @@ class PandapowerModel:
     def flow(self, power_kw: Floats, kvar: Floats) -> Flow:
         net = self.net
         net.load["p_mw"], net.load["q_mvar"] = power_kw / 1000, kvar / 1000
-        pandapower.runpp(net, tolerance_mva=1e-10, init="flat", numba=False)
+        # Only the loads change from one flow to the next, so the matrices are kept.
+        recycle = {"bus_pq": True, "trafo": False, "gen": False} if self._flowed else None
+        pandapower.runpp(net, tolerance_mva=1e-10, init="flat", numba=False, recycle=recycle)
+        self._flowed = True
         return Flow(
             net.res_bus["vm_pu"].to_numpy().copy(),
             net.res_line["loading_percent"].to_numpy() / 100,
             1000 * float(net.res_ext_grid["p_mw"].iloc[0]),
         )
 
-    def efficient_prices(self, interval: Interval, tolerance: float = 1e-8) -> Floats:
+    def efficient_prices(self, interval: Interval, tolerance: float = 1e-9) -> Floats:
         """Each aggregator's `lam_p` per kWh with no budget; NaN if the OPF does not converge.
 
         An aggregator is one quadratic curve: that of all its households, then, should the price
@@ -99,6 +103,7 @@ class PandapowerModel:
 
     def _solve(self, interval: Interval, sums: Floats, tolerance: float) -> Floats:
         net, curves, count = self.net, interval.curves, len(self._buses)
+        self._flowed = False
         # The OPF's tolerances are absolute, so power and money are scaled to the feeder's size.
         net.sn_mva = interval.unit_kw / 1000
         per_money = 1 / interval.money

@@ -119,7 +119,8 @@ def test_efficient_prices_are_those_of_pandapowers_opf(site):
     for moment, case, clearing in sample(
         site, 4, lambda clearing: is_congested(clearing) and not budget_binds(clearing)
     ):
-        prices = model.efficient_prices(interval_of(case))
+        # At a looser tolerance the OPF can stop 1e-3 short of its own answer.
+        prices = model.efficient_prices(interval_of(case), tolerance=1e-10)
         gaps[moment] = np.abs(prices - clearing.efficient.dlmp).max()
     assert worst(gaps) <= 1e-4
 
