@@ -186,7 +186,8 @@ class FeederBuilder:
         return buses
 
     def _current_gauges(self, buses: dict[str, Bus]) -> tuple[tuple[Branch, ...], Gauges, Floats]:
-        branches, names, ratings = [], [], []
+        branches, ratings = [], []
+        names: list[str] = []
         rows: list[Ints] = []
         columns: list[Ints] = []
         values: list[Complexes] = []
@@ -278,7 +279,8 @@ def _sparse(
 
 def _voltage_gauges(buses: dict[str, Bus], size: int) -> tuple[Gauges, dict[str, Bus]]:
     gauge_of: dict[Terminal, int] = {}
-    names, scales, gauged = [], [], {}
+    names: list[str] = []
+    scales, gauged = [], {}
     for name, bus in buses.items():
         terminals = bus.terminals()
         for label, terminal in terminals.items():

@@ -49,13 +49,16 @@ def _move_in(scratch: Path, folder: Path, record: str | None) -> None:
     files = [path.relative_to(scratch) for path in sorted(scratch.rglob("*")) if path.is_file()]
     hashes = {file.as_posix(): _hash(scratch / file) for file in files}
     earlier = _recorded(folder / record) if record else {}
-    if taken := [
-        in_the_way(folder / name)
+    taken = [
+        folder / name
         for name, new in hashes.items()
         if (folder / name).is_symlink()
         or ((folder / name).exists() and _hash(folder / name) not in (new, earlier.get(name)))
-    ]:
-        raise InputError(taken)
+    ]
+    parents = sorted({folder / file.parent for file in files})
+    taken += [parent for parent in parents if parent.exists() and not parent.is_dir()]
+    if taken:
+        raise InputError(map(in_the_way, taken))
     for file in files:
         (folder / file).parent.mkdir(parents=True, exist_ok=True)
         (scratch / file).replace(folder / file)
@@ -144,7 +147,7 @@ def _tables(
         if file_format == "csv"
         else starts
     )
-    with_pv = np.flatnonzero(homes.pv_kwp)
+    with_pv = np.flatnonzero(homes.pv_kwp).tolist()
     for kind, series in (
         ("forecasts", [day.forecast for day in days]),
         ("measurements", [day.measured for day in days]),

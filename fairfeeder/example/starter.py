@@ -29,6 +29,9 @@ _SEED = 0
 _PEAK_KW_PER_HOME = 3.0
 # Past this many, a household stands for several homes, to keep the files small.
 _HOUSEHOLDS = 400
+# A larger household would look like a file in the wrong unit.
+_MOST_KW_EACH = 60.0
+_MOST_KW = 3 * _HOUSEHOLDS * _MOST_KW_EACH
 # A feeder with no loads of its own gets homes on at most this many buses.
 _BUSES_WITHOUT_LOADS = 40
 # The room that the band leaves around the voltages of the empty feeder.
@@ -70,9 +73,14 @@ def write_starter_site(
     grid = Grid(feeder.network, [feeder.connect(*place) for place in places])
     band = _band(grid, notes)
     notes += feeder.notes
-    homes, place_of = _homes(grid, np.array(list(places.values())), band, span, notes)
+    peak_kw = np.array(list(places.values()))
+    share = min(1.0, _MOST_KW / peak_kw.sum())
+    share *= _share_carried(grid, share * peak_kw, band)
     if not feeder.loads:
         notes.append("The file has no loads, so the homes are spread over its buses.")
+    elif share < 1:
+        notes.append(f"The homes peak at {share:.0%} of the loads that they replace.")
+    homes, place_of = _homes(share * peak_kw, span, notes)
     buses, phases = zip(*(list(places)[index] for index in place_of), strict=True)
     with staged(folder) as scratch:
         path = _bring_feeder(feeder, folder, scratch)
@@ -154,15 +162,9 @@ def _band(grid: Grid, notes: list[str]) -> tuple[float, float]:
     return band
 
 
-def _homes(
-    grid: Grid,
-    peak_kw: Floats,
-    band: tuple[float, float],
-    span: tuple[date, date],
-    notes: list[str],
-) -> tuple[Homes, Ints]:
-    """Households whose peak is the file's load, as far as the feeder can carry it."""
-    kw_each = max(_PEAK_KW_PER_HOME, peak_kw.sum() / _HOUSEHOLDS)
+def _homes(peak_kw: Floats, span: tuple[date, date], notes: list[str]) -> tuple[Homes, Ints]:
+    """Households that add up to these peaks, and the index of the place of each."""
+    kw_each = np.clip(peak_kw.sum() / _HOUSEHOLDS, _PEAK_KW_PER_HOME, _MOST_KW_EACH)
     counts = np.maximum(np.round(peak_kw / kw_each), 1).astype(int)
     place_of = np.repeat(np.arange(len(counts)), counts)
     homes = draw_homes(np.full(len(place_of), 0.4), _SEED)
@@ -171,12 +173,7 @@ def _homes(
     days = [span[0] + (span[1] - span[0]) * step // 3 for step in range(4)]
     demand = np.concatenate([draw_day(homes, day, 60, _SEED).forecast.demand_kw for day in days])
     by_place = np.add.reduceat(demand, np.cumsum(counts) - counts, axis=1)
-    share = _share_carried(grid, peak_kw, band)
-    if share < 1:
-        notes.append(
-            f"The homes peak at {share:.0%} of the loads that they replace, to fit limits."
-        )
-    scale = (share * peak_kw / by_place.max(axis=0))[place_of]
+    scale = (peak_kw / by_place.max(axis=0))[place_of]
     if np.median(scale) > 2:
         notes.append(f"Each household stands for about {np.median(scale):.0f} homes.")
     # Half the demo's PV for each home, as most feeders were not built to export.

@@ -122,6 +122,8 @@ class _Converter:
         self._zones = DisjointSet(self._bases)
         self._earthed: set[str] = set()
         self._wired = {GROUND}
+        # A star point that no line or earthing reaches is no neutral for a home to return to.
+        self._carried: set[int] = set()
         for part in each(engine, engine.Circuit.FirstPDElement, engine.Circuit.NextPDElement):
             self._add_passive(part)
         for part in each(engine, engine.Vsources.First, engine.Vsources.Next):
@@ -138,7 +140,14 @@ class _Converter:
         }
 
     def _conductor_kv(self, part: Part) -> Floats:
-        return np.repeat([self._bases[bus] for bus in part.buses], part.nodes.shape[1])
+        # An autotransformer's terminal has conductors on both of its buses.
+        return np.array(
+            [
+                self._bases[bus if node == GROUND else self._nodes[node][0]]
+                for bus, nodes in zip(part.buses, part.nodes.tolist(), strict=True)
+                for node in nodes
+            ]
+        )
 
     def _admittance(self, part: Part) -> Complexes:
         kv = self._conductor_kv(part)
@@ -150,11 +159,13 @@ class _Converter:
         element = self.builder.add_element(part.nodes.ravel(), admittance)
         if part.kind in (*_TRANSFORMERS, "reactor") or (part.nodes == GROUND).any():
             self._look_for_earth(part, admittance)
+        if part.kind == "line" or (part.kind == "reactor" and part.phases == 1):
+            self._carried.update(part.nodes.ravel().tolist())
         width = part.nodes.shape[1]
         meters = None
         for terminal, bus in enumerate(part.buses):
             transfer = admittance[:width, terminal * width : (terminal + 1) * width]
-            if bus in part.buses[:terminal] or not terminal or not transfer.any():
+            if not terminal or bus in part.buses[:terminal] or not transfer.any():
                 continue
             if part.kind != "transformer":
                 self._zones.merge(part.buses[0], bus)
@@ -234,9 +245,9 @@ class _Converter:
 
     def _add_buses(self) -> None:
         conductors: dict[str, dict[str, int]] = {bus: {} for bus in self._bases}
-        for node, (bus, number) in enumerate(self._nodes):
+        for node, (name, number) in enumerate(self._nodes):
             if node in self._wired:
-                conductors[bus][number] = node
+                conductors[name][number] = node
         earthed_zones = {self._zones[bus] for bus in self._earthed}
         for index, (name, nodes) in enumerate(conductors.items()):
             bus = self._bus(name, nodes, self._zones[name] in earthed_zones)
@@ -252,10 +263,11 @@ class _Converter:
     def _bus(self, name: str, nodes: dict[str, int], earthed: bool) -> Bus:
         by_number = sorted(nodes.items(), key=lambda item: int(item[0]))
         live = {label: node for label, node in by_number if abs(self._voltage[node]) > _LIVE_PU}
-        neutrals = [node for label, node in by_number if label not in live and int(label) > 3]
+        extra = {node for label, node in by_number if label not in live and int(label) > 3}
+        neutrals = [node for _, node in by_number if node in extra and node in self._carried]
         if not earthed and not neutrals and live:
             # With nothing to hold it, any phase of a delta may lie near earth.
-            live = {label: node for label, node in by_number if self._voltage[node] != 0}
+            live = {label: n for label, n in by_number if self._voltage[n] and n not in extra}
         return Bus(
             name,
             round(self._bases[name] * math.sqrt(3), 6),

@@ -133,6 +133,7 @@ class _Converter:
 
     def __init__(self, net: Any) -> None:
         self._net = net
+        self._names: dict[int, str] = {}
         case = net._ppc
         in_service = case["internal"]["branch_is"]
         self._base_kva = case["baseMVA"] * 1000
@@ -141,7 +142,9 @@ class _Converter:
         self._node_of = net._pd2ppc_lookups["bus"]
         self.builder = FeederBuilder("pandapower", len(self._nodes))
         self._add_buses()
-        self._elements = dict(zip(np.flatnonzero(in_service), self._add_admittances(), strict=True))
+        self._elements = dict(
+            zip(np.flatnonzero(in_service).tolist(), self._add_admittances(), strict=True)
+        )
         self._add_lines()
         self._add_transformers()
         self._add_three_winding_transformers()
@@ -180,7 +183,7 @@ class _Converter:
 
     def _add_admittances(self) -> Iterator[tuple[Element, Complexes]]:
         shunts = (self._nodes[:, idx_bus.GS] + 1j * self._nodes[:, idx_bus.BS]) * 1000
-        for node in np.flatnonzero(shunts):
+        for node in np.flatnonzero(shunts).tolist():
             self.builder.add_element([node], shunts[node].reshape(1, 1))
         to_to, from_from, from_to, to_from = branch_vectors(self._branches, len(self._branches))
         matrices = np.stack([from_from, from_to, to_from, to_to], axis=1).reshape(-1, 2, 2)
@@ -248,7 +251,7 @@ class _Converter:
             for index, (_, element, _, meter) in enumerate(windings):
                 first, other = windings[0], windings[max(index, 1)]
                 branch = Branch(
-                    meter.name, "transformer", *(self._names[w[0]] for w in (first, other))
+                    meter.name, "transformer", self._names[first[0]], self._names[other[0]]
                 )
                 series = 1 / max(abs(1 / first[2] + 1 / other[2]), 1e-30)
                 self.builder.add_branch(branch, series, element, [meter])
