@@ -5,9 +5,9 @@ from datetime import UTC, date, datetime, time, timedelta
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 
-from flows.sections import Section
+from flows.sections import Number, Section, Text
 
 
 def _clock_time(value: Any) -> time:
@@ -26,7 +26,17 @@ class ScheduleSettings(Section):
     """On the day before delivery. European day-ahead prices are out by about 13:00."""
     settlement: ClockTime = time(6)
     """On the day after delivery."""
+    max_delay_minutes: Number = Field(default=5, gt=0, le=60)
+    """An amendment is in force from its check's time, so a late one would rewrite the past."""
+    catch_up_days: Annotated[int, Field(ge=0, le=366, strict=True)] = 7
+    """Outlasts a long weekend, and bounds how long a day that cannot be done is tried."""
+    deployment: Text | None = None
+    """Stands in for the site's name in Prefect."""
 
     def gate_closure_of(self, day: date, timezone: str) -> datetime:
         eve = day - timedelta(days=1)
         return datetime.combine(eve, self.gate_closure, ZoneInfo(timezone)).astimezone(UTC)
+
+    def settlement_of(self, day: date, timezone: str) -> datetime:
+        morrow = day + timedelta(days=1)
+        return datetime.combine(morrow, self.settlement, ZoneInfo(timezone)).astimezone(UTC)

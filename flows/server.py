@@ -2,13 +2,14 @@
 
 import logging
 import os
+import shutil
 import socket
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,7 +20,8 @@ from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_se
 from core.errors import FairfeederError
 from forecasts.addresses import redact
 
-_START_SECONDS = 180
+_START_SECONDS = 300
+_LOG_BYTES = 5_000_000
 _ANNOUNCEMENT = "fairfeeder-server"
 _TEMPORARY = {"PREFECT_SERVER_UI_ENABLED": "false", "PREFECT__SERVER_EPHEMERAL": "1"}
 
@@ -30,10 +32,22 @@ class ServerError(FairfeederError):
     """Prefect's server cannot be started or reached."""
 
 
+class PortTakenError(ServerError):
+    """The server cannot listen where it was asked to."""
+
+
 @dataclass(frozen=True)
 class LocalServer:
     api_url: str
     process: subprocess.Popen[bytes]
+    log: Path
+
+    def rotate_log(self) -> None:
+        """Keep the log, and one older copy of it, to a few megabytes each."""
+        with suppress(OSError):
+            if self.log.stat().st_size > _LOG_BYTES:
+                shutil.copyfile(self.log, self.log.with_suffix(".log.1"))
+                os.truncate(self.log, 0)
 
 
 def configured_url() -> str | None:
@@ -77,7 +91,10 @@ def prefect_server() -> Iterator[str]:
             logger.info("Starting a temporary Prefect server. --local runs without one.")
             scratch = tempfile.TemporaryDirectory(prefix="fairfeeder-", ignore_cleanup_errors=True)
             home = Path(stack.enter_context(scratch))
-            url = stack.enter_context(local_server(home, settings=_TEMPORARY)).api_url
+            server = stack.enter_context(local_server(home, settings=_TEMPORARY))
+            # Its database is about to be deleted, so an orderly stop would only take time.
+            stack.callback(server.process.kill)
+            url = server.api_url
         stack.enter_context(using(url))
         yield url
 
@@ -129,6 +146,8 @@ def local_server(
     Port 0 means any free one. `settings` are Prefect's environment variables.
     """
     home.mkdir(parents=True, exist_ok=True)
+    lock = home.absolute() / "database.lock"
+    _await_predecessor(lock)
     port = _free_port(port)
     api_url = f"http://127.0.0.1:{port}/api"
     database = f"sqlite+aiosqlite:///{home.absolute() / 'prefect.db'}"
@@ -139,12 +158,14 @@ def local_server(
         "PREFECT_SERVER_API_PORT": str(port),
         "PREFECT_SERVER_DATABASE_CONNECTION_URL": database,
         "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
+        # By default, any page that is open in a browser on this machine could start runs.
+        "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": f"http://localhost:{port}",
         **(settings or {}),
     }
     log = home / "server.log"
-    command = [sys.executable, "-P", "-m", "flows.server_process", str(port)]
+    command = [sys.executable, "-P", "-m", "flows.server_process", str(port), str(lock)]
     with (
-        log.open("wb") as output,
+        log.open("ab") as output,
         # In a session of its own, so that Ctrl-C stops the client first and the server after it.
         subprocess.Popen(
             command,
@@ -156,7 +177,16 @@ def local_server(
         ) as process,
     ):
         _await_start(process, api_url, log)
-        yield LocalServer(api_url, process)
+        yield LocalServer(api_url, process, log)
+
+
+def _await_predecessor(lock: Path) -> None:
+    """The server of a parent that was killed takes a few seconds to leave its port and database."""
+    try:
+        with FileLock(lock, timeout=_START_SECONDS):
+            pass
+    except Timeout:
+        raise ServerError(f"Another Prefect server still uses {lock.parent}.") from None
 
 
 def _free_port(wanted: int) -> int:
@@ -166,7 +196,7 @@ def _free_port(wanted: int) -> int:
         try:
             probe.bind(("127.0.0.1", wanted))
         except OSError as error:
-            raise ServerError(f"Cannot listen on port {wanted}: {error.strerror}.") from None
+            raise PortTakenError(f"Cannot listen on port {wanted}: {error.strerror}.") from None
         return probe.getsockname()[1]
 
 

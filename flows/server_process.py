@@ -1,16 +1,24 @@
 """A Prefect server on loopback that stops when its parent does, even if killed."""
 
+import gc
 import os
 import sys
 import threading
 
+from filelock import FileLock
+
 
 def main(port: int) -> None:
+    # Building the app makes a great many objects and next to no garbage.
+    gc.disable()
     import uvicorn
+    from prefect.server.api.server import create_app
 
+    app = create_app()
+    gc.freeze()
+    gc.enable()
     config = uvicorn.Config(
-        "prefect.server.api.server:create_app",
-        factory=True,
+        app,
         host="127.0.0.1",
         port=port,
         log_level="warning",
@@ -31,4 +39,5 @@ def main(port: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]))
+    with FileLock(sys.argv[2]):
+        main(int(sys.argv[1]))

@@ -62,7 +62,7 @@ def show(site: Site, kind: str, summary: Summary) -> None:
     """Put a summary's warnings in the flow run's log, and all of it in an artifact."""
     for warning in summary.warnings:
         get_run_logger().warning("%s", printable(warning))
-    key = slugify(f"{site.settings.name[:100]} {kind}")
+    key = slugify(f"{(site.settings.schedule.deployment or site.settings.name)[:100]} {kind}")
     create_markdown_artifact(summary.markdown(), key=key, description=f"Summary of a {kind} run")
 
 

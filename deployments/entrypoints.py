@@ -1,0 +1,229 @@
+"""The flows that deployments run. Servers store their names and parameters: never rename one.
+
+Each reads the site file afresh and asks the store whether its work is still to be done.
+"""
+
+from collections.abc import Callable
+from datetime import UTC, date, datetime, timedelta
+from typing import Any
+
+from prefect import flow, get_run_logger, tags
+from prefect.events import emit_event
+from prefect.runtime import deployment, flow_run
+from prefect.states import Completed, State
+
+from core.errors import FairfeederError
+from deployments import backlog
+from deployments.alerts import report
+from deployments.names import DEVIATION_EVENT, TAG, deployment_name
+from deployments.recovery import crash_subflows
+from flows.day_ahead import plan_day
+from flows.moments import parse_moment
+from flows.real_time import NO_PLAN, correct_day
+from flows.real_time import monitor as check_only
+from flows.settlement import settle_day
+from flows.site import Site, load_site
+from flows.steps import JobResult
+from flows.tasks import RETRY_SECONDS, AsTasks, conclude
+from storage.in_force import day_ahead_in_force
+
+_PATIENT_SECONDS = (30.0, 60.0, 120.0, 180.0, 210.0)
+"""Ten minutes for late prices. After that the run fails, and catch-up tries every hour."""
+_HOUR = 3600
+
+
+def _site(parameters: dict[str, Any]) -> Site:
+    return load_site(parameters["site"], parameters.get("overrides") or ())
+
+
+def _scheduled_day(site: Site, days_on: int) -> date:
+    """A run that starts late still does the day's work that it was scheduled for."""
+    return site.day_of(flow_run.scheduled_start_time) + timedelta(days=days_on)
+
+
+def _named(days_on: int | None) -> Callable[[], str]:
+    """Name runs after their site and their day or time."""
+
+    def name() -> str:
+        given = flow_run.parameters
+        try:
+            site = _site(given)
+            if days_on is not None:
+                return (
+                    f"{deployment_name(site)} {given.get('day') or _scheduled_day(site, days_on)}"
+                )
+            at = parse_moment(site, given.get("at") or flow_run.scheduled_start_time)
+            return f"{deployment_name(site)} {at.astimezone(site.zone):%Y-%m-%d %H:%M %Z}"
+        except FairfeederError:
+            return deployment.name or "unreadable site"
+
+    return name
+
+
+def _options(days_on: int | None = None, hours: int | None = 1) -> dict[str, Any]:
+    return {
+        "flow_run_name": _named(days_on),
+        "persist_result": False,
+        "timeout_seconds": hours and hours * _HOUR,
+        "on_completion": [report],
+        "on_failure": [report],
+        "on_crashed": [report, crash_subflows],
+    }
+
+
+def _skipped(reason: str) -> State:
+    return Completed(name="Skipped", message=reason)
+
+
+def _stored(site: Site, kind: str, result: JobResult) -> State:
+    state = conclude(site, kind, result)
+    if state.message:
+        return state
+    if result.run is None:
+        return Completed(name="Unchanged", message=result.summary.rows[0][1])
+    return Completed(message=f"Stored run {result.run.record.id}.")
+
+
+@flow(name="day-ahead", **_options(days_on=1))
+def day_ahead(
+    site: str, day: date | None = None, overrides: list[str] | None = None, wait: bool = True
+) -> State:
+    """Plan the day after the run's scheduled start, unless it has its plan.
+
+    Args:
+        site: The site's folder or its site.toml.
+        day: Another day to plan.
+        overrides: Site keys, each as key=value.
+        wait: Whether to wait ten minutes for a source that is late.
+    """
+    opened, now = load_site(site, overrides or ()), datetime.now(UTC)
+    day = day or _scheduled_day(opened, 1)
+    if plan := backlog.final_plan(opened, day, now):
+        return _skipped(f"{day} is already planned, by run {plan.record.id}.")
+    step = AsTasks(_PATIENT_SECONDS if wait else RETRY_SECONDS)
+    result = plan_day(opened, day, request=backlog.plan_request(opened, day, now), step=step)
+    return _stored(opened, "day-ahead", result)
+
+
+@flow(name="monitor", **_options())
+def monitor(site: str, overrides: list[str] | None = None) -> State:
+    """Check the plan against the meters, and emit an event if it needs amending."""
+    opened = load_site(site, overrides or ())
+    at = parse_moment(opened, flow_run.scheduled_start_time).replace(microsecond=0)
+    if backlog.is_stale(opened, at, datetime.now(UTC)):
+        return _skipped("Its time has passed.")
+    triggers, summary = check_only(opened, at, AsTasks())
+    for warning in summary.warnings:
+        get_run_logger().warning("%s", warning)
+    finding = " ".join([summary.rows[0][1], *summary.warnings])
+    if not triggers:
+        return Completed(message=finding)
+    name = deployment.name or deployment_name(opened)
+    emit_event(
+        DEVIATION_EVENT,
+        resource={"prefect.resource.id": f"fairfeeder.site.{name}", "prefect.resource.name": name},
+        payload={"at": at.isoformat(), "triggers": list(triggers)},
+    )
+    return Completed(name="Deviation", message=finding)
+
+
+@flow(name="real-time", **_options())
+def real_time(site: str, at: datetime | None = None, overrides: list[str] | None = None) -> State:
+    """Amend the rest of the day, as of the monitor's check or of now."""
+    opened = load_site(site, overrides or ())
+    at = parse_moment(opened, at)
+    day = opened.day_of(at)
+    if backlog.is_stale(opened, at, datetime.now(UTC)):
+        message = "Over schedule.max_delay_minutes have passed, so this is left to the next check."
+        return Completed(name="TooLate", message=message)
+    if day_ahead_in_force(opened.store, day) is None:
+        # Through the day-ahead flow, which stores one plan even if catch-up is making it too.
+        get_run_logger().warning("%s, so one is made first.", NO_PLAN)
+        if not _subflow(day_ahead, opened, overrides, day=day, wait=False):
+            return _skipped(f"{NO_PLAN}, and none could be made.")
+    return _stored(opened, "real-time", correct_day(opened, at, step=AsTasks()))
+
+
+@flow(name="settlement", **_options(days_on=-1))
+def settlement(site: str, day: date | None = None, overrides: list[str] | None = None) -> State:
+    """Bill the day before the run's scheduled start, unless there is nothing new to bill."""
+    opened = load_site(site, overrides or ())
+    day = day or _scheduled_day(opened, -1)
+    request = backlog.settlement_request(opened, day)
+    if reason := backlog.reason_not_to_settle(opened, day, datetime.now(UTC)):
+        return _skipped(reason)
+    result = settle_day(opened, day, request=request, step=AsTasks())
+    state = _stored(opened, "settlement", result)
+    if result.run and (count := backlog.missing_readings(result.run)):
+        message = f"{state.message} {count:,} missing readings are billed as planned."
+        return Completed(name="ReadingsMissing", message=message)
+    return state
+
+
+@flow(name="catch-up", **_options(hours=6))
+def catch_up(site: str, overrides: list[str] | None = None, head_start_minutes: int = 15) -> State:
+    """Make the plans and bills that are overdue, and bill again where readings came late.
+
+    Args:
+        site: The site's folder or its site.toml.
+        overrides: Site keys, each as key=value.
+        head_start_minutes: How long after its time a job is left to its own schedule.
+    """
+    opened, now = load_site(site, overrides or ()), datetime.now(UTC)
+    if now - flow_run.scheduled_start_time > timedelta(hours=1):
+        return _skipped("Its time has passed.")
+    head_start = timedelta(minutes=head_start_minutes)
+    missed = backlog.days_out_of_reach(opened, now)
+    done = [
+        _subflow(day_ahead, opened, overrides, day=day, wait=False)
+        for day in backlog.days_to_plan(opened, now, head_start)
+    ]
+    done += [
+        _subflow(settlement, opened, overrides, day=day)
+        for day in backlog.days_past_settlement(opened, now, head_start)
+        if _may_need_bills(opened, day, now)
+    ]
+    if missed and any(done):
+        message = (
+            f"{len(missed)} days from {missed[0]} to {missed[-1]} have no plan and no bills, and "
+            "lie beyond schedule.catch_up_days."
+        )
+        return Completed(name="DaysMissed", message=message)
+    if not all(done):
+        message = (
+            f"{done.count(False)} of {len(done)} overdue jobs failed, and will be tried again."
+        )
+        return Completed(name="Incomplete", message=message)
+    return Completed(message=f"Overdue jobs done: {len(done)}." if done else "Nothing is overdue.")
+
+
+@flow(name="backtest", **_options(hours=None))
+def backtest(
+    site: str,
+    first_day: date | None = None,
+    last_day: date | None = None,
+    policies: list[str] | None = None,
+    workers: int | None = None,
+    dask: str | None = None,
+    stored: bool = False,
+    overrides: list[str] | None = None,
+) -> State:
+    """Replay past days: by default, the last 30."""
+    from flows.backtest.prefect_flow import backtest_flow
+
+    options = first_day, last_day, policies, workers, dask, stored
+    return backtest_flow.fn(site, *options, overrides=[*(overrides or ())])
+
+
+def _may_need_bills(site: Site, day: date, now: datetime) -> bool:
+    try:
+        return backlog.reason_not_to_settle(site, day, now) is None
+    except FairfeederError:
+        # The day's own run will fail and say why, and the other days go on.
+        return True
+
+
+def _subflow(job: Any, site: Site, overrides: list[str] | None, **parameters: Any) -> bool:
+    with tags(TAG, deployment_name(site)):
+        state = job(str(site.file), overrides=overrides, **parameters, return_state=True)
+    return state.is_completed()

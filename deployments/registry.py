@@ -1,0 +1,135 @@
+"""Keeping a server's deployments in step with the site files."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from uuid import UUID
+
+from prefect.client.schemas.responses import DeploymentResponse
+from prefect.exceptions import ObjectNotFound
+from prefect.runner import Runner
+from prefect.states import Scheduled
+
+from core.errors import FairfeederError, InputError
+from deployments import backlog, recovery
+from deployments.alerts import Alert, note, raise_alert
+from deployments.definitions import Definition, define
+from deployments.hosting import Host
+from deployments.names import TAG, deployment_name
+from deployments.sites import OWN_NAME, ServedSite, clashes, is_served
+from flows.site import Site, load_site, read_site
+
+
+class Registration:
+    """One site's deployments on one server."""
+
+    def __init__(self, served: ServedSite, host: Host, runner: Runner) -> None:
+        self.served = served
+        self._host, self._client, self._runner = host, host.client, runner
+        self._ids: dict[Definition, UUID] = {}
+        self._complaint: str | None = None
+
+    def require_free_name(self, site: Site) -> None:
+        name = deployment_name(site)
+        if any(definition.name == name for definition in self._ids):
+            return
+        with suppress(ObjectNotFound):
+            existing = self._client.read_deployment_by_name(f"day-ahead/{name}")
+            if holder := self._holder(existing, site):
+                message = f"The deployment day-ahead/{name} on this server belongs to {holder}."
+                fix = f"{OWN_NAME} Or delete the other's deployments."
+                raise InputError(site.problem("name", message, fix))
+
+    def _holder(self, existing: DeploymentResponse, site: Site) -> str | None:
+        if existing.work_pool_name:
+            return f"the work pool {existing.work_pool_name}"
+        if TAG not in existing.tags:
+            return "another program"
+        file = existing.parameters.get("site", "")
+        if Path(file) == site.file:
+            return None
+        other, _ = read_site(file, existing.parameters.get("overrides") or ())
+        if other is None:
+            # It has moved, unless it is being served from another machine.
+            polled = self._host.is_configured and existing.status == "READY"
+            return f"{file}, which was being served a minute ago" if polled else None
+        if deployment_name(other) != existing.name:
+            return None
+        return file if self._host.is_configured or is_served(other) else None
+
+    def start(self) -> None:
+        """Register, close what an outage left open, and ask for whatever it left undone."""
+        site, now = self.served.site, datetime.now(UTC)
+        recovery.crash_interrupted(self._client, deployment_name(site))
+        self._register(define(site, self.served.overrides))
+        ids = {definition.flow.name: found for definition, found in self._ids.items()}
+        recovery.skip_waiting(self._client, ids["catch-up"], now)
+        if self._is_active(ids["catch-up"]):
+            at_once = {"head_start_minutes": 0}
+            self._client.create_flow_run_from_deployment(ids["catch-up"], parameters=at_once)
+        if "monitor" not in ids:
+            return
+        recovery.skip_waiting(self._client, ids["monitor"], now)
+        # This interval's check, or the event that it emitted, may have been lost.
+        at = backlog.interval_start(site, now)
+        in_time = not backlog.is_stale(site, at, now + timedelta(minutes=1))
+        if in_time and self._is_active(ids["monitor"]):
+            self._client.create_flow_run_from_deployment(
+                ids["monitor"], state=Scheduled(scheduled_time=at)
+            )
+
+    def _is_active(self, deployment_id: UUID) -> bool:
+        return any(each.active for each in self._client.read_deployment(deployment_id).schedules)
+
+    def refresh(self, others: Sequence[Site]) -> None:
+        """Follow an edit of the site file. A faulty one leaves the schedules as they are."""
+        file = self.served.site.file
+        try:
+            site = load_site(file, self.served.overrides)
+            if problems := clashes(site, others):
+                raise InputError(problems)
+            self.require_free_name(site)
+            definitions = define(site, self.served.overrides)
+            self.served.change_to(site)
+        except (FairfeederError, OSError) as error:
+            self._complain(" ".join(str(error).splitlines()))
+            return
+        if self._complaint:
+            note(f"{file} is in order again.")
+        self._complaint = None
+        if definitions != list(self._ids):
+            self._register(definitions)
+            note(f"{file} has changed. {timetable(site)}")
+
+    def _complain(self, message: str) -> None:
+        if message != self._complaint:
+            raise_alert(Alert(str(self.served.site.file), "serve", "BadInput", message))
+        self._complaint = message
+
+    def _register(self, definitions: Sequence[Definition]) -> None:
+        """Only what has changed, since registering deletes a deployment's coming runs."""
+        before = self._ids
+        self._ids = {each: before.get(each) or self._add(each) for each in definitions}
+        for dropped in set(before.values()) - set(self._ids.values()):
+            with suppress(ObjectNotFound):
+                self._client.pause_deployment(dropped)
+
+    def _add(self, definition: Definition) -> UUID:
+        deployment_id = self._runner.add_deployment(definition.deployment())
+        assert isinstance(deployment_id, UUID)
+        recovery.drop_strangers(self._client, deployment_id, definition.site_file)
+        return deployment_id
+
+
+def timetable(site: Site) -> str:
+    settings, schedule = site.settings, site.settings.schedule
+    plans = f"{deployment_name(site)}: plans at {schedule.gate_closure:%H:%M}"
+    if settings.measurements.demand is None:
+        return (
+            f"{plans} ({settings.timezone}). With no [measurements], nothing is checked or billed."
+        )
+    return (
+        f"{plans}, checks every {settings.interval_minutes} minutes and settles at "
+        f"{schedule.settlement:%H:%M} ({settings.timezone})."
+    )

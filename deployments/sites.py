@@ -1,0 +1,96 @@
+"""The sites that one `serve` has taken on, and the checks that keep them apart."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import BaseFileLock, FileLock, Timeout
+
+from core.errors import FairfeederError, InputError, Problem
+from deployments.names import deployment_name
+from flows.inputs import open_sources
+from flows.market import attempt, open_market
+from flows.site import Site, load_site
+from forecasts.addresses import redact
+
+OWN_NAME = 'Give one of them a name of its own in Prefect: deployment = "..." under [schedule].'
+
+
+class AlreadyServedError(FairfeederError):
+    """Another `serve` has the site."""
+
+
+@dataclass
+class ServedSite:
+    site: Site
+    overrides: tuple[str, ...]
+    lock: BaseFileLock
+
+    def change_to(self, site: Site) -> None:
+        if _store(site) != _store(self.site):
+            lock, self.lock = self.lock, claim(site)
+            lock.release()
+        self.site = site
+
+
+def open_sites(paths: Sequence[Path], overrides: Sequence[str]) -> list[Site]:
+    """Time series are not read: one that is late must not keep `serve` from starting."""
+    problems = [problem for override in overrides for problem in _secrets(override)]
+    sites: dict[Path, Site] = {}
+    for path in paths:
+        site = attempt(problems, load_site, path, overrides)
+        if site is None or site.file in sites:
+            continue
+        problems += clashes(site, list(sites.values()))
+        sites[site.file] = site
+        if market := attempt(problems, open_market, site):
+            open_sources(site, market.roster, problems)
+    if problems:
+        raise InputError(dict.fromkeys(problems))
+    return list(sites.values())
+
+
+def _secrets(override: str) -> list[Problem]:
+    addresses = re.findall(r"https?://[^\s\"']+", override, re.IGNORECASE)
+    if all(redact(address) == address for address in addresses):
+        return []
+    message = "Prefect would store this address, which may hold a secret."
+    return [Problem("--set", override.partition("=")[0][:60], message, "Put it in the site file.")]
+
+
+def clashes(site: Site, others: Sequence[Site]) -> list[Problem]:
+    problems = []
+    for other in others:
+        if (name := deployment_name(site)) == deployment_name(other):
+            message = f"This site and {other.file} would both be {name!r} in Prefect."
+            problems.append(site.problem("name", message, OWN_NAME))
+        if _store(site) == _store(other):
+            message = f"This site shares its store with {other.file}."
+            problems.append(site.problem("store", message, "Give each a folder of its own."))
+    return problems
+
+
+def claim(site: Site) -> BaseFileLock:
+    """Keep any other `serve` off the site's store. The claim ends with this process."""
+    _store(site).mkdir(parents=True, exist_ok=True)
+    lock = FileLock(_store(site) / ".serve.lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        message = f"Another `fairfeeder serve` is already serving the store of {site.file}."
+        raise AlreadyServedError(message) from None
+    return lock
+
+
+def is_served(site: Site) -> bool:
+    try:
+        if _store(site).is_dir():
+            claim(site).release()
+    except AlreadyServedError:
+        return True
+    return False
+
+
+def _store(site: Site) -> Path:
+    return site.store.path.resolve()
