@@ -9,7 +9,7 @@ from core.arrays import Ints
 from core.errors import InputError, Problem
 from forecasts.series import headers
 from forecasts.series.time_columns import find_column, sample
-from forecasts.series.units import Unit, parse_unit, unit_in, without_unit
+from forecasts.series.units import Unit, foreign_money, parse_unit, unit_in, without_unit
 from forecasts.series.written import distinct
 from forecasts.settings import SourceSettings
 from forecasts.tables import Table, capped, is_missing, match_names
@@ -211,6 +211,13 @@ def find_unit(
             if text and (unit := unit_in(text)):
                 mentions.setdefault(unit, f"column {quoted(table.columns[at])}")
     problems = []
+    if quantity == "price":
+        header = table.columns[layout.values[0]]
+        if stated and (bare := parse_unit(header)) and bare.kind == "power":
+            # Some market reports call their value column MW, whatever it holds.
+            mentions.pop(bare, None)
+        if not mentions and (money := foreign_money(header, currency)):
+            problems.append(wrong_currency(table.name, f"column {quoted(header)}", money, currency))
     for at in set(edge_columns(len(table.columns))) - set(layout.values.tolist()):
         words = headers.words(table.columns[at])
         if not words or not words <= headers.UNIT | headers.CURRENCY | {"of", "measure", "price"}:

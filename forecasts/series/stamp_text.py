@@ -28,19 +28,22 @@ _WORD = r"[^\W\d_]{3,10}"
 _DATE = re.compile(
     _WEEKDAY + r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)(?![\d:])"
     rf"|\d\d?\.?[- /]?{_WORD}\.?[- /]?(?:\d{{4}}|\d\d)|{_WORD}\.? \d\d?,? \d{{4}}"
-    r"|(?:19|20)\d{6}(?!\d))(?:\.?,? |[t_:]|$)"
+    rf"|\d{{4}}-{_WORD}-\d\d?|(?:19|20)\d{{6}}(?!\d))(?:\.?,? |[t_:]|$)"
 )
 _CLOCK = re.compile(
     r"(?:(?P<hour>\d\d?)(?P<mark>[ab])?"
     r"(?:[:.h](?P<minute>[0-5]\d)(?:[:.](?P<second>[0-5]\d(?:[.,]\d+)?))?)?"
     r"|(?P<packed>\d\d[0-5]\d(?:[0-5]\d)?))"
     r" ?(?:(?P<half>[ap])\.? ?m\.?|uhr|h)? ?(?P<late_mark>[abx*](?![a-z]))?"
-    r" ?\(?(?P<zone>(?:utc|gmt)?[+-][\d:]+|[a-z]{1,4})?\)?(?: ?\[\w+/[\w/-]+\]| [a-z]{3,4})?"
+    r" ?\(?(?P<zone>(?:utc|gmt)?[+-][\d:]+|[a-z]{1,4})?\)?"
+    r"(?(zone)(?: ?\[\w+/[\w/-]+\]| [a-z]{3,4})?)"
 )
 _RANGE = re.compile(r" - | ?[\u2013\u2014~] ?| (?:to|bis) |/(?=\d{4}-)")
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)?(?:e\+?\d+)?")
 _SMALL_NUMBER = re.compile(r"-?\d{0,4}(?:[.,]\d+)?")
+_COUNT = re.compile(r"(?:he?|hour)? ?(\d{1,4})(?:[.,]0+)? ?([abx*])?")
 _PACKED = re.compile(r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)((?:[0-2]\d)(?:[0-5]\d){0,2})?")
+_PLAIN = str.maketrans({"\u2212": "-", "年": "-", "月": "-", "日": None})
 _FIRST_DAY = date(1970, 1, 1).toordinal()
 # Spreadsheets count days from the end of 1899. Only the years 1990 to 2079 are taken for dates.
 _SERIAL_1970 = 25569
@@ -74,7 +77,7 @@ class Stamp(NamedTuple):
 
 def parse_stamp(text: str, dash_is_range: bool = False) -> Stamp | None:
     """`dash_is_range` reads `03:00-04:00` as an hour rather than as a time with an offset."""
-    text = fold(tidy(text)).replace("\u2212", "-")
+    text = fold(tidy(text)).translate(_PLAIN)
     if len(text) > 90:
         return None
     if _NUMBER.fullmatch(text) and len(text.replace(",", ".").partition(".")[0]) > 4:
@@ -83,7 +86,7 @@ def parse_stamp(text: str, dash_is_range: bool = False) -> Stamp | None:
     halves = _RANGE.split(text)
     if len(halves) == 1:
         point = _parse_point(text)
-        if point and not (dash_is_range and re.search(r"-\d\d?:\d\d$", text)):
+        if point and not (point.zone_name[:1] == "-" and (dash_is_range or len(text) < 6)):
             return Stamp(point)
         halves = text.rsplit("-", 1)
     if len(halves) != 2:
@@ -97,6 +100,12 @@ def has_date(text: str) -> bool:
         return False
     stamp = parse_stamp(text)
     return stamp is not None and stamp.start.day is not None
+
+
+def parse_count(text: str) -> tuple[int, int | None] | None:
+    """The number of an hour or period, as in `2`, `HE02` or `2B`, and its pass if it is marked."""
+    match = _COUNT.fullmatch(text.lower())
+    return match and (int(match[1]), int(match[2] != "a") if match[2] else None)
 
 
 def is_bare_number(text: str) -> bool:
@@ -151,7 +160,8 @@ def _parse_date(text: str) -> Day | None:
         ]
         if len(months) != 1:
             return None
-        return _certain(_ordinal(parts[1], months[0], parts[0]))
+        day, year = parts if len(parts[0]) < 4 else parts[::-1]
+        return _certain(_ordinal(year, months[0], day))
     if len(parts) == 1:
         return _certain(_ordinal(text[:4], text[4:6], text[6:]))
     if len(parts[0]) == 4:

@@ -1,31 +1,22 @@
 """When each row of a table starts and ends."""
 
-import re
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from core.arrays import Bools, Floats, Ints
 from core.errors import InputError, Problem
 from forecasts.series import clock, headers
+from forecasts.series.file_zone import choose_zone, out_of_season
 from forecasts.series.time_columns import TimeColumns
 from forecasts.series.written import Written, read_written
 from forecasts.settings import SourceSettings
 from forecasts.tables import Table
-from forecasts.tables.names import listed, quoted
-from forecasts.timegrid import DAY, HOUR
-from forecasts.zones import ABBREVIATIONS, SEASONAL, fixed_zone, parse_offset, parse_zone
+from forecasts.tables.names import quoted
+from forecasts.timegrid import DAY, HOUR, MINUTE
 
-_PREVAILING = {
-    "EPT": "America/New_York",
-    "CPT": "America/Chicago",
-    "MPT": "America/Denver",
-    "PPT": "America/Los_Angeles",
-}
 _PERIODS_A_DAY = (24, 48, 96, 144, 288)
-_SET_ZONE = "Set `timezone` to the file's zone, such as Europe/Berlin, UTC or +01:00."
 
 
 @dataclass(frozen=True)
@@ -60,8 +51,8 @@ def read_stamps(
     warnings = _unreadable(table, rows[~kept], columns)
     written, rows, series = written.only(kept), rows[kept], series[kept]
     heading = " ".join(f"{table.columns[at]} {table.units[at]}" for at in columns.telling)
-    zone, zone_text = _choose_zone(table, heading, written, settings.timezone, site_zone)
-    warnings += _out_of_season(table, written)
+    zone, zone_text = choose_zone(table, heading, written, settings.timezone, site_zone)
+    warnings += out_of_season(table, written)
 
     said = headers.edge(heading)
     if columns.numbered:
@@ -70,7 +61,8 @@ def read_stamps(
         )
         at_end = False
     else:
-        at_end = _stamps_end(table, written, settings.stamps or said, warnings)
+        written, inclusive = _plain_ends(written, series)
+        at_end = _stamps_end(table, written, settings.stamps or said or inclusive, warnings)
         if said and settings.stamps not in (None, said):
             warnings.append(
                 f"{table.name}: the header says that stamps {said} their interval, "
@@ -100,68 +92,25 @@ def _unreadable(table: Table, rows: Ints, columns: TimeColumns) -> list[str]:
     ]
 
 
-def _choose_zone(
-    table: Table, heading: str, written: Written, stated: str | None, site_zone: str
-) -> tuple[tzinfo, str]:
-    """The zone of stamps that have no offset, and how it was chosen."""
-    walls = written.wall[np.isnan(written.offset)]
-    zone = parse_zone(stated or site_zone)
-    assert zone is not None
-    if not len(walls):
-        return zone, "offsets in the file"
-    choices = _zones_in(heading)
-    if not choices:
-        return zone, f"{zone}, from `timezone`" if stated else f"{zone}, assumed from the site"
-
-    def same(first: tzinfo, second: tzinfo) -> bool:
-        return np.array_equal(clock.candidates(walls, first), clock.candidates(walls, second))
-
-    header = listed([heading.strip()])
-    if stated:
-        if not any(same(zone, choice) for choice in choices):
-            message = f"The header {header} contradicts `timezone` {stated!r}."
-            raise InputError(Problem(table.name, "header", message, "Remove or correct the key."))
-        return zone, f"{zone}, from `timezone`"
-    if len(choices) > 1 and not same(*choices):
-        message = f"The header {header} could mean {choices[0]} or {choices[1]} all year."
-        raise InputError(Problem(table.name, "header", message, _SET_ZONE))
-    return choices[0], f"{choices[0]}, from the header"
-
-
-def _zones_in(heading: str) -> list[tzinfo]:
-    """The zones that a header could mean. `CET` alone may or may not follow summer time."""
-    for name in re.findall(r"[A-Za-z]+/[A-Za-z_]{4,}(?:/[A-Za-z_]+)?", heading):
-        if zone := parse_zone(name):
-            return [zone]
-    written = re.search(r"(?:UTC|GMT) ?[+-]\d[\d:]*", heading.upper())
-    if written and (offset := parse_offset(written[0])) is not None:
-        return [fixed_zone(offset)]
-    words = {word.upper() for word in headers.words(heading)}
-    seasons = sorted(words & SEASONAL.keys() - ({"WEST"} if "West" in heading else set()))
-    if len(seasons) > 1:
-        return [ZoneInfo(SEASONAL[seasons[0]])]
-    if words & {"UTC", "GMT"} or re.search(r"UTC|GMT", heading):
-        return [fixed_zone(0)]
-    if seasons:
-        return [ZoneInfo(SEASONAL[seasons[0]]), fixed_zone(ABBREVIATIONS[seasons[0]])]
-    return [ZoneInfo(_PREVAILING[word]) for word in sorted(words & _PREVAILING.keys())[:1]]
-
-
-def _out_of_season(table: Table, written: Written) -> list[str]:
-    """People write CET in July and mean summer time; some markets write EST and mean it."""
-    names = written.zone_names & SEASONAL.keys() - {"GMT"}
-    if len(names) != 1:
-        return []
-    (name,) = names
-    walls = written.wall[written.offset == ABBREVIATIONS[name]]
-    early, late = clock.candidates(walls, ZoneInfo(SEASONAL[name]))
-    instants = walls - ABBREVIATIONS[name]
-    if ((early == instants) | (late == instants)).all():
-        return []
-    return [
-        f"{table.name}: stamps marked {name} were read as {fixed_zone(ABBREVIATIONS[name])}, "
-        f"also on dates when {SEASONAL[name]} keeps another time."
-    ]
+def _plain_ends(written: Written, series: Ints) -> tuple[Written, str | None]:
+    """Mend the ways of writing an end that are not the end itself. Gives `end` if all were so."""
+    second = written.second
+    step = clock.usual_step(clock.without_jitter(written.wall).astype(np.int64))
+    if step is None or not 5 * MINUTE <= step <= HOUR or not np.isnan(written.length).all():
+        return written, None
+    for short in (1, MINUTE):
+        if ((second + short) % (5 * MINUTE) == 0).all():
+            return replace(written, second=second + short), "end"
+    # The day's last end may be 23:59, or 00:00 under the date of the day that it closes.
+    order = np.argsort(series, kind="stable")
+    steps = np.where(np.diff(series[order]) == 0, np.diff(written.wall[order]), np.nan)
+    before, after = np.append(np.nan, steps), np.append(steps, np.nan)
+    forwards = (before == step - DAY) & ~(np.abs(after) < DAY)
+    backwards = (after == DAY - step) & ~(np.abs(before) < DAY)
+    closes_day = np.empty(len(second), bool)
+    closes_day[order] = forwards | backwards
+    last = ((second == 0) & closes_day) | (second == DAY - MINUTE) | (second == DAY - 1)
+    return replace(written, second=np.where(last, DAY, second)), None
 
 
 def _stamps_end(table: Table, written: Written, stated: str | None, warnings: list[str]) -> bool:

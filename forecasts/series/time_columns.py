@@ -7,12 +7,12 @@ import numpy as np
 from core.arrays import Ints
 from core.errors import InputError, Problem
 from forecasts.series import headers
-from forecasts.series.stamp_text import has_date, is_bare_number, parse_stamp
+from forecasts.series.stamp_text import has_date, is_bare_number, parse_count, parse_stamp
 from forecasts.series.units import without_unit
 from forecasts.tables import Table, is_missing, match_names
 from forecasts.tables.header import edge_columns
 from forecasts.tables.names import column_key, fold, listed, quoted, tidy
-from forecasts.zones import parse_offset
+from forecasts.zones import parse_offset, parse_zone
 
 _SAMPLE_ROWS = 60
 _SAMPLE_CELLS = 300_000
@@ -152,7 +152,9 @@ def _kind(header: str, cells: list[str], chosen: bool) -> str | None:
         or not any(cell.lstrip("+-").isdigit() for cell in cells)
     ):
         return "zone"
-    is_count = mostly([len(cell) < 5 and cell.rstrip("abxABX*").isdigit() for cell in cells])
+    if words & {"zone", "tz", "timezone"} and "/" in cells[0] and parse_zone(cells[0]):
+        return "zone"
+    is_count = mostly([parse_count(cell) is not None for cell in cells])
     if is_count:
         if any(letter.isdigit() for letter in header) and not chosen:
             return None  # A household such as HR12.
@@ -163,7 +165,7 @@ def _kind(header: str, cells: list[str], chosen: bool) -> str | None:
             return None
         if words & {"kw", "kwh", "w", "wh", "watt", "length", "duration", "minutes"}:
             return None
-        return "clock" if all(len(cell) == 4 for cell in cells) else "number"
+        return "clock" if all(len(cell) == 4 and cell.isdigit() for cell in cells) else "number"
 
     numeric = mostly([is_bare_number(cell) for cell in cells])
     if numeric and not (chosen or words & {"time", "uhrzeit"} or any(map(has_date, cells))):

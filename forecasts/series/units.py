@@ -94,6 +94,14 @@ def unit_in(header: str) -> Unit | None:
     return found
 
 
+def foreign_money(header: str, currency: str) -> str | None:
+    """Another currency than the site's, in a header such as `SpotPriceDKK` or `Price ($)`."""
+    for word in re.findall(r"(?<![A-Z])[A-Z]{3}(?![A-Za-z])|[€$£¥₹]|(?<=[_(\[])[a-z]{3}\b", header):
+        if fold(word) in _MONEY and not _overlap(currencies_of(word), currencies_of(currency)):
+            return word
+    return None
+
+
 def without_unit(header: str) -> str:
     return _DECORATION.sub("", header).strip()
 

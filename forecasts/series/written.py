@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from core.arrays import Bools, Floats, Ints
 from core.errors import InputError
-from forecasts.series.stamp_text import Day, Point, Stamp, parse_stamp
+from forecasts.series.stamp_text import Day, Point, Stamp, parse_count, parse_stamp
 from forecasts.series.time_columns import TimeColumns
 from forecasts.tables import Table
 from forecasts.tables.names import fold, quoted, tidy
@@ -96,12 +96,8 @@ def _length(day: Floats, second: Floats, end_day: Floats, end_second: Floats) ->
 
 def _read_numbers(table: Table, rows: Ints, column: int) -> Written:
     texts, codes = distinct(table, rows, [column])
-    numbers, folds = np.full((2, len(texts)), np.nan)
-    for at, text in enumerate(map(fold, texts.to_pylist())):
-        digits = text.rstrip("abx*")
-        if digits.isdecimal() and len(digits) < 5:
-            numbers[at] = int(digits)
-            folds[at] = np.nan if digits == text else not text.endswith("a")
+    counts = [parse_count(text) or (None, None) for text in texts.to_pylist()]
+    numbers, folds = np.array(counts, float).T
     unknown = np.full(len(rows), np.nan)
     return Written(unknown, numbers[codes], unknown, folds[codes], unknown)
 

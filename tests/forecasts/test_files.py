@@ -142,6 +142,7 @@ def test_filling_cannot_hide_a_meter_with_a_longer_step(site):
     [
         ("price", "ct/kWh", 0.5),
         ("price", "€ / MWh", 0.05),
+        ("MW", "EUR/MWh", 0.05),
         ("Preis in Cent/kWh", None, 0.5),
         ("price_eur_mwh", None, 0.05),
         ("Price (EUR per MWh)", "eur/mwh", 0.05),
@@ -162,6 +163,7 @@ def test_price_units(site, header, unit, per_kwh):
         ("time,price per MWh", "5", "EUR/kWh", "says 'MWh'"),
         ("time,price", "5 ct/kWh", "EUR/kWh", "not in the column's unit"),
         ("time,Price ($/MWh)", "5", None, "the site's currency is 'EUR'"),
+        ("time,SpotPriceDKK", "5", "EUR/MWh", "in 'DKK'"),
         ("time,price,Currency", "5,SEK", "EUR/MWh", "in 'SEK'"),
         ("time,price", "5", "USD/MWh", r"forecasts\.price\.unit.*the site's currency"),
         ("time,price", "5", "p/kWh", "the site's currency"),

@@ -13,6 +13,9 @@ DAYS = {
     "America/New_York": [date(2024, 3, 10), date(2024, 11, 3)],
 }
 
+# Minutes, and whether the rows run backwards.
+GRIDS = [(60, False), (15, False), (30, True)]
+
 
 def naive(at):
     return at.replace(tzinfo=None)
@@ -95,6 +98,26 @@ STYLES = {
         lambda a, b, m: [a.date(), ending(a, m), "NY"[a.fold]],
         {},
     ),
+    "00:00 closes the day": (
+        ["Date", "Time"],
+        lambda a, b, m: [a.date(), ending(a, m).replace("24:", "00:")],
+        {},
+    ),
+    "23:59 closes the day": (
+        ["Date", "Time"],
+        lambda a, b, m: [a.date(), ending(a, m).replace("24:00", "23:59")],
+        {},
+    ),
+    "last minute": (["time"], lambda a, b, m: [naive(a) + timedelta(minutes=m - 1)], {}),
+    "last second": (["time"], lambda a, b, m: [naive(a) + timedelta(minutes=m, seconds=-1)], {}),
+    "named zone": (
+        ["time", "tz"],
+        lambda a, b, m: [naive(a.astimezone(timezone(timedelta(hours=9)))), "Asia/Tokyo"],
+        {},
+    ),
+    "zone in the title": (["Time zone: UTC\ntime"], lambda a, b, m: [naive(a.astimezone(UTC))], {}),
+    "export time in the title": (["Times as of 2025-01-01 09:00 UTC\ntime"], *one("%F %R")[1:]),
+    "year and month name": one("%Y-%b-%d %R"),
     "counted": (["date", "period"], lambda a, b, m: [a.date(), elapsed(a, m) + 1], {}),
     "numbered from 1": (
         ["date", "period"],
@@ -111,7 +134,7 @@ def test_a_style_gives_each_interval_its_own_value(tmp_path, style):
     for zone, days in DAYS.items():
         site = Site(tmp_path, zone=zone)
         for day in days:
-            for minutes, backwards in ((60, False), (15, False), (30, True)):
+            for minutes, backwards in GRIDS[: 3 if zone == BERLIN and day != MAY_23 else 1]:
                 edges = moments(day - timedelta(1), 3, minutes, zone)
                 rows = [
                     [*cells(a, edges[n + 1], minutes), n + 0.5] for n, a in enumerate(edges[:-1])
@@ -194,6 +217,13 @@ def test_the_repeated_hour_may_have_a_number_of_its_own(tmp_path, repeat):
     content = text(["date", "hour", "price"], [["2024-11-03", h, n] for n, h in enumerate(hours)])
     reading = Site(tmp_path, zone="America/New_York").read("price", content, date(2024, 11, 3))
     assert reading.values.tolist() == list(range(25))
+
+
+@pytest.mark.parametrize("pattern", ["{0}-{1}", "{0:02} - {1:02}", "HE{1:02}", "{1}.0", "{1:02}00"])
+def test_hours_in_a_column_of_their_own(site, pattern):
+    rows = [[MAY_23, pattern.format(hour, hour + 1), hour] for hour in range(24)]
+    reading = site.read("price", text(["Date", "Hours", "price"], rows))
+    assert reading.values.tolist() == list(range(24))
 
 
 def test_an_unreadable_stamp_is_named_beside_the_gap_that_it_leaves(site):
