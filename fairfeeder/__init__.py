@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from core.errors import FairfeederError, InputError
 from fairfeeder.api import Result, day_ahead, list_runs, load_table, real_time, settle
+from fairfeeder.backtesting import backtest
 
 if TYPE_CHECKING:
     from core.alma.smooth import alma
@@ -14,6 +15,7 @@ __all__ = [
     "InputError",
     "Result",
     "alma",
+    "backtest",
     "day_ahead",
     "list_runs",
     "load_table",

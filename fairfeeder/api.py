@@ -19,7 +19,7 @@ Overrides = Mapping[str, Any] | None
 
 @dataclass(frozen=True)
 class Result:
-    """What `day_ahead`, `real_time` or `settle` did. Printing it shows the summary."""
+    """What a run did. Printing it shows the summary."""
 
     run: str | None
     """The stored run's id; None after a real-time check that changed nothing."""

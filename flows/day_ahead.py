@@ -16,14 +16,12 @@ from flows.steps import (
     already_done,
     directly,
     interval_counts,
-    stored_plan_tables,
 )
 from flows.summary import summarise_plan
-from flows.tabulate import conditions_table
+from flows.tabulate import input_tables, plan_tables
 from storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
 from storage.records import RunRecord
 from storage.store import Store, StoredRun
-from storage.tables import FORECASTS
 from storage.validation import Validated, validate
 
 
@@ -74,7 +72,6 @@ def read_inputs(site: Site, day: date, as_of: datetime) -> tuple[Market, Sources
 
 
 def build_agents(market: Market, forecast: Conditions) -> list[Households]:
-    validate({"forecasts": conditions_table(FORECASTS, market, forecast)})
     return market.agents(forecast.demand_kw, forecast.pv_kw)
 
 
@@ -84,7 +81,8 @@ def clear(market: Market, day: date, forecast: Conditions, agents: list[Househol
 
 
 def validate_plan(market: Market, plan: Plan) -> Validated:
-    return validate(stored_plan_tables(market, plan), market.bounds)
+    tables = plan_tables(market, plan) | input_tables(market, plan.uncorrected)
+    return validate(tables, market.bounds)
 
 
 def write_plan(site: Site, tables: Validated, record: RunRecord, may_replace: bool) -> StoredRun:
@@ -98,7 +96,7 @@ def write_plan(site: Site, tables: Validated, record: RunRecord, may_replace: bo
 
 
 def _among_the_others(store: Store, record: RunRecord, may_replace: bool) -> RunRecord:
-    """The record, as a draft if the plan must not be in force, and with what its author must know."""
+    """The record, as a draft if the plan must not be in force, and with any warning due."""
     standing = day_ahead_in_force(store, record.day)
     if record.draft or standing is None:
         return record
@@ -115,9 +113,7 @@ def _among_the_others(store: Store, record: RunRecord, may_replace: bool) -> Run
             draft=True,
         )
     if standing_plans(store, record.day)[-1].record.kind == "real-time":
-        record = record.warned(
-            "The day's real-time amendments were decided later and stay in force."
-        )
+        record = record.warned("The day's amendments were decided later and stay in force.")
     if settlement_in_force(store, record.day):
         record = record.warned("The day is settled. Settle it again to bill this plan.")
     return record

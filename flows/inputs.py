@@ -116,7 +116,7 @@ def _pull(
         if quantity not in readings:
             return np.full(shape, absent)
         reading = readings[quantity]
-        if quantity == "pv" and getattr(reading, "absent", None) is not None:
+        if quantity == "pv" and reading.absent is not None and reading.absent.any():
             return np.where(reading.absent, absent, reading.values)
         return reading.values
 

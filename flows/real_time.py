@@ -11,9 +11,9 @@ from flows.outlook import Verdict, amend_plan, check_plan, first_open, reading_w
 from flows.plan import Plan, one_thread
 from flows.recall import StoredDay, recall_day
 from flows.site import Site
-from flows.steps import JobResult, Runner, directly, interval_counts, stored_plan_tables
+from flows.steps import JobResult, Runner, directly, interval_counts
 from flows.summary import Summary, summarise_check, summarise_plan
-from flows.tabulate import conditions_table
+from flows.tabulate import conditions_table, input_tables, plan_tables
 from storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
 from storage.records import RunRecord
 from storage.store import StoredRun
@@ -154,7 +154,8 @@ def clear(review: Review) -> Plan:
 def validate_amendment(review: Review, amendment: Plan) -> Validated:
     market = review.day.market
     readings = conditions_table(READINGS, market, review.readings)
-    return validate({**stored_plan_tables(market, amendment), "readings": readings}, market.bounds)
+    inputs = {**input_tables(market, amendment.uncorrected), "readings": readings}
+    return validate({**plan_tables(market, amendment), **inputs}, market.bounds)
 
 
 def _record(review: Review, amendment: Plan, at: datetime, draft: bool) -> RunRecord:

@@ -8,14 +8,11 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any, Protocol, TypeVar
 
-from flows.market import Market
 from flows.plan import Plan
 from flows.site import Site
 from flows.summary import Summary
-from flows.tabulate import Tables, conditions_table, plan_tables, site_tables
 from storage.records import Kind
 from storage.store import StoredRun
-from storage.tables import FORECASTS
 
 T = TypeVar("T")
 
@@ -35,15 +32,6 @@ class JobResult:
     summary: Summary
     not_optimal: int = 0
     """How many of the intervals that the job planned are not optimal."""
-
-
-def stored_plan_tables(market: Market, plan: Plan) -> Tables:
-    """A plan with the inputs behind it, so that it can be replayed and reported on by itself."""
-    return {
-        **plan_tables(market, plan),
-        "forecasts": conditions_table(FORECASTS, market, plan.uncorrected),
-        **site_tables(market),
-    }
 
 
 def interval_counts(plan: Plan) -> dict[str, Any]:

@@ -193,6 +193,12 @@ def conditions_table(spec: TableSpec, market: Market, conditions: Conditions) ->
     )
 
 
+def input_tables(market: Market, forecast: Conditions) -> Tables:
+    """What a plan was made from, so that it can be replayed after the files are gone."""
+    forecasts = conditions_table(tables.FORECASTS, market, forecast)
+    return {"forecasts": forecasts, **site_tables(market)}
+
+
 def site_tables(market: Market) -> Tables:
     """The households and the feeder's layout, so that a run can be read without the site."""
     roster, buses, branches = market.roster, market.feeder.buses.values(), market.feeder.branches

@@ -60,14 +60,15 @@ def test_help_and_local_runs_import_nothing_they_can_do_without(tmp_path):
 @pytest.mark.parametrize("table", CONTRACT)
 def test_exports_begin_with_the_promised_columns(operated, table):
     promised = ["interval_start", *CONTRACT[table].split()]
-    exported = run("export", operated, table).csv(float_precision="round_trip")
+    exported = run("export", operated, table).csv(dtype=str)
     assert list(exported.columns[: len(promised)]) == promised
     assert exported.interval_start[0].endswith(":00:00+02:00")
     stored = operated.table(table)
     assert str(stored.interval_start.dt.tz) == "UTC"
     assert (pd.to_datetime(exported.interval_start) == stored.interval_start).all()
     numbers = stored.select_dtypes("number")
-    pd.testing.assert_frame_equal(exported[numbers.columns], numbers, check_exact=True)
+    parsed = exported[numbers.columns].map(float).astype(float)
+    pd.testing.assert_frame_equal(parsed, numbers.astype(float), check_exact=True)
 
 
 @pytest.mark.parametrize(

@@ -86,13 +86,13 @@ def test_validating_leaves_pyarrow_s_handling_of_zones_alone(tables):
 
 
 def test_a_run_that_fails_is_not_published(tmp_path, monkeypatch):
-    site, tabulate = SmallSite(tmp_path), day_ahead.stored_plan_tables
+    site, tabulate = SmallSite(tmp_path), day_ahead.plan_tables
 
     def with_a_wrong_price(market, plan):
         tables = tabulate(market, plan)
         return {**tables, "prices": altered(tables["prices"], "dlmp", 9.0)}
 
-    monkeypatch.setattr(day_ahead, "stored_plan_tables", with_a_wrong_price)
+    monkeypatch.setattr(day_ahead, "plan_tables", with_a_wrong_price)
     ran = run("day-ahead", site, "--date", DAY, "--local")
     assert (ran.code, "nothing was published" in ran.err) == (1, True)
     assert not site.store.exists()
