@@ -13,7 +13,7 @@ from core.errors import PowerFlowError
 from core.network import GROUND, Connection, Network, Terminal
 
 # Up to about this many multiplications a round, dense sensitivities beat sparse ones.
-_DENSE_WORK = 3_000_000
+_DENSE_WORK = 10_000_000
 _MAX_SWEEPS = 300
 # Relative change of the terminal voltages at which a power flow has settled.
 _SETTLED = 1e-13

@@ -22,14 +22,14 @@ class DirectionFinder:
         self._pinned = np.zeros(size)
         self._cuts: list[Floats] = []
         self._passing = 0
-        self.softness = 1.0
-        """The share of the problem's curvature that is believed."""
+        self.stiffness = 1.0
+        """What the problem's curvature is multiplied by, once steps have proved timid or rash."""
 
-    def find(self, point: Point, gaps: Floats) -> Direction | None:
-        """`gaps` says how far each goal is above the least. None means numerical failure."""
-        problem = Model(point, self.aim, gaps, self.duals, self._goal_weights, self._pinned)
-        if self.softness < 1.0:
-            problem.curvature = problem.curvature.scaled(self.softness)
+    def find(self, point: Point) -> Direction | None:
+        """None means numerical failure."""
+        problem = Model(point, self.aim, self.duals, self._goal_weights, self._pinned)
+        if self.stiffness != 1.0:
+            problem.curvature = problem.curvature.scaled(self.stiffness)
         direction = problem.solve_as_before() or problem.solve(None, [])
         if direction is None or direction.penalty > self.penalty:
             direction = self._steered(problem, direction)

@@ -32,7 +32,7 @@ def passed(
     return beyond if np.array_equal(onward, sides) else point.across(onward)
 
 
-def two_sided_duals(point: Point, aim: Aim, gaps: Floats) -> tuple[Duals, Floats]:
+def two_sided_duals(point: Point, aim: Aim) -> tuple[Duals, Floats]:
     """The duals, and wall multipliers, that come nearest to showing rest on both sides of the walls.
 
     Where active constraints and walls are dependent, each side's program has many multipliers, and
@@ -43,7 +43,8 @@ def two_sided_duals(point: Point, aim: Aim, gaps: Floats) -> tuple[Duals, Floats
     sides = 1 * (point.position == point.upper) - (point.position == point.lower)
     beyond = point.across(sides)
     passable = np.flatnonzero((beyond.lower != point.lower) | (beyond.upper != point.upper))
-    goals = aim.weights[gaps <= FEASIBLE * np.abs(aim.weights).sum(axis=1).max()]
+    heights = aim.goals(point, point)
+    goals = aim.weights[heights <= heights.min() + FEASIBLE * aim.size]
     active = np.flatnonzero(point.constraints >= -FEASIBLE)
 
     def terms(view: Point) -> Floats:

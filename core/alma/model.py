@@ -40,13 +40,16 @@ class Model:
     """One round's model. Of many constraints, only those that the step would break get a row."""
 
     def __init__(
-        self, point: Point, aim: Aim, gaps: Floats, last: Duals, weights: Floats, pinned: Floats
+        self, point: Point, aim: Aim, last: Duals, weights: Floats, pinned: Floats
     ) -> None:
-        self.point, self.aim, self.gaps = point, aim, gaps
+        self.point, self.aim = point, aim
+        self.goals = aim.goals(point, point)
+        self.gaps = self.goals - smallest(self.goals)
+        """How far each goal is above the least."""
         self.last, self.pinned = last, pinned
         # The program follows the goal that weighed most, and holds it down to the others.
         self.lead = int(weights.argmax())
-        self.others = [goal for goal in range(len(gaps)) if goal != self.lead]
+        self.others = [goal for goal in range(len(weights)) if goal != self.lead]
         self.weights = weights
         gradients, self.jacobian = point.derivatives()
         self.goal_gradients = aim.weights.dot(gradients)

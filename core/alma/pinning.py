@@ -13,9 +13,10 @@ from scipy.linalg.lapack import dgeqrf, dormqr
 
 from core.alma.interior import active_bounds
 from core.alma.quadratic import Answer, Program, Slack, solve_dense, solve_scaled
-from core.arrays import Floats
+from core.arrays import Floats, smallest
 
 _FEW_VARIABLES = 40
+_LEAST_CURVATURE = 1e-6
 _FIRST_PASSES, _LAST_PASSES = 2, 12
 # The cost of the slack that stands in for rows that may have no solution.
 _STAND_IN_COST = 1e4
@@ -52,6 +53,7 @@ class _Pinning:
         program = self.program
         if answer := self._corrected(self.first_guess, program, _FIRST_PASSES):
             return True, answer
+        self._convexify()
         elastic = program
         if not any(slack.rows.stop is None for slack in program.slacks):
             stand_in = Slack(slice(program.goal_rows, None), _STAND_IN_COST, 0.0)
@@ -76,6 +78,15 @@ class _Pinning:
                 return Answer(step / self.root, answer.slacks, answer.multipliers, walls)
             side = corrected
         return None
+
+    def _convexify(self) -> None:
+        """Mirror negative curvature, which would give each guess a different problem."""
+        triangle = np.linalg.qr(self.factors.T, mode="r")
+        values, vectors = np.linalg.eigh(np.eye(len(triangle)) + triangle @ self.core @ triangle.T)
+        if smallest(np.append(values, 1.0)) < _LEAST_CURVATURE:
+            added = np.maximum(np.abs(values), _LEAST_CURVATURE) - values
+            directions = np.linalg.lstsq(triangle, vectors)[0]
+            self.core = self.core + (directions * added) @ directions.T
 
     def _interior_guess(self, program: Program) -> Floats:
         size, slacks = len(self.root), program.slacks

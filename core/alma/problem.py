@@ -1,6 +1,7 @@
 """What ALMA asks of a problem, and what it is asked to reach."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
@@ -90,6 +91,16 @@ class Aim:
 
     weights: Floats
     levels: Floats | None = None
+
+    @cached_property
+    def size(self) -> float:
+        return float(max(sum(map(abs, goal)) for goal in self.weights.tolist()))
+
+    def goals(self, point: Point, origin: Point) -> Floats:
+        """At `point`, for a step that set out from `origin`."""
+        if self.levels is None:
+            return self.weights.dot(point.objectives - origin.objectives)
+        return self.weights.dot(point.objectives) - self.levels
 
 
 @dataclass(slots=True)

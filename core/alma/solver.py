@@ -6,29 +6,22 @@ from typing import Generic, Literal, TypeAlias
 
 import numpy as np
 
-from core.alma.direction import LEAST_PENALTY, DirectionFinder
+from core.alma.direction import DirectionFinder
 from core.alma.kinks import passed, pressed_sides, two_sided_duals
 from core.alma.model import Direction
 from core.alma.problem import FEASIBLE, Aim, Duals, PointT, violation
+from core.alma.stepping import ROUND_OFF, Stepper
 from core.arrays import Floats, largest, smallest, some
 
 Status: TypeAlias = Literal["optimal", "infeasible", "not-converged"]
 
-# Full steps may lose merit this many times running before they are taken back. Near a curved
-# constraint the good steps often do, once.
-_PATIENCE = 3
-# After this many rounds, a step that cannot meet the constraints even on paper gets no such patience.
-_BOLD_ROUNDS = 10
-_ALMOST = 1e-3
-_SUFFICIENT = 1e-4
-_ROUND_OFF = 1e-13
-_SHORTEST = 1e-7
 _MAX_TURNS = 8
-# The price of violation may fall only so often, and only near feasibility, or the steps can cycle.
-_MAX_EASINGS = 20
-_NEARLY_FEASIBLE = 1e-2
+# From a residual this small, the next point is often at rest on the multipliers already known.
+_ALMOST = 1e-3
 # A residual that round-off keeps from falling may be this many times the tolerance.
 _STALLED = 150.0
+# For this many rounds an infeasible climb also settles its objectives, not just its violation.
+_THOROUGH_ROUNDS = 60
 
 
 @dataclass(frozen=True)
@@ -68,194 +61,102 @@ class _Climb(Generic[PointT]):
         self.point, self.aim = start, aim
         self.tolerance, self.gap_tolerance = tolerance, gap_tolerance
         self.finder = DirectionFinder(aim, duals, len(start.position))
-        self.rounds = 0
-        self.penalty = 0.0
-        self.goal_size = max(sum(map(abs, goal)) for goal in aim.weights.tolist())
-        self.anchor: tuple[PointT, Direction] | None = None
-        self.first_trial: PointT | None = None
-        self.undecided = False
-        self.risks = self.easings = self.caution = 0
+        self.stepper: Stepper[PointT] = Stepper(aim, self.finder)
+        self.duals, self.walls, self.residual = duals, np.zeros(len(start.position)), np.inf
 
     def run(
         self, max_rounds: int, watch: Callable[[PointT, Duals], None] | None
     ) -> Outcome[PointT]:
-        duals, walls, residual = self.finder.duals, np.zeros(len(self.point.position)), np.inf
-        status: Status = "not-converged"
+        status: Status | None = None
         direction: Direction | None = None
-        while True:
-            goals = self._goals(self.point, self.point)
-            gaps = goals - smallest(goals)
-            # Close to the end, the last round's multipliers often show this point to be at rest.
-            if direction is not None and residual < _ALMOST and not some(walls):
-                if (
-                    settled := self._residual(duals, walls)
-                ) <= self.tolerance and self._complementary(direction, gaps):
-                    status, residual = "optimal", settled
-                    if watch is not None:
-                        watch(self.point, duals)
-                    break
-            direction = self._direction(gaps)
-            if direction is None:
-                if self.anchor is None or not self._retreat():
-                    break
-                continue
-            duals, walls = direction.duals, direction.wall_multipliers
+        while status is None:
+            if direction is not None and self._still_at_rest(direction):
+                status = "optimal"
+            else:
+                direction, decided = self._direction()
+                status = None if direction is None else self._verdict(direction, decided)
             if watch is not None:
-                watch(self.point, duals)
-            previous, residual = residual, self._residual(duals, walls)
-            stalled = residual > 0.9 * previous and abs(direction.gain) < _ROUND_OFF
-            enough = self.tolerance * (_STALLED if stalled else 1.0)
-            if residual <= enough and self._complementary(direction, gaps):
-                if self.undecided:
-                    duals, walls = two_sided_duals(self.point, self.aim, gaps)
-                    residual = self._residual(duals, walls)
-                    if passed(self.point, duals, walls, enough):
-                        residual = np.inf
-                if residual <= enough:
-                    status = "optimal"
-                    break
-            if self._stuck_outside(direction):
-                status = "infeasible"
-                break
-            if self.rounds >= max_rounds or not self._advance(direction):
-                break
-        return Outcome(status, self.point, duals, walls, residual, self.rounds)
+                watch(self.point, self.duals)
+            if status is None and (self.stepper.rounds >= max_rounds or not self._step(direction)):
+                status = "not-converged"
+        rounds = self.stepper.rounds
+        return Outcome(status, self.point, self.duals, self.walls, self.residual, rounds)
 
-    def _goals(self, point: PointT, origin: PointT) -> Floats:
-        if self.aim.levels is None:
-            return self.aim.weights.dot(point.objectives - origin.objectives)
-        return self.aim.weights.dot(point.objectives) - self.aim.levels
+    def _direction(self) -> tuple[Direction | None, bool]:
+        """The best step, on whichever side of each kink underfoot the ascent continues.
 
-    def _direction(self, gaps: Floats) -> Direction | None:
-        """The best step, on whichever side of each kink underfoot the ascent continues."""
-        self.undecided = False
+        Also says whether those sides could be decided.
+        """
         for _ in range(_MAX_TURNS):
-            direction = self.finder.find(self.point, gaps)
+            direction = self.finder.find(self.point)
             if direction is None or not self._turn(direction):
-                return direction
-        self.undecided = True
-        return self.finder.find(self.point, gaps)
+                return direction, True
+        return self.finder.find(self.point), False
 
     def _turn(self, direction: Direction) -> bool:
-        beyond = passed(
-            self.point, direction.duals, direction.wall_multipliers, self.tolerance / 10
-        )
+        walls = direction.wall_multipliers
+        beyond = passed(self.point, direction.duals, walls, self.tolerance / 10)
         self.point = beyond or self.point
         return beyond is not None
 
-    def _residual(self, duals: Duals, walls: Floats) -> float:
-        point = self.point
+    def _step(self, direction: Direction | None) -> bool:
+        if direction is None:
+            point, full = self.stepper.retreat(), False
+        else:
+            point, full = self.stepper.advance(self.point, direction)
+        self.point = point or self.point
+        if direction is not None and full:
+            self._turn(direction)
+        return point is not None
+
+    def _verdict(self, direction: Direction, decided: bool) -> Status | None:
+        self.duals, self.walls = direction.duals, direction.wall_multipliers
+        previous, self.residual = self.residual, self._residual()
+        stalled = self.residual > 0.9 * previous and abs(direction.gain) < ROUND_OFF
+        enough = self.tolerance * (_STALLED if stalled else 1.0)
+        if self.residual <= enough and self._complementary(direction):
+            if not decided:
+                self.duals, self.walls = two_sided_duals(self.point, self.aim)
+                onward = passed(self.point, self.duals, self.walls, enough)
+                self.residual = np.inf if onward else self._residual()
+            if self.residual <= enough:
+                return "optimal"
+        return "infeasible" if self._stuck_outside(direction) else None
+
+    def _still_at_rest(self, last: Direction) -> bool:
+        """Whether the last round's multipliers already show this point to be the answer."""
+        if self.residual > _ALMOST or self.duals is not last.duals or some(self.walls):
+            return False
+        residual = self._residual()
+        if residual > self.tolerance or not self._complementary(last):
+            return False
+        self.residual = residual
+        return True
+
+    def _residual(self) -> float:
+        point, duals = self.point, self.duals
         gradient = duals.gradient(point)
-        if some(walls):
-            gradient = np.where(pressed_sides(point, walls), 0.0, gradient)
+        if some(self.walls):
+            gradient = np.where(pressed_sides(point, self.walls), 0.0, gradient)
         return largest(np.abs(gradient)) / point.gradient_unit(duals.weights, duals.multipliers)
 
-    def _complementary(self, direction: Direction, gaps: Floats) -> bool:
-        constraints = self.point.constraints
-        distances = np.where(direction.duals.multipliers > 0, np.abs(constraints), constraints)
-        apart = (gaps > self.gap_tolerance * self.goal_size) & (direction.goal_weights > 0)
-        return bool(largest(distances) <= self.gap_tolerance and not some(apart))
+    def _complementary(self, direction: Direction) -> bool:
+        """Whether every constraint holds, and those with a multiplier, and the goals, are tight."""
+        constraints, goals = self.point.constraints, self.aim.goals(self.point, self.point)
+        loose = constraints[direction.duals.multipliers.nonzero()] < -self.gap_tolerance
+        spread = largest(goals[direction.goal_weights.nonzero()]) - smallest(goals)
+        return (
+            largest(constraints) <= self.gap_tolerance
+            and not some(loose)
+            and spread <= self.gap_tolerance * self.aim.size
+        )
 
     def _stuck_outside(self, direction: Direction) -> bool:
         if not direction.elastic or direction.penalty < self.finder.max_penalty:
             return False
         before = violation(self.point.constraints)
         promised = direction.gain / direction.penalty + before - direction.violation
-        # At first the objectives are given time to settle too.
-        enough = 1e-11 * (1.0 + before) + (1e-5 * before if self.rounds > 60 else 0.0)
-        return before > FEASIBLE and promised <= enough
-
-    def _advance(self, direction: Direction) -> bool:
-        """Move on, by a full step if merit follows soon enough. False means no step helps."""
-        fresh = self.anchor is None
-        if fresh:
-            self.anchor, self.risks = (self.point, direction), 0
-            self._price_violation(direction)
-        elif not direction.elastic:
-            self.penalty = max(self.penalty, direction.penalty)
-        trial = self._try(self.point, direction)
-        if fresh:
-            self.first_trial = trial
-        far_outside = fresh and direction.elastic and self.rounds > _BOLD_ROUNDS
-        progress = -np.inf if trial is None else self._progress(trial, 1.0)
-        if self.rounds > 3 * _BOLD_ROUNDS:
-            # A Newton step gains half its first-order promise; one that gains all of it is timid.
-            timid = fresh and progress > 0.9 and direction.gain > 100 * _ROUND_OFF
-            self.finder.softness = max(self.finder.softness / 4, 1e-6) if timid else 1.0
-        if trial is not None and progress >= _SUFFICIENT:
-            self.anchor, self.caution = None, 0
-        elif trial is None or self.caution or self.risks >= _PATIENCE or far_outside:
-            return self._retreat()
-        else:
-            self.risks += 1
-        self.point = trial
-        self._turn(direction)
-        return True
-
-    def _price_violation(self, direction: Direction) -> None:
-        """Set the merit's penalty, which must be the step's own where the step is elastic."""
-        if not direction.elastic and self.penalty > 10 * direction.penalty:
-            near = violation(self.point.constraints) < _NEARLY_FEASIBLE or self.rounds < 3
-            if near and self.easings < _MAX_EASINGS:
-                self.penalty = max(direction.penalty, self.penalty / 1000)
-                self.easings += 1
-        self.penalty = (
-            direction.penalty if direction.elastic else max(self.penalty, direction.penalty)
-        )
-        self.finder.penalty = max(LEAST_PENALTY, self.penalty)
-
-    def _retreat(self) -> bool:
-        """Go back to the last point that gained merit, and shorten its step until merit rises.
-
-        The step is bent to follow the curvature that its first trial revealed.
-        """
-        assert self.anchor is not None
-        self.point, direction = self.anchor
-        self.finder.duals = direction.duals
-        self.caution = self.caution - 1 if self.caution else _PATIENCE
-        trial, share, bend = self.first_trial, 1.0, 0.0 * direction.step
-        if trial is not None:
-            goals = self._goals(trial, self.point)
-            bend = direction.model.corrected(direction, goals, trial.constraints) - direction.step
-        if not bend.any():
-            share = 0.4
-        while share >= _SHORTEST:
-            trial = self._move(
-                self.point, self.point.position + share * (direction.step + share * bend)
-            )
-            if trial is not None and self._progress(trial, share) >= _SUFFICIENT:
-                self.point, self.anchor = trial, None
-                return True
-            share *= 0.4
-        return False
-
-    def _try(self, point: PointT, direction: Direction) -> PointT | None:
-        position = point.position + direction.step
-        pressed = direction.wall_multipliers
-        if some(pressed):
-            # Land on the wall exactly, so that the next round knows it is underfoot.
-            position = np.where(pressed > 0, point.upper, position)
-            position = np.where(pressed < 0, point.lower, position)
-        return self._move(point, position)
-
-    def _move(self, point: PointT, position: Floats) -> PointT | None:
-        self.rounds += 1
-        return point.moved(np.minimum(np.maximum(position, point.lower), point.upper))
-
-    def _progress(self, trial: PointT, share: float) -> float:
-        """The merit gained since the anchor, as a share of what its step promised."""
-        assert self.anchor is not None
-        origin, direction = self.anchor
-        before = violation(origin.constraints)
-        here, there = self._goals(origin, origin), self._goals(trial, origin)
-        gained, promised = smallest(there) - smallest(here), direction.gain
-        rest = 1.0 - largest(direction.goal_weights)
-        if 0 < rest < 0.03 and self.rounds > _BOLD_ROUNDS:
-            # Goals that weigh little would otherwise veto any step along their curved edge.
-            lead, kept = direction.goal_weights.argmax(), 1.0 - 3.0 * rest
-            gained += kept * (there[lead] - here[lead] - gained)
-            promised -= kept * (here[lead] - here.min())
-        promised += self.penalty * (before - direction.violation)
-        gained += self.penalty * (before - violation(trial.constraints))
-        size = self.goal_size * (1.0 + max(map(abs, origin.objectives.tolist()))) + self.penalty
-        return float((gained + _ROUND_OFF * size) / max(share * promised, _ROUND_OFF * size))
+        enough = 1e-11 * (1.0 + before)
+        if self.stepper.rounds > _THOROUGH_ROUNDS:
+            enough += 1e-5 * before
+        return before > FEASIBLE and promised * max(self.finder.stiffness, 1.0) <= enough
