@@ -22,7 +22,7 @@ GUIDE = Path(__file__).parents[2] / "docs" / "files.md"
 
 
 def recipe(publisher):
-    section = GUIDE.read_text().split(f"### {publisher}\n")[1]
+    section = GUIDE.read_text("utf-8").split(f"### {publisher}\n")[1]
     keys = tomllib.loads(re.search(r"```toml\n(.*?)```", section, re.DOTALL)[1])
     return keys["forecasts"]["price"]
 
