@@ -14,7 +14,7 @@ from core.market.front import Front, index_of, trace_front
 from core.market.results import Allocation, Clearing
 from core.market.terms import Households
 from fairfeeder.pictures import CHOSEN, EFFICIENT, FRONT, new_figure, plain_ticks, rendered
-from flows.day_ahead import build_agents, read_inputs
+from flows.day_ahead import read_inputs
 from flows.inputs import pull_forecasts
 from flows.market import Market
 from flows.moments import parse_moment
@@ -113,12 +113,13 @@ def read_interval(site: Site, at: str) -> Interval:
     market, sources = read_inputs(site, day, as_of)
     # The whole day, so that gaps are filled just as they are for the plan.
     forecast = pull_forecasts(sources, period, as_of)
+    agents = market.agents(forecast.demand_kw, forecast.pv_kw)
     length = timedelta(seconds=period.seconds)
     number = (moment - period.start) // length
     return Interval(
         market,
         period.start + number * length,
-        build_agents(market, forecast)[number],
+        agents[number],
         float(forecast.price[number]),
         (*market.roster.warnings, *forecast.warnings),
     )

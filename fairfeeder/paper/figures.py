@@ -52,6 +52,9 @@ def progress(path: Sequence[Step]) -> Figure:
         panel.set_ylabel(label)
         panel.margins(y=0.12)
     axes[0].legend(loc="lower right")
+    if np.isnan(path[-1].cosine):
+        note = "The climb ends at the efficient point, where welfare's gradient vanishes."
+        axes[2].text(0.5, 0.1, note, ha="center", transform=axes[2].transAxes)
     axes[2].set_ylim(-1.15, 1.15)
     axes[2].set_xlabel("Step")
     axes[2].xaxis.set_major_locator(MaxNLocator(integer=True))
