@@ -86,5 +86,5 @@ def active_bounds(
                     mean * (predicted / mean) ** 3 - share * gap_move * dual_move
                 ) / gaps - duals
         step, gaps, duals = step + share * move, gaps + share * gap_move, duals + share * dual_move
-    pressed = duals > gaps
+    pressed = (duals > gaps) & (limits < _FAR)
     return 1.0 * pressed[:size] - pressed[size : 2 * size]

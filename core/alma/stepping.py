@@ -117,7 +117,7 @@ class Stepper(Generic[PointT]):
     def _tune_stiffness(self, progress: float, direction: Direction) -> None:
         """A Newton step gains half its first-order promise; one that gains all of it is timid."""
         finder = self._finder
-        if progress > 0.9 and direction.gain > 100 * ROUND_OFF:
+        if progress > 0.9 and direction.gain > ROUND_OFF / 10:
             finder.stiffness = max(finder.stiffness / 4, 1e-6)
         elif finder.stiffness < 1.0 or progress > 0.4:
             finder.stiffness = max(finder.stiffness / 2, 1.0)

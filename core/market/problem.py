@@ -87,10 +87,14 @@ class Market:
         return np.bincount(self.quantity, multipliers * self.sign)
 
     def network_curvature(self, physics: "_Physics", weights: Floats) -> Curvature:
-        """The feeder's curvature changes slowly, so it is kept until the multipliers move."""
+        """The feeder's curvature changes slowly, so it is kept until the multipliers move.
+
+        A limited current's does not: a small current turns quickly.
+        """
         known = self._curvature
         if known is None or some(np.abs(weights - known[0]) > known[1]):
             margin = _STALE * np.abs(weights)
+            margin[self.grid.voltage_count : -1] = 0.0
             known = self._curvature = weights, margin, physics.sensitivities.curvature(weights)
         return Curvature(known[2].diagonal, known[2].factors, known[2].core, known[2].dense)
 

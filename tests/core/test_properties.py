@@ -1,0 +1,123 @@
+"""What must hold of every clearing, on seeded random markets."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from core.market.clearing import clear_interval
+from core.market.response import respond
+from core.market.terms import Households
+from tests.support.markets import random_case
+
+KINDS = [
+    {},
+    {"policy": "efficient"},
+    {"policy": "floor"},
+    {"policy": "capped"},
+    {"policy": "common-ascent"},
+    {"basis": "households"},
+    {"mode": "contracted"},
+    {"mode": "islanded"},
+    {"utility": "log"},
+    {"utility": "s-shaped"},
+]
+
+
+def by_name(kind):
+    return "-".join(kind.values()) or "default"
+
+
+def assert_sound(case, clearing):
+    assert clearing.status in ("optimal", "infeasible")
+    chosen, homes, rules = clearing.chosen, case.households, case.rules
+    size = (homes.demand_kw + homes.pv_kw).sum() + 1
+    net_kw = clearing.household_consumption_kw - clearing.household_pv_kw
+    assert np.bincount(homes.aggregator, net_kw) == pytest.approx(chosen.power_kw, abs=1e-8 * size)
+    if clearing.status == "infeasible":
+        assert any(limit.broken for limit in clearing.limits)
+        return
+    assert sum(clearing.components.values()) == pytest.approx(chosen.dlmp, abs=1e-5)
+    demand_kw = np.bincount(homes.aggregator, homes.demand_kw)
+    flow = case.grid.flow(chosen.power_kw, rules.reactive_kvar(demand_kw))
+    assert flow.voltage_pu.min() >= case.grid.min_voltage_pu - 1e-6
+    assert flow.voltage_pu.max() <= case.grid.max_voltage_pu + 1e-6
+    assert (flow.current_a <= case.grid.network.max_current_a * (1 + 1e-6)).all()
+    supply = rules.supply
+    assert -supply.max_export_kw - 1e-6 * size <= flow.import_kw <= supply.max_import_kw + 1e-6 * size
+    if supply.mode != "market":
+        fixed_kw = supply.contracted_kw if supply.mode == "contracted" else 0.0
+        assert flow.import_kw == pytest.approx(fixed_kw, abs=1e-6 * size)
+    surplus = chosen.dlmp @ chosen.power_kw - case.price * flow.import_kw
+    assert surplus >= -1e-6 * size or any("relaxed" in note for note in clearing.notes)
+    assert chosen.welfare <= clearing.efficient.welfare + 1e-6 * size
+    if rules.utility != "s-shaped":
+        consumption_kw, pv_kw = respond(homes, chosen.dlmp[homes.aggregator], rules)
+        assert consumption_kw - pv_kw == pytest.approx(net_kw, abs=1e-8 * size)
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=by_name)
+def test_random_markets_end_optimal_or_infeasible(kind):
+    for seed in range(60 if kind else 400):
+        case = random_case(seed, **kind)
+        print("seed", seed)
+        assert_sound(case, clear_interval(*case.arguments))
+
+
+@pytest.mark.parametrize(
+    ("seed", "kind"),
+    [
+        pytest.param(531, {}, id="curvature beyond the QP's precision"),
+        pytest.param(880, {}, id="a falling penalty that cycles"),
+        pytest.param(1085, {}, id="dependent walls and limits"),
+        pytest.param(1115, {}, id="no export allowed and nobody home"),
+        pytest.param(1483, {}, id="welfare weighs almost nothing"),
+        pytest.param(1657, {}, id="a spike that sheds almost everyone"),
+        pytest.param(2650, {}, id="timid steps"),
+        pytest.param(2806, {}, id="a wrongly guessed active row"),
+        pytest.param(2862, {}, id="a narrow valley"),
+        pytest.param(4383, {}, id="an idle leaf beyond a voltage limit"),
+        pytest.param(7069, {}, id="no step along the first direction helps"),
+        pytest.param(336, {"mode": "contracted"}, id="shed leaves on a kink"),
+        pytest.param(43, {"utility": "log"}, id="log demand at a negative price"),
+        pytest.param(
+            327, {"utility": "log", "mode": "islanded", "basis": "households"}, id="rash steps"
+        ),
+    ],
+)
+def test_hard_markets(seed, kind):
+    case = random_case(seed, **kind)
+    assert_sound(case, clear_interval(*case.arguments))
+
+
+@pytest.mark.parametrize("bus_count", [250, 400])
+def test_large_random_markets(bus_count):
+    for seed in range(4):
+        case = random_case(seed, bus_count=bus_count)
+        assert_sound(case, clear_interval(*case.arguments))
+
+
+def other_start(clearing, seed):
+    rng = np.random.default_rng(seed)
+    start = clearing.warm_start
+    prices = rng.choice([0.02, 0.5]) * rng.normal(size=len(start.dlmp))
+    return replace(start, efficient_dlmp=prices, dlmp=prices, wholesale_price=rng.uniform(0, 0.3))
+
+
+def shuffled(homes, seed):
+    order = np.random.default_rng(seed).permutation(len(homes.demand_kw))
+    columns = (homes.aggregator, homes.demand_kw, homes.pv_kw, homes.elasticity)
+    return Households(*(column[order] for column in columns))
+
+
+@pytest.mark.parametrize("kind", [k for k in KINDS if "common-ascent" not in k.values()], ids=by_name)
+def test_prices_depend_on_neither_the_start_nor_the_order_of_households(kind):
+    for seed in range(25 if kind else 150):
+        case = random_case(seed, **kind)
+        cold = clear_interval(*case.arguments)
+        if cold.status != "optimal":
+            continue
+        homes = shuffled(case.households, seed)
+        warm = clear_interval(case.grid, homes, case.price, case.rules, other_start(cold, seed))
+        assert warm.efficient.dlmp == pytest.approx(cold.efficient.dlmp, abs=1e-5), seed
+        assert warm.chosen.dlmp == pytest.approx(cold.chosen.dlmp, abs=1e-5), seed
