@@ -139,7 +139,7 @@ def real_time(site: str, at: datetime | None = None, overrides: list[str] | None
     if day_ahead_in_force(opened.store, day) is None:
         # Through the day-ahead flow, which stores one plan even if catch-up is making it too.
         get_run_logger().warning("%s, so one is made first.", NO_PLAN)
-        if not _subflow(day_ahead, opened, overrides, day=day, wait=False):
+        if not _subflow(day_ahead, opened, day=day, wait=False):
             return _skipped(f"{NO_PLAN}, and none could be made.")
     return _stored(opened, "real-time", correct_day(opened, at, step=AsTasks()))
 
@@ -175,11 +175,11 @@ def catch_up(site: str, overrides: list[str] | None = None, head_start_minutes: 
     head_start = timedelta(minutes=head_start_minutes)
     missed = backlog.days_out_of_reach(opened, now)
     done = [
-        _subflow(day_ahead, opened, overrides, day=day, wait=False)
+        _subflow(day_ahead, opened, day=day, wait=False)
         for day in backlog.days_to_plan(opened, now, head_start)
     ]
     done += [
-        _subflow(settlement, opened, overrides, day=day)
+        _subflow(settlement, opened, day=day)
         for day in backlog.days_past_settlement(opened, now, head_start)
         if _may_need_bills(opened, day, now)
     ]
@@ -223,7 +223,11 @@ def _may_need_bills(site: Site, day: date, now: datetime) -> bool:
         return True
 
 
-def _subflow(job: Any, site: Site, overrides: list[str] | None, **parameters: Any) -> bool:
+def _subflow(job: Any, site: Site, **parameters: Any) -> bool:
+    """Run a flow on this run's site, named in the same way. True unless it fails."""
+    given = flow_run.parameters
     with tags(TAG, deployment_name(site)):
-        state = job(str(site.file), overrides=overrides, **parameters, return_state=True)
+        state = job(
+            given["site"], overrides=given.get("overrides"), **parameters, return_state=True
+        )
     return state.is_completed()

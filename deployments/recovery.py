@@ -20,7 +20,7 @@ _WAITING = {"type": {"any_": ["SCHEDULED"]}}
 def crash_interrupted(client: SyncPrefectClient, name: str) -> None:
     """Call before serving a site: whatever Prefect takes to be running has lost its process."""
     for run in _runs(client, tags={"all_": [TAG, name]}, state=_UNDER_WAY):
-        state = Crashed(message="`serve` ended during this run.")
+        state: State = Crashed(message="`serve` ended during this run.")
         client.set_flow_run_state(run.id, state, force=True)
         if run.deployment_id:
             announce_end(client.read_flow(run.flow_id).name, run, state)
@@ -37,7 +37,7 @@ def skip_waiting(client: SyncPrefectClient, deployment_id: UUID, before: datetim
     """Skip runs here and now, where each would take a process to find that it is stale."""
     late = {"deployment_id": {"any_": [deployment_id]}, "expected_start_time": {"before_": before}}
     for run in _runs(client, state=_WAITING, **late):
-        skipped = Completed(name="Skipped", message="Its time has passed.")
+        skipped: State = Completed(name="Skipped", message="Its time has passed.")
         client.set_flow_run_state(run.id, skipped, force=True)
 
 
@@ -45,7 +45,9 @@ def drop_strangers(client: SyncPrefectClient, deployment_id: UUID, site_file: st
     """Late runs keep their parameters, so they may be for a site that had the name before."""
     for run in _runs(client, deployment_id={"any_": [deployment_id]}, state=_WAITING):
         if run.parameters.get("site") != site_file:
-            skipped = Completed(name="Skipped", message="The deployment is another site's now.")
+            skipped: State = Completed(
+                name="Skipped", message="The deployment is another site's now."
+            )
             client.set_flow_run_state(run.id, skipped, force=True)
 
 

@@ -102,6 +102,15 @@ class Registration:
             self._register(definitions)
             note(f"{file} has changed. {timetable(site)}")
 
+    def restore(self) -> None:
+        """Register again what the server has lost: it would schedule nothing, and say nothing."""
+        for definition, deployment_id in self._ids.items():
+            try:
+                self._client.read_deployment(deployment_id)
+            except ObjectNotFound:
+                self._ids[definition] = self._add(definition)
+                note(f"{definition.flow.name}/{definition.name} was missing, and is back.")
+
     def _complain(self, message: str) -> None:
         if message != self._complaint:
             raise_alert(Alert(str(self.served.site.file), "serve", "BadInput", message))

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextvars
+import itertools
 import os
 import signal
 import threading
@@ -13,6 +14,7 @@ from pathlib import Path
 
 import httpx
 from prefect.deployments.runner import DeploymentApplyError
+from prefect.exceptions import ObjectNotFound
 from prefect.runner import Runner
 
 from core.errors import InputError
@@ -23,6 +25,7 @@ from deployments.sites import ServedSite, claim, open_sites
 from flows.server import ServerError
 
 _LOOK_SECONDS = 2
+_LOOKS_PER_ROLL_CALL = 30
 _RECONNECT_SECONDS = 10
 _STOP_SECONDS = 60
 
@@ -60,7 +63,7 @@ def _keep_serving(
                     say(timetable(served.site))
                 say(f"Prefect UI: {server.ui_url}")
                 _watch(server, registrations, running, stopping)
-        except (ServerError, httpx.HTTPError, DeploymentApplyError) as error:
+        except (ServerError, httpx.HTTPError, DeploymentApplyError, ObjectNotFound) as error:
             reason = str(error) if isinstance(error, ServerError) else _failure(error)
             if not has_served:
                 raise ServerError(reason) from None
@@ -73,7 +76,11 @@ def _keep_serving(
 
 def _failure(error: BaseException | None) -> str:
     """Not the error's own text, which may quote an address with its password."""
-    return f"Prefect's server has stopped answering as it should ({type(error).__name__})."
+    cause = error.__cause__ if isinstance(error, DeploymentApplyError) else error
+    if isinstance(cause, httpx.HTTPStatusError):
+        status, path = cause.response.status_code, cause.request.url.path
+        return f"Prefect's server answered {path} with status {status}."
+    return f"Prefect's server does not answer ({type(cause).__name__})."
 
 
 @contextmanager
@@ -111,7 +118,9 @@ def _watch(
     running: Future[None],
     stopping: threading.Event,
 ) -> None:
-    while not stopping.wait(_LOOK_SECONDS):
+    for look in itertools.count(1):
+        if stopping.wait(_LOOK_SECONDS):
+            break
         if server.own and server.own.process.poll() is not None:
             raise ServerError(f"Prefect's server has stopped: see {server.own.log}.")
         if running.done():
@@ -120,6 +129,8 @@ def _watch(
             server.own.rotate_log()
         for one in registrations:
             one.refresh([other.served.site for other in registrations if other is not one])
+            if look % _LOOKS_PER_ROLL_CALL == 0:
+                one.restore()
     note("Stopping.")
 
 
