@@ -2,32 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from fairfeeder.report.limits import KINDS, limit_name
 from fairfeeder.report.page import Table, Tile, Verdict
-from fairfeeder.report.wording import UNKNOWN, Units, amount, capitalised, count, number, share
+from fairfeeder.report.wording import (
+    UNKNOWN,
+    Units,
+    amount,
+    capitalised,
+    count,
+    number,
+    share,
+    typeset,
+)
+from flows.backtest.summary import comparison
 from storage.backtest_tables import NO_MARKET
+from storage.store import StoredRun
 
 _MOST_ELEMENTS = 10
-_CENT = 0.005
-
-
-@dataclass(frozen=True)
-class Measure:
-    column: str
-    label: str
-    unit: str
-    format: Callable[[float], str]
-    has_bars: bool = False
+_HALF_A_CENT = 0.005
 
 
 @dataclass(frozen=True)
 class Bars:
-    measure: Measure
+    label: str
+    unit: str
     rows: list[tuple[str, float, str]]
     """A policy, its bar's share of the longest, and its figure."""
 
@@ -40,86 +42,61 @@ def _hours(value: float) -> str:
     return f"{value:,.10g}"
 
 
-def _measures(units: Units) -> list[Measure]:
-    currency, per_kwh = units.currency, units.per_kwh
-    fine, money = partial(number, digits=4), partial(number, digits=2)
-    change = partial(number, digits=2, signed=True)
-    return [
-        Measure("violation_hours", "Time past a limit", "hours", _hours, True),
-        Measure("past_margin_hours", "Time well past a limit", "hours", _hours, True),
-        Measure("worst_voltage_excess_pu", "Worst voltage breach", "pu", fine),
-        Measure("worst_overload_pct", "Worst overload", "% over rating", partial(number, digits=1)),
-        Measure("worst_supply_excess_kw", "Worst breach of supply", "kW", amount),
-        Measure("collapsed_hours", "Time with no steady state", "hours", _hours),
-        Measure("binding_hours", "Time with a limit binding", "hours", _hours),
-        Measure("curtailed_kwh", "PV curtailed", "kWh", amount, True),
-        Measure("shed_kwh", "Demand shed", "kWh", amount, True),
-        Measure("welfare_change", "Welfare, against no market", currency, change),
-        Measure("mean_price", "Mean price", per_kwh, units.price),
-        Measure("tight_mean_price", "Mean price when tight", per_kwh, units.price),
-        Measure("tight_price_spread", "Mean price gap when tight", per_kwh, units.price, True),
-        Measure("max_price_spread", "Widest price gap", per_kwh, units.price, True),
-        Measure("jain_need", "Fairness index, by need", "", fine),
-        Measure("tight_jain_need", "Fairness index when tight, by need", "", fine),
-        Measure("jain_households", "Fairness index, by households", "", fine),
-        Measure("bills", "All bills, after rebates", currency, money),
-        Measure("rebates", "Rebates", currency, money),
-        Measure("homes_paying_more", "Households that pay more", "", number),
-        Measure("homes_paying_less", "Households that pay less", "", number),
-        Measure("day_ahead_demand_error_kw", "Demand forecast error, day ahead", "kW", amount),
-        Measure("demand_error_kw", "Demand forecast error, in force", "kW", amount),
-        Measure("day_ahead_pv_error_kw", "PV forecast error, day ahead", "kW", amount),
-        Measure("pv_error_kw", "PV forecast error, in force", "kW", amount),
-        Measure("reoptimisations", "Real-time amendments", "", number),
-        Measure("not_optimal", "Intervals not cleared", "", number),
+def comparison_table(run: StoredRun) -> Table:
+    header, *rows = comparison(run)
+    indented = [
+        (label.replace("  ", "\N{EM SPACE}"), *map(typeset, figures)) for label, *figures in rows
     ]
-
-
-def comparison_table(scores: pd.DataFrame, units: Units) -> Table:
-    rows = [
-        [
-            measure.label + (f" ({measure.unit})" if measure.unit else ""),
-            *map(measure.format, scores[measure.column].astype(float)),
-        ]
-        for measure in _measures(units)
-        if scores[measure.column].fillna(0).any()
-    ]
-    note = "A measure that is zero or unknown under every policy is left out."
-    return Table(("", *map(policy_name, scores.index)), rows, note=note)
+    return Table([policy_name(heading) for heading in header], indented)
 
 
 def comparison_bars(scores: pd.DataFrame, units: Units) -> list[Bars]:
-    found = []
-    for measure in (measure for measure in _measures(units) if measure.has_bars):
-        values = scores[measure.column].astype(float)
+    def bars(column: str, label: str, unit: str, written: Callable[[float], str]) -> Bars:
+        values = scores[column].astype(float)
         lengths = (values / (values.max() or 1)).fillna(0).clip(0)
-        rows = zip(
-            map(policy_name, scores.index), lengths, map(measure.format, values), strict=True
-        )
-        found.append(Bars(measure, list(rows)))
-    return found
+        rows = zip(map(policy_name, scores.index), lengths, map(written, values), strict=True)
+        return Bars(label, unit, list(rows))
+
+    typical = ("price_spread", "Mean price spread")
+    if scores.tight_hours.any():
+        typical = ("tight_price_spread", "Price spread in tight hours")
+    return [
+        bars("violation_hours", "Time past a limit", "hours", _hours),
+        bars("past_margin_hours", "Time well past a limit", "hours", _hours),
+        bars("curtailed_kwh", "PV curtailed", "kWh", amount),
+        bars("shed_kwh", "Demand shed", "kWh", amount),
+        bars(*typical, units.per_kwh, units.price),
+        bars("max_price_spread", "Widest price spread", units.per_kwh, units.price),
+    ]
 
 
 def backtest_verdict(scores: pd.DataFrame, policy: str, units: Units) -> Verdict:
     own, baseline = scores.loc[policy], scores.loc[NO_MARKET]
-    without = count(baseline.violation_hours, "hour")
-    if own.violation_hours:
+    past, well_past = (
+        count(baseline[f"{key}_hours"], "hour") for key in ("violation", "past_margin")
+    )
+    sentences = []
+    if own.past_margin_hours:
         headline = (
-            f"With the {policy} policy, the feeder is past a limit for "
-            f"{count(own.violation_hours, 'hour')}, against {without} with no market."
+            f"With the {policy} policy, the feeder is well past a limit for "
+            f"{count(own.past_margin_hours, 'hour')}, against {well_past} with no market."
+        )
+    elif own.violation_hours:
+        headline = (
+            f"With the {policy} policy, the feeder is never well past a limit. With no market, "
+            + (f"it is for {well_past}." if baseline.past_margin_hours else "it is not either.")
         )
     elif baseline.violation_hours:
         headline = (
             f"The {policy} policy keeps the feeder within its limits throughout. With no market, "
-            f"it is past them for {without}."
+            f"it is past them for {past}."
         )
     else:
         headline = "The feeder stays within its limits throughout, with or without a market."
-    sentences = []
     if own.violation_hours:
         sentences.append(
-            f"It is well past one for {count(own.past_margin_hours, 'hour')}, against "
-            f"{_hours(baseline.past_margin_hours)}."
+            "Counting the slightest breach, it is past a limit for "
+            f"{count(own.violation_hours, 'hour')}, against {past}."
         )
     if own.not_optimal:
         sentences.append(f"{count(own.not_optimal, 'interval')} could not be cleared.")
@@ -136,6 +113,10 @@ def backtest_verdict(scores: pd.DataFrame, policy: str, units: Units) -> Verdict
 
 def backtest_tiles(scores: pd.DataFrame, policy: str, units: Units) -> list[Tile]:
     own, baseline = scores.loc[policy], scores.loc[NO_MARKET]
+
+    def compared(column: str, whole: float) -> str:
+        return f"{share(own[column], whole)}; {amount(baseline[column])} with no market"
+
     return [
         Tile(
             "Past a limit",
@@ -147,13 +128,13 @@ def backtest_tiles(scores: pd.DataFrame, policy: str, units: Units) -> list[Tile
             "PV curtailed",
             amount(own.curtailed_kwh),
             "kWh",
-            f"{share(own.curtailed_kwh, own.pv_kwh)} of PV" if own.pv_kwh else "there is no PV",
+            compared("curtailed_kwh", own.pv_kwh) if own.pv_kwh else "there is no PV",
         ),
         Tile(
             "Demand shed",
             amount(own.shed_kwh),
             "kWh",
-            f"{share(own.shed_kwh, own.demand_kwh)} of demand",
+            compared("shed_kwh", own.demand_kwh),
         ),
         Tile(
             "Mean price",
@@ -198,30 +179,28 @@ def elements_table(elements: pd.DataFrame, baseline: pd.DataFrame, units: Units)
 
 def groups_table(bills: pd.DataFrame, has_pv: pd.Series, units: Units) -> Table:
     """One policy's bills by group. Households at one distance always fall in the same group."""
-    place = bills.distance_ohm.rank(pct=True, method="average") - 0.5 / len(bills)
+    distance = bills.distance_ohm
+    third = max(distance.count() // 3, 1)
     groups = {
         "All households": np.ones(len(bills), bool),
-        "Nearest the substation": place < 1 / 3,
-        "In between": place.between(1 / 3, 2 / 3),
-        "Furthest out": place > 2 / 3,
+        "Nearest third": distance <= distance.nsmallest(third).max(),
+        "Farthest third": distance >= distance.nlargest(third).min(),
         "With PV": has_pv,
         "Without PV": ~has_pv,
     }
     rows = [
         [
             label,
-            number(len(members)),
-            number((members.bill_change > _CENT).sum()),
-            number(members.total.mean(), 2),
+            f"{(members.bill_change >= _HALF_A_CENT).sum():,} of {len(members):,}",
             number(members.bill_change.mean(), 2, signed=True),
             number(members.benefit_change.mean(), 2, signed=True),
         ]
         for position, (label, chosen) in enumerate(groups.items())
         if len(members := bills[chosen]) and (position == 0 or len(members) < len(bills))
     ]
-    money = (f"{label} ({units.currency})" for label in ("Mean bill", "Change in bill", "Net gain"))
+    money = (f"{label} ({units.currency})" for label in ("Change in bill", "Net gain"))
     note = (
         "Changes are means for a household, against no market. A bill can fall because the "
         "household uses less, so the net gain also counts what the energy is worth to it."
     )
-    return Table(("Group", "Households", "Pay more", *money), rows, note=note)
+    return Table(("Group", "Pay more", *money), rows, note=note)

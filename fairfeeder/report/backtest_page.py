@@ -54,7 +54,7 @@ def backtest_page(run: StoredRun, with_households: bool) -> str:
     }
     if with_households:
         data["households"] = backtest_data.household_bills(bills, has_pv)
-    skipped = _skipped_days(run)
+    skipped = _skipped_days(run, with_households)
     return render(
         "backtest",
         _SCRIPTS,
@@ -73,7 +73,7 @@ def backtest_page(run: StoredRun, with_households: bool) -> str:
         policies={policy: POLICIES[policy] for policy in markets},
         policy_choices=list(enumerate(markets, 1)),
         bars=backtest_findings.comparison_bars(scores, units),
-        comparison=backtest_findings.comparison_table(scores, units),
+        comparison=backtest_findings.comparison_table(run),
         elements=[
             backtest_findings.elements_table(elements[policy], elements[NO_MARKET], units)
             for policy in markets
@@ -84,7 +84,12 @@ def backtest_page(run: StoredRun, with_households: bool) -> str:
     )
 
 
-def _skipped_days(run: StoredRun) -> Table | None:
+def _skipped_days(run: StoredRun, with_problems: bool) -> Table | None:
     days = run.read("days").to_pylist()
-    rows = [(day["day"], day["problem"] or "") for day in days if not day["replayed"]]
+    # A problem may name a household.
+    rows = [
+        (day["day"], day["problem"] if with_problems else "See the full report.")
+        for day in days
+        if not day["replayed"]
+    ]
     return Table(("Day", "Problem"), rows, 2) if rows else None

@@ -70,9 +70,10 @@ def amendment_data(day: Day, planned: Day) -> dict[str, Any]:
 
 
 def _most_telling(day: Day) -> int:
-    """The page opens on a failed interval, else a tight one, else any, with the widest gap."""
-    gap = day.metrics.efficient_price_spread.to_numpy()
-    return int(np.lexsort((gap, day.tight, day.failed))[-1])
+    """The page opens on the first failure, else on the widest gap, a tight interval's if any."""
+    if day.failed.any():
+        return int(day.failed.argmax())
+    return int(np.lexsort((day.metrics.efficient_price_spread, day.tight))[-1])
 
 
 def _aggregators(day: Day, buses: pd.Index) -> dict[str, Any]:
@@ -81,7 +82,7 @@ def _aggregators(day: Day, buses: pd.Index) -> dict[str, Any]:
     return {
         "names": rows.index.tolist(),
         "bus": buses.get_indexer(rows.bus).tolist(),
-        "busName": rows.bus.tolist(),
+        "busNames": rows.bus.tolist(),
         "phase": members.phase.first().reindex(rows.index).fillna("").tolist(),
         "households": members.size().reindex(rows.index, fill_value=0).tolist(),
         "distance": rounded(rows.distance_ohm, 6),

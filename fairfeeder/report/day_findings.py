@@ -11,7 +11,6 @@ from fairfeeder.report.wording import (
     amount,
     capitalised,
     count,
-    listed,
     number,
     share,
 )
@@ -35,19 +34,15 @@ def plan_verdict(day: Day) -> Verdict:
         sentences.append(f"The worst breach is of the {name}: {breach(worst)}.")
     binding = limits[day.tight[limits.interval]]
     for kind, rows in list(binding.groupby("kind", sort=False))[:3]:
-        name = limit_name(kind, listed(ranked(rows).element.tolist(), 3))
+        name = limit_name(kind, *ranked(rows).element)
         sentences.append(f"The {name} binds during {day.when(day.mask(rows))}.")
     if (short := day.mask(day.limits[(day.limits.kind == "budget") & day.limits.broken])).any():
         sentences.append(
             f"Households' payments do not cover the operator's cost during {day.when(short)}."
         )
     if day.failed.any():
-        headline = (
-            f"{units.duration(day.failed.sum())} of {len(day.starts) * units.interval_hours:g} "
-            "could not be cleared and need attention."
-        )
-        if day.failed.sum() * units.interval_hours == 1:
-            headline = headline.replace("need", "needs")
+        whole = len(day.starts) * units.interval_hours
+        headline = f"The market did not clear for {units.duration(day.failed.sum())} of {whole:g}."
         return Verdict("bad", headline, sentences)
     if day.tight.any():
         headline = (
@@ -142,7 +137,7 @@ def fairness_findings(day: Day) -> tuple[list[str], Table | None]:
     if index.isna().any():
         sentences.append(
             f"The index is undefined during {day.when(index.isna().to_numpy())}: it needs two "
-            "aggregators to compare, and prices that stay above zero with the tariff."
+            "aggregators that are served, and prices that stay above zero with the tariff."
         )
     return sentences, _fairness_table(day) if acted.any() else None
 
@@ -224,6 +219,12 @@ def amendments_table(day: Day, planned: Day) -> Table:
             more = extra_kwh[rules].sum(skipna=False)
             changes = [day.when(rules), amount(more, signed=True), units.price(dearer, signed=True)]
         rows.append([day.clock(plan.record.as_of), " ".join(plan.record.triggers), *changes])
-    header = ("Decided", "Why", "Rules", "Import (kWh)", f"Mean price ({units.per_kwh})")
-    note = "The last two columns are changes from the day-ahead plan, over the time ruled."
+    header = (
+        "Decided",
+        "Why",
+        "In force",
+        "Change in import (kWh)",
+        f"Change in mean price ({units.per_kwh})",
+    )
+    note = "Changes are from the day-ahead plan, over the time that the amendment is in force."
     return Table(header, rows, 3, note)

@@ -8,7 +8,7 @@ import pandas as pd
 from core.arrays import Floats
 from fairfeeder.report.day import Day
 from fairfeeder.report.page import Tile, Verdict, rounded
-from fairfeeder.report.wording import amount, count, number, share
+from fairfeeder.report.wording import amount, count, number
 from storage.store import StoredRun
 
 MOST_HOUSEHOLD_INTERVALS = 1_000_000
@@ -96,7 +96,7 @@ def settlement_tiles(day: Day, bills: pd.DataFrame, operator: pd.DataFrame) -> l
     currency, totals = day.units.currency, bills.groupby("household").total.sum()
     spread = f"from {number(totals.min(), 2)} to {number(totals.max(), 2)}"
     planned = f"{amount(operator.planned_import_kwh.sum())} kWh planned"
-    read = share((~bills.reading_missing).sum(), len(bills))
+    missing = bills.reading_missing.sum()
     sums = bills[list(_AMOUNTS)].sum()
     return [
         Tile("Median bill", number(totals.median(), 2), currency, spread),
@@ -105,7 +105,7 @@ def settlement_tiles(day: Day, bills: pd.DataFrame, operator: pd.DataFrame) -> l
             "Deviations",
             number(sums.real_time_amount, 2, signed=True),
             currency,
-            f"{read} of readings arrived",
+            f"{count(missing, 'reading')} missing" if missing else "from the plan, as metered",
         ),
         Tile("Rebates", number(-sums.rebate, 2, signed=True), currency, "in equal shares"),
         Tile("Net import", amount(operator.actual_import_kwh.sum()), "kWh", planned),

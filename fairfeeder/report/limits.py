@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from fairfeeder.report.wording import number
+from fairfeeder.report.wording import listed, number
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,11 @@ KINDS = {
 }
 
 
-def limit_name(kind: str, element: str) -> str:
-    return KINDS[kind].name.format(element)
+def limit_name(kind: str, *elements: str) -> str:
+    name = KINDS[kind].name
+    # A bus may already be called "Bus 7".
+    word = "" if elements[0].lower().startswith("bus") else "buses " if elements[1:] else "bus "
+    return name.replace("bus ", word).format(listed(elements, 3))
 
 
 def network_limits(limits: pd.DataFrame) -> pd.DataFrame:
@@ -48,7 +51,8 @@ def network_limits(limits: pd.DataFrame) -> pd.DataFrame:
 def ranked(limits: pd.DataFrame) -> pd.DataFrame:
     """A row for each limit: broken ones first, the worst at the top, then the most often tight."""
     scale = limits.limit.abs().where(limits.limit != 0, 1.0)
-    ordered = limits.assign(breach=((limits.value - limits.limit).abs() / scale) * limits.broken)
+    excess = (limits.value - limits.limit).abs() / scale
+    ordered = limits.assign(breach=excess.where(limits.broken & (limits.kind != "budget"), 0.0))
     groups = ordered.sort_values("breach", ascending=False).groupby(["kind", "element"], sort=False)
     rows = groups.agg(
         intervals=("broken", "size"),

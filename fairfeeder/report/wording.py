@@ -23,7 +23,11 @@ def number(value: float | None, digits: int = 0, *, signed: bool = False) -> str
     if value is None or not math.isfinite(value):
         return UNKNOWN
     sign = "+" if signed and round(value, digits) else ""
-    return f"{value:{sign}z,.{digits}f}".replace("-", "\N{MINUS SIGN}")
+    return typeset(f"{value:{sign}z,.{digits}f}")
+
+
+def typeset(figure: str) -> str:
+    return UNKNOWN if figure == "-" else figure.replace("-", "\N{MINUS SIGN}")
 
 
 def amount(value: float, *, signed: bool = False) -> str:

@@ -28,7 +28,7 @@ function drawBills() {
   const { changes, mostBinding } = data.policies[choice.policy];
   const { buses, mean, households, distance, counts, edges } = changes;
   const hovertext = buses.map((bus, i) =>
-    tooltip(`Bus ${data.feeder.buses[bus]}`, counted(households[i], "household"), `Mean change: ${money(mean[i], true)}`));
+    tooltip(busName(data.feeder.buses[bus], "Bus"), counted(households[i], "household"), `Mean change: ${money(mean[i], true)}`));
   const dots = householdDots();
   const showsMeans = !data.households || (buses.length <= 150 && highest(households) > 1);
   legend("bill-distance", [...dots.keys, showsMeans && ["Mean at a bus", COLOUR.ink, "line"]]);
@@ -63,7 +63,7 @@ function showHousehold(household) {
   const row = (label, name, digits, signed) => [label, ...bills.map((each) => figure(each[name][household], digits, signed))];
   byId("household-facts").replaceChildren(
     element("h3", {}, names[household]),
-    element("p", {}, `In aggregator ${aggregator[household]}, at bus ${bus[household]}. A negative bill is paid to the household.`),
+    element("p", {}, `In aggregator ${aggregator[household]}, at ${busName(bus[household])}. A negative bill is paid to the household.`),
     element("div", { className: "scroll", tabIndex: 0 }, tableOf(["", ...data.policies.map((policy) => policy.name)], [
       row(`Bill, after rebates (${data.currency})`, "total", 2),
       row(changeTitle(), "bill_change", 2, true),

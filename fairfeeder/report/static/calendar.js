@@ -123,7 +123,7 @@ function showMoment() {
     row("PV curtailed (kW)", "curtailed_kw", to(1)),
     row("Demand shed (kW)", "shed_kw", to(1)),
     row(`Mean price (${perKwh()})`, "mean_price", (value) => price(value)),
-    row(`Price gap (${perKwh()})`, "price_spread", (value) => price(value)),
+    row(`Price spread (${perKwh()})`, "price_spread", (value) => price(value)),
   ], "compact"));
 }
 
@@ -132,7 +132,7 @@ function chooseMoment(change) {
   const states = onDay(data.policies[choice.policy].series.state);
   choice.interval = Math.min(choice.interval, states.length - 1);
   Object.assign(timeline, {
-    edges: data.days[choice.day].edges, tight: states.map((state) => state > 0),
+    edges: data.days[choice.day].edges, tight: onDay(data.policies[0].series.state).map((state) => state > 1),
     failed: states.map((state) => state === 3), failedLabel: STATES[3][0],
   });
   byId("day-missing").hidden = true;

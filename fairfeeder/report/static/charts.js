@@ -51,6 +51,9 @@ const priced = (value) => `${price(value)} ${perKwh()}`;
 const money = (value, signed) => `${figure(value, 2, signed)} ${data.currency}`;
 const counted = (number, noun) => `${figure(number)} ${noun}${number === 1 ? "" : "s"}`;
 
+// A bus may already be called "Bus 7".
+const busName = (name, word = "bus") => (/^bus/i.test(name) ? name : `${word} ${name}`);
+
 function listed(items, most = 3) {
   const shown = items.length > most ? [...items.slice(0, most - 1), `${items.length - most + 1} more`] : items;
   return [shown.slice(0, -1).join(", "), shown.at(-1)].filter(Boolean).join(" and ");
@@ -111,11 +114,13 @@ function colourBar(title, more = {}) {
 function draw(id, traces, layout, { onPick, buttons } = {}) {
   const chart = byId(id);
   const full = {
-    height: 260, margin: { l: 8, r: 16, t: 8, b: 8 }, showlegend: false, dragmode: false,
+    height: 260, margin: { l: 8, r: 20, t: 8, b: 46 }, showlegend: false, dragmode: false,
     paper_bgcolor: CLEAR, plot_bgcolor: CLEAR, hovermode: "closest",
     font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: COLOUR.muted },
     hoverlabel: { bgcolor: "#fff", bordercolor: COLOUR.grey, align: "left", font: { color: COLOUR.ink } },
     ...layout,
+    // If both margins followed their labels, each could keep moving the other.
+    xaxis: { ...layout.xaxis, automargin: false },
   };
   // With its height on the element alone, a chart follows the window's width.
   chart.style.height = `${full.height}px`;

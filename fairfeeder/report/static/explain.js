@@ -16,7 +16,7 @@ function limitCauses(interval, phrases) {
 
 function cause(name, parts, interval) {
   const voltageAt = (side) => (buses, several) =>
-    `the voltage at ${several ? "buses" : "bus"} ${buses} is at its ${side} limit`;
+    `the voltage at ${busName(buses, several ? "buses" : "bus")} is at its ${side} limit`;
   if (name === "voltage") {
     return limitCauses(interval, { min_voltage: voltageAt("lower"), max_voltage: voltageAt("upper") });
   }
@@ -70,11 +70,11 @@ function reasons(parts, interval, aggregator) {
 function drawComponents(parts, dlmp) {
   const bars = [];
   let reached = 0;
-  for (const [name, part] of Object.entries(isKnown(parts.energy) ? parts : {})) {
+  for (const [name, part] of Object.entries(parts)) {
     bars.push({ label: COMPONENTS[name][0], colour: COMPONENTS[name][1], base: reached, size: part, text: price(part, name !== "energy") });
     reached += part;
   }
-  bars.push({ label: "Price", colour: COLOUR.ink, base: 0, size: dlmp ?? 0, text: price(dlmp) });
+  bars.push({ label: "Price", colour: COLOUR.ink, base: 0, size: dlmp, text: price(dlmp) });
   const of = (key) => bars.map((bar) => bar[key]);
   const ends = bars.flatMap((bar) => [bar.base, bar.base + bar.size]);
   const span = highest(ends) - lowest(ends) || 1;
@@ -86,15 +86,15 @@ function drawComponents(parts, dlmp) {
       textfont: { color: COLOUR.ink }, cliponaxis: false,
     },
   ], {
-    height: 60 + 25 * bars.length, bargap: 0.3, margin: { l: 8, r: 50, t: 8, b: 8 },
+    height: 60 + 25 * bars.length, bargap: 0.3, margin: { l: 8, r: 50, t: 8, b: 46 },
     xaxis: axis(`Price (${perKwh()})`, { range: [lowest(ends) - 0.02 * span, highest(ends) + 0.02 * span] }),
     yaxis: axis("", { range: [bars.length - 0.5, -0.5], showgrid: false, tickfont: { color: COLOUR.ink } }),
   });
 }
 
 function placeOf(aggregator) {
-  const { busName, phase, distance, households } = data.aggregators;
-  return `${counted(households[aggregator], "household")} at bus ${busName[aggregator]}`
+  const { busNames, phase, distance, households } = data.aggregators;
+  return `${counted(households[aggregator], "household")} at ${busName(busNames[aggregator])}`
     + (phase[aggregator] ? `, phase ${phase[aggregator]}` : "")
     + (isKnown(distance[aggregator]) ? `, ${Number(distance[aggregator].toPrecision(3))} Ω from the substation` : "");
 }
@@ -106,7 +106,10 @@ function explainPrice({ interval, aggregator }) {
   byId("price-title").textContent =
     `Why the price for ${data.aggregators.names[aggregator]} is ${priced(dlmp)} at ${data.edges[interval]}`;
   byId("price-place").textContent = placeOf(aggregator);
-  drawComponents(parts, dlmp);
+  byId("components").hidden = !isKnown(parts.energy);
+  if (isKnown(parts.energy)) drawComponents(parts, dlmp);
+  const shown = sum(Object.values(parts).map((part) => Number(part?.toFixed(data.priceDigits))));
+  byId("price-rounding").hidden = !isKnown(parts.energy) || price(shown) === price(dlmp);
   byId("price-reasons").replaceChildren(...reasons(parts, interval, aggregator).map(
     ([sentence, colour]) => coloured(element("li", {}, sentence), colour)));
 }

@@ -35,21 +35,22 @@ function colouredBuses(buses, marker, hovertext) {
   return busMarkers(buses, { ...marker, opacity: 1, line }, { name: "buses", customdata: buses, hovertext });
 }
 
-function busLabels(marked) {
+function busLabels(marked, coloured) {
   const { buses, isSchematic, x } = data.feeder;
   const room = (byId("feeder").clientWidth - 70) / (highest(x) + 1);
   const longest = highest(buses.map((name) => name.length));
   const allFit = buses.length <= (isSchematic ? MOST_LABELLED_BUSES : 20)
     && (!isSchematic || room > 8 + 6.5 * Math.min(longest, 11));
   const labelled = allFit ? buses.map((_, bus) => bus) : marked.slice(0, 4);
-  return busMarkers(labelled, { size: allFit ? 5 : 22, color: CLEAR }, {
+  const clearance = (bus) => (marked.includes(bus) ? 26 : coloured.includes(bus) ? 14 : 4) * (allFit ? 0.8 : 1.3);
+  return busMarkers(labelled, { size: labelled.map(clearance), color: CLEAR, line: { width: 0 } }, {
     mode: "markers+text", text: labelled.map((bus) => shortened(buses[bus], allFit ? 11 : 18)),
-    textposition: isSchematic && allFit ? "top right" : "top center", cliponaxis: false,
+    textposition: allFit ? "top right" : "top center", cliponaxis: false,
     textfont: { size: allFit ? 10 : 12, color: allFit ? COLOUR.muted : COLOUR.ink },
   });
 }
 
-// `limits` names the `buses` and `branches` to mark.
+// The first of `markers` is from colouredBuses. `limits` names the `buses` and `branches` to mark.
 function drawFeeder(markers, limits, limitLabel, keys, onPick) {
   const { buses, branches, ends, sources, isSchematic } = data.feeder;
   const scale = feederScale();
@@ -59,12 +60,14 @@ function drawFeeder(markers, limits, limitLabel, keys, onPick) {
   const loops = ends.filter((pair) => isSchematic && closesLoop(pair));
   const wire = { color: COLOUR.grey, width: 0.6 + 1.2 * scale };
   const hidden = { visible: false, fixedrange: false };
+  const spareRows = isSchematic ? Math.max(0, 5 - highest(data.feeder.y)) / 2 : 0;
+  const markColour = limits.areBroken ? COLOUR.red : COLOUR.blue;
   const isLarge = buses.length > MOST_LABELLED_BUSES;
   legend("feeder", [
     ["Substation", COLOUR.ink, "square"],
     ...keys,
-    marked.length && [`Voltage ${limitLabel}`, COLOUR.blue, "diamond"],
-    markedEnds.length && [`Current ${limitLabel}`, COLOUR.blue, "area"],
+    marked.length && [`Voltage ${limitLabel}`, markColour, "diamond"],
+    markedEnds.length && [`Current ${limitLabel}`, markColour, "area"],
     loops.length && ["Closes a loop", COLOUR.grey, "dotted"],
   ]);
   // A short branch would vanish under its buses, so its middle is marked as well.
@@ -72,21 +75,23 @@ function drawFeeder(markers, limits, limitLabel, keys, onPick) {
   draw("feeder", [
     branchLines(ends.filter((pair) => !(isSchematic && closesLoop(pair))), wire),
     branchLines(loops, { ...wire, dash: "dot" }),
-    { ...branchLines(markedEnds, { color: COLOUR.blue, width: 7 }), name: "tight branches" },
+    { ...branchLines(markedEnds, { color: markColour, width: 7 }), name: "tight branches" },
     busMarkers(isLarge ? [] : buses.map((_, bus) => bus), { size: 5, color: COLOUR.grey }),
     busMarkers(sources, { symbol: "square", size: 15, color: COLOUR.ink, opacity: 1 }),
     ...markers,
     {
       x: isSchematic && !isLarge ? [] : middles(data.feeder.x), y: middles(data.feeder.y),
-      mode: "markers", hoverinfo: "skip", marker: { symbol: "square", size: 10, color: COLOUR.blue },
+      mode: "markers", hoverinfo: "skip", marker: { symbol: "square-open", size: 20, color: markColour, line: { width: 3 } },
     },
     busMarkers(marked, {
       symbol: "diamond-open", size: marked.length > 12 ? 20 * scale : 12 + 16 * scale,
-      color: COLOUR.blue, line: { width: marked.length > 12 ? 1 : 2.5 },
+      color: markColour, line: { width: marked.length > 12 ? 1 : 2.5 },
     }, { name: "tight buses" }),
-    busLabels(marked),
+    busLabels(marked, [...sources, ...markers[0].customdata]),
+    // Empty rows above and below keep a small diagram from being stretched.
+    { x: [0, 0], y: [-spareRows, highest(data.feeder.y) + spareRows], mode: "none", hoverinfo: "skip" },
   ], {
-    height: isLarge ? 420 : 340, margin: { l: 4, r: 4, t: 14, b: 4 }, uirevision: "kept",
+    height: isLarge ? 420 : 340, margin: { l: 4, r: 4, t: isLarge ? 34 : 14, b: 4 }, uirevision: "kept",
     xaxis: hidden, yaxis: isSchematic ? hidden : { ...hidden, scaleanchor: "x" },
     // On a touch screen a drag must scroll the page, until a button asks for something else.
     dragmode: isLarge && matchMedia("(pointer: fine)").matches ? "zoom" : false,

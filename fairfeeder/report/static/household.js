@@ -53,6 +53,7 @@ function showHousehold(household) {
   const dayAhead = dayAheadDlmp?.map((row) => row[aggregator]);
   const notes = [
     "Fees and taxes (the tariff) are not included. Negative energy is fed into the feeder.",
+    dayAhead && "Each line is rounded by itself.",
     total("missing") && `${counted(total("missing"), "reading")} did not arrive; the plan in force stands in.`,
     !series && "This site is too large for the page to hold each household's intervals: export them instead.",
   ];
@@ -67,11 +68,11 @@ function showHousehold(household) {
     { label: dayAhead ? "Price in force" : "Its price", values: prices, colour: COLOUR.blue },
     dayAhead ? { label: "Day-ahead price", values: dayAhead, colour: COLOUR.ink, dash: "dot" }
       : { label: "Wholesale", values: data.wholesale, colour: COLOUR.ink, dash: "dot" },
-  ], { height: 160 });
+  ], { height: 185 });
   if (series) {
     const planned = { label: "Planned net energy", values: series.planned[household], colour: COLOUR.ink, dash: dayAhead && "dot" };
     const metered = dayAhead ? [{ label: "Metered", values: series.metered[household], colour: COLOUR.orange }] : [];
-    drawTimeline("household-energy", "Energy (kWh)", kilowattHours, [...metered, planned], { height: 160, explainWashes: false });
+    drawTimeline("household-energy", "Energy (kWh)", kilowattHours, [...metered, planned], { height: 185, explainWashes: false });
   }
   byId("household-intervals").replaceChildren(intervalTable(household, prices, dayAhead));
 }

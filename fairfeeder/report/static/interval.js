@@ -9,6 +9,11 @@ function paddedRange(values) {
   return [low, high + extra];
 }
 
+function furthestFromWholesale(aggregators, interval) {
+  const away = (aggregator) => Math.abs(data.dlmp[interval][aggregator] - data.wholesale[interval]);
+  return aggregators.reduce((a, b) => (away(b) > away(a) ? b : a));
+}
+
 function aggregatorsByBus() {
   const phase = byId("phase-choice").value;
   const groups = new Map();
@@ -21,14 +26,13 @@ function aggregatorsByBus() {
 
 function priceMarkers(groups) {
   const prices = data.dlmp[choice.interval];
-  const away = (value) => Math.abs(value - data.wholesale[choice.interval]);
   const [cmin, cmax] = paddedRange(prices);
   const members = [...groups.values()];
   return {
     buses: [...groups.keys()],
     lines: members.map((group) => group.slice(0, 8).map((each) => `${data.aggregators.names[each]}: ${priced(prices[each])}`)),
     marker: {
-      color: members.map((group) => group.map((each) => prices[each]).reduce((a, b) => (away(b) > away(a) ? b : a))),
+      color: members.map((group) => prices[furthestFromWholesale(group, choice.interval)]),
       cmin, cmax, colorscale: RISING, size: 18 * feederScale(), colorbar: colourBar(`Price (${perKwh()})`),
     },
     caption: members.some((group) => group.length > 1)
@@ -60,11 +64,11 @@ function drawChosenFeeder() {
   const { buses, lines, marker, caption } = byPrice ? priceMarkers(groups) : voltageMarkers();
   const limits = data.limits[choice.interval];
   const chosenBus = data.aggregators.bus[choice.aggregator];
-  const isBroken = limits.shown.some((limit) => limit.broken && limit.kind !== "budget");
+  const areBroken = limits.shown.some((limit) => limit.broken && limit.kind !== "budget");
   drawFeeder([
-    colouredBuses(buses, marker, buses.map((bus, i) => tooltip(`Bus ${data.feeder.buses[bus]}`, ...lines[i]))),
+    colouredBuses(buses, marker, buses.map((bus, i) => tooltip(busName(data.feeder.buses[bus], "Bus"), ...lines[i]))),
     busMarkers(chosenBus < 0 ? [] : [chosenBus], { symbol: "circle-open", size: 10 + 14 * feederScale(), color: COLOUR.ink, line: { width: 2 } }),
-  ], limits, isBroken ? "past its limit" : "at its limit", [["Chosen aggregator", COLOUR.ink, "ring"]], (point) => {
+  ], { ...limits, areBroken }, areBroken ? "past its limit" : "at its limit", [["Chosen aggregator", COLOUR.ink, "ring"]], (point) => {
     const group = aggregatorsByBus().get(point.customdata);
     if (group) choose({ aggregator: group[(group.indexOf(choice.aggregator) + 1) % group.length] });
   });
@@ -78,34 +82,42 @@ function drawChosenFeeder() {
 
 const comparisonHeight = () => Math.min(480, Math.max(260, 70 + 17 * data.aggregators.names.length));
 
+// With more aggregators than the heat map has pixels, neighbours share a row.
+const aggregatorsPerRow = () => Math.ceil(data.aggregators.names.length / 200);
+
 function chosenCell() {
-  const { interval, aggregator } = choice;
-  const isThin = data.aggregators.names.length > 60;
-  const rows = isThin ? { yref: "paper", y0: 0, y1: 1 } : { y0: aggregator - 0.5, y1: aggregator + 0.5 };
+  const row = Math.floor(choice.aggregator / aggregatorsPerRow());
+  const reach = Math.max(0.5, data.aggregators.names.length / aggregatorsPerRow() / 80);
   return [["#fff", 4], [COLOUR.ink, 2]].map(([color, width]) => (
-    { type: "rect", x0: interval, x1: interval + 1, ...rows, line: { color, width: isThin ? width / 2 : width } }));
+    { type: "rect", x0: choice.interval, x1: choice.interval + 1, y0: row - reach, y1: row + reach, line: { color, width } }));
 }
 
 function drawHeatmap() {
   const { names } = data.aggregators;
+  const perRow = aggregatorsPerRow();
+  const everyone = names.map((_, k) => k);
+  const rows = everyone.filter((k) => k % perRow === 0).map((first) => everyone.slice(first, first + perRow));
+  const shown = rows.map((row) => intervals().map((i) => furthestFromWholesale(row, i)));
+  const cells = (content) => shown.map((row) => row.map((k, i) => content(k, i, data.dlmp[i][k])));
   const isDifference = checked("heat") === "difference";
-  const z = names.map((_, k) => data.dlmp.map((row, i) => (isDifference && isKnown(row[k]) ? row[k] - data.wholesale[i] : row[k])));
+  const z = cells((_, i, dlmp) => (isDifference && isKnown(dlmp) ? dlmp - data.wholesale[i] : dlmp));
   const [low, high] = paddedRange(z.flat());
   const reach = Math.max(-low, high);
-  const every = Math.ceil(names.length / 28);
-  const tickvals = names.flatMap((_, k) => (k % every ? [] : [k]));
+  const tickvals = rows.flatMap((_, row) => (row % Math.ceil(rows.length / 28) ? [] : [row]));
+  byId("heatmap-caption").textContent = "The nearest to the substation is at the top. Choose a cell to see why."
+    + (perRow > 1 ? ` Each row holds ${perRow} aggregators, and shows the price furthest from wholesale.` : "");
   draw("heatmap", [{
     type: "heatmap", z, x0: 0.5, dx: 1, y0: 0, dy: 1, hoverinfo: "text", hoverongaps: false,
-    text: names.map((name, k) => intervals().map((i) => tooltip(name, timeSpan(i), priced(data.dlmp[i][k])))),
+    text: cells((k, i, dlmp) => tooltip(names[k], timeSpan(i), priced(dlmp))),
     ...(isDifference ? { colorscale: DIVERGING, zmin: -reach, zmax: reach } : { colorscale: RISING, zmin: low, zmax: high }),
     colorbar: colourBar(`${isDifference ? "Price less wholesale" : "Price"} (${perKwh()})`),
   }], {
     height: comparisonHeight() + 20, xaxis: timeAxis("heatmap"), shapes: chosenCell(),
-    yaxis: axis(every > 1 ? `Aggregator (${figure(names.length)}, some named)` : "Aggregator", {
-      range: [names.length - 0.5, -0.5], tickvals, ticktext: tickvals.map((k) => shortened(names[k], 13)),
+    yaxis: axis(tickvals.length < names.length ? `Aggregator (${figure(names.length)}, some named)` : "Aggregator", {
+      range: [rows.length - 0.5, -0.5], tickvals, ticktext: tickvals.map((row) => shortened(names[row * perRow], 13)),
       showgrid: false, zeroline: false, tickfont: { size: 11 },
     }),
-  }, { onPick: (point) => choose({ interval: Math.floor(point.x), aggregator: point.y }) });
+  }, { onPick: ({ x, y }) => choose({ interval: Math.floor(x), aggregator: shown[y][Math.floor(x)] }) });
 }
 
 function drawDistance() {
