@@ -20,7 +20,7 @@ from core.grid import Grid, PowerFlow
 from core.tangent import Tangent, TangentPattern
 
 _LOSS_MODES = 12
-_BENT_GAUGES = 8
+_BENT_GAUGES = 24
 _TINY = 1e-200
 
 _Modes: TypeAlias = tuple[Floats, Floats, Complexes, Floats]
@@ -99,7 +99,7 @@ class SparseSensitivities:
         size = np.abs(self._flow.phasors[: grid.gauge_count]) + _TINY
         bends = np.where(np.arange(grid.gauge_count) < grid.voltage_count, 0, weights[:-1] / size)
         bent = np.flatnonzero(bends)
-        bent = bent[np.argsort(-(bends * size**2)[bent])[:_BENT_GAUGES]]
+        bent = bent[np.argsort(-(bends * size)[bent])[:_BENT_GAUGES]]
         core = np.diag(np.concatenate([np.zeros(len(modes)), bends[bent]]))
         core[: len(modes), : len(modes)] = half + half.T
         factors = np.vstack([modes, self.gradients(bent, -1j)]) if len(bent) else modes

@@ -10,7 +10,7 @@ import numpy as np
 
 from core.alma.direction import LEAST_PENALTY, DirectionFinder
 from core.alma.model import Direction
-from core.alma.problem import Aim, PointT, violation
+from core.alma.problem import FEASIBLE, Aim, PointT, violation
 from core.arrays import Floats, largest, smallest, some
 
 ROUND_OFF = 1e-13
@@ -134,8 +134,9 @@ class Stepper(Generic[PointT]):
                 lead, kept = direction.goal_weights.argmax(), 1.0 - 3.0 * rest
                 gained += kept * (there[lead] - here[lead] - gained)
                 promised -= kept * (here[lead] - smallest(here))
-        before = violation(origin.constraints)
+        before, after = violation(origin.constraints), violation(trial.constraints)
         promised += self._penalty * (before - direction.violation)
-        gained += self._penalty * (before - violation(trial.constraints))
+        # Within the tolerance, a change in violation is round-off.
+        gained += self._penalty * (before - (after if after > FEASIBLE else 0.0))
         size = self._aim.size * (1.0 + max(map(abs, origin.objectives.tolist()))) + self._penalty
         return float((gained + ROUND_OFF * size) / max(share * promised, ROUND_OFF * size))

@@ -76,7 +76,14 @@ def _choose(
     if fairness.efficient_value >= rule.target - INDEX_MET:
         return efficient, []
     if rule.policy == "balanced":
-        return (climber.balanced(efficient, fairness) if rule.weight else efficient), []
+        chosen = climber.balanced(efficient, fairness) if rule.weight else efficient
+        lost = efficient.point.welfare - chosen.point.welfare
+        unspent = rule.weight * (rule.target - chosen.point.index) * market.bill - lost
+        if chosen.status == "optimal" and unspent > 1e-5 * (1 + rule.weight) * market.bill:
+            return chosen, [
+                f"The front ends at an index of {chosen.point.index:.6f}, short of the balance."
+            ]
+        return chosen, []
     if rule.policy == "capped":
         return (climber.capped(efficient, fairness) if rule.max_welfare_loss else efficient), []
     chosen = climber.floor(efficient, fairness, rule.target)

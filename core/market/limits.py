@@ -22,9 +22,11 @@ def list_limits(
 ) -> tuple[Limit, ...]:
     """`shadow_prices` are money for a unit of each scaled constraint, where they are known."""
     rows = market.network_rows(flow)
-    rows[Row.BUDGET] = -surplus / market.money_unit
     listed = rows > BROKEN
     if shadow_prices is not None:
+        # The budget is only pursued once the feeder's limits are met.
+        rows[Row.BUDGET] = -surplus / market.money_unit
+        listed |= rows > BROKEN
         listed |= shadow_prices > _NEGLIGIBLE * market.money_unit
     elif not listed.any():
         listed = rows > 0

@@ -24,6 +24,8 @@ _TOLERANCE = 2e-7
 _MAX_ROUNDS = 300
 # The bills that one unit of the index may cost, raised in turn so as to follow the front.
 _INDEX_PRICES = (10.0, 100.0, 1e3, 1e4, 1 / LEAST_WELFARE_WEIGHT)
+# The front has ended where a tenfold rise to a steep price gains only a slight amount of index.
+_STEEP, _SLIGHT = 1e3, 1e-5
 # At an index of 1 the gradient vanishes, and with it the multiplier of a floor.
 _HIGHEST_FLOOR = 1 - 1e-7
 
@@ -110,11 +112,12 @@ class Climber:
             reached = self._climb(point, aim(bills), duals)
             if reached.status != "optimal":
                 return best or reached
-            if met(reached.point):
+            ended = bills >= _STEEP and reached.point.index - point.index < _SLIGHT
+            if ended or met(reached.point):
                 break
             point, duals = reached.point, reached.duals
             # From here on, what is left to gain is slight, and round-off may forbid it.
-            best = reached if bills >= 1e3 else None
+            best = reached if bills >= _STEEP else None
         return reached
 
     def capped(self, efficient: Reached, fairness: FairnessIndex) -> Reached:

@@ -50,7 +50,6 @@ class Market:
         self.grid, self.wholesale_price, self.rules = grid, wholesale_price, rules
         self.aggregators = Aggregators(households, len(grid.connections), rules, wholesale_price)
         self.reactive_kvar = rules.reactive_kvar(self.aggregators.demand_kw)
-        self._curvature: tuple[Floats, Floats, Curvature] | None = None
         self.power_unit = self.aggregators.total_kw
         self.money_unit = rules.retail_price * self.power_unit
         self.bill = rules.retail_price * float(self.aggregators.demand_kw.sum())
@@ -86,18 +85,6 @@ class Market:
     def quantity_weights(self, multipliers: Floats) -> Floats:
         return np.bincount(self.quantity, multipliers * self.sign)
 
-    def network_curvature(self, physics: "_Physics", weights: Floats) -> Curvature:
-        """The feeder's curvature changes slowly, so it is kept until the multipliers move.
-
-        A limited current's does not: a small current turns quickly.
-        """
-        known = self._curvature
-        if known is None or some(np.abs(weights - known[0]) > known[1]):
-            margin = _STALE * np.abs(weights)
-            margin[self.grid.voltage_count : -1] = 0.0
-            known = self._curvature = weights, margin, physics.sensitivities.curvature(weights)
-        return Curvature(known[2].diagonal, known[2].factors, known[2].core, known[2].dense)
-
     def surplus(self, price: Floats, power_kw: Floats, flow: PowerFlow) -> float:
         cost = self.wholesale_price * (flow.import_kw - self.base_import_kw)
         return float(price.dot(power_kw)) - cost
@@ -122,6 +109,7 @@ class Stage:
     ) -> None:
         self.market, self.budget, self.fairness = market, budget, fairness
         self.least_welfare = least_welfare
+        self._curvature: tuple[Floats, Floats, Curvature] | None = None
         self.walls = Walls(market.aggregators, smooth=not budget and fairness is None)
 
     def at(self, uptake: Floats, near: "MarketPoint | None" = None) -> "MarketPoint | None":
@@ -155,6 +143,18 @@ class Stage:
         if self.fairness is not None:
             shares = self.fairness.shares(point.power_kw, answers)
         return MarketPoint(self, beyond, point.power_kw, answers, shares, point.physics)
+
+    def network_curvature(self, physics: "_Physics", weights: Floats) -> Curvature:
+        """The feeder's curvature changes slowly, so it is kept until the multipliers move.
+
+        A limited current's does not: a small current turns quickly.
+        """
+        known = self._curvature
+        if known is None or some(np.abs(weights - known[0]) > known[1]):
+            margin = _STALE * np.abs(weights)
+            margin[self.market.grid.voltage_count : -1] = 0.0
+            known = self._curvature = weights, margin, physics.sensitivities.curvature(weights)
+        return Curvature(known[2].diagonal, known[2].factors, known[2].core, known[2].dense)
 
 
 class _Physics:
@@ -259,7 +259,7 @@ class MarketPoint:
         budget = float(multipliers[Row.BUDGET]) / market.money_unit
         by_quantity = market.quantity_weights(multipliers)
         by_quantity[-1] += (welfare + budget) * market.wholesale_price
-        curvature = market.network_curvature(self.physics, by_quantity)
+        curvature = self.stage.network_curvature(self.physics, by_quantity)
         curvature.diagonal = curvature.diagonal - (welfare + 2 * budget) * answers.slope
         if market.aggregators.stepped:
             # On a jump the price does not move, and a lossless feeder adds no curvature either.

@@ -44,7 +44,9 @@ def assert_sound(case, clearing):
     assert flow.voltage_pu.max() <= case.grid.max_voltage_pu + 1e-6
     assert (flow.current_a <= case.grid.network.max_current_a * (1 + 1e-6)).all()
     supply = rules.supply
-    assert -supply.max_export_kw - 1e-6 * size <= flow.import_kw <= supply.max_import_kw + 1e-6 * size
+    assert (
+        -supply.max_export_kw - 1e-6 * size <= flow.import_kw <= supply.max_import_kw + 1e-6 * size
+    )
     if supply.mode != "market":
         fixed_kw = supply.contracted_kw if supply.mode == "contracted" else 0.0
         assert flow.import_kw == pytest.approx(fixed_kw, abs=1e-6 * size)
@@ -110,7 +112,9 @@ def shuffled(homes, seed):
     return Households(*(column[order] for column in columns))
 
 
-@pytest.mark.parametrize("kind", [k for k in KINDS if "common-ascent" not in k.values()], ids=by_name)
+@pytest.mark.parametrize(
+    "kind", [k for k in KINDS if "common-ascent" not in k.values()], ids=by_name
+)
 def test_prices_depend_on_neither_the_start_nor_the_order_of_households(kind):
     for seed in range(25 if kind else 150):
         case = random_case(seed, **kind)
