@@ -6,6 +6,8 @@ from datetime import date
 from importlib.metadata import version
 from pathlib import Path
 
+import pyarrow as pa
+
 from core.errors import FairfeederError, InputError
 from core.grid import Grid
 from feeders.model import Feeder
@@ -70,6 +72,8 @@ def replay_chunk(chunk: Chunk, on_day: Callable[[], None] = lambda: None) -> Non
     stamp = chunk.stamp | {key: found for key, found in seen if found != chunk.stamp[key]}
     in_advance = sorted({quantity for day in days for quantity in day.known_in_advance})
     checkpoints.save(chunk.folder, _validate_all(market, days), stamp, in_advance)
+    days.clear()
+    pa.default_memory_pool().release_unused()
 
 
 def _responding(site: Site) -> Site:

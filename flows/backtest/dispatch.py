@@ -2,9 +2,11 @@
 
 import logging
 from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from importlib.util import find_spec
+from queue import Empty, SimpleQueue
 from typing import Any, Protocol
 
 from core.errors import FairfeederError
@@ -112,11 +114,10 @@ def local_cluster(workers: int) -> Iterator[str]:
 
 
 def _on_cluster(client: Any, chunks: Sequence[Chunk], tasks: Tasks) -> Iterator[Chunk]:
-    from distributed import wait
-
     waiting, running = list(reversed(chunks)), dict[Any, Chunk]()
-    finished, had_workers = list[Chunk](), True
-    while waiting or running or finished:
+    ended: SimpleQueue[Any] = SimpleQueue()
+    had_workers = True
+    while waiting or running:
         threads = sum(_ask(client.nthreads).values())
         if had_workers and not threads:
             logger.info("Waiting for a worker to join the Dask scheduler.")
@@ -124,23 +125,20 @@ def _on_cluster(client: Any, chunks: Sequence[Chunk], tasks: Tasks) -> Iterator[
         # Few enough that chunks end nearly in order, and each can be stored and let go of.
         while waiting and len(running) < 2 * max(threads, 1):
             chunk = waiting.pop()
-            running[tasks.submit(client, chunk.name, partial(replay_chunk, chunk))] = chunk
-        while finished:
-            yield finished.pop()
-        if running:
-            try:
-                done = _ask(partial(wait, list(running), _PATIENCE_SECONDS, "FIRST_COMPLETED")).done
-            except TimeoutError:
-                continue
-            for future in done:
-                _ask(future.result)
-                finished.append(running.pop(future))
+            future = tasks.submit(client, chunk.name, partial(replay_chunk, chunk))
+            running[future] = chunk
+            future.add_done_callback(ended.put)
+        try:
+            future = ended.get(timeout=_PATIENCE_SECONDS)
+        except Empty:
+            continue
+        _ask(future.result)
+        yield running.pop(future)
 
 
 def _ask(question: Callable[[], Any]) -> Any:
-    from concurrent.futures import CancelledError
-
     from distributed import KilledWorker
+    from distributed.client import ClosedClientError
     from distributed.comm import CommClosedError
 
     again = "Run the same command again to resume."
@@ -148,6 +146,6 @@ def _ask(question: Callable[[], Any]) -> Any:
         return question()
     except KilledWorker:
         message = f"Workers keep dying on one chunk, perhaps for want of memory. {again}"
-    except (CancelledError, CommClosedError):
+    except (CancelledError, ClosedClientError, CommClosedError):
         message = f"The Dask scheduler went away. {again}"
     raise FairfeederError(message)

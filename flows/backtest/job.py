@@ -38,6 +38,7 @@ _MOST_CHUNK_ROWS = 200_000
 """Households times intervals times policies, which is what a chunk's memory grows with."""
 _LEAST_CHUNKS = 4
 _SHOWN_DAYS = 5
+_KEPT_WHOLE = ("outcomes", "days")
 _OPERATION: tuple[Kind, ...] = ("day-ahead", "real-time", "settlement")
 
 logger = logging.getLogger("fairfeeder")
@@ -183,18 +184,22 @@ class _Gathered:
         self.changed |= _changes(chunk, note.stamp)
         for name in note.checksums:
             table = checkpoints.read_table(chunk.folder, name)
-            if name not in (*SUMMED, "outcomes", "days"):
+            if name not in (*SUMMED, *_KEPT_WHOLE):
                 self._staged.append(Validated({name: table}))
             elif name in self.small:
                 self.small[name] = combine(name, [self.small[name], table])
             else:
                 self.small[name] = table
+        pa.default_memory_pool().release_unused()
 
     def finish(self, market: Market) -> Tables:
         tables = {name: table.combine_chunks() for name, table in self.small.items()}
         hours = market.site.settings.interval_minutes / 60
         tables["scores"] = scores_table(tables["outcomes"], tables["bills"], hours)
-        self._staged.append(validate(tables | site_tables(market)))
+        as_saved = {name: tables[name] for name in _KEPT_WHOLE}
+        new = {name: table for name, table in tables.items() if name not in as_saved}
+        self._staged.append(validate(new | site_tables(market)))
+        self._staged.append(Validated(as_saved))
         return tables
 
 

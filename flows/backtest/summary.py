@@ -160,9 +160,10 @@ def remarks(
     if in_advance:
         names = [name for quantity, name in _NAMES.items() if quantity in in_advance]
         listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+        subject = "forecasts are" if len(names) > 1 else "forecast is"
         found.append(
-            f"The {listed} forecast is taken as known in advance, since its file or service "
-            "cannot say what was known at gate closure."
+            f"The {listed} {subject} taken as known in advance: a file or a service cannot say "
+            "what was known at gate closure."
         )
     if recalled := [day for day in days if day["stored_runs"]]:
         found.append(
