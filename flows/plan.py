@@ -131,6 +131,6 @@ def clear_day(
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The matrices are small, so BLAS threads cost more than they save. Entering takes 1 ms."""
+    """Keep BLAS to one thread, so that runs side by side do not fight over the cores."""
     with threadpool_limits(1, user_api="blas"):
         yield
