@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from core.arrays import Floats
+from core.arrays import Floats, largest
 from core.grid import Grid
 from core.market.allocation import allocation_at, household_powers
 from core.market.auction import market_for
@@ -18,8 +18,9 @@ from core.market.starts import first_uptake
 from core.market.terms import Households, Rules, WarmStart
 from core.market.utilities import LEAST_LOG_ELASTICITY
 
-# In retail prices, the largest gap between a price and its components that is called optimal.
-_MAX_RESIDUAL = 3e-5
+# The largest gap between a price and its components that is called optimal: per kWh, or as a
+# share of a price above 1.
+_MAX_RESIDUAL = 9e-6
 
 
 def clear_interval(
@@ -111,13 +112,13 @@ def publish(
         notes.append("The fairness climb did not converge; this is the efficient allocation.")
     allocation, components = _priced(market, chosen, indices)
     baseline = allocation if chosen is efficient else _priced(market, efficient, indices, False)[0]
-    residual = math.nan
+    gaps = np.array([math.nan])
     if components is not None:
-        residual = float(np.abs(allocation.dlmp - sum(components.values())).max())
+        gaps = np.abs(allocation.dlmp - sum(components.values()))
     if status == "optimal":
         if allocation.flow is None or worst_breach(market, allocation.flow) > BROKEN:
             status = "infeasible"
-        elif not residual <= _MAX_RESIDUAL * market.rules.retail_price:
+        elif not (gaps <= _MAX_RESIDUAL * np.maximum(np.abs(allocation.dlmp), 1.0)).all():
             status = "not-converged"
 
     shadow_prices = warm_start = None
@@ -152,7 +153,7 @@ def publish(
         household_pv_kw=pv_kw,
         limits=list_limits(market, flow, allocation.operator_surplus, shadow_prices),
         rounds=climber.rounds,
-        residual=residual,
+        residual=largest(gaps),
         warm_start=warm_start,
     )
 

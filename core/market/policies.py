@@ -20,6 +20,7 @@ INDEX_MET = 1e-7
 """How far below a bound the index may end and still have met it."""
 
 _WELFARE = Aim(np.array([[1.0, 0.0]]), np.zeros(1))
+# Of the residual: in retail prices, or per kWh in a currency whose retail price is above 1.
 _TOLERANCE = 2e-7
 _MAX_ROUNDS = 300
 # The bills that one unit of the index may cost, raised in turn so as to follow the front.
@@ -189,7 +190,7 @@ class Climber:
         point: MarketPoint,
         aim: Aim,
         duals: Duals | None,
-        tolerance: float = _TOLERANCE,
+        tolerance: float | None = None,
         gap_tolerance: float = FEASIBLE,
         max_rounds: int = _MAX_ROUNDS,
     ) -> Reached:
@@ -197,7 +198,7 @@ class Climber:
             point,
             aim,
             duals,
-            tolerance=tolerance,
+            tolerance=tolerance or _TOLERANCE / max(self.market.rules.retail_price, 1.0),
             gap_tolerance=gap_tolerance,
             max_rounds=max_rounds,
             watch=self.watch,

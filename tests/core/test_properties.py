@@ -125,3 +125,13 @@ def test_prices_depend_on_neither_the_start_nor_the_order_of_households(kind):
         warm = clear_interval(case.grid, homes, case.price, case.rules, other_start(cold, seed))
         assert warm.efficient.dlmp == pytest.approx(cold.efficient.dlmp, abs=1e-5), seed
         assert warm.chosen.dlmp == pytest.approx(cold.chosen.dlmp, abs=1e-5), seed
+
+
+@pytest.mark.parametrize("rate", [100.0, 5000.0])
+def test_markets_clear_in_a_currency_of_large_numbers(rate):
+    for seed in range(40):
+        case = random_case(seed)
+        rules = replace(case.rules, retail_price=0.3 * rate, tariff=case.rules.tariff * rate)
+        case = replace(case, rules=rules, price=case.price * rate)
+        print("seed", seed)
+        assert_sound(case, clear_interval(*case.arguments))
