@@ -43,6 +43,7 @@ class Stepper(Generic[PointT]):
         self.rounds = 0
         self._aim, self._finder = aim, finder
         self._anchor: _Anchor[PointT] | None = None
+        self._last_step: Floats | None = None
         self._penalty = 0.0
         self._easings = self._caution = 0
 
@@ -115,9 +116,11 @@ class Stepper(Generic[PointT]):
         self._finder.penalty = max(LEAST_PENALTY, self._penalty)
 
     def _tune_stiffness(self, progress: float, direction: Direction) -> None:
-        """A Newton step gains half its first-order promise; one that gains all of it is timid."""
-        finder = self._finder
-        if progress > 0.9 and direction.gain > ROUND_OFF / 10:
+        """A step is timid if it gains all its first-order promise, and repeats the one before."""
+        finder, step, last = self._finder, direction.step, self._last_step
+        self._last_step = step
+        repeated = last is not None and step.dot(last) > 0.7 * last.dot(last)
+        if progress > 0.9 and repeated:
             finder.stiffness = max(finder.stiffness / 4, 1e-6)
         elif finder.stiffness < 1.0 or progress > 0.4:
             finder.stiffness = max(finder.stiffness / 2, 1.0)

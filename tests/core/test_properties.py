@@ -32,6 +32,7 @@ def assert_sound(case, clearing):
     assert clearing.status in ("optimal", "infeasible")
     chosen, homes, rules = clearing.chosen, case.households, case.rules
     size = (homes.demand_kw + homes.pv_kw).sum() + 1
+    money = size * rules.retail_price
     net_kw = clearing.household_consumption_kw - clearing.household_pv_kw
     assert np.bincount(homes.aggregator, net_kw) == pytest.approx(chosen.power_kw, abs=1e-8 * size)
     if clearing.status == "infeasible":
@@ -51,8 +52,8 @@ def assert_sound(case, clearing):
         fixed_kw = supply.contracted_kw if supply.mode == "contracted" else 0.0
         assert flow.import_kw == pytest.approx(fixed_kw, abs=1e-6 * size)
     surplus = chosen.dlmp @ chosen.power_kw - case.price * flow.import_kw
-    assert surplus >= -1e-6 * size or any("relaxed" in note for note in clearing.notes)
-    assert chosen.welfare <= clearing.efficient.welfare + 1e-6 * size
+    assert surplus >= -1e-6 * money or any("relaxed" in note for note in clearing.notes)
+    assert chosen.welfare <= clearing.efficient.welfare + 1e-6 * money
     if rules.utility != "s-shaped":
         consumption_kw, pv_kw = respond(homes, chosen.dlmp[homes.aggregator], rules)
         assert consumption_kw - pv_kw == pytest.approx(net_kw, abs=1e-8 * size)
