@@ -15,7 +15,9 @@ from pathlib import Path
 
 import httpx
 from prefect import Flow
+from prefect.client.orchestration import get_client
 from prefect.client.schemas.objects import FlowRun
+from prefect.exceptions import ObjectNotFound
 from prefect.settings import get_current_settings
 from prefect.states import State
 from tenacity import Retrying, retry_if_exception, stop_after_attempt, wait_exponential
@@ -54,6 +56,10 @@ def note(line: str) -> None:
 
 def report(flow: Flow, flow_run: FlowRun, state: State) -> None:
     """The hook for every way in which a run can end."""
+    if state.is_crashed():
+        # The runner's copy is from before the run took its name.
+        with suppress(httpx.HTTPError, ObjectNotFound), get_client(sync_client=True) as client:
+            flow_run = client.read_flow_run(flow_run.id)
     announce_end(flow.name, flow_run, state)
 
 

@@ -90,7 +90,9 @@ def test_a_schedule_plans_and_a_deviation_amends(tmp_path, live, client, prefect
         assert amendment.triggers
         amended = live.table("allocations", run=amendment.id)
         first = amended[amended.interval_start == amended.interval_start.min()]
-        assert first.demand_forecast_kw.sum() == pytest.approx(1.3 * 12)
+        # A check in mid-hour amends from the next hour, when a quarter of the error has faded.
+        error = 0.3 if first.interval_start.min() == amendment.as_of else 0.3 * 0.75
+        assert first.demand_forecast_kw.sum() == pytest.approx(12 * (1 + error))
 
         name = {"prefect.resource.name": live.name}
         query = {"event": {"name": ["fairfeeder.deviation"]}, "resource": {"labels": name}}
@@ -213,6 +215,7 @@ def test_a_run_that_dies_is_reported_and_sigterm_cancels_one(tmp_path, client, w
         for child in children(serve, "prefect.engine"):
             child.kill()
         serve.until(lambda: ("catch-up", "Crashed") in webhook.states())
+        assert webhook.posts[0]["run"].startswith(live.name)
         serve.until(
             lambda: live.flow_runs(client, "day-ahead", state={"type": {"any_": ["CRASHED"]}})
         )
