@@ -42,8 +42,11 @@ def outcome_series(outcomes: pd.DataFrame, units: Units) -> dict[str, Any]:
 
 def bill_changes(bills: pd.DataFrame, buses: pd.Index) -> dict[str, Any]:
     """One policy's changes from no market, in forms that single out no household."""
-    reach = max(bills.bill_change.abs().max(), 0.12)
-    counts, edges = np.histogram(bills.bill_change, _BINS, (-reach, reach))
+    # One edge is at zero, so that no bar mixes those who pay more with those who pay less.
+    low, high = min(bills.bill_change.min(), 0), max(bills.bill_change.max(), 0)
+    width = max((high - low) / _BINS, 0.01)
+    edges = np.arange(np.floor(low / width) - 1, np.floor(high / width) + 2) * width
+    counts = np.histogram(bills.bill_change, edges)[0]
     by_bus = bills.groupby("bus", sort=False).agg(
         change=("bill_change", "mean"), size=("bill_change", "size"), ohm=("distance_ohm", "first")
     )

@@ -127,7 +127,7 @@ class Day:
     def fairness_acted(self) -> Bools:
         """Intervals in which fairness moved a price by enough to be seen."""
         moved = np.abs(self.matrix("dlmp") - self.matrix("efficient_dlmp"))
-        return (moved > 0.1 ** (self.units.price_digits + 1)).any(axis=1)
+        return np.nanmax(moved, axis=1) > 0.1 ** (self.units.price_digits + 1)
 
     def mask(self, limits: pd.DataFrame) -> Bools:
         return np.isin(np.arange(len(self.starts)), limits.interval)

@@ -4,7 +4,7 @@ import numpy as np
 
 from fairfeeder.report.day import Day
 from fairfeeder.report.limits import KINDS, breach, limit_name, network_limits, ranked
-from fairfeeder.report.page import Table, Tile, Verdict
+from fairfeeder.report.page import Table, Tile, Tone, Verdict
 from fairfeeder.report.wording import (
     POLICIES,
     UNKNOWN,
@@ -16,6 +16,8 @@ from fairfeeder.report.wording import (
 )
 
 _MOST_LIMITS = 12
+_ENOUGH_SERVED = 0.8
+_FIXED_SUPPLIES = {"islanded": "Cut off from the grid", "contracted": "On the contracted supply"}
 _FAILURES = {
     "infeasible": "No prices can keep the feeder within its limits during {}.",
     "not-converged": "The solver reached no answer during {}, so those prices may not be the best.",
@@ -29,6 +31,8 @@ def plan_verdict(day: Day) -> Verdict:
         for status, sentence in _FAILURES.items()
         if (during := (day.metrics.status == status).to_numpy()).any()
     ]
+    if (collapsed := day.metrics.min_voltage_pu.isna().to_numpy()).any():
+        sentences.append(f"The voltage collapses during {day.when(collapsed)}.")
     for worst in ranked(limits[limits.broken]).head(1).itertuples():
         name = limit_name(worst.kind, worst.element)
         sentences.append(f"The worst breach is of the {name}: {breach(worst)}.")
@@ -52,9 +56,23 @@ def plan_verdict(day: Day) -> Verdict:
     else:
         headline = "The plan leaves the feeder room to spare all day."
         sentences.insert(0, "No voltage, current, import or export limit binds.")
-    return Verdict(
-        "caution" if short.any() else "good", headline, [*sentences, _fairness_line(day)]
-    )
+    demand, used = day.total_kwh("demand_forecast_kw"), day.total_kwh("consumption_kw")
+    if supply := _FIXED_SUPPLIES.get(day.settings["supply"]["mode"]):
+        headline = f"{supply}, the plan serves {share(used, demand)} of forecast demand."
+    concerns = _concerns(day, used, demand)
+    tone: Tone = "caution" if short.any() or concerns else "good"
+    return Verdict(tone, headline, [*sentences, *concerns, _fairness_line(day)])
+
+
+def _concerns(day: Day, used: float, demand: float) -> list[str]:
+    """What an operator should hear of, though every interval cleared."""
+    rules, found = day.settings["fairness"], []
+    if used < _ENOUGH_SERVED * demand:
+        found.append(f"Prices hold back {amount(demand - used)} kWh of forecast demand.")
+    missed = (day.metrics[f"jain_{rules['basis']}"] < rules["target"] - 1e-6).to_numpy()
+    if rules["policy"] == "floor" and missed.any():
+        found.append(f"The fairness target is out of reach during {day.when(missed)}.")
+    return found
 
 
 def _welfare_cost(day: Day) -> tuple[float, str]:
@@ -79,11 +97,12 @@ def _fairness_line(day: Day) -> str:
 
 def plan_tiles(day: Day) -> list[Tile]:
     units, prices = day.units, day.matrix("dlmp")
+    lowest, highest = float(np.nanmin(prices)), float(np.nanmax(prices))
     demand, used = day.total_kwh("demand_forecast_kw"), day.total_kwh("consumption_kw")
     pv, curtailed = day.total_kwh("pv_forecast_kw"), day.total_kwh("curtailed_kw")
     imported = day.metrics.import_kw
     net = imported.sum(skipna=False) * units.interval_hours
-    peak = f"peak {amount(imported.max())} kW in" if imported.max() > 0 else ""
+    peak = f"peak {amount(imported.max())} kW in" if imported.max() > 0.05 else ""
     trough = f"{amount(-imported.min())} kW out" if imported.min() < -0.05 else ""
     cost, cost_share = _welfare_cost(day)
     return [
@@ -91,7 +110,7 @@ def plan_tiles(day: Day) -> list[Tile]:
             "Mean price",
             units.price(day.mean_price()),
             units.per_kwh,
-            f"from {units.price(np.nanmin(prices))} to {units.price(np.nanmax(prices))}",
+            f"from {units.price(lowest)} to {units.price(highest)}",
         ),
         Tile("Consumption", amount(used), "kWh", f"{share(used, demand)} of forecast demand"),
         Tile(
@@ -159,7 +178,7 @@ def _fairness_table(day: Day) -> Table:
 
     digits = units.price_digits
     means = day.mean_price("efficient_dlmp", acted), day.mean_price("dlmp", acted)
-    highest = (np.nanmax(day.matrix(column)[acted]) for column in ("efficient_dlmp", "dlmp"))
+    highest = (float(np.nanmax(day.matrix(column)[acted])) for column in ("efficient_dlmp", "dlmp"))
     return Table(
         ("While it acted", "Without", "With", "Change"),
         [

@@ -53,6 +53,7 @@ def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
         fairness_sentences=sentences,
         fairness_table=comparison,
         limits=day_findings.limits_table(day),
+        all_cleared=not day.failed.any(),
         notes=day_findings.solver_notes(day),
         with_households=with_households,
         **context,

@@ -22,7 +22,7 @@ class Layout:
 def lay_out(is_source: Bools, given: Floats, links: list[tuple[int, int]]) -> Layout:
     """`given` holds the coordinates, NaN where a bus has none."""
     order, parents = _spanning_forest(is_source, links)
-    known = np.isfinite(given).all(axis=1)
+    known = np.isfinite(given.sum(axis=1))
     if known.mean() >= 0.5 and np.ptp(given[known], axis=0).any():
         return Layout(_completed(given, known, order, parents), parents, False)
     return Layout(_schematic(order, parents), parents, True)

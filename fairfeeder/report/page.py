@@ -7,7 +7,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.resources import files
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -19,10 +19,12 @@ from fairfeeder.report.wording import Units
 from flows.text import printable
 from storage.records import RunRecord
 
+Tone: TypeAlias = Literal["good", "caution", "bad"]
+
 
 @dataclass(frozen=True)
 class Verdict:
-    tone: Literal["good", "caution", "bad"]
+    tone: Tone
     headline: str
     sentences: Sequence[str]
 

@@ -110,7 +110,12 @@ def test_failed_intervals_lead_the_verdict(awkward):
     assert "The market did not clear for 0.5 hours of 25." in report.text
     assert f"within its limits during {span('22:00', '22:30')}." in report.text
     worst = awkward.table("limits", kind="day-ahead").query("kind == 'min_voltage'").value.min()
-    assert f"at bus {HOSTILE['far']}: {worst:.4f} pu against 0.9700 pu" in report.text
+    assert f"at worst {worst:.4f} pu against 0.9700 pu" in report.text
+    branch = f"{HOSTILE['near']}-{HOSTILE['far']}"
+    amperes = awkward.table("limits", kind="day-ahead").set_index("element").value[branch].max()
+    assert (
+        f"breach is of the current rating of {branch}: {amperes:.1f} A against 120" in report.text
+    )
     assert report.data["edges"][report.data["firstChoice"]["interval"]] == "22:00"
 
 
@@ -130,6 +135,28 @@ def test_an_undefined_index_is_said_to_be_so(tmp_path):
     assert "room to spare all day" in report.text
     assert f"The index is undefined during {span('00:00', '24:00')}" in report.text
     assert report.data["fairness"]["index"] == [[None] * 24] * 2
+
+
+@pytest.mark.parametrize(
+    ("overrides", "tone", "words"),
+    [
+        # The homes want 336 kWh, and their PV gives 48.
+        ({"supply.mode": "islanded"}, "caution", "the plan serves 14.3% of forecast demand"),
+        ({"feeder.nominal_kv": 0.02}, "bad", "The voltage collapses during 00:00"),
+        (
+            {"supply.mode": "contracted", "supply.contracted_kw": 10, "fairness.policy": "floor"},
+            "caution",
+            "The fairness target is out of reach during",
+        ),
+    ],
+)
+def test_a_poor_day_is_never_called_a_good_one(tmp_path, overrides, tone, words):
+    site = SmallSite(tmp_path)
+    site.plan(overrides=overrides)
+    report = Report(site)
+    assert f'class="verdict {tone}"' in report.markup
+    assert words in report.text
+    assert "room to spare" not in report.text
 
 
 def test_marks_that_reorder_text_are_spelled_out(tmp_path):

@@ -97,7 +97,7 @@ function legend(id, keys) {
 
 function axis(title, more = {}) {
   return {
-    title: { text: plain(title), standoff: 8 }, automargin: true, fixedrange: true,
+    title: { text: plain(title), standoff: 8 }, fixedrange: true,
     gridcolor: COLOUR.grid, zerolinecolor: COLOUR.grey, exponentformat: "none",
     separatethousands: true, ...more,
   };
@@ -110,17 +110,26 @@ function colourBar(title, more = {}) {
   };
 }
 
+// Plotly's automatic margins redraw a chart several times, and do not always settle.
+function marginsFor(traces, yaxis) {
+  const largest = highest(traces.map(({ y = [] }) => highest(y.map((value) => Math.abs(value) || 0))));
+  const letters = yaxis.ticktext
+    ? highest(yaxis.ticktext.map((label) => label.replace(/&#\d+;/g, "&").length)) + 1
+    : Math.max(5.5, figure(-largest).length);
+  const hasColourBar = traces.some((trace) => trace.colorbar || trace.marker?.colorbar);
+  return { l: 26 + 6.5 * letters, r: hasColourBar ? 86 : 20, t: 10, b: 46 };
+}
+
 // `onPick` is given the point that was clicked.
 function draw(id, traces, layout, { onPick, buttons } = {}) {
   const chart = byId(id);
   const full = {
-    height: 260, margin: { l: 8, r: 20, t: 8, b: 46 }, showlegend: false, dragmode: false,
+    height: 260, showlegend: false, dragmode: false,
     paper_bgcolor: CLEAR, plot_bgcolor: CLEAR, hovermode: "closest",
     font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: COLOUR.muted },
     hoverlabel: { bgcolor: "#fff", bordercolor: COLOUR.grey, align: "left", font: { color: COLOUR.ink } },
     ...layout,
-    // If both margins followed their labels, each could keep moving the other.
-    xaxis: { ...layout.xaxis, automargin: false },
+    margin: { ...marginsFor(traces, layout.yaxis), ...layout.margin },
   };
   // With its height on the element alone, a chart follows the window's width.
   chart.style.height = `${full.height}px`;

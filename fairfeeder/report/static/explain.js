@@ -54,6 +54,9 @@ function reasons(parts, interval, aggregator) {
       const change = `${part > 0 ? "Dearer" : "Cheaper"} by ${price(Math.abs(part))}`;
       found.push([`${change} because ${cause(name, parts, interval)}.`, COMPONENTS[name][1]]);
     }
+    if (Math.abs(parts.fairness) > 10 * Math.max(Math.abs(dlmp), 1000 * 0.1 ** data.priceDigits)) {
+      found.push(["These parts are huge and nearly cancel, because the policy weighs fairness far above welfare at this time."]);
+    }
   } else {
     const why = data.status[interval] === "infeasible"
       ? "No prices can keep the feeder within its limits at this time. This one comes from the allocation that breaks them least"
@@ -86,7 +89,7 @@ function drawComponents(parts, dlmp) {
       textfont: { color: COLOUR.ink }, cliponaxis: false,
     },
   ], {
-    height: 60 + 25 * bars.length, bargap: 0.3, margin: { l: 8, r: 50, t: 8, b: 46 },
+    height: 60 + 25 * bars.length, bargap: 0.3, margin: { l: 72, r: 50 },
     xaxis: axis(`Price (${perKwh()})`, { range: [lowest(ends) - 0.02 * span, highest(ends) + 0.02 * span] }),
     yaxis: axis("", { range: [bars.length - 0.5, -0.5], showgrid: false, tickfont: { color: COLOUR.ink } }),
   });

@@ -36,12 +36,14 @@ function colouredBuses(buses, marker, hovertext) {
 }
 
 function busLabels(marked, coloured) {
-  const { buses, isSchematic, x } = data.feeder;
+  const { buses, isSchematic, x, y } = data.feeder;
   const room = (byId("feeder").clientWidth - 70) / (highest(x) + 1);
   const longest = highest(buses.map((name) => name.length));
   const allFit = buses.length <= (isSchematic ? MOST_LABELLED_BUSES : 20)
     && (!isSchematic || room > 8 + 6.5 * Math.min(longest, 11));
-  const labelled = allFit ? buses.map((_, bus) => bus) : marked.slice(0, 4);
+  const areClose = (a, b) => Math.abs(x[a] - x[b]) <= highest(x) / 4 && Math.abs(y[a] - y[b]) <= highest(y) / 12;
+  const apart = marked.slice(0, 4).filter((bus, i) => !marked.slice(0, i).some((other) => areClose(bus, other)));
+  const labelled = allFit ? buses.map((_, bus) => bus) : apart;
   const clearance = (bus) => (marked.includes(bus) ? 26 : coloured.includes(bus) ? 14 : 4) * (allFit ? 0.8 : 1.3);
   return busMarkers(labelled, { size: labelled.map(clearance), color: CLEAR, line: { width: 0 } }, {
     mode: "markers+text", text: labelled.map((bus) => shortened(buses[bus], allFit ? 11 : 18)),
@@ -88,10 +90,10 @@ function drawFeeder(markers, limits, limitLabel, keys, onPick) {
       color: markColour, line: { width: marked.length > 12 ? 1 : 2.5 },
     }, { name: "tight buses" }),
     busLabels(marked, [...sources, ...markers[0].customdata]),
-    // Empty rows above and below keep a small diagram from being stretched.
-    { x: [0, 0], y: [-spareRows, highest(data.feeder.y) + spareRows], mode: "none", hoverinfo: "skip" },
+    // Empty rows keep a small diagram from being stretched, and the last column's labels get room.
+    { x: [0, highest(data.feeder.x) + (isSchematic ? 0.5 : 0)], y: [-spareRows, highest(data.feeder.y) + spareRows], mode: "none", hoverinfo: "skip" },
   ], {
-    height: isLarge ? 420 : 340, margin: { l: 4, r: 4, t: isLarge ? 34 : 14, b: 4 }, uirevision: "kept",
+    height: isLarge ? 420 : 340, margin: { l: 4, t: isLarge ? 34 : 14, b: 4 }, uirevision: "kept",
     xaxis: hidden, yaxis: isSchematic ? hidden : { ...hidden, scaleanchor: "x" },
     // On a touch screen a drag must scroll the page, until a button asks for something else.
     dragmode: isLarge && matchMedia("(pointer: fine)").matches ? "zoom" : false,
