@@ -15,6 +15,10 @@ Bools: TypeAlias = NDArray[np.bool_]
 some = np.count_nonzero
 
 
+def sums(group: Ints, values: Floats, count: int = 0) -> Floats:
+    return np.bincount(group, values, count).astype(float, copy=False)
+
+
 def largest(values: Floats) -> float:
     return float(values[values.argmax()]) if len(values) else 0.0
 

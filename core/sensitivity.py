@@ -133,7 +133,7 @@ def _by_phasor(grid: Grid, weights: Floats) -> Floats:
 
 
 def _loss_modes(grid: Grid) -> _Modes:
-    """The patterns of load that lose most, their terminal loads and drops, and what they leave out."""
+    """The patterns of load that lose most, their terminal loads and drops, and the rest."""
     count = len(grid.connections)
     inverse = (1.0 / grid.no_load_terminals)[:, None]
 

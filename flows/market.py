@@ -25,6 +25,9 @@ from storage.validation import Bounds
 
 T = TypeVar("T")
 
+MAX_AGGREGATORS = 5_000
+MAX_NODES = 200_000
+
 
 @dataclass(frozen=True, eq=False)
 class Market:
@@ -100,6 +103,18 @@ def open_market(site: Site, roster: Roster | None = None) -> Market:
     return Market(site, feeder, roster, grid, site.settings.rules())
 
 
+def _size_problems(feeder: Feeder, roster: Roster) -> list[Problem]:
+    problems = []
+    if (count := len(roster.aggregators)) > MAX_AGGREGATORS:
+        message = f"It has {count:,} aggregators; the limit is {MAX_AGGREGATORS:,}."
+        fix = "Give neighbours one bus and aggregator, or split the feeder into sites."
+        problems.append(Problem(roster.file, "", message, fix))
+    if (count := feeder.network.admittance.shape[0]) > MAX_NODES:
+        message = f"The feeder has {count:,} nodes; the limit is {MAX_NODES:,}."
+        problems.append(Problem(str(feeder.files[0]), "", message, "Split it into sites."))
+    return problems
+
+
 def site_roster(site: Site, feeder: Feeder | None) -> Roster:
     return read_roster(
         site.path(site.settings.households),
@@ -110,7 +125,9 @@ def site_roster(site: Site, feeder: Feeder | None) -> Roster:
 
 
 def connect(feeder: Feeder, roster: Roster) -> list[Connection]:
-    connections, problems = [], []
+    if problems := _size_problems(feeder, roster):
+        raise InputError(problems)
+    connections = []
     for aggregator in roster.aggregators:
         try:
             connections.append(feeder.connect(aggregator.bus, aggregator.phase or ""))

@@ -18,8 +18,8 @@ class DirectionFinder:
         self.aim = aim
         self.duals = duals
         self.penalty, self.max_penalty = LEAST_PENALTY, _MAX_PENALTY
-        self._goal_weights = np.zeros(len(aim.weights))
-        self._pinned = np.zeros(size)
+        self._goal_weights: Floats = np.zeros(len(aim.weights))
+        self._pinned: Floats = np.zeros(size)
         self._cuts: list[Floats] = []
         self._passing = 0
         self.stiffness = 1.0

@@ -33,10 +33,10 @@ def passed(
 
 
 def two_sided_duals(point: Point, aim: Aim) -> tuple[Duals, Floats]:
-    """The duals, and wall multipliers, that come nearest to showing rest on both sides of the walls.
+    """The duals and wall multipliers that best show rest on both sides of the walls.
 
-    Where active constraints and walls are dependent, each side's program has many multipliers, and
-    may keep choosing ones that point to the other side.
+    Where active constraints and walls are dependent, each side's program has many multipliers,
+    and may keep choosing ones that point to the other side.
     """
     from scipy.optimize import nnls
 

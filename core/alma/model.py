@@ -68,7 +68,7 @@ class Model:
         goals, lead, constraints = self.goal_gradients, self.lead, self.constraints
         active = self.last.multipliers.nonzero()[0]
         if not len(active) and largest(constraints) > 0:
-            active = constraints.argmax(keepdims=True)
+            active = np.array([constraints.argmax()])
         tied = [goal for goal in self.others if self.weights[goal] or not self.weights[lead]]
         rows = np.empty((1 + len(tied) + len(active), goals.shape[1]))
         room = np.empty(len(rows) - 1)
@@ -117,9 +117,10 @@ class Model:
         before = 0.0 if penalty is None else violation(constraints)
         cut_rows = [cut @ self.jacobian for cut in cuts]
         for passes in range(_MAX_CUTS + 1):
-            answer = solve_program(self._program(penalty, before, cuts, cut_rows))
-            if answer is None:
+            solved = solve_program(self._program(penalty, before, cuts, cut_rows))
+            if solved is None:
                 return None
+            answer = solved
             self.pinned = answer.wall_multipliers
             after = 0.0
             if self.complete and penalty is None:

@@ -81,7 +81,7 @@ class _Pinning:
 
     def _convexify(self) -> None:
         """Mirror negative curvature, which would give each guess a different problem."""
-        triangle = np.linalg.qr(self.factors.T, mode="r")
+        triangle = np.linalg.qr(self.factors.T).R
         values, vectors = np.linalg.eigh(np.eye(len(triangle)) + triangle @ self.core @ triangle.T)
         if smallest(np.append(values, 1.0)) < _LEAST_CURVATURE:
             added = np.maximum(np.abs(values), _LEAST_CURVATURE) - values

@@ -36,7 +36,7 @@ class Slack:
 
     @property
     def unit(self) -> float:
-        """DAQP needs curvature in every variable, so the cost gains `((slack - now) / unit)**2 / 2`.
+        """DAQP needs curvature everywhere, so the cost gains `((slack - now) / unit)**2 / 2`.
 
         Being centred on the present value, that leaves where the steps come to rest as it is.
         """

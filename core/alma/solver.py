@@ -62,7 +62,8 @@ class _Climb(Generic[PointT]):
         self.tolerance, self.gap_tolerance = tolerance, gap_tolerance
         self.finder = DirectionFinder(aim, duals, len(start.position))
         self.stepper: Stepper[PointT] = Stepper(aim, self.finder)
-        self.duals, self.walls, self.residual = duals, np.zeros(len(start.position)), np.inf
+        self.duals, self.residual = duals, np.inf
+        self.walls: Floats = np.zeros(len(start.position))
 
     def run(
         self, max_rounds: int, watch: Callable[[PointT, Duals], None] | None

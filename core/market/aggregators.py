@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from core.arrays import Bools, Floats, Ints, some
+from core.arrays import Bools, Floats, Ints, some, sums
 from core.market.terms import BACK_OFF_PRICE, Households, Rules
 from core.market.utilities import utility_of
 
@@ -70,8 +70,8 @@ class Aggregators:
         self.households, self.rules, self._wholesale_price = households, rules, wholesale_price
         self.utility = utility_of(households, rules)
         owner = households.aggregator
-        self.demand_kw = np.bincount(owner, households.demand_kw, count)
-        self.pv_kw = np.bincount(owner, households.pv_kw, count)
+        self.demand_kw = sums(owner, households.demand_kw, count)
+        self.pv_kw = sums(owner, households.pv_kw, count)
         self.household_count = np.bincount(owner, minlength=count)
         size = self.demand_kw + self.pv_kw
         self.total_kw = float(size.sum()) or 1.0
@@ -81,7 +81,7 @@ class Aggregators:
         self._tabulate(_PRICE_REACH * (rules.retail_price + abs(wholesale_price)))
 
     def _breakpoints(self) -> tuple[Floats, Ints]:
-        """Rows of price, then of what each adds to the curve; an aggregator's run from the dearest."""
+        """Each aggregator's breakpoints from the dearest: price, then what each adds."""
         utility, count = self.utility, len(self._rows)
         buying = (utility.linear + utility.hyperbolic).nonzero()[0]
         owners = self.households.aggregator[buying]
@@ -186,7 +186,7 @@ class Aggregators:
         self.ends = upper[end]
         table[:2] -= uptake
         self.sheer: Bools = unused.copy()
-        """Whether a piece starts where the aggregator begins or ceases to respond, or at its end."""
+        """Whether a piece starts where the aggregator begins or ceases to respond."""
         self.sheer[:, 0], self.sheer[:, 1] = True, responsive[:, 0]
         self.sheer[:, 2:] |= responsive[:, 1:] != responsive[:, :-1]
         self.sharp: Bools = self.sheer.copy()
@@ -206,7 +206,7 @@ class Aggregators:
         return np.where(index == pieces.index, beyond, entry), found
 
     def locate(self, uptake: Floats) -> tuple[Floats, Pieces]:
-        """The pieces that hold `uptake`, and how far into them. A breakpoint is on its dearer side."""
+        """How far into which pieces `uptake` lies. A breakpoint is on its dearer side."""
         pieces = self.pieces((self.edges[:, 1:] < uptake[:, None]).sum(axis=1))
         return uptake - pieces.uptake, pieces
 

@@ -42,7 +42,8 @@ def clear_interval(
     if efficient is None:
         return _collapsed(market, climber.rounds)
     indices = fairness_indices(market, efficient)
-    chosen, notes = efficient, []
+    chosen = efficient
+    notes: list[str] = []
     if efficient.status == "optimal":
         chosen, notes = _choose(climber, efficient, indices[rules.fairness.basis != "need"], start)
     return publish(climber, efficient, chosen, indices, notes)

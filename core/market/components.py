@@ -51,7 +51,7 @@ def _terms_with_slopes(reached: Reached) -> Floats:
     beyond = point.across(sides)
     here, there = reached.duals.gradient(point), reached.duals.gradient(beyond)
     between = (sides != 0) & (here * there < 0)
-    # Weighing each side by the other's gradient avoids cancelling a near-vertical side's huge terms.
+    # Weighing each side by the other's gradient avoids cancelling a steep side's huge terms.
     span = np.where(between, here - there, 1.0)
     far = _one_side(beyond, reached.duals)
     nearer = np.where(np.abs(there) < np.abs(here), far, near)

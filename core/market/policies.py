@@ -104,7 +104,7 @@ class Climber:
         aim: Callable[[float], Aim],
         met: Callable[[MarketPoint], bool],
     ) -> Reached:
-        """Raise the most that a unit of the index may cost, until the aim is met or the front ends."""
+        """Let the index cost more and more, until the aim is met or the front ends."""
         present = duals.weights[1] * self._per_bill
         best = None
         for bills in _INDEX_PRICES:
@@ -149,12 +149,15 @@ class Climber:
         aim = Aim(np.diag([1.0, 1.0 / self._per_bill]))
         # The second climb gives the precision, so the first need only come near the front.
         near = self._climb(point, aim, duals, tolerance=3e-2, gap_tolerance=1e-4, max_rounds=40)
-        own = fairness.shares(efficient.point.power_kw, efficient.point.answers)
-        if own is not None and near.point.index <= own.index:
+        if near.point.index <= fairness.efficient_value:
             return efficient
         target = min(near.point.index, 1 - 1e-6)
-        reached = self.floor(near, fairness, target)
-        return reached if reached.status == "optimal" else self.floor(efficient, fairness, target)
+        # The index is as high when every member exports, but welfare cannot climb back from there.
+        if near.point.shares is not None and near.point.shares.total > 0:
+            reached = self.floor(near, fairness, target)
+            if reached.status == "optimal":
+                return reached
+        return self.floor(efficient, fairness, target)
 
     @property
     def _per_bill(self) -> float:

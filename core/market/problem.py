@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg.blas import dger
 
 from core.alma.problem import Curvature, Jacobian
-from core.arrays import Floats, Ints, some
+from core.arrays import Floats, Ints, some, sums
 from core.errors import PowerFlowError
 from core.grid import Grid, PowerFlow
 from core.market.aggregators import Aggregators, Answers, Pieces
@@ -83,7 +83,7 @@ class Market:
         return quantities[self.quantity] * self.sign - self.level
 
     def quantity_weights(self, multipliers: Floats) -> Floats:
-        return np.bincount(self.quantity, multipliers * self.sign)
+        return sums(self.quantity, multipliers * self.sign)
 
     def surplus(self, price: Floats, power_kw: Floats, flow: PowerFlow) -> float:
         cost = self.wholesale_price * (flow.import_kw - self.base_import_kw)

@@ -23,8 +23,9 @@ class Utility(ABC):
     """Every household's demand curve, in a shape that aggregators can add up.
 
     Above `choke_price` a household buys nothing. At it, it buys up to `first_kw`. Below it, it
-    adds `linear` kW for each unit that the price falls and `hyperbolic` kW for each unit that
-    `1 / (price + tariff)` rises, down to `satiation_price`. A household with no demand has zeros for all three.
+    adds `linear` kW for each unit that the price falls and, down to `satiation_price`,
+    `hyperbolic` kW for each unit that `1 / (price + tariff)` rises. A household with no demand has
+    zeros for all three.
     """
 
     tariff: float

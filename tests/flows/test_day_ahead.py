@@ -193,6 +193,17 @@ def test_bad_input_is_listed_and_leaves_the_store_alone(site, command, names):
     assert not site.store.exists()
 
 
+@pytest.mark.parametrize("command", [("day-ahead", "--local"), ("check",)])
+def test_a_site_past_the_size_limits_is_refused(site, command, monkeypatch):
+    monkeypatch.setattr("flows.market.MAX_NODES", 2)
+    rows = "".join(f"h{i},far,a{i}\n" for i in range(5001))
+    (site.path / "households.csv").write_text("household,bus,aggregator\n" + rows)
+    ran = run(*command, site, "--date", DAY)
+    assert ran.code == 2
+    assert "households.csv: It has 5,001 aggregators; the limit is 5,000." in ran.err
+    assert "feeder.csv: The feeder has 3 nodes; the limit is 2." in ran.err
+
+
 def test_a_date_outside_the_data(site):
     ran = run("day-ahead", site, "--date", "2024-06-01", "--local")
     assert ran.code == 2
