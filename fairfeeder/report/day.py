@@ -1,6 +1,6 @@
 """A day as a stored run leaves it: each interval from the plan that rules it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from functools import cached_property
 from zoneinfo import ZoneInfo
@@ -50,6 +50,7 @@ class Day:
     """Matrices are by interval, then by aggregator, with the nearest to the substation first."""
 
     plans: list[StoredRun]
+    _matrices: dict[str, Floats] = field(default_factory=dict, init=False, repr=False)
 
     def read(self, table: str) -> pd.DataFrame:
         pieces = [rows for _, rows in rows_in_force(self.plans, table)]
@@ -98,7 +99,10 @@ class Day:
         return matrix
 
     def matrix(self, column: str) -> Floats:
-        return self.spread(self._priced, column, "aggregator", self.aggregators.index)
+        if column not in self._matrices:
+            names = self.aggregators.index
+            self._matrices[column] = self.spread(self._priced, column, "aggregator", names)
+        return self._matrices[column]
 
     def total_kw(self, column: str) -> Floats:
         return np.nansum(self.matrix(column), axis=1)

@@ -6,6 +6,7 @@ import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from importlib.resources import files
 from typing import Any, Literal, TypeAlias
 
@@ -50,25 +51,21 @@ def render(
     template: str, scripts: Sequence[str], record: RunRecord, data: dict[str, Any], **context: Any
 ) -> str:
     """`context` fills the template, and `data` goes to the scripts."""
-    environment = Environment(
-        loader=PackageLoader(__package__),
-        autoescape=True,
-        undefined=StrictUndefined,
-        finalize=_shown,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
     units = Units.of(record)
     code = [get_plotlyjs(), "\n".join(_static(f"{name}.js") for name in ("charts", *scripts))]
     shared = {"currency": units.currency, "priceDigits": units.price_digits}
-    return environment.get_template(f"{template}.html").render(
-        record=record,
-        units=units,
-        style=Markup(_static("report.css")),
-        scripts=[Markup(script) for script in code],
-        script_hashes=[_base64(hashlib.sha256(script.encode()).digest()) for script in code],
-        data=_packed(shared | data),
-        **context,
+    return (
+        _environment()
+        .get_template(f"{template}.html")
+        .render(
+            record=record,
+            units=units,
+            style=Markup(_static("report.css")),
+            scripts=[Markup(script) for script in code],
+            script_hashes=[_base64(hashlib.sha256(script.encode()).digest()) for script in code],
+            data=_packed(shared | data),
+            **context,
+        )
     )
 
 
@@ -78,6 +75,18 @@ def rounded(values: ArrayLike, digits: int) -> list[Any]:
     cells = numbers.astype(object)
     cells[~np.isfinite(numbers)] = None
     return cells.tolist()
+
+
+@cache
+def _environment() -> Environment:
+    return Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=_shown,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
 
 
 def _shown(value: Any) -> Any:
