@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime as dt
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from fairfeeder.api import Overrides, Result, _result, _texts
 
@@ -51,4 +51,6 @@ def start(site: Site, overrides: Sequence[str], request: Request, local: bool) -
 
     options = {**vars(request), "policies": list(request.policies)}
     with prefect_server():
-        return backtest_flow(str(site.file), overrides=conceal(overrides), **options)
+        # Called directly, a flow gives the data of the state that it ends in.
+        result = backtest_flow(str(site.file), overrides=conceal(overrides), **options)
+        return cast("JobResult", result)

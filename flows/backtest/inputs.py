@@ -33,22 +33,39 @@ class Meter:
 
     def __init__(self, source: Source) -> None:
         self.source = source
-        self.simulated: ArraySource | None = None
+        self._simulated: ArraySource | None = None
+        self._is_prompt = False
+        self._known: ArraySource | None = None
+
+    def show(self, simulated: ArraySource) -> Source:
+        """Show a simulation from now on, and give the quickest source for that day's values."""
+        self._simulated, self._is_prompt = simulated, self._reports_promptly(simulated.period)
+        return simulated if self._is_prompt else self
+
+    def reset(self) -> None:
+        self._simulated = self._known = None
 
     def read(self, period: Period, as_of: datetime) -> Reading:
-        reading = self.source.read(period, as_of)
-        if self.simulated is None:
-            return reading
-        first = max(period.index(self.simulated.period.start), 0)
-        values = reading.values.copy()
-        measured, simulated = values[first:], self.simulated.read(period[first:], as_of).values
+        if self._simulated is None:
+            return self.source.read(period, as_of)
+        day = self._simulated.period
+        reading = (self._weeks(period, day) if self._is_prompt else self.source).read(period, as_of)
+        first, values = max(period.index(day.start), 0), reading.values.copy()
+        measured, simulated = values[first:], self._simulated.read(period[first:], as_of).values
         np.copyto(measured, simulated, where=~np.isnan(measured + simulated))
         return replace(reading, values=values)
 
     def fingerprint(self) -> str:
         return self.source.fingerprint()
 
-    def is_prompt(self, period: Period) -> bool:
+    def _weeks(self, period: Period, day: Period) -> ArraySource:
+        """`history` asks for much the same weeks at every check, so they are read once a day."""
+        if self._known is None or period.start < self._known.period.start:
+            whole = period.shifted(0, period.index(day.end))
+            self._known = ArraySource(whole, self.source.read(whole, day.end).values)
+        return self._known
+
+    def _reports_promptly(self, period: Period) -> bool:
         """Whether every value is known as soon as its interval ends.
 
         One that is interpolated, or cut from a longer reading, has to wait for later data.
@@ -89,11 +106,11 @@ class DayInputs:
         assert self.baseline is not None
         unread = np.full(self.baseline.demand_kw.shape, np.nan)
         readings = replace(self.baseline, demand_kw=unread, pv_kw=unread.copy())
-        meters: dict[Quantity, Source] = {}
-        for quantity, meter in self.meters.items():
-            meter.simulated = ArraySource(readings.period, values_of(readings, quantity))
-            meters[quantity] = meter.simulated if meter.is_prompt(readings.period) else meter
-        return readings, Sources(self.forecasters, meters, unread.shape[1])
+        meters = {
+            quantity: meter.show(ArraySource(readings.period, values_of(readings, quantity)))
+            for quantity, meter in self.meters.items()
+        }
+        return readings, Sources(self.forecasters, meters, len(unread[0]))
 
 
 class InputReader:
@@ -125,7 +142,7 @@ class InputReader:
         site, count = self._market.site, self.sources.household_count
         period, archive = site.period(day), Archive(self._market, day)
         for meter in self._meters.values():
-            meter.simulated = None
+            meter.reset()
         warnings: list[str] = []
         firsts, forecasts = {}, {}
         for quantity in self._forecasts:

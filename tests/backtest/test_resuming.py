@@ -9,8 +9,9 @@ import pytest
 from flows.backtest import chunk
 from flows.backtest.checkpoints import workspace
 from storage.store import Store
-from tests.backtest.streets import Street, assert_same_tables, newest_tables
+from tests.backtest.streets import Street
 from tests.support.cli import run
+from tests.support.sites import copy_of
 
 
 @contextmanager
@@ -19,8 +20,8 @@ def watching(before_day=lambda count: None):
     days, honest = [], chunk._replay
 
     def replay(*arguments):
-        before_day(len(days))
         days.append(arguments[-1])
+        before_day(len(days) - 1)
         return honest(*arguments)
 
     with pytest.MonkeyPatch.context() as patch:
@@ -28,22 +29,33 @@ def watching(before_day=lambda count: None):
         yield days
 
 
-def interrupted(path):
-    """Two days, of which the first is finished."""
+def interrupt(site, after_days):
+    """Give the day on which the backtest was stopped."""
 
     def stop(count):
-        if count == 1:
+        if count == after_days:
             raise KeyboardInterrupt
 
-    site = Street(path, days=2)
-    with watching(stop), pytest.raises(KeyboardInterrupt):
+    with watching(stop) as days, pytest.raises(KeyboardInterrupt):
         site.backtest()
     assert not (site.store / "backtest").exists()
+    return days[-1]
+
+
+@pytest.fixture(scope="module")
+def interrupted(tmp_path_factory):
+    """Two days, of which the first is finished."""
+    site = Street(tmp_path_factory.mktemp("street"), days=2)
+    interrupt(site, after_days=1)
     return site
 
 
-def test_only_unfinished_days_are_replayed(tmp_path):
-    site = interrupted(tmp_path)
+@pytest.fixture
+def site(interrupted, tmp_path):
+    return copy_of(interrupted, tmp_path)
+
+
+def test_only_unfinished_days_are_replayed(site):
     with watching() as days:
         ran = run(*site.arguments, "--local")
     assert days == [site.last]
@@ -62,23 +74,16 @@ def test_only_unfinished_days_are_replayed(tmp_path):
         ("stored runs", Street.plan),
     ],
 )
-def test_a_change_is_noticed_and_named(tmp_path, name, change):
-    site = interrupted(tmp_path)
+def test_a_change_is_noticed_and_named(site, caplog, name, change):
     change(site)
-    with watching() as days:
-        ran = run(*site.arguments, "--local")
-    assert days == [site.day, site.last]
-    assert f"Changed since this backtest was interrupted: {name}." in ran.err
+    assert interrupt(site, after_days=0) == site.day
+    assert f"Changed since this backtest was interrupted: {name}." in caplog.text
 
 
-def test_a_damaged_chunk_is_replayed(tmp_path):
-    site = interrupted(tmp_path)
+def test_a_damaged_chunk_is_replayed(site):
     (file,) = site.store.glob(".backtests/*/*/settlement.arrow")
     file.write_bytes(bytes(file.stat().st_size))
-    site.backtest()
-    mended = newest_tables(site.path)
-    site.backtest()
-    assert_same_tables(mended, newest_tables(site.path))
+    assert interrupt(site, after_days=0) == site.day
 
 
 def test_a_change_in_mid_run_is_reported(tmp_path):

@@ -136,7 +136,7 @@ def test_a_separate_scheduler_that_loses_a_worker(site, expected, tmp_path, thro
         workers[0].suspend()
         address = json.loads(contact.read_text())["address"]
         with started(log, "fairfeeder", *site.arguments, "--dask", address) as process:
-            until(partial(saved, site), process, log)
+            until(lambda: saved(site) or process.poll(), workers[1], tmp_path / "b")
             workers[0].kill()
             succeeds(process, log)
     assert_same_tables(newest_tables(site.path), expected)
