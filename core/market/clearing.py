@@ -10,7 +10,7 @@ from core.market.allocation import allocation_at, household_powers
 from core.market.auction import market_for
 from core.market.components import price_components
 from core.market.fairness import FairnessIndex
-from core.market.limits import BROKEN, list_limits, worst_breach
+from core.market.limits import BROKEN, list_limits, shadow_prices_at, worst_breach
 from core.market.policies import INDEX_MET, Climber, Reached
 from core.market.problem import Market
 from core.market.results import COMPONENTS, Allocation, Clearing, Status
@@ -125,9 +125,7 @@ def publish(
     shadow_prices = warm_start = None
     aggregators = market.aggregators
     if status == "optimal" and components is not None:
-        weights, multipliers = chosen.duals.weights, chosen.duals.multipliers
-        weight = chosen.point.welfare_weight(weights, multipliers)
-        shadow_prices = multipliers * (market.money_unit / weight)
+        shadow_prices = shadow_prices_at(chosen.point, chosen.duals)
         warm_start = WarmStart(
             market.wholesale_price,
             aggregators.demand_kw,

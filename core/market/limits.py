@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from core.arrays import Floats
+from core.alma.problem import FEASIBLE, Duals
+from core.arrays import Floats, largest
 from core.grid import PowerFlow
-from core.market.problem import Market, Row
+from core.market.problem import Market, MarketPoint, Row
 from core.market.results import Limit, LimitKind
 
 BROKEN = 1e-6
@@ -17,10 +18,31 @@ _SUBSTATION = "substation"
 _NEGLIGIBLE = 1e-12
 
 
+def shadow_prices_at(point: MarketPoint, duals: Duals) -> Floats:
+    """Money for a unit of each scaled constraint.
+
+    Limits that are one and the same, as at a bus and on the idle spur beyond it, are priced at
+    the first of them. The solver's own choice among them follows round-off.
+    """
+    weight = point.welfare_weight(duals.weights, duals.multipliers)
+    prices = duals.multipliers * (point.stage.market.money_unit / weight)
+    priced = prices[: Row.IMPORT].nonzero()[0]
+    tight = (point.constraints[: Row.IMPORT] > -10 * FEASIBLE).nonzero()[0]
+    if not 0 < len(priced) < len(tight):
+        return prices
+    jacobian = point.derivatives()[1]
+    gradients = jacobian[tight]
+    for row, gradient in zip(priced.tolist(), jacobian[priced], strict=True):
+        same = np.abs(gradients - gradient).max(axis=1) <= 1e-7 * largest(np.abs(gradient))
+        if same.any() and (first := tight[same.argmax()]) != row:
+            prices[first], prices[row] = prices[first] + prices[row], 0.0
+    return prices
+
+
 def list_limits(
     market: Market, flow: PowerFlow, surplus: float, shadow_prices: Floats | None
 ) -> tuple[Limit, ...]:
-    """`shadow_prices` are money for a unit of each scaled constraint, where they are known."""
+    """`shadow_prices` are known only where the interval is optimal."""
     rows = market.network_rows(flow)
     listed = rows > BROKEN
     if shadow_prices is not None:

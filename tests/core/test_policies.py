@@ -29,6 +29,8 @@ def test_every_measured_hour_meets_its_policy(measured, policy, basis):
         clearing = clear_interval(case.grid, case.households, case.price, rules, start)
         start = clearing.warm_start
         assert clearing.status == "optimal", hour
+        # These lie on an idle spur beyond bus 738, and share its voltage.
+        assert not {"711", "740", "741"} & {limit.element for limit in clearing.limits}, hour
         before, after = index_of(clearing.efficient, basis), index_of(clearing.chosen, basis)
         bill = rules.retail_price * case.households.demand_kw.sum()
         loss = (clearing.efficient.welfare - clearing.chosen.welfare) / bill
