@@ -167,10 +167,11 @@ def _read_numbers(
     table: Table, columns: dict[str, int], problems: list[Problem]
 ) -> dict[str, Floats]:
     numbers = {name: np.full(len(table), np.nan) for name in _RANGES}
+    numeric = [columns[name] for name in _RANGES if name in columns]
     for name, (lowest, reachable, highest, rule) in _RANGES.items():
         if name not in columns:
             continue
-        values, unreadable = table.numbers(columns[name])
+        values, unreadable = table.numbers(columns[name], numeric)
         outside = (values < lowest if reachable else values <= lowest) | (values > highest)
         problems += unreadable + capped(
             table.cell_problem(row, columns[name], f"It is {values[row]:g}.", f"It must be {rule}.")

@@ -26,7 +26,11 @@ ABBREVIATIONS = {
     "Z": 0,
     "UTC": 0,
     "AWST": 8 * 3600,
-    "JST": 9 * 3600,
+    **dict.fromkeys(("JST", "KST"), 9 * 3600),
+    **dict.fromkeys(("HKT", "SGT"), 8 * 3600),
+    "IST": 19800,
+    "SAST": 2 * 3600,
+    "HST": -10 * 3600,
     **{winter: int(hours * 3600) for winter, _, hours, _ in _SEASONS},
     **{summer: int(hours * 3600) + 3600 for _, summer, hours, _ in _SEASONS},
 }

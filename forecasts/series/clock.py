@@ -124,8 +124,9 @@ def interval_lengths(stamps: Ints) -> Ints:
     steps = np.diff(stamps)
     usual = commonest(steps)
     if usual >= DAY - HOUR:
-        # Local days differ in length.
-        return np.append(np.where(np.abs(steps - usual) <= HOUR, steps, usual), usual)
+        # Local days differ in length, and so do months.
+        slack = HOUR + (3 * DAY if usual > 27 * DAY else 0)
+        return np.append(np.where(np.abs(steps - usual) <= slack, steps, usual), usual)
     run = np.cumsum(np.diff(steps, prepend=-1) != 0) - 1
     size = np.bincount(run)[run]
     lasting = (size * steps >= _LASTING_SECONDS) & ((steps <= HOUR) | (steps == usual))

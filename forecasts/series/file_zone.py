@@ -1,7 +1,8 @@
 """The zone of the stamps that have no offset."""
 
 import re
-from datetime import tzinfo
+from dataclasses import replace
+from datetime import datetime, timedelta, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -20,7 +21,26 @@ _PREVAILING = {
     "PPT": "America/Los_Angeles",
 }
 _ZONE_WORDS = frozenset({"zone", "timezone", "zeitzone", "tz", "times", "timestamps"})
+_DATED = re.compile(r"\d[-/.]\d\d?[-/.]\d|\d\.?,? \d{4}|\d\.? [^\W\d]+ \d{4}|(?<![+-]\d)\d:\d\d")
+_BRACKETED = re.compile(r"[\[(](?!WEST)[A-Z/]{3,}[+\-\d:]*[\])]")
 _SET_ZONE = "Set `timezone` to the file's zone, such as Europe/Berlin, UTC or +01:00."
+
+
+def _homonyms(zone: tzinfo | None) -> dict[str, int]:
+    """The zone's own abbreviations that mean another offset elsewhere, as `CST` does in China."""
+    seasons = (datetime(2024, month, 15, tzinfo=zone) for month in (1, 7))
+    own = {
+        at.tzname() or "": int((at.utcoffset() or timedelta()).total_seconds()) for at in seasons
+    }
+    return {name: own[name] for name in own if ABBREVIATIONS.get(name, own[name]) != own[name]}
+
+
+def with_own_abbreviations(written: Written, zone: str) -> Written:
+    for name, offset in _homonyms(parse_zone(zone)).items():
+        if name in written.zone_names:
+            offsets = np.where(written.offset == ABBREVIATIONS[name], offset, written.offset)
+            written = replace(written, offset=offsets, zone_names=written.zone_names - {name})
+    return written
 
 
 def choose_zone(
@@ -37,10 +57,12 @@ def choose_zone(
         message = f"The rows are in several zones: {listed(named)}."
         raise InputError(Problem(table.name, "", message, "Write the stamps with offsets."))
     # A title with a date or a time in it tells when the file was made, not what its stamps are.
-    titles = [title for title in table.titles if not re.search(r"\d{4}|(?<![+-]\d)\d:\d\d", title)]
-    about_time = [title for title in titles if headers.words(title) & _ZONE_WORDS]
-    hints = (*named, heading, *(titles if about_time else ()))
-    heading, choices = next(((h, found) for h in hints if (found := _zones_in(h))), ("", []))
+    titles = [title for title in table.titles if not _DATED.search(title)]
+    if not any(headers.words(title) & _ZONE_WORDS for title in titles):
+        plain = (title for title in titles if not headers.words(title) & headers.BOOKKEEPING)
+        titles = [name for title in plain for name in _BRACKETED.findall(title)]
+    hints = (*named, heading, *titles)
+    heading, choices = next(((h, found) for h in hints if (found := _zones_in(h, zone))), ("", []))
     if not choices:
         return zone, f"{zone}, from `timezone`" if stated else f"{zone}, assumed from the site"
 
@@ -59,7 +81,7 @@ def choose_zone(
     return choices[0], f"{choices[0]}, from the file"
 
 
-def _zones_in(heading: str) -> list[tzinfo]:
+def _zones_in(heading: str, expected: tzinfo) -> list[tzinfo]:
     """The zones that a header could mean. `CET` alone may or may not follow summer time."""
     for name in re.findall(r"[A-Za-z]+/[A-Za-z_]{4,}(?:/[A-Za-z_]+)?", heading):
         if zone := parse_zone(name):
@@ -68,6 +90,8 @@ def _zones_in(heading: str) -> list[tzinfo]:
     if written and (offset := parse_offset(written[0])) is not None:
         return [fixed_zone(offset)]
     words = {word.upper() for word in headers.words(heading)}
+    if words & _homonyms(expected).keys():
+        return [expected]
     seasons = sorted(words & SEASONAL.keys() - ({"WEST"} if "West" in heading else set()))
     if len(seasons) > 1:
         return [ZoneInfo(SEASONAL[seasons[0]])]

@@ -10,15 +10,24 @@ def _vocabulary(text: str) -> frozenset[str]:
 
 
 START = _vocabulary("start starts starting begin beginning beginn from von ab van début inicio hb")
-END = _vocabulary("end ends ending ended ende to bis until till tot fin he")
-HOUR = _vocabulary("hour hours hr he hb stunde hora heure uur ora")
+END = _vocabulary(
+    "end ends ending ended ende to bis until till tot fin fine fim hasta einde slut koniec he"
+)
+_END_COMPOUND = re.compile(
+    r"(?:interval+|hour|period[en]?|time|date)end|^(?:end|eind|slutt?|loppu)"
+    r"(?:time|dat|zeit|tijd|tid|aika)"
+)
+# As in `converted to UTC` or `rounded to the hour`.
+_IDLE_TO = re.compile(r"(?<=ed|ve)[ _]to[ _](?=\w)", re.IGNORECASE)
+HOUR = _vocabulary("hour hours hr he hb stunde hora heure uur ora godzina hodina óra tunti timme")
 PERIOD = _vocabulary("period periode periodo interval sp slot quarter viertelstunde position")
 TIME = HOUR | _vocabulary(
     "time times timestamp datetime date day stamp ts epoch unix utc zeit uhrzeit datum "
     "zeitstempel fecha tijd interval"
 )
 BOOKKEEPING = _vocabulary(
-    "created updated modified published issued exported export received inserted lastchanged"
+    "created generated updated modified published issued exported export received inserted "
+    "lastchanged"
 )
 NOT_A_VALUE = _vocabulary("id ptid version flag status quality type code index no nr number")
 HOUSEHOLD = _vocabulary("household home house meter customer id name zähler zählpunkt mpan nmi ean")
@@ -33,6 +42,9 @@ DATE_PARTS = {
     "day": _vocabulary("day tag día dia jour dag"),
     "minute": _vocabulary("minute minutes min minuto"),
 }
+NOT_A_COUNT = _vocabulary("kw kwh w wh watt length duration minutes per read reading energy").union(
+    *QUANTITY.values()
+)
 UNIT = _vocabulary("unit units uom einheit")
 CURRENCY = _vocabulary("currency währung")
 
@@ -44,8 +56,19 @@ def words(header: str) -> frozenset[str]:
 
 def edge(header: str) -> str | None:
     """`start` or `end`, if the header says which edge of the interval its stamps are."""
-    found = words(header)
+    found = words(_IDLE_TO.sub(" ", header))
     joined = fold(header)
     starts = bool(found & START) or "start" in joined or "beginn" in joined
-    ends = bool(found & END) or re.search(r"(?:interval|hour|period)end|^end(?:time|date)", joined)
+    ends = bool(found & END) or _END_COMPOUND.search(joined)
     return None if starts == bool(ends) else "start" if starts else "end"
+
+
+def speaks_of_end_stamps(title: str) -> bool:
+    """A sentence such as `Times are interval ending`, and not a label such as `End time`."""
+    found = words(title)
+    return (
+        len(found) > 3
+        and not found & (START - {"from"})
+        and bool(found & {"end", "ends", "ending", "ende"})
+        and bool(found & {"time", "times", "timestamp", "timestamps", "stamps", "zeitstempel"})
+    )

@@ -1,5 +1,6 @@
-"""Which cells hold whose values, and in what unit."""
+"""Which cells hold whose values."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import PurePath
 
@@ -9,14 +10,18 @@ from core.arrays import Ints
 from core.errors import InputError, Problem
 from forecasts.series import headers
 from forecasts.series.time_columns import find_column, sample
-from forecasts.series.units import Unit, foreign_money, parse_unit, unit_in, without_unit
+from forecasts.series.units import unit_in, without_unit
 from forecasts.series.written import distinct
 from forecasts.settings import SourceSettings
-from forecasts.tables import Table, capped, is_missing, match_names
+from forecasts.tables import Table, capped, match_names
 from forecasts.tables.header import edge_columns
 from forecasts.tables.names import column_key, listed, quoted, tidy
 
 _SAMPLE_ROWS = 400
+
+
+class NoHouseholdError(InputError):
+    """Nothing in the file is about any of the site's households."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,11 @@ def find_layout(
 
     def value_column(*others: int) -> Ints:
         candidates = [at for at in free if at not in others]
-        return np.array([_value_column(table, rows, candidates, settings.column, quantity)])
+        if settings.column is not None:
+            return np.array([find_column(table, settings.column, "column")])
+        column = _value_column(table, rows, candidates, quantity)
+        _refuse_other_quantity(table, column, quantity)
+        return np.array([column])
 
     if quantity == "price":
         return Layout(value_column(), np.zeros(1, int))
@@ -74,22 +83,33 @@ def find_layout(
         return wide
     elif (found := _household_column(table, rows, free, households)) is not None:
         by = found
-    elif (owner := match_names([PurePath(table.name).name.split(".")[0]], households)[0]) >= 0:
+    elif (owner := _owner(table.name, households)) >= 0:
         return Layout(value_column(), np.array([owner]))
     else:
         message = (
             f"No column is named after a household ({listed(households, 3)}) or lists them. "
             f"It has {listed(table.columns, 8)}."
         )
-        raise InputError(Problem(table.name, "header", message, "Use the households' names."))
+        fix = "Use the households' names, or set `household_column`."
+        raise NoHouseholdError(Problem(table.name, "header", message, fix))
 
     spellings, codes = distinct(table, rows, [by])
     names = [tidy(text) for text in spellings.to_pylist()]
     targets = np.array(match_names(names, households))
     if (targets < 0).all():
         message = f"None of {listed(names, 3)} is one of the site's households."
-        raise InputError(Problem(table.name, f"column {quoted(table.columns[by])}", message))
+        raise NoHouseholdError(Problem(table.name, f"column {quoted(table.columns[by])}", message))
     return Layout(value_column(by), targets[codes], by, *_odd_names(names, targets, households))
+
+
+def _owner(file: str, households: tuple[str, ...]) -> int:
+    """The household that the file is named after, or -1. `1.2.csv` is not household 1's."""
+    path = PurePath(file)
+    stems = [path.name]
+    while path.suffix and not (path.suffix[1:].isdigit() and len(path.suffix) < len(".2024")):
+        path = PurePath(path.stem)
+        stems.append(path.name)
+    return next((at for at in match_names(stems, households) if at >= 0), -1)
 
 
 def _odd_names(
@@ -105,10 +125,10 @@ def _odd_names(
 def _wide(table: Table, free: list[int], households: tuple[str, ...]) -> Layout | None:
     names = [table.columns[at] for at in free]
     targets = np.array(match_names(names, households), int)
-    for spell in (without_unit, lambda name: column_key(without_unit(name))):
+    for spell in (without_unit, lambda name: _loose(without_unit(name))):
         unmatched = np.flatnonzero(targets < 0)
         if len(unmatched):
-            known = households if spell is without_unit else [column_key(h) for h in households]
+            known = households if spell is without_unit else list(map(_loose, households))
             found = np.array(match_names([spell(names[at]) for at in unmatched], known))
             # So loose a match never takes a household that has its own column.
             targets[unmatched] = np.where(np.isin(found, targets), -1, found)
@@ -133,6 +153,11 @@ def _wide(table: Table, free: list[int], households: tuple[str, ...]) -> Layout 
     return Layout(np.array(free)[matched], targets[matched], None, strangers, respelt)
 
 
+def _loose(name: str) -> str:
+    """The name without punctuation, except between digits: `1-12` is not `11-2`."""
+    return ".".join(map(column_key, re.split(r"(?<=\d)[\W_]+(?=\d)", name)))
+
+
 def _household_column(
     table: Table, rows: Ints, free: list[int], households: tuple[str, ...]
 ) -> int | None:
@@ -146,9 +171,14 @@ def _household_column(
         known = [
             name for name, to in zip(names, match_names(names, households), strict=True) if to >= 0
         ]
-        named = bool(headers.words(table.columns[at]) & headers.HOUSEHOLD)
-        # A reading of 1 is not household 1, so numbers must all match unless the header tells.
-        if known and (named or len(known) == len(names) or not any(map(_is_numeric, known))):
+        said = headers.words(table.columns[at]) & headers.HOUSEHOLD
+        if said <= {"id"} and len(rows) > len(households) and _counts_rows(cells, rows):
+            continue
+        named = bool(said)
+        # A reading or a flag of 1 is not household 1, so numbers need more to go on.
+        is_flag = len(known) < min(3, len(households)) and all(len(name) < 3 for name in known)
+        all_match = len(known) == len(names) and not is_flag
+        if known and (named or all_match or not any(map(_is_numeric, known))):
             ranks[at] = (named, len(known))
     best = [at for at, rank in ranks.items() if rank == max(ranks.values())]
     if len(best) > 1:
@@ -157,16 +187,27 @@ def _household_column(
     return best[0] if best else None
 
 
+def _counts_rows(cells: list[str], rows: Ints) -> bool:
+    """Whether a sample, from the first row to the last, is of a running number."""
+    if len(set(cells)) < max(len(cells), 2) or not all(map(str.isdecimal, cells)):
+        return False
+    return abs(int(cells[-1]) - int(cells[0])) == rows[-1] - rows[0]
+
+
 def _is_numeric(cell: str) -> bool:
     digits = sum(map(str.isdigit, cell))
     return digits > 0 and not cell[0].isalpha()
 
 
-def _value_column(
-    table: Table, rows: Ints, free: list[int], named: str | None, quantity: str
-) -> int:
-    if named is not None:
-        return find_column(table, named, "column")
+def _refuse_other_quantity(table: Table, column: int, quantity: str) -> None:
+    other = {"demand": "pv", "pv": "demand"}.get(quantity)
+    words = headers.words(table.columns[column])
+    if other and words & headers.QUANTITY[other] and not words & headers.QUANTITY[quantity]:
+        message = f"{quoted(table.columns[column])} sounds like the {other}, not the {quantity}."
+        raise InputError(Problem(table.name, "header", message, "Name one with `column`."))
+
+
+def _value_column(table: Table, rows: Ints, free: list[int], quantity: str) -> int:
     free = [at for at in free if table.columns[at]] or free
     if len(free) == 1:
         return free[0]
@@ -199,70 +240,3 @@ def _value_column(
     else:
         message = f"No column of {listed(table.columns, 8)} holds numbers for the {quantity}."
     raise InputError(Problem(table.name, "header", message, "Name one with `column`."))
-
-
-def find_unit(
-    table: Table, rows: Ints, layout: Layout, stated: Unit | None, quantity: str, currency: str
-) -> Unit:
-    """The site's unit or else the table's, once every mention in the table agrees with it."""
-    mentions: dict[Unit, str] = {}
-    for at in layout.values.tolist():
-        for text in (table.columns[at], table.units[at]):
-            if text and (unit := unit_in(text)):
-                mentions.setdefault(unit, f"column {quoted(table.columns[at])}")
-    problems = []
-    if quantity == "price":
-        header = table.columns[layout.values[0]]
-        if stated and (bare := parse_unit(header)) and bare.kind == "power":
-            # Some market reports call their value column MW, whatever it holds.
-            mentions.pop(bare, None)
-        if not mentions and (money := foreign_money(header, currency)):
-            problems.append(wrong_currency(table.name, f"column {quoted(header)}", money, currency))
-    for at in set(edge_columns(len(table.columns))) - set(layout.values.tolist()):
-        words = headers.words(table.columns[at])
-        if not words or not words <= headers.UNIT | headers.CURRENCY | {"of", "measure", "price"}:
-            continue
-        place = f"column {quoted(table.columns[at])}"
-        for text in distinct(table, rows, [at])[0].to_pylist():
-            if unit := parse_unit(text):
-                mentions.setdefault(unit, place)
-            elif quantity == "price" and words & headers.CURRENCY and not is_missing(text):
-                unit = parse_unit(f"{text}/kWh")
-                if unit is None or not unit.is_in(currency):
-                    problems.append(wrong_currency(table.name, place, text, currency))
-    if not mentions:
-        mentions = {unit: "title" for text in table.titles if (unit := _unit_in_title(text))}
-        if len({(unit.kind, unit.scale) for unit in mentions}) > 1:
-            mentions = {}
-
-    fitting = (unit for unit in mentions if (unit.kind == "price") == (quantity == "price"))
-    unit = stated or next(fitting, None)
-    if unit is None:
-        example = '"EUR/MWh" or "ct/kWh"' if quantity == "price" else '"kW", "W" or "kWh"'
-        message = f"Nothing says what unit the {quantity} is in."
-        raise InputError(Problem(table.name, "header", message, f"Set `unit`, such as {example}."))
-    for mention, place in mentions.items():
-        if not unit.agrees_with(mention):
-            source = "`unit` is" if stated else "elsewhere it says"
-            message = f"The file says {quoted(mention.label)}, but {source} {quoted(unit.label)}."
-            problems.append(Problem(table.name, place, message, "Correct the one that is wrong."))
-        elif not mention.is_in(currency):
-            problems.append(wrong_currency(table.name, place, mention.label, currency))
-    if problems:
-        raise InputError(capped(problems))
-    return unit
-
-
-def _unit_in_title(text: str) -> Unit | None:
-    """A title counts only if it is plainly about the values: `kWh`, `Unit: kWh`, `Use in kWh`."""
-    unit = unit_in(text)
-    if unit is None or any(map(str.isdigit, text)):
-        return None
-    return unit if parse_unit(text) or headers.words(text) & {*headers.UNIT, "in"} else None
-
-
-def wrong_currency(file: str, place: str, written: str, currency: str) -> Problem:
-    message = f"The prices are in {quoted(written)}, but the site's currency is {quoted(currency)}."
-    return Problem(
-        file, place, message, "Nothing is converted: give prices in the site's currency."
-    )

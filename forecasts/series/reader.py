@@ -7,7 +7,9 @@ import numpy as np
 from core.arrays import Floats, Ints
 from core.errors import InputError, Problem
 from forecasts.series import clock
-from forecasts.series.layout import Layout, find_layout, find_unit, select_rows
+from forecasts.series.day_rows import VALUE_COLUMN, stack_days
+from forecasts.series.file_unit import find_unit
+from forecasts.series.layout import Layout, find_layout, select_rows
 from forecasts.series.parts import Part, TablePart
 from forecasts.series.stamp_text import has_date
 from forecasts.series.stamps import Stamps, read_stamps
@@ -58,6 +60,9 @@ def read_series(data: bytes, name: str, settings: SourceSettings, wanted: Wanted
     )
     if not len(table):
         raise EmptyTableError(Problem(name, "", "The table has no rows.", "Export it again."))
+    if (stacked := stack_days(table, wanted.households)) is not None:
+        table = stacked
+        settings = settings.model_copy(update={"column": settings.column or VALUE_COLUMN})
     rows = select_rows(table, settings)
     limits.check_stamped_rows(name, len(rows))
     times = find_time_columns(table, rows, settings.time_column, wanted.households)
@@ -88,7 +93,7 @@ def read_series(data: bytes, name: str, settings: SourceSettings, wanted: Wanted
         raise EmptyTableError(Problem(name, "", "The table has only the skipped hour."))
     for group in _by_resolution(stamps.located.seconds, series, real) if is_long else [real]:
         part = _part(table, stamps, group, layout, unit, wanted.lone_seconds)
-        parts += _spread(part, series[group], stamps.rows[group]) if is_long else [_sorted(part)]
+        parts += _spread(part, series[group]) if is_long else [_sorted(part)]
 
     columns = f"time in {listed(table.columns[at] for at in times.telling)}; "
     if layout.household_column is not None:
@@ -186,7 +191,7 @@ def _sorted(part: TablePart) -> TablePart:
     return replace(part, starts=part.starts[order], ends=part.ends[order], rows=part.rows[order])
 
 
-def _spread(part: TablePart, series: Ints, rows: Ints) -> list[Part]:
+def _spread(part: TablePart, series: Ints) -> list[Part]:
     """A long table's rows, laid out by interval and household. Repeats go to further parts."""
     lengths, length_codes = np.unique(part.ends - part.starts, return_inverse=True)
     keys, slots = np.unique(part.starts * len(lengths) + length_codes, return_inverse=True)
@@ -198,13 +203,13 @@ def _spread(part: TablePart, series: Ints, rows: Ints) -> list[Part]:
     if repeats.max() > _MAX_REPEATS:
         message = f"This household has {repeats.max() + 1} rows for one interval."
         fix = "Check `time_column`, or select rows with `where`."
-        raise InputError(part.table.problem(int(rows[repeats.argmax()]), message, fix))
+        raise InputError(part.table.problem(int(part.rows[repeats.argmax()]), message, fix))
     parts: list[Part] = []
     for layer in range(repeats.max() + 1):
         chosen = repeats == layer
         used, slot = np.unique(slots[chosen], return_inverse=True)
         grid = np.full((len(used), len(targets)), -1)
-        grid[slot, columns[chosen]] = rows[chosen]
+        grid[slot, columns[chosen]] = part.rows[chosen]
         parts.append(
             replace(
                 part,

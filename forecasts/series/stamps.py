@@ -8,15 +8,17 @@ import numpy as np
 from core.arrays import Bools, Floats, Ints
 from core.errors import InputError, Problem
 from forecasts.series import clock, headers
-from forecasts.series.file_zone import choose_zone, out_of_season
+from forecasts.series.file_zone import choose_zone, out_of_season, with_own_abbreviations
 from forecasts.series.time_columns import TimeColumns
 from forecasts.series.written import Written, read_written
 from forecasts.settings import SourceSettings
 from forecasts.tables import Table
 from forecasts.tables.names import quoted
-from forecasts.timegrid import DAY, HOUR, MINUTE
+from forecasts.timegrid import DAY, HOUR, MINUTE, wall_clock
 
 _PERIODS_A_DAY = (24, 48, 96, 144, 288)
+_MOST_FOOTNOTES = 20
+_SET_STAMPS = 'Set `stamps` to "end" or "start".'
 
 
 @dataclass(frozen=True)
@@ -44,11 +46,9 @@ def read_stamps(
     site_zone: str,
 ) -> Stamps:
     written = read_written(table, rows, columns, settings.day_first)
+    written = with_own_abbreviations(written, settings.timezone or site_zone)
     kept = ~np.isnan(written.wall)
-    if not kept.any():
-        example = quoted(" ".join(table.cells(rows[:1], columns.telling).to_pylist()))
-        raise InputError(table.problem(int(rows[0]), f"{example} is not a date and time."))
-    warnings = _unreadable(table, rows[~kept], columns)
+    warnings = _unreadable(table, rows, kept, columns)
     written, rows, series = written.only(kept), rows[kept], series[kept]
     heading = " ".join(f"{table.columns[at]} {table.units[at]}" for at in columns.telling)
     zone, zone_text = choose_zone(table, heading, written, settings.timezone, site_zone)
@@ -62,7 +62,8 @@ def read_stamps(
         at_end = False
     else:
         written, inclusive = _plain_ends(written, series)
-        at_end = _stamps_end(table, written, settings.stamps or said or inclusive, warnings)
+        stated = settings.stamps or said or inclusive
+        at_end = _stamps_end(table, written, stated, zone, site_zone, warnings)
         if said and settings.stamps not in (None, said):
             warnings.append(
                 f"{table.name}: the header says that stamps {said} their interval, "
@@ -82,14 +83,16 @@ def read_stamps(
     return Stamps(rows, kept, located, at_end, length, zone_text, written.day_first, warnings)
 
 
-def _unreadable(table: Table, rows: Ints, columns: TimeColumns) -> list[str]:
-    if not len(rows):
+def _unreadable(table: Table, rows: Ints, kept: Bools, columns: TimeColumns) -> list[str]:
+    """A warning for a few rows. If they are most, the rest would pass for a coarser series."""
+    lost = rows[~kept]
+    if not len(lost):
         return []
-    text = " ".join(table.cells(rows[:1], columns.telling).to_pylist())
-    return [
-        f"{table.name}, {table.place(int(rows[0]))}: {quoted(text)} is not a date and time. "
-        f"Rows left out for this reason: {len(rows):,}."
-    ]
+    text = " ".join(table.cells(lost[:1], columns.telling).to_pylist())
+    problem = table.problem(int(lost[0]), f"{quoted(text)} is not a date and time.")
+    if not kept.any() or len(lost) >= max(kept.sum(), _MOST_FOOTNOTES):
+        raise InputError(replace(problem, fix="Give every row a stamp like 2024-05-23 14:00."))
+    return [f"{problem} Rows left out for this reason: {len(lost):,}."]
 
 
 def _plain_ends(written: Written, series: Ints) -> tuple[Written, str | None]:
@@ -113,22 +116,40 @@ def _plain_ends(written: Written, series: Ints) -> tuple[Written, str | None]:
     return replace(written, second=np.where(last, DAY, second)), None
 
 
-def _stamps_end(table: Table, written: Written, stated: str | None, warnings: list[str]) -> bool:
+def _stamps_end(
+    table: Table,
+    written: Written,
+    stated: str | None,
+    zone: tzinfo,
+    site_zone: str,
+    warnings: list[str],
+) -> bool:
     if not np.isnan(written.length).all():
         return False
     if stated:
         return stated == "end"
     if (written.second == DAY).any() and not (written.second == 0).any():
         return True
+    if title := next(filter(headers.speaks_of_end_stamps, table.titles), None):
+        message = f"The title {quoted(title)} suggests that stamps mark interval ends."
+        raise InputError(Problem(table.name, "", message, _SET_STAMPS))
     walls = clock.without_jitter(written.wall).astype(np.int64)
     step = clock.usual_step(walls)
-    if step and walls.min() % DAY == step:
-        message = "The stamps begin one interval past midnight, so they may mark interval ends."
-        doubt = Problem(table.name, "", message, 'Set `stamps` to "end" or "start".')
-        if walls.max() % DAY == 0:
-            raise InputError(doubt)
-        if np.isnan(written.offset).all():
-            warnings.append(f"{doubt} They were read as starts.")
+    outermost = [walls.argmin(), walls.argmax()]
+    first, last = walls[outermost] % DAY
+    if not step or not first:
+        return False
+    message = "The stamps begin one interval past midnight, so they may mark interval ends."
+    doubt = Problem(table.name, "", message, _SET_STAMPS)
+    # An export in UTC often covers whole days of the site's clock.
+    offsets = written.offset[outermost]
+    in_zone = clock.candidates(walls[outermost].astype(float), zone)[0]
+    by_offset = walls[outermost] - np.nan_to_num(offsets).astype(np.int64)
+    instants = np.where(np.isnan(offsets) & ~clock.is_skipped(in_zone), in_zone, by_offset)
+    if (step, 0) in ((first, last), tuple(wall_clock(instants, site_zone) % DAY)):
+        raise InputError(doubt)
+    if first == step and np.isnan(written.offset).all():
+        warnings.append(f"{doubt} They were read as starts.")
     return False
 
 
@@ -178,7 +199,12 @@ def _from_numbers(
     header, numbers = table.columns[columns.clock], written.second
     lowest, highest = numbers.min(), numbers.max()
     hourly = bool(headers.words(header) & headers.HOUR) and highest <= 25
-    fitting = (count for count in _PERIODS_A_DAY if abs(highest - count) <= count / 24 + 1)
+    midnight = clock.candidates(written.day * DAY, zone)[0]
+    is_odd = clock.candidates((written.day + 1) * DAY, zone)[0] - midnight != DAY
+    # One ordinary day must be whole: 22 periods may as well be half hours up to 11:00.
+    slack = 1 / 24 if is_odd.any() or np.ptp(written.day) else 0
+    periods = highest + (lowest == 0)
+    fitting = (n for n in _PERIODS_A_DAY if abs(periods - n) <= n * slack + bool(slack))
     per_day = 24 if hourly else next(fitting, None)
     place = f"column {quoted(header)}"
     if per_day is None:
@@ -203,9 +229,7 @@ def _from_numbers(
         second = second - step
 
     offset, fold = written.offset.copy(), written.fold.copy()
-    midnight = clock.candidates(written.day * DAY, zone)[0]
-    next_midnight = clock.candidates((written.day + 1) * DAY, zone)[0]
-    odd = (next_midnight - midnight != DAY) & ~clock.is_skipped(midnight) & np.isnan(offset)
+    odd = is_odd & ~clock.is_skipped(midnight) & np.isnan(offset)
     for day in np.unique(written.day[odd]):
         today = np.flatnonzero(odd & (written.day == day))
         if _counts_elapsed_time(second[today], series[today], fold[today], step, day, zone):

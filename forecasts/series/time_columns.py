@@ -12,10 +12,13 @@ from forecasts.series.units import without_unit
 from forecasts.tables import Table, is_missing, match_names
 from forecasts.tables.header import edge_columns
 from forecasts.tables.names import column_key, fold, listed, quoted, tidy
+from forecasts.timegrid import DAY
 from forecasts.zones import parse_offset, parse_zone
 
 _SAMPLE_ROWS = 60
 _SAMPLE_CELLS = 300_000
+_ALSO_WORDS = frozenset({"WEST", "IST", "Z"})
+_MOST_PERIODS = 300
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,11 @@ def find_time_columns(
     unowned = [at for at, owner in zip(edges, owners, strict=True) if owner < 0]
     cells = sample(table, rows, sorted({*unowned, *chosen}) or [0], _SAMPLE_ROWS)
     kinds = {at: _kind(table.columns[at], cells[at], at in chosen) for at in cells}
+    if not {"moment", "date", "year"} & set(kinds.values()):
+        # Only now is 20240523 a date; beside another it may be a meter's number.
+        for at, kind in kinds.items():
+            if kind == "number like a moment" and len(cells[at][0]) == len("20240523"):
+                kinds[at] = "date"
 
     def of_kind(*wanted: str) -> list[int]:
         found = [at for at in kinds if kinds[at] in wanted]
@@ -147,12 +155,7 @@ def _kind(header: str, cells: list[str], chosen: bool) -> str | None:
         return "repeated"
     if not cells:
         return None
-    if all(parse_offset(cell) is not None for cell in cells) and (
-        words & {"offset", "tz", "timezone"}
-        or not any(cell.lstrip("+-").isdigit() for cell in cells)
-    ):
-        return "zone"
-    if words & {"zone", "tz", "timezone"} and "/" in cells[0] and parse_zone(cells[0]):
+    if _holds_zones(words, cells):
         return "zone"
     is_count = mostly([parse_count(cell) is not None for cell in cells])
     if is_count:
@@ -163,9 +166,9 @@ def _kind(header: str, cells: list[str], chosen: bool) -> str | None:
                 return part
         if not chosen and not words & (headers.HOUR | headers.PERIOD | {"time", "zeit"}):
             return None
-        if words & {"kw", "kwh", "w", "wh", "watt", "length", "duration", "minutes"}:
+        if words & headers.NOT_A_COUNT and not chosen:
             return None
-        return "clock" if all(len(cell) == 4 and cell.isdigit() for cell in cells) else "number"
+        return "clock" if _are_packed_times(cells) else "number"
 
     numeric = mostly([is_bare_number(cell) for cell in cells])
     if numeric and not (chosen or words & {"time", "uhrzeit"} or any(map(has_date, cells))):
@@ -182,6 +185,29 @@ def _kind(header: str, cells: list[str], chosen: bool) -> str | None:
     if 2 * len(stamps) > len(cells):
         return "clock"
     return None
+
+
+def _holds_zones(words: frozenset[str], cells: list[str]) -> bool:
+    if words & {"zone", "tz", "timezone"} and "/" in cells[0] and parse_zone(cells[0]):
+        return True
+    if any(parse_offset(cell) is None for cell in cells):
+        return False
+    if words & {"offset", "tz", "timezone", "zeitzone"} or {"time", "zone"} <= words:
+        return True
+    # With no such header, WEST is a bidding zone and +1 a number.
+    is_word = (cell.upper() in _ALSO_WORDS or cell.istitle() for cell in cells)
+    return not all(is_word) and not any(cell.lstrip("+-").isdigit() for cell in cells)
+
+
+def _are_packed_times(cells: list[str]) -> bool:
+    """Such as `0030`, or 30 to 2330 once a spreadsheet has dropped the zeros."""
+    if not all(map(str.isdecimal, cells)):
+        return False
+    numbers = set(map(int, cells))
+    if any(number % 100 >= 60 for number in numbers):
+        return False
+    is_padded = all(len(cell) == 4 for cell in cells)
+    return is_padded or (len(numbers) > 1 and max(numbers) > _MOST_PERIODS)
 
 
 def _is_utc(table: Table, cells: dict[int, list[str]], at: int) -> bool:
@@ -217,7 +243,7 @@ def _same_moments(cells: dict[int, list[str]], columns: list[int]) -> bool:
         if stamp is None or stamp.start.day is None or stamp.start.offset is None:
             return None
         day, second, offset = stamp.start.day, stamp.start.second, stamp.start.offset
-        return (day.day_first or day.month_first or 0) * 86400 + (second or 0) - offset
+        return (day.day_first or day.month_first or 0) * DAY + (second or 0) - offset
 
     instants = {tuple(map(instant, cells[at])) for at in columns}
     return len(instants) == 1 and None not in instants.pop()

@@ -59,6 +59,8 @@ def distinct(table: Table, rows: Ints, columns: list[int], glue: str = "") -> tu
 def read_written(table: Table, rows: Ints, columns: TimeColumns, day_first: bool | None) -> Written:
     """In a numbered column, `second` holds the number itself."""
     written = _read(table, rows, list(columns.date), day_first)
+    if columns.clock is not None and np.isnan(written.day).mean() > 0.5:
+        written = _read(table, _dated_rows(table, columns)[rows], list(columns.date), day_first)
     order = day_first if written.day_first is None else written.day_first
     if columns.clock is not None:
         clock = (
@@ -84,6 +86,14 @@ def read_written(table: Table, rows: Ints, columns: TimeColumns, day_first: bool
         flags = np.array([fold(text) in _YES for text in texts.to_pylist()], float)
         written = replace(written, fold=flags[codes])
     return written
+
+
+def _dated_rows(table: Table, columns: TimeColumns) -> Ints:
+    """For each row, the nearest at or above it with a date, as under merged cells."""
+    rows = np.arange(len(table))
+    texts, codes = distinct(table, rows, list(columns.date))
+    is_blank = pc.equal(texts, "").to_numpy(zero_copy_only=False)[codes]
+    return np.maximum.accumulate(np.where(is_blank, 0, rows))
 
 
 def _length(day: Floats, second: Floats, end_day: Floats, end_second: Floats) -> Floats:
@@ -126,6 +136,8 @@ def _read(
     if iso := _read_iso(spellings, codes):
         return iso
     texts = spellings.to_pylist()
+    if any(len(text) == 4 and text.isdecimal() for text in texts):
+        texts = [text.zfill(4) if text.isdecimal() else text for text in texts]
     stamps = [parse_stamp(text) for text in texts]
     starts = [stamp.start for stamp in stamps if stamp]
     if len({point.offset for point in starts}) > _MAX_OFFSETS:

@@ -17,12 +17,13 @@ from forecasts.addresses import is_url, redact
 from forecasts.interface import Reading, SourceUnavailableError
 from forecasts.series.cache import SizedCache
 from forecasts.series.clock import usual_step
+from forecasts.series.layout import NoHouseholdError
 from forecasts.series.reader import SeriesFile, Wanted, read_series
 from forecasts.series.written import DateOrderError
 from forecasts.sources.base import Role
 from forecasts.sources.download import api_key, download
 from forecasts.sources.series_source import NoDataError, Series, SeriesSource
-from forecasts.tables import capped
+from forecasts.tables import capped, limits
 from forecasts.tables.reading import EmptyTableError
 from forecasts.tables.text import read_bytes
 from forecasts.timegrid import MINUTE, Period
@@ -83,7 +84,11 @@ class FileSource(SeriesSource):
 
     def _contents(self) -> list[_Content]:
         if not self.is_remote:
-            return [_local(path) for path in self._paths()]
+            paths = self._paths()
+            if len(paths) > 1:
+                with suppress(OSError):  # A file that has gone is named when it is read.
+                    limits.check_bytes(self._shown, sum(path.stat().st_size for path in paths))
+            return [_local(path) for path in paths]
         if self._download is None or time.monotonic() > self._download[0]:
             body = download(self.role, self._path, key=api_key(self.role))
             content = _Content(self._shown, hashlib.sha256(body).hexdigest(), lambda: body)
@@ -175,14 +180,21 @@ class FileSource(SeriesSource):
 
         files = [result for result in results if isinstance(result, SeriesFile)]
         errors = [result for result in results if isinstance(result, InputError)]
-        if broken := [error for error in errors if not isinstance(error, EmptyTableError)]:
+        harmless = (EmptyTableError, NoHouseholdError) if files else EmptyTableError
+        if broken := [error for error in errors if not isinstance(error, harmless)]:
             raise InputError(capped(problem for error in broken for problem in error.problems))
         if not files:
             raise NoDataError(capped(problem for error in errors for problem in error.problems))
+        warnings = [
+            f"{error} The file was left out."
+            for error in errors
+            if isinstance(error, NoHouseholdError)
+        ]
         if len(files) == 1 and lone:
-            guess = f"{self._shown} has one stamp only, which was taken to cover {minutes} minutes."
-            return [replace(files[0], warnings=[*files[0].warnings, guess])]
-        return files
+            warnings.append(
+                f"{self._shown} has one stamp only, which was taken to cover {minutes} minutes."
+            )
+        return [replace(files[0], warnings=[*files[0].warnings, *warnings]), *files[1:]]
 
     def _join(self, contents: list[_Content], files: list[SeriesFile]) -> Series:
         name, digest = contents[0].name, contents[0].sha256

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from core.errors import InputError
 from forecasts.interface import Quantity, Reading, Source, SourceContext
-from forecasts.series.layout import wrong_currency
+from forecasts.series.file_unit import wrong_currency
 from forecasts.series.units import parse_unit
 from forecasts.settings import SourceSettings
 from forecasts.sources.base import Role, SiteSource

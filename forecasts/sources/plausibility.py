@@ -1,4 +1,4 @@
-"""Warnings about values that are valid but probably in another unit."""
+"""Warnings about values that are valid but probably not what they seem."""
 
 import numpy as np
 
@@ -14,6 +14,8 @@ _SHARE_OF_RETAIL = (1 / 200, 20.0)
 _TELLING_HOURS = 20
 """Over less time than this, small values may just be the night."""
 _SAMPLE = 64
+_ROUND_OFF = 1e-9
+_PLACEHOLDERS = (-999, -9999, -99999, 9999, 99999)
 
 
 def implausible(values: Floats, period: Period, unit: Unit, role: Role) -> str | None:
@@ -27,14 +29,19 @@ def implausible(values: Floats, period: Period, unit: Unit, role: Role) -> str |
     means = sizes.sum(axis=0)[active] / known.sum(axis=0)[active]
     long_enough = known.any(axis=1).sum() * period.hours >= _TELLING_HOURS
 
-    if unit.kind == "energy" and len(values) >= 12 and known.all():
-        rising = np.diff(values[:, active], axis=0)
-        if (rising >= 0).all() and ((rising > 0).mean(axis=0) > 0.5).all():
+    if unit.kind == "energy" and len(values) >= 12:
+        change = np.diff(values[:, active], axis=0)
+        # A roof's register stands still for most of a day, and a dead meter's for all of it.
+        rises = (change > _ROUND_OFF).mean(axis=0).max()
+        if not (change < -_ROUND_OFF).any() and rises > (0.2 if long_enough else 0.5):
             return (
                 "the values only ever rise, as a meter's register does. "
                 "They were read as the energy of each interval; give differences, not totals."
             )
     if role.quantity == "price":
+        written = values[known] / unit.scale
+        if (marked := np.isin(written.round(6), _PLACEHOLDERS)).any():
+            return f"a price of {written[marked][0]:g} may stand for a missing one."
         low, high = (share * role.context.retail_price for share in _SHARE_OF_RETAIL)
         size = peaks[0] if peaks[0] < low else float(np.median(sizes[known]))
         too_small, what = peaks[0] < low, f"prices are about {size:.3g} per kWh"

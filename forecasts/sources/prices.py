@@ -6,7 +6,7 @@ from datetime import datetime
 from core.errors import InputError
 from forecasts.addresses import redact
 from forecasts.interface import Reading, SourceUnavailableError
-from forecasts.series.layout import wrong_currency
+from forecasts.series.file_unit import wrong_currency
 from forecasts.series.reader import Wanted, read_series
 from forecasts.series.units import currencies_of
 from forecasts.settings import SourceSettings

@@ -12,6 +12,12 @@ HEAD_ROWS = 120
 """The header is looked for among this many rows that are not blank."""
 
 
+def by_row(columns: list[pa.Array], rows: int) -> pa.Array:
+    """Columns of text as one flat array, row by row."""
+    order = np.arange(rows)[:, None] + rows * np.arange(len(columns))
+    return pa.concat_arrays([pa.array([], TEXT), *columns]).take(order.ravel())
+
+
 class Cells(ABC):
     count: int
     points_by_default = False

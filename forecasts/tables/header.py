@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 
 from forecasts.tables.cells import HEAD_ROWS, Cells
-from forecasts.tables.names import column_key, fold, is_missing, tidy
+from forecasts.tables.names import column_key, fold, is_missing, is_totals_row, tidy
 
 StampTest = Callable[[str], bool]
 
@@ -15,6 +15,7 @@ _UNIT = re.compile(
     r"[\[(].*[\])]|(?:[kmg]?(?:w|wh|wp|va|var|v|a|ohms?|\u03c9)|%|\u00b0|deg(?:rees)?|p\.?u\.?"
     r"|k?m|utc|units?|einheit|\S{1,6} ?/ ?(?:[kmg]?wh|km)|[ymdhs]{2,4}(?:[-./: t]+[ymdhs]{2,4})+)"
 )
+_EXTREME = re.compile(r"(?:min|max)(?:imum|\.)?:?")
 _EDGE_COLUMNS = 12
 """Stamps are looked for this far from either side of a wide table."""
 _SURE_RUN = 8
@@ -51,7 +52,7 @@ def find_header(cells: Cells, expect: frozenset[str], is_stamp: StampTest | None
         return len(expect.intersection(map(column_key, head[row]))) if expect else 0
 
     first_stamp = _first_stamped_row(head, is_stamp) if is_stamp else None
-    if first_stamp is None:
+    if first_stamp is None or is_stamp is None:
         row = max(range(len(head)), key=matches)
         if not matches(row):
             widest = max(map(_filled, head))
@@ -63,15 +64,23 @@ def find_header(cells: Cells, expect: frozenset[str], is_stamp: StampTest | None
 
     width = _filled(head[first_stamp])
     above = [row for row in range(first_stamp) if 2 * _filled(head[row]) >= min(width, 4)]
+    above = [row for row in above if not _is_summary(head[row])]
     named = [row for row in above if not _is_units(head[row])] or above
     if not named:
         names = [f"column {number + 1}" for number in range(len(head[first_stamp]))]
         return _header(None, names, [], first_stamp, 1)
     # Export details may name a household too, so an earlier row has to match more than one name.
     row = named[0] if len(named) == 1 else max(named[::-1], key=lambda row: max(matches(row), 1))
-    units = next((head[at] for at in range(row + 1, first_stamp) if _is_units(head[at])), [])
+    under = [line for line in head[row + 1 : first_stamp] if not _is_summary(line)]
+    units = [*filter(_is_units, under), *filter(_cannot_be_data, under), []][0]
+    names = head[row]
+    if row - 1 in above and len(head[row - 1]) == len(names):
+        # A header of two rows leaves a cell empty where the upper one says it all.
+        upper = head[row - 1]
+        if not any(is_stamp(upper[at]) for at in edge_columns(len(upper))):
+            names = [name if name.strip() else top for name, top in zip(names, upper, strict=True)]
     titles = tuple({tidy(cell): None for line in head[:row] for cell in line})
-    return replace(_header(row, head[row], units, first_stamp, 1), titles=titles)
+    return replace(_header(row, names, units, first_stamp, 1), titles=titles)
 
 
 def _header(row: int | None, names: list[str], units: list[str], first: int, fit: int) -> Header:
@@ -81,6 +90,10 @@ def _header(row: int | None, names: list[str], units: list[str], first: int, fit
 
 def _filled(row: list[str]) -> int:
     return len(row) - row.count("")
+
+
+def _is_summary(row: list[str]) -> bool:
+    return is_totals_row(row) or (bool(row) and _EXTREME.fullmatch(fold(row[0])) is not None)
 
 
 def _is_units(row: list[str]) -> bool:

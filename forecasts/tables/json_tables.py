@@ -1,6 +1,7 @@
 """The table inside a JSON document: a list of records, or lists side by side."""
 
 import json
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,7 +17,7 @@ class Records(Sheet):
 
     def __init__(self, text: bytes, name: str) -> None:
         try:
-            document = json.loads(text)
+            document = json.loads(text, parse_int=_whole_number)
         except (ValueError, RecursionError) as error:
             raise InputError(Problem(name, "", f"The JSON is broken: {error}.")) from None
         tables = _tables(document, _DEPTH)
@@ -33,6 +34,11 @@ class Records(Sheet):
 
     def place(self, row: int) -> str:
         return f"entry {row + 1}"
+
+
+def _whole_number(digits: str) -> int | str:
+    """One too long for a float stays text, and so is refused where it is used."""
+    return int(digits) if len(digits) < sys.float_info.max_10_exp else digits
 
 
 def _tables(node: Any, depth: int) -> Iterator[dict[str, list[Any]]]:

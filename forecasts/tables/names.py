@@ -13,6 +13,7 @@ _MISSING = frozenset(
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
 _PUNCTUATION = re.compile(r"[\W_]+")
+_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|totaal|totale|somme|average|mean):?")
 _WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:[.,]0+)?")
 
 
@@ -38,6 +39,10 @@ def column_key(text: str) -> str:
 
 def is_missing(text: str) -> bool:
     return fold(text) in _MISSING
+
+
+def is_totals_row(cells: Iterable[str]) -> bool:
+    return _TOTAL.fullmatch(next(filter(None, map(fold, cells)), "")) is not None
 
 
 def without_zeros(text: str) -> str:

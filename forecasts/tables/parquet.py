@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from core.arrays import Bools, Floats, Ints
 from core.errors import InputError, Problem
-from forecasts.tables.cells import TEXT, Cells
+from forecasts.tables.cells import TEXT, Cells, by_row
 from forecasts.tables.limits import check_bytes, check_shape
 
 _NUMBER_BYTES = 8
@@ -49,8 +49,7 @@ class Parquet(Cells):
 
     def text(self, rows: Ints, columns: Ints) -> pa.Array:
         parts = [_as_text(self._take(column, rows).combine_chunks()) for column in columns]
-        by_row = np.arange(len(rows))[:, None] + len(rows) * np.arange(len(columns))
-        return pa.concat_arrays([pa.array([], TEXT), *parts]).take(by_row.ravel())
+        return by_row(parts, len(rows))
 
     def stored_numbers(self, rows: Ints, columns: Ints) -> tuple[Floats, Bools]:
         values = np.full((len(columns), len(rows)), np.nan)

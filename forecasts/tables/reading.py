@@ -17,13 +17,12 @@ from forecasts.tables.cells import Cells
 from forecasts.tables.delimited import SEPARATORS, Delimited
 from forecasts.tables.header import Header, StampTest, find_header
 from forecasts.tables.json_tables import Records
-from forecasts.tables.names import column_key, fold, listed, tidy
+from forecasts.tables.names import column_key, fold, is_totals_row, listed, tidy
 from forecasts.tables.parquet import Parquet
 from forecasts.tables.table import Table
 from forecasts.tables.text import WESTERN, read_bytes, to_utf8
 from forecasts.tables.workbook import Sheet, read_sheets
 
-_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|totaal|totale|somme|average|mean):?")
 _MARKUP = re.compile(rb"\s*<(?:!doctype|html|\?xml)", re.IGNORECASE)
 _JSON = re.compile(rb'\s*(?:\{\s*["}]|\[\s*[{\]])')
 _SAVE_AGAIN = "Save it as CSV, xlsx or Parquet."
@@ -163,8 +162,7 @@ def _join_sheets(
 def _without_totals(cells: Cells, rows: Ints) -> tuple[Ints, list[int]]:
     totals: list[int] = []
     for row in rows[:0:-1].tolist():
-        filled = [cell for cell in cells.row(row) if cell.strip()]
-        if not filled or not _TOTAL.fullmatch(fold(filled[0])):
+        if not is_totals_row(cells.row(row)):
             break
         totals.append(row)
     return rows[: len(rows) - len(totals)], totals

@@ -13,6 +13,7 @@ from core.errors import InputError, Problem
 from forecasts.tables.cells import Cells
 from forecasts.tables.names import column_key, is_missing, listed, quoted, tidy
 from forecasts.tables.numbers import Parsed, UnitTest, decimal_mark, parse_numbers
+from forecasts.tables.stacked import Stacked
 
 _BRACKETS = re.compile(r"(.*?)\s*[\[(\uff08](.*)[\])\uff09]")
 _UNIT_SPELLINGS = {"ohms": "ohm", "amp": "a", "amps": "a", "kw": "kwp", "degrees": "deg"}
@@ -56,6 +57,7 @@ class Table:
         self.titles = tuple(titles)
         """The cells above the header."""
         self._cells, self._rows, self._decimal = cells, rows, decimal
+        self._marks: dict[bytes, str | None] = {}
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -77,23 +79,40 @@ class Table:
     def text(self, column: int) -> list[str]:
         return [tidy(cell) for cell in self.cells(np.arange(len(self)), [column]).to_pylist()]
 
-    def numbers(self, column: int) -> tuple[Floats, list[Problem]]:
-        """The column, with NaN for missing and unreadable cells, and a problem for the latter."""
+    def numbers(self, column: int, among: Sequence[int] = ()) -> tuple[Floats, list[Problem]]:
+        """The column, with NaN for missing and unreadable cells, and a problem for the latter.
+
+        The columns `among`, or else all, may show the decimal mark.
+        """
         name = column_key(self.columns[column])
 
         def in_the_name(unit: str) -> bool:
             return _unit_key(unit) in _NAMED_UNITS and name.endswith(_unit_key(unit))
 
-        parsed = self.parse(np.arange(len(self)), np.array([column]), in_the_name)
+        telling = np.array(among or range(len(self.columns)))
+        parsed = self.parse(np.arange(len(self)), np.array([column]), in_the_name, telling)
         faults = (self.cell_problem(row, column, why) for row, why in parsed.faults.items())
         return parsed.values, capped(faults)
 
-    def parse(self, rows: Ints, columns: Ints, accepts_unit: UnitTest | None = None) -> Parsed:
+    def parse(
+        self,
+        rows: Ints,
+        columns: Ints,
+        accepts_unit: UnitTest | None = None,
+        among: Ints | None = None,
+    ) -> Parsed:
         """Numbers, row by row in one flat array."""
+
+        def elsewhere() -> str | None:
+            # Only columns of numbers count: the time 14.30 and the name 1.2 show nothing.
+            telling = columns if among is None else among
+            if (key := telling.tobytes()) not in self._marks:
+                self._marks[key] = self._find_mark(telling)
+            return self._marks[key]
 
         def from_text(cells: pa.Array) -> Parsed:
             points = self._cells.points_by_default
-            return parse_numbers(cells, self._decimal, lambda: self._mark, accepts_unit, points)
+            return parse_numbers(cells, self._decimal, elsewhere, accepts_unit, points)
 
         stored = self._cells.stored_numbers(self._rows[rows], columns)
         if stored is None:
@@ -106,16 +125,34 @@ class Table:
         values[typed] = parsed.values
         return Parsed(values, {int(typed[at]): why for at, why in parsed.faults.items()})
 
-    @cached_property
-    def _mark(self) -> str | None:
-        """The decimal mark that the first telling part of the table shows."""
-        columns = np.arange(len(self.columns))
+    def _find_mark(self, columns: Ints) -> str | None:
+        """The decimal mark that the first telling part of the columns' text shows."""
         step = max(1, _SCAN_CELLS // len(columns))
         for first in range(0, len(self), step):
             rows = np.arange(first, min(first + step, len(self)))
-            if mark := decimal_mark(self.cells(rows, columns).unique()):
+            cells = self.cells(rows, columns)
+            if stored := self._cells.stored_numbers(self._rows[rows], columns):
+                cells = cells.filter(~stored[1])
+            if mark := decimal_mark(cells.unique()):
                 return mark
         return None
+
+    def stacked(
+        self, run: range, labels: Sequence[str], rows: Ints, names: tuple[str, str], unit: str
+    ) -> "Table":
+        """A row for each cell in a run of columns, with `names` for its label and its value."""
+        cells = Stacked(self._cells, self._rows, self.columns, run, labels)
+        return Table(
+            self.name,
+            cells,
+            rows,
+            [*(self.columns[at] for at in cells.kept), *names],
+            [*(self.units[at] for at in cells.kept), "", unit],
+            form=f"{self.form}, with a column for each interval",
+            decimal=self._decimal,
+            notes=self.notes,
+            titles=self.titles,
+        )
 
     def slipped_rows(self, rows: Ints, short_too: bool = False) -> dict[int, Problem]:
         """Rows whose cells cannot be trusted to lie under their headers."""

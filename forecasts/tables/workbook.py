@@ -88,7 +88,8 @@ def _read(page: Any) -> Sheet:
 def _as_text(value: Any) -> str:
     """The cell as it would be typed. Times are fractions of a day, so they are rounded."""
     if isinstance(value, str):
-        return value
+        # JSON can escape half a character, which has no UTF-8.
+        return value if value.isascii() else value.encode(errors="replace").decode()
     if value is None:
         return ""
     if isinstance(value, float) and value.is_integer():

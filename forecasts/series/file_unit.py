@@ -1,0 +1,89 @@
+"""The unit of a table's values."""
+
+import re
+
+from core.arrays import Ints
+from core.errors import InputError, Problem
+from forecasts.series import headers
+from forecasts.series.layout import Layout
+from forecasts.series.units import Unit, foreign_money, parse_unit, unit_in
+from forecasts.series.written import distinct
+from forecasts.tables import Table, capped, is_missing
+from forecasts.tables.header import edge_columns
+from forecasts.tables.names import fold, quoted
+
+_NOT_REAL_POWER = re.compile(
+    r"(?<![^\W_])(?:[km]va[rh]?|[km]?varh|reactive|voltage)(?![^\W_])"
+    r"|[\[(](?:var?|m3|mj|therms?|%)[\])]|(?:current|strom) ?[\[(]a[\])]"
+)
+
+
+def find_unit(
+    table: Table, rows: Ints, layout: Layout, stated: Unit | None, quantity: str, currency: str
+) -> Unit:
+    """The site's unit or else the table's, once every mention in the table agrees with it."""
+    mentions: dict[Unit, str] = {}
+    problems = []
+    for at in layout.values.tolist():
+        for text in (table.columns[at], table.units[at]):
+            if text and (unit := unit_in(text)):
+                mentions.setdefault(unit, f"column {quoted(table.columns[at])}")
+            elif text and quantity != "price" and (other := _NOT_REAL_POWER.search(fold(text))):
+                place = f"column {quoted(table.columns[at])}"
+                message = f"{quoted(other[0])} is not real power or energy."
+                problems.append(Problem(table.name, place, message, "Give kW or kWh."))
+    if quantity == "price":
+        header = table.columns[layout.values[0]]
+        if stated and (bare := parse_unit(header)) and bare.kind == "power":
+            # Some market reports call their value column MW, whatever it holds.
+            mentions.pop(bare, None)
+        if not mentions and (money := foreign_money(header, currency)):
+            problems.append(wrong_currency(table.name, f"column {quoted(header)}", money, currency))
+    for at in set(edge_columns(len(table.columns))) - set(layout.values.tolist()):
+        words = headers.words(table.columns[at])
+        if not words or not words <= headers.UNIT | headers.CURRENCY | {"of", "measure", "price"}:
+            continue
+        place = f"column {quoted(table.columns[at])}"
+        for text in distinct(table, rows, [at])[0].to_pylist():
+            if unit := parse_unit(text):
+                mentions.setdefault(unit, place)
+            elif quantity == "price" and words & headers.CURRENCY and not is_missing(text):
+                unit = parse_unit(f"{text}/kWh")
+                if unit is None or not unit.is_in(currency):
+                    problems.append(wrong_currency(table.name, place, text, currency))
+    if not mentions:
+        mentions = {unit: "title" for text in table.titles if (unit := _unit_in_title(text))}
+        if len({(unit.kind, unit.scale) for unit in mentions}) > 1:
+            mentions = {}
+
+    fitting = (unit for unit in mentions if (unit.kind == "price") == (quantity == "price"))
+    unit = stated or next(fitting, None)
+    if unit is None:
+        example = '"EUR/MWh" or "ct/kWh"' if quantity == "price" else '"kW", "W" or "kWh"'
+        message = f"Nothing says what unit the {quantity} is in."
+        raise InputError(Problem(table.name, "header", message, f"Set `unit`, such as {example}."))
+    for mention, place in mentions.items():
+        if not unit.agrees_with(mention):
+            source = "`unit` is" if stated else "elsewhere it says"
+            message = f"The file says {quoted(mention.label)}, but {source} {quoted(unit.label)}."
+            problems.append(Problem(table.name, place, message, "Correct the one that is wrong."))
+        elif not mention.is_in(currency):
+            problems.append(wrong_currency(table.name, place, mention.label, currency))
+    if problems:
+        raise InputError(capped(problems))
+    return unit
+
+
+def _unit_in_title(text: str) -> Unit | None:
+    """A title counts only if it is plainly about the values: `kWh`, `Unit: kWh`, `Use in kWh`."""
+    unit = unit_in(text)
+    if unit is None or any(map(str.isdigit, text)):
+        return None
+    return unit if parse_unit(text) or headers.words(text) & {*headers.UNIT, "in"} else None
+
+
+def wrong_currency(file: str, place: str, written: str, currency: str) -> Problem:
+    message = f"The prices are in {quoted(written)}, but the site's currency is {quoted(currency)}."
+    return Problem(
+        file, place, message, "Nothing is converted: give prices in the site's currency."
+    )
