@@ -37,6 +37,8 @@ _MOST_CHUNK_DAYS = 7
 _MOST_CHUNK_ROWS = 200_000
 """Households times intervals times policies, which is what a chunk's memory grows with."""
 _LEAST_CHUNKS = 4
+_SMALL_DAY_ROWS = 5_000
+"""Only below this is a short backtest cut finer, so that memory does not depend on its length."""
 _SHOWN_DAYS = 5
 _KEPT_WHOLE = ("outcomes", "days")
 _OPERATION: tuple[Kind, ...] = ("day-ahead", "real-time", "settlement")
@@ -109,9 +111,9 @@ def _chunks(market: Market, request: Request, stamp: dict[str, str], folder: Pat
     site, days = market.site, request.days
     intervals = 24 * 60 // site.settings.interval_minutes
     rows = len(market.roster.households) * intervals * (len(request.policies) + 1)
-    size = min(
-        _MOST_CHUNK_DAYS, _MOST_CHUNK_ROWS // rows or 1, math.ceil(len(days) / _LEAST_CHUNKS)
-    )
+    size = min(_MOST_CHUNK_DAYS, _MOST_CHUNK_ROWS // rows or 1)
+    if rows < _SMALL_DAY_ROWS:
+        size = min(size, math.ceil(len(days) / _LEAST_CHUNKS))
     chunks = []
     for first in range(0, len(days), size):
         own = days[first : first + size]
