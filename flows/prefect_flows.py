@@ -1,10 +1,9 @@
-"""The Prefect flows. Each takes a site's path, and hands its job's steps to Prefect as tasks."""
+"""The flows behind the commands. Each hands its job's steps to Prefect as tasks."""
 
 from collections.abc import Iterable
-from datetime import date, datetime, timedelta
+from datetime import date, datetime
 
 from prefect import flow
-from prefect.runtime import flow_run
 from prefect.states import State
 from pydantic import SecretStr
 
@@ -13,7 +12,7 @@ from flows.moments import parse_moment
 from flows.real_time import correct_day
 from flows.settlement import settle_day
 from flows.site import Site, load_site
-from flows.tasks import RETRY_SECONDS, AsTasks, conclude
+from flows.tasks import AsTasks, conclude
 
 Overrides = list[str | SecretStr] | None
 
@@ -28,31 +27,13 @@ def open_site(site: str, overrides: Overrides) -> Site:
     return load_site(site, texts)
 
 
-def _scheduled_day(site: Site) -> date:
-    """A run that starts late still does the day's work that it was scheduled for."""
-    return site.day_of(flow_run.scheduled_start_time)
-
-
 @flow(name="day-ahead", persist_result=False)
 def day_ahead_flow(
-    site: str,
-    day: date | None = None,
-    overrides: Overrides = None,
-    draft: bool = False,
-    replace: bool = False,
-    request: str | None = None,
-    retry_seconds: list[float] | None = None,
+    site: str, day: date, overrides: Overrides = None, draft: bool = False, replace: bool = False
 ) -> State:
-    """Plan a day: by default, the one after the run's scheduled start."""
+    """Plan a day."""
     opened = open_site(site, overrides)
-    result = plan_day(
-        opened,
-        day or _scheduled_day(opened) + timedelta(days=1),
-        draft=draft,
-        replace=replace,
-        request=request,
-        step=AsTasks(RETRY_SECONDS if retry_seconds is None else retry_seconds),
-    )
+    result = plan_day(opened, day, draft=draft, replace=replace, step=AsTasks())
     return conclude(opened, "day-ahead", result)
 
 
@@ -73,14 +54,8 @@ def real_time_flow(
 
 @flow(name="settlement", persist_result=False)
 def settlement_flow(
-    site: str,
-    day: date | None = None,
-    overrides: Overrides = None,
-    draft: bool = False,
-    request: str | None = None,
+    site: str, day: date, overrides: Overrides = None, draft: bool = False
 ) -> State:
-    """Bill a day: by default, the one before the run's scheduled start."""
+    """Bill a day."""
     opened = open_site(site, overrides)
-    day = day or _scheduled_day(opened) - timedelta(days=1)
-    result = settle_day(opened, day, draft=draft, request=request, step=AsTasks())
-    return conclude(opened, "settlement", result)
+    return conclude(opened, "settlement", settle_day(opened, day, draft=draft, step=AsTasks()))

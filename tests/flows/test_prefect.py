@@ -4,20 +4,17 @@ import socket
 import subprocess
 import sys
 import time
-from datetime import timedelta
 
 import httpx
 import pytest
 from prefect.client.schemas.filters import ArtifactFilter, FlowRunFilter, LogFilter
-from prefect.flow_engine import run_flow
 from prefect.settings import PREFECT_API_URL, PREFECT_HOME, temporary_settings
-from prefect.states import Scheduled
 
 import fairfeeder
 from flows import inputs
-from flows.prefect_flows import day_ahead_flow, settlement_flow
+from flows.prefect_flows import day_ahead_flow
 from flows.server import ServerError, announce, announced_url, prefect_server
-from flows.site import load_site
+from flows.tasks import AsTasks
 from forecasts.interface import SourceUnavailableError
 from tests.support.cli import run, run_process
 from tests.support.shared import shared_path
@@ -121,19 +118,10 @@ def test_only_a_source_that_may_answer_later_is_retried(
         return pull(*arguments, **options)
 
     monkeypatch.setattr(inputs, "_pull", unreliable)
-    state = day_ahead_flow(str(site), DAY, retry_seconds=[0.01, 0.01], return_state=True)
+    monkeypatch.setattr("flows.prefect_flows.AsTasks", lambda: AsTasks([0.01, 0.01]))
+    state = day_ahead_flow(str(site), DAY, return_state=True)
     assert len(attempts) == calls
     assert state.is_completed() == site.store.exists() == (failures < calls)
-
-
-def test_late_runs_work_on_the_day_they_were_scheduled_for(site, through_prefect):
-    gate = load_site(site.path).gate_closure(DAY)
-    for flow, moment in [(day_ahead_flow, gate), (settlement_flow, gate + timedelta(days=2))]:
-        parameters = {"site": str(site)}
-        state = Scheduled(scheduled_time=moment)
-        late = through_prefect.create_flow_run(flow, parameters=parameters, state=state)
-        run_flow(flow, flow_run=late, parameters=parameters)
-    assert list(fairfeeder.list_runs(site.path).day) == [DAY, DAY]
 
 
 def test_an_announced_server_is_used_while_it_is_announced(tmp_path, prefect_api_url):
