@@ -33,6 +33,9 @@ _IN_TEXT = re.compile(
     r"(?:(?P<money>[^\W\d_]*[€$£¥¢₹][^\W\d_]*|[^\W\d_]+)\.? ?(?:/|_per_| per | pro |_| ) ?)?"
     r"(?<![^\W_])(?P<physical>[kmg]?wh(?:/h)?|[kmg]w|w(?=[\])]|$))(?![^\W_])"
 )
+_SPLIT_UNIT = re.compile(
+    r"(?<![^\W_])([kmg]) ?(w)[ .\u00b7\u22c5*-]?(h)(?:rs?|ours?)?(?![^\W_])", re.IGNORECASE
+)
 _DECORATION = re.compile(r"\s*[\[(][^\])]*[\])]|[\s_]+(?:in )?[kmg]?wh?$", re.IGNORECASE)
 
 
@@ -64,9 +67,14 @@ def _overlap(first: frozenset[str], second: frozenset[str]) -> bool:
     return not first or not second or bool(first & second)
 
 
+def _joined(text: str) -> str:
+    """`kW h` and `kW-hr` as `kWh`, or they would pass for power."""
+    return _SPLIT_UNIT.sub(r"\1\2\3", text)
+
+
 @lru_cache(maxsize=256)
 def parse_unit(text: str) -> Unit | None:
-    label = text.strip().strip("[]()").strip()
+    label = _joined(text).strip().strip("[]()").strip()
     folded = fold(label)
     if match := _PHYSICAL.fullmatch(folded):
         return Unit(label, "energy" if match[2] == "h" else "power", _PREFIXES[match[1]])
@@ -85,7 +93,7 @@ def unit_in(header: str) -> Unit | None:
     """The unit that a header mentions, as in `Load [kW]` or `price_eur_mwh`."""
     if "w" not in header and "W" not in header:
         return None
-    found = None
+    found, header = None, _joined(header)
     folded = fold(header)
     for match in _IN_TEXT.finditer(folded):
         first = match.start("money" if match["money"] in _MONEY else "physical")

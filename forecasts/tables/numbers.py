@@ -129,7 +129,8 @@ def _parse_one(text: str, mark: str | None, accepts_unit: UnitTest | None) -> fl
     if len(readings) > 1:
         raise ValueError(
             f"{quoted(text)} can be read two ways, and no other number shows the decimal mark. "
-            "Drop the thousands mark or add a decimal; a time series can set `decimal` instead."
+            "Drop the thousands mark, add a decimal, or set a source's `decimal` or "
+            "`households_decimal`."
         )
     if not readings and mark and any(p.fullmatch(match["digits"]) for p in _NUMBER.values()):
         raise ValueError(f"{quoted(text)} does not use the file's decimal mark, {mark!r}.")

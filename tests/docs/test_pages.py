@@ -1,6 +1,5 @@
 """What the manual points at exists: links, anchors, files and messages."""
 
-import ast
 import re
 import tomllib
 from pathlib import Path
@@ -58,13 +57,9 @@ def test_the_architecture_names_real_files():
 
 
 def test_troubleshooting_quotes_real_messages():
-    texts = "\n".join(
-        node.value
-        for package in PACKAGES
-        for file in (ROOT / package).rglob("*.py")
-        for node in ast.walk(ast.parse(file.read_text("utf-8")))
-        if isinstance(node, ast.Constant) and isinstance(node.value, str)
-    )
+    files = (file for package in PACKAGES for file in (ROOT / package).rglob("*.py"))
+    # A message may run over several lines of source.
+    texts = re.sub(r'"\n +f?"', "", "\n".join(file.read_text("utf-8") for file in files))
     page = prose(DOCS / "troubleshooting.md")
     messages = re.findall(r"^\| (?:A warning says )?`([^`]+)`", page, re.MULTILINE)
     parts = [part.strip() for message in messages for part in message.split("…")]

@@ -68,6 +68,13 @@ def test_a_meter_number_like_a_date_is_a_name(tmp_path):
     assert_allclose(site.read("demand", content).values, [[1, 2]] * 24)
 
 
+@pytest.mark.parametrize("unit", ["kW\u00b7h", "kW h", "kW-hr", "K Wh"])
+def test_kilowatt_hours_written_apart_are_energy(site, unit):
+    rows = [(name, local(at), 0.5) for name in WIDE[1:] for at in around(30)]
+    content = text(["Meter", "Time", f"Reading ({unit})"], rows)
+    assert_allclose(site.read("demand", content, unit=None).values, 1)
+
+
 def test_a_title_about_end_stamps_needs_the_key(site):
     rows = [(local(at), (at.hour - 1) % 24) for at in around()]
     content = "Timestamps mark the end of each interval\n" + text(["time", "price"], rows)
