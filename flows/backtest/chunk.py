@@ -1,5 +1,6 @@
 """The unit of work: a few days, replayed, validated and saved by whichever process gets them."""
 
+import gc
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -73,6 +74,8 @@ def replay_chunk(chunk: Chunk, on_day: Callable[[], None] = lambda: None) -> Non
     in_advance = sorted({quantity for day in days for quantity in day.known_in_advance})
     checkpoints.save(chunk.folder, _validate_all(market, days), stamp, in_advance)
     days.clear()
+    # Plans and validated frames sit in reference cycles, which would pile up for many chunks.
+    gc.collect()
     pa.default_memory_pool().release_unused()
 
 
