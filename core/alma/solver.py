@@ -16,6 +16,8 @@ from core.arrays import Floats, largest, smallest, some
 Status: TypeAlias = Literal["optimal", "infeasible", "not-converged"]
 
 _MAX_TURNS = 8
+_MAX_REFUSALS = 8
+_CLEARLY_BROKEN = 1e-3
 # From a residual this small, the next point is often at rest on the multipliers already known.
 _ALMOST = 1e-3
 # A residual that round-off keeps from falling may be this many times the tolerance.
@@ -153,6 +155,9 @@ class _Climb(Generic[PointT]):
         )
 
     def _stuck_outside(self, direction: Direction) -> bool:
+        if self.stepper.refusals >= _MAX_REFUSALS:
+            # The constraints could only be met beyond the edge of the problem's domain.
+            return violation(self.point.constraints) > _CLEARLY_BROKEN
         if not direction.elastic or direction.penalty < self.finder.max_penalty:
             return False
         before = violation(self.point.constraints)

@@ -41,6 +41,8 @@ class _Anchor(Generic[PointT]):
 class Stepper(Generic[PointT]):
     def __init__(self, aim: Aim, finder: DirectionFinder) -> None:
         self.rounds = 0
+        self.refusals = 0
+        """How many full steps running have led to where the problem has no value."""
         self._aim, self._finder = aim, finder
         self._anchor: _Anchor[PointT] | None = None
         self._last_step: Floats | None = None
@@ -55,6 +57,7 @@ class Stepper(Generic[PointT]):
             position = np.where(pressed > 0, point.upper, position)
             position = np.where(pressed < 0, point.lower, position)
         trial = self._move(point, position)
+        self.refusals = 0 if trial is not None else self.refusals + 1
         anchor = self._anchor
         if anchor is None:
             anchor = self._anchor = _Anchor(point, direction, trial)

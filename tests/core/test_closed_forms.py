@@ -86,6 +86,14 @@ def test_a_contract_fixes_the_import_and_an_unpayable_one_relaxes_the_budget():
     assert [limit.kind for limit in clearing.limits if limit.broken] == ["budget"]
 
 
+@pytest.mark.parametrize("contracted_kw", [300.0, 500.0, 5000.0, -500.0])
+def test_a_contract_that_the_feeder_cannot_carry_is_infeasible(contracted_kw):
+    contracted = rules(supply=Supply("contracted", contracted_kw))
+    clearing = clear_interval(line(), homes(30.0), 0.1, contracted)
+    assert clearing.status == "infeasible"
+    assert any(limit.broken for limit in clearing.limits)
+
+
 def test_a_dark_island_sheds_everything_at_the_highest_choke_price():
     island = rules(supply=Supply("islanded"))
     clearing = clear_interval(line(), homes([3.0, 2.0], 0.0, [0.2, 0.1]), 0.1, island)
