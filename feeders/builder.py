@@ -17,7 +17,8 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from core.arrays import Bools, Complexes, Floats, Ints
 from core.network import GROUND, Gauges, Network, Terminal
-from feeders.model import Branch, Bus, Feeder, FileLoad, listed
+from feeders.model import Branch, Bus, Feeder, FileLoad
+from feeders.names import listed
 
 MAX_ADMITTANCE = 1e13
 """Stands for no impedance at all: 10 MVA through it drops 1e-9 pu."""

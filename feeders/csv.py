@@ -9,7 +9,8 @@ import numpy as np
 
 from core.errors import InputError, Problem
 from feeders.builder import MAX_ADMITTANCE, FeederBuilder, Meter, unique_names
-from feeders.model import Branch, Bus, Feeder, listed
+from feeders.model import Branch, Bus, Feeder
+from feeders.names import listed
 from feeders.settings import FeederSettings
 
 _REQUIRED = ("from_bus", "to_bus", "r_ohm", "x_ohm")

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from core.grid import PowerFlow
-from feeders.model import Feeder, listed
+from feeders.model import Feeder
+from feeders.names import listed
 from feeders.settings import FeederSettings
 from feeders.verify import base_case
 

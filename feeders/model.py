@@ -2,13 +2,14 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
 from core.errors import InputError, Problem
 from core.network import GROUND, Connection, Network, Terminal
+from feeders.names import listed
 
 _PHASE_LETTERS = str.maketrans("abcrst", "123123")
 
@@ -140,13 +141,6 @@ class Feeder:
             if nearest
             else f"Its buses are {listed(self.buses)}.",
         )
-
-
-def listed(names: Iterable[str], limit: int = 8) -> str:
-    """The first few names, and how many more there are."""
-    names = list(names)
-    shown = ", ".join(names[:limit])
-    return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"
 
 
 def _phase_label(bus: Bus, phase: str) -> str:

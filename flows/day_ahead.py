@@ -9,6 +9,7 @@ from flows.inputs import Conditions, Sources, open_sources, pull_forecasts
 from flows.market import Market, attempt, open_market, store_problems
 from flows.plan import Plan, clear_day, one_thread
 from flows.recall import require_same_site, starts_from_day_before
+from flows.run_summaries import summarise_plan
 from flows.site import Site
 from flows.steps import (
     JobResult,
@@ -17,7 +18,6 @@ from flows.steps import (
     directly,
     interval_counts,
 )
-from flows.summary import summarise_plan
 from flows.tabulate import input_tables, plan_tables
 from storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
 from storage.records import RunRecord

@@ -10,9 +10,10 @@ from flows.inputs import Conditions, open_sources, pull_forecasts, pull_readings
 from flows.outlook import Verdict, amend_plan, check_plan, first_open, reading_window
 from flows.plan import Plan, one_thread
 from flows.recall import StoredDay, recall_day
+from flows.run_summaries import summarise_check, summarise_plan
 from flows.site import Site
 from flows.steps import JobResult, Runner, directly, interval_counts
-from flows.summary import Summary, summarise_check, summarise_plan
+from flows.summary import Summary
 from flows.tabulate import conditions_table, input_tables, plan_tables
 from storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
 from storage.records import RunRecord

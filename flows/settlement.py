@@ -10,9 +10,9 @@ from flows.inputs import Conditions, open_sources, pull_readings
 from flows.plan import one_thread
 from flows.real_time import require_measurements
 from flows.recall import StoredDay, recall_day
+from flows.run_summaries import summarise_settlement
 from flows.site import Site
 from flows.steps import JobResult, Runner, already_done, directly
-from flows.summary import summarise_settlement
 from flows.tabulate import conditions_table, site_tables
 from storage.in_force import day_ahead_in_force
 from storage.records import RunRecord

@@ -19,7 +19,8 @@ from fairfeeder.example.demo import write_demo_files
 from fairfeeder.example.files import in_the_way, staged, write_households, write_series
 from fairfeeder.example.site_text import site_text
 from fairfeeder.example.synthetic import TIMEZONE, Homes, draw_day, draw_homes
-from feeders.model import Feeder, listed
+from feeders.model import Feeder
+from feeders.names import listed
 from feeders.read import TABLE_SUFFIXES, read_feeder
 from feeders.settings import FeederSettings
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from fairfeeder.report.page import rounded
-from fairfeeder.report.wording import Units, clock
+from fairfeeder.report.wording import Units
+from flows.wording import clock
 from storage.records import RunRecord
 
 _BINS = 24

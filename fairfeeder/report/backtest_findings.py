@@ -6,19 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from fairfeeder.report.limits import KINDS, limit_name
+from fairfeeder.report.limits import limit_name, quantity
 from fairfeeder.report.page import Table, Tile, Verdict
-from fairfeeder.report.wording import (
-    UNKNOWN,
-    Units,
-    amount,
-    capitalised,
-    count,
-    number,
-    share,
-    typeset,
-)
+from fairfeeder.report.wording import UNKNOWN, Units, amount, capitalised, number, share, typeset
 from flows.backtest.summary import comparison
+from flows.wording import LIMIT_KINDS, count
 from storage.backtest_tables import NO_MARKET
 from storage.store import StoredRun
 
@@ -156,7 +148,7 @@ def elements_table(elements: pd.DataFrame, baseline: pd.DataFrame, units: Units)
     unmanaged = baseline.set_index(["kind", "element"]).violation_hours
     rows = []
     for row in elements.head(_MOST_ELEMENTS).itertuples():
-        kind = KINDS[row.kind]
+        kind = LIMIT_KINDS[row.kind]
         worth = f"{units.money(row.relief_value * kind.step)} per {kind.relief}"
         rows.append(
             [
@@ -164,7 +156,7 @@ def elements_table(elements: pd.DataFrame, baseline: pd.DataFrame, units: Units)
                 _hours(row.binding_hours),
                 worth if row.binding_hours and pd.notna(row.relief_value) else UNKNOWN,
                 _hours(row.violation_hours),
-                kind.quantity(row.worst_excess) if row.violation_hours else "",
+                quantity(kind, row.worst_excess) if row.violation_hours else "",
                 _hours(unmanaged.get((row.kind, row.element), 0)),
             ]
         )

@@ -8,7 +8,8 @@ from fairfeeder.report import backtest_data, backtest_findings
 from fairfeeder.report.backtest_findings import policy_name
 from fairfeeder.report.feeder import feeder_data
 from fairfeeder.report.page import Table, render
-from fairfeeder.report.wording import POLICIES, Units, count, long_date
+from fairfeeder.report.wording import POLICIES, Units, long_date
+from flows.wording import count
 from storage.backtest_tables import NO_MARKET
 from storage.store import StoredRun
 

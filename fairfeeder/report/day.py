@@ -12,7 +12,9 @@ import pyarrow as pa
 from core.arrays import Bools, Floats
 from fairfeeder.report.feeder import distances
 from fairfeeder.report.limits import network_limits
-from fairfeeder.report.wording import DASH, Units, clock, listed
+from fairfeeder.report.wording import DASH, Units
+from feeders.names import listed
+from flows.wording import clock
 from storage.in_force import rows_in_force, standing_plans
 from storage.store import Store, StoredRun, StoreError
 

@@ -9,9 +9,10 @@ from core.arrays import Floats
 from core.market.results import COMPONENTS
 from fairfeeder.report.day import Day
 from fairfeeder.report.feeder import feeder_data
-from fairfeeder.report.limits import KINDS, breach, limit_name, ranked
+from fairfeeder.report.limits import breach, limit_name, quantity, ranked
 from fairfeeder.report.page import rounded
-from fairfeeder.report.wording import capitalised, count
+from fairfeeder.report.wording import capitalised
+from flows.wording import LIMIT_KINDS, count
 
 _POWERS = ("demand_forecast_kw", "consumption_kw", "pv_forecast_kw", "curtailed_kw")
 _MOST_LIMITS = 40
@@ -121,13 +122,13 @@ def _limits(day: Day, interval: int) -> dict[str, Any]:
 
 
 def _limit_text(day: Day, row: Any) -> str:
-    kind, name = KINDS[row.kind], capitalised(limit_name(row.kind, row.element))
+    kind, name = LIMIT_KINDS[row.kind], capitalised(limit_name(row.kind, row.element))
     if row.kind == "budget":
         short = f"is short by {day.units.money(-row.value)}"
         return f"{name} {short if row.broken else 'only just balances'}."
     if row.broken:
         return f"{name} is broken: {breach(row)}."
-    text = f"{name} binds at {kind.quantity(row.limit)}."
+    text = f"{name} binds at {quantity(kind, row.limit)}."
     if np.isnan(row.worth):
         return text
     return f"{text} Another {kind.relief} of room would be worth {day.units.money(row.worth)}."

@@ -3,17 +3,10 @@
 import numpy as np
 
 from fairfeeder.report.day import Day
-from fairfeeder.report.limits import KINDS, breach, limit_name, network_limits, ranked
+from fairfeeder.report.limits import breach, limit_name, network_limits, quantity, ranked
 from fairfeeder.report.page import Table, Tile, Tone, Verdict
-from fairfeeder.report.wording import (
-    POLICIES,
-    UNKNOWN,
-    amount,
-    capitalised,
-    count,
-    number,
-    share,
-)
+from fairfeeder.report.wording import POLICIES, UNKNOWN, amount, capitalised, number, share
+from flows.wording import LIMIT_KINDS, count
 
 _MOST_LIMITS = 12
 _ENOUGH_SERVED = 0.8
@@ -197,11 +190,11 @@ def limits_table(day: Day) -> Table | None:
     ranking, rows = ranked(limits), []
     for row in ranking.head(_MOST_LIMITS).itertuples():
         own = limits[(limits.kind == row.kind) & (limits.element == row.element)]
-        kind = KINDS[row.kind]
+        kind = LIMIT_KINDS[row.kind]
         states = [
             f"Broken during {day.when(day.mask(own[own.broken]))}, at worst {breach(row)}."
             * bool(row.broken),
-            f"Binds at {kind.quantity(row.limit)} during {day.when(day.mask(own[~own.broken]))}."
+            f"Binds at {quantity(kind, row.limit)} during {day.when(day.mask(own[~own.broken]))}."
             * bool(row.broken < row.intervals),
         ]
         worth = (

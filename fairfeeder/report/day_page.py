@@ -6,7 +6,8 @@ from fairfeeder.report import day_findings, households
 from fairfeeder.report.day import Day, plans_behind
 from fairfeeder.report.day_data import amendment_data, day_data
 from fairfeeder.report.page import Verdict, render, rounded
-from fairfeeder.report.wording import count, long_date
+from fairfeeder.report.wording import long_date
+from flows.wording import count
 from storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
 from storage.store import Store, StoredRun
 

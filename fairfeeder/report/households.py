@@ -8,7 +8,8 @@ import pandas as pd
 from core.arrays import Floats
 from fairfeeder.report.day import Day
 from fairfeeder.report.page import Tile, Verdict, rounded
-from fairfeeder.report.wording import amount, count, number
+from fairfeeder.report.wording import amount, number
+from flows.wording import count
 from storage.store import StoredRun
 
 MOST_HOUSEHOLD_INTERVALS = 1_000_000

@@ -1,46 +1,26 @@
 """Limits in words: which bind, which are broken, and what more room would be worth."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from fairfeeder.report.wording import listed, number
-
-
-@dataclass(frozen=True)
-class LimitKind:
-    name: str
-    """With `{}` for the element."""
-    unit: str
-    digits: int
-    step: float = 1.0
-    """The relief that is priced: small, since a shadow price holds only at the margin."""
-
-    def quantity(self, value: float) -> str:
-        return f"{number(value, self.digits)} {self.unit}".strip()
-
-    @property
-    def relief(self) -> str:
-        return f"{self.step:g} {self.unit}"
-
-
-KINDS = {
-    "min_voltage": LimitKind("lower voltage limit at bus {}", "pu", 4, 0.001),
-    "max_voltage": LimitKind("upper voltage limit at bus {}", "pu", 4, 0.001),
-    "current": LimitKind("current rating of {}", "A", 1),
-    "import": LimitKind("import limit at the substation", "kW", 1),
-    "export": LimitKind("export limit at the substation", "kW", 1),
-    "supply": LimitKind("fixed supply at the substation", "kW", 1),
-    "budget": LimitKind("operator's budget", "", 2),
-}
+from fairfeeder.report.wording import number
+from feeders.names import listed
+from flows.wording import LIMIT_KINDS, LimitKind
 
 
 def limit_name(kind: str, *elements: str) -> str:
-    name = KINDS[kind].name
+    name, place = LIMIT_KINDS[kind].name, listed(elements, 3)
+    if kind in ("import", "export", "supply"):
+        return f"{name} at the substation"
     # A bus may already be called "Bus 7".
-    word = "" if elements[0].lower().startswith("bus") else "buses " if elements[1:] else "bus "
-    return name.replace("bus ", word).format(listed(elements, 3))
+    if kind.endswith("voltage") and not place.lower().startswith("bus"):
+        place = f"{'buses' if elements[1:] else 'bus'} {place}"
+    return name.format(place)
+
+
+def quantity(kind: LimitKind, value: float) -> str:
+    return f"{number(value, kind.digits)} {kind.unit}".strip()
 
 
 def network_limits(limits: pd.DataFrame) -> pd.DataFrame:
@@ -64,10 +44,10 @@ def ranked(limits: pd.DataFrame) -> pd.DataFrame:
         branch=("branch", "first"),
     )
     rows = rows.assign(worth=groups.shadow_price.sum(min_count=1)).reset_index()
-    rows["worth"] *= [KINDS[kind].step for kind in rows.kind]
+    rows["worth"] *= [LIMIT_KINDS[kind].step for kind in rows.kind]
     return rows.sort_values(["breach", "intervals", "worth"], ascending=False)
 
 
 def breach(row: Any) -> str:
-    kind = KINDS[row.kind]
-    return f"{kind.quantity(row.value)} against {kind.quantity(row.limit)}"
+    kind = LIMIT_KINDS[row.kind]
+    return f"{quantity(kind, row.value)} against {quantity(kind, row.limit)}"

@@ -1,11 +1,10 @@
-"""Figures and lists as a reader would write them."""
+"""Figures as a report sets them."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date, datetime
-from zoneinfo import ZoneInfo
+from datetime import date
 
+from flows.wording import count
 from storage.records import RunRecord
 
 UNKNOWN = "n/a"
@@ -42,28 +41,8 @@ def share(part: float, whole: float) -> str:
     return f"{number(percent, 2 if 0.005 <= abs(percent) < 1 else 1)}%"
 
 
-def count(how_many: float, noun: str) -> str:
-    return f"{how_many:,.10g} {noun}{'' if how_many == 1 else 's'}"
-
-
-def listed(items: Sequence[str], most: int = 4) -> str:
-    """`a, b and c`, or `a, b and 7 more`."""
-    if len(items) > most:
-        items = [*items[: most - 1], f"{len(items) - most + 1:,} more"]
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
-
-
 def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
-
-
-def clock(moment: datetime, day: date, zone: ZoneInfo) -> str:
-    """Local time on a day, with the zone's name in the hour that comes twice."""
-    local = datetime.fromtimestamp(moment.timestamp(), zone)
-    if local.date() > day:
-        return "24:00"
-    comes_twice = len({local.replace(fold=fold).timestamp() for fold in (0, 1)}) > 1
-    return local.strftime("%H:%M %Z" if comes_twice else "%H:%M")
 
 
 def long_date(day: date) -> str:

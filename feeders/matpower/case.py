@@ -13,7 +13,8 @@ from core.errors import InputError, Problem
 from core.network import GROUND
 from feeders.builder import MAX_ADMITTANCE, FeederBuilder, Meter, ends_differ, unique_names
 from feeders.matpower.parse import COLUMNS, Value, parse_case
-from feeders.model import Branch, Bus, Feeder, FileLoad, listed
+from feeders.model import Branch, Bus, Feeder, FileLoad
+from feeders.names import listed
 from feeders.settings import FeederSettings
 from feeders.verify import confirm_voltages, no_solution
 from forecasts.tables import capped, read_text

@@ -14,7 +14,8 @@ from core.arrays import Complexes, Floats
 from core.errors import InputError, Problem
 from core.network import GROUND
 from feeders.builder import FeederBuilder, Meter, ends_differ
-from feeders.model import Branch, Bus, Feeder, listed
+from feeders.model import Branch, Bus, Feeder
+from feeders.names import listed
 from feeders.opendss.engine import Part, complexes, each, primitive_admittance, private_engine
 from feeders.opendss.loads import file_loads, hold_or_drop_loads, terminal_powers
 from feeders.opendss.script import Script, engine_message, run_script, solve

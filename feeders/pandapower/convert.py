@@ -20,7 +20,8 @@ from core.arrays import Complexes
 from core.errors import InputError, Problem
 from core.network import GROUND
 from feeders.builder import Element, FeederBuilder, Meter, ends_differ
-from feeders.model import Branch, Bus, Feeder, FileLoad, listed
+from feeders.model import Branch, Bus, Feeder, FileLoad
+from feeders.names import listed
 from feeders.pandapower.load import load_network
 from feeders.settings import FeederSettings
 from feeders.verify import confirm_voltages, no_solution

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from fairfeeder.report import households
-from fairfeeder.report.wording import Units, amount, listed, number
+from fairfeeder.report.wording import Units, amount, number
+from feeders.names import listed
 from tests.report.pages import HOSTILE, Report, figures, span
 from tests.support.sites import SmallSite, copy_of
 
@@ -173,7 +174,7 @@ def test_figures_read_well_at_any_size():
         "n/a",
     ]
     assert [amount(value) for value in (1e-9, 2.34, 1234.5678)] == ["0", "2.3", "1,235"]
-    assert [listed("abcdef"[:size]) for size in (1, 3, 6)] == [
+    assert [listed("abcdef"[:size], 4) for size in (1, 3, 6)] == [
         "a",
         "a, b and c",
         "a, b, c and 3 more",
