@@ -47,7 +47,6 @@ _TOKEN = re.compile(
       | (?P<symbol>\.[*/^]|.|\n)""",
     re.VERBOSE | re.ASCII,
 )
-_BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", re.MULTILINE | re.DOTALL)
 _END_OF_STATEMENT = (";", ",", "\n", "")
 _MAX_ENTRIES = 10_000_000
 
@@ -71,7 +70,6 @@ def parse_case(source: str, file: str) -> dict[str, Value]:
 
 
 def _tokens(source: str) -> list[_Token]:
-    source = _BLOCK_COMMENT.sub(lambda comment: "\n" * comment[0].count("\n"), source)
     tokens, line, spaced = [], 1, False
     for match in _TOKEN.finditer(source):
         if match.lastgroup != "space":
@@ -89,9 +87,10 @@ class _Parser:
     def __init__(self, source: str, file: str) -> None:
         self._file = file
         self._lines = source.split("\n")
-        self._tokens = _tokens(source)
+        self._tokens = _tokens("\n".join(self._without_block_comments()))
         self._at = 0
         self._variables: dict[str, Value] = {}
+        self._structs: set[str] = set()
 
     def run(self) -> dict[str, Value]:
         while self._accept("\n"):
@@ -122,6 +121,18 @@ class _Parser:
                 "plain numbers with MATPOWER's savecase.",
             )
         )
+
+    def _without_block_comments(self) -> list[str]:
+        lines, opened = [], []
+        for number, line in enumerate(self._lines, 1):
+            if line.strip() in ("%{", "#{"):
+                opened.append(number)
+            lines.append("" if opened else line)
+            if opened and line.strip() in ("%}", "#}"):
+                opened.pop()
+        if opened:
+            self.refuse("this comment is never closed", opened[0])
+        return lines
 
     @property
     def _next(self) -> _Token:
@@ -179,6 +190,10 @@ class _Parser:
     def _assignment(self) -> None:
         line, name = self._next.line, self._name()
         if self._accept("="):
+            owners = {name[:at] for at, letter in enumerate(name) if letter == "."}
+            self._structs |= owners
+            if name in self._structs or not owners.isdisjoint(self._variables):
+                self.refuse("a name cannot hold both a value and fields", line)
             self._variables[name] = self._value()
             return
         if name not in self._variables or not self._accept("("):

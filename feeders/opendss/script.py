@@ -14,7 +14,15 @@ from typing import Any
 from opendssdirect import DSSException
 
 from core.errors import InputError, Problem
-from feeders.opendss.syntax import Parameter, find_path, full_name, parameters, quoted, statements
+from feeders.opendss.syntax import (
+    Parameter,
+    StatementError,
+    find_path,
+    full_name,
+    parameters,
+    quoted,
+    statements,
+)
 from forecasts.tables import read_text
 
 _CIRCUIT_COMMANDS = {
@@ -23,12 +31,13 @@ _CIRCUIT_COMMANDS = {
     *("reconductor", "reduce", "remove", "interpolate"),
 }
 # These would change the circuit in a way that cannot be followed, so skipping them is no option.
-_REFUSED_COMMANDS = {"makeposseq", "obfuscate", "clone", "newactor"}
+_REFUSED_COMMANDS = {"makeposseq", "estimate", "obfuscate", "clone", "newactor"}
 _CIRCUIT_OPTIONS = {
     *("voltagebases", "defaultbasefrequency", "basefrequency", "frequency", "earthmodel"),
     *("longlinecorrection", "loadmult", "genmult", "year", "%growth", "allocationfactors"),
     *("cfactors", "numallociterations", "controlmode", "maxcontroliter", "maxiterations"),
     *("tolerance", "algorithm", "allowduplicates", "keeplist", "reduceoption", "keepload", "zmag"),
+    "%normal",
 }
 _LIBRARIES = {"usermodel", "shaftmodel", "dynadll"}
 _SKIPPED_PROPERTIES = {"userdata", "shaftdata", "dynadata", "debugtrace", *_LIBRARIES}
@@ -51,10 +60,6 @@ class Script:
     positions: dict[str, tuple[float, float]] = field(default_factory=dict)
     rated: set[str] = field(default_factory=set)
     """Objects whose rating the script gives, as opposed to OpenDSS's default."""
-
-
-class _StatementError(Exception):
-    """A message and a fix, to which the runner adds the file and the line."""
 
 
 def run_script(engine: Any, path: Path) -> Script:
@@ -99,7 +104,7 @@ class _Runner:
         for line, words in statements(read_text(path)):
             try:
                 self._run(words)
-            except _StatementError as error:
+            except StatementError as error:
                 raise InputError(Problem(str(path), f"line {line}", *error.args)) from None
             except DSSException as error:
                 message = f"OpenDSS says: {engine_message(error)}."
@@ -112,7 +117,7 @@ class _Runner:
     def _run(self, words: list[Parameter]) -> None:
         self._count += 1
         if self._count > _MAX_STATEMENTS:
-            raise _StatementError(f"The model has more than {_MAX_STATEMENTS:,} statements.")
+            raise StatementError(f"The model has more than {_MAX_STATEMENTS:,} statements.")
         if words[0].value.lower() == "var":
             self._variables |= {word.name: self._substituted(word).word for word in words[1:]}
             return
@@ -132,10 +137,11 @@ class _Runner:
             self._edit("more", rest)
         elif command in ("redirect", "compile"):
             self._redirect(self._argument(command, rest), stay=command == "compile")
-        elif command in ("set", "solve"):
+        elif command == "set":
             self._set(rest)
-            if command == "solve":
-                solve(self._engine)
+        elif command in ("solve", "solveall"):
+            self._set([word for word in rest if word.name])
+            solve(self._engine)
         elif command in ("buscoords", "latlongcoords"):
             self._read_positions(self._argument(command, rest), swap=command == "latlongcoords")
         elif command in ("clear", "clearall"):
@@ -147,7 +153,7 @@ class _Runner:
             self._send(command, *rest)
         elif command is None or command in _REFUSED_COMMANDS:
             message = f"The command {first.value[:40]!r} is not known or not supported."
-            raise _StatementError(message, "Correct the line, or comment it out with '!'.")
+            raise StatementError(message, "Correct the line, or comment it out with '!'.")
         else:
             self.script.notes[f"The command {command!r} is skipped: it builds no circuit."] = None
 
@@ -157,18 +163,20 @@ class _Runner:
         variable, dot, nodes = word.value.partition(".")
         if (found := self._variables.get(variable.lower())) is None:
             return word
-        return Parameter(word.name, Parameter("", found).value + dot + nodes if dot else found)
+        # Unquoted, a space in the result would begin a property that nothing has screened.
+        joined = quoted(Parameter("", found).value + dot + nodes) if dot else found
+        return Parameter(word.name, joined)
 
     def _argument(self, command: str, words: list[Parameter]) -> str:
         if not words:
-            raise _StatementError(f"Nothing follows {command!r}.", "Complete the line.")
+            raise StatementError(f"Nothing follows {command!r}.", "Complete the line.")
         return words[0].value
 
     def _select(self, target: str) -> None:
         kind, dot, name = target.partition(".")
         kind, name = (kind.lower(), name) if dot else (self._target[0], target)
         if kind not in self._classes:
-            raise _StatementError(f"{target[:60]!r} is not of a class that OpenDSS knows.")
+            raise StatementError(f"{target[:60]!r} is not of a class that OpenDSS knows.")
         self._target = kind, name
 
     def _edit(self, command: str, words: list[Parameter]) -> None:
@@ -200,11 +208,14 @@ class _Runner:
         for word in words:
             name = full_name(word.name, known) if word.name else "".join(known[position + 1 :][:1])
             if not name:
-                raise _StatementError(f"A {kind} has no property {word.name or word.value!r}.")
+                raise StatementError(f"A {kind} has no property {word.name or word.value!r}.")
             position = known.index(name)
             if name in _LIBRARIES:
                 note = f"The library named by {'.'.join(self._target)} is not loaded."
                 self.script.notes[note] = None
+            if (kind, name) == ("energymeter", "action") and word.value.lower()[:1] in ("a", "r"):
+                message = f"A meter's action {word.value[:40]!r} is not supported."
+                raise StatementError(message, "Use the command AllocateLoads or Reduce.")
             saves = name == "action" and kind in _SAVING_CLASSES and word.value[:1] not in "nN"
             if name in _DATA_FILES:
                 kept.append(Parameter(name, quoted(str(self._data_file(word.value)))))
@@ -214,7 +225,7 @@ class _Runner:
 
     def _properties_of(self, kind: str) -> list[str]:
         if not kind:
-            raise _StatementError("No object has been named yet.", "Begin with New or Edit.")
+            raise StatementError("No object has been named yet.", "Begin with New or Edit.")
         if kind not in self._properties:
             # Only an object can list its properties, so one is made where it does no harm.
             scratch = self._engine.NewContext()
@@ -236,7 +247,7 @@ class _Runner:
             if (path := find_path(self._folder, name + ending)) and path.is_file():
                 return path
         fix = "Keep the model's files together, in their own folders."
-        raise _StatementError(f"There is no file {name!r} in {self._folder}.", fix)
+        raise StatementError(f"There is no file {name!r} in {self._folder}.", fix)
 
     def _data_file(self, name: str) -> Path:
         path = self._find(name)
@@ -246,7 +257,7 @@ class _Runner:
     def _redirect(self, name: str, stay: bool) -> None:
         path, before = self._find(name, ".dss"), self._folder
         if path in self._open_files or len(self._open_files) > _MAX_DEPTH:
-            raise _StatementError(f"{name!r} redirects to itself.", "Remove this line.")
+            raise StatementError(f"{name!r} redirects to itself.", "Remove this line.")
         self._folder = path.parent
         self.run_file(path)
         self._folder = path.parent if stay else before
@@ -259,24 +270,29 @@ class _Runner:
     def _set(self, words: list[Parameter]) -> None:
         for word in words:
             option, value = full_name(word.name, self._options), word.value.lower()
+            if not word.name:
+                fix = "Write option=value, with a list in square brackets."
+                raise StatementError(f"{word.value[:40]!r} names no option.", fix)
             if option in _CIRCUIT_OPTIONS:
                 self._send("set", self._with_found_file(Parameter(option, word.word)))
             elif option == "datapath":
                 self._change_folder(word.value)
+            elif option in ("class", "type"):
+                self._select(f"{value}.")
             elif option in ("object", "element"):
                 self._select(word.value)
             elif option == "cktmodel" and value.startswith("p"):
                 fix = "Use the three-phase model that it was made from."
-                raise _StatementError("A positive-sequence circuit is not supported.", fix)
+                raise StatementError("A positive-sequence circuit is not supported.", fix)
             elif option == "mode" and not value.startswith("s"):
                 self.script.notes[f"Mode {value!r} is skipped: a snapshot is solved."] = None
-            elif option is None and word.name:
-                raise _StatementError(f"{word.name[:40]!r} is not an option that OpenDSS knows.")
+            elif option is None:
+                raise StatementError(f"{word.name[:40]!r} is not an option that OpenDSS knows.")
 
     def _read_positions(self, name: str, swap: bool) -> None:
         try:
             text = read_text(self._data_file(name))
-        except (_StatementError, InputError):
+        except (StatementError, InputError):
             self.script.notes[f"The coordinates in {name!r} cannot be read."] = None
             return
         for _, words in statements(text):

@@ -10,6 +10,10 @@ _PARAMETER = re.compile(rf"(!|//)|({_WORD})(\s*=\s*({_WORD})?)?")
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 
 
+class StatementError(Exception):
+    """A message and a fix, to which the runner adds the file and the line."""
+
+
 class Parameter(NamedTuple):
     name: str
     """In lower case; empty for a value given by position."""
@@ -22,7 +26,9 @@ class Parameter(NamedTuple):
         return self.word[1:].removesuffix(closing) if closing else self.word
 
     def __str__(self) -> str:
-        word = self.word or '""'
+        """Always one word to OpenDSS: a quote that was left open is closed."""
+        closing = _QUOTES.get(self.word[:1])
+        word = f"{self.word[0]}{self.value}{closing}" if closing else self.word or '""'
         return f"{self.name}={word}" if self.name else word
 
 
@@ -46,8 +52,10 @@ def parameters(line: str) -> list[Parameter]:
 
 
 def quoted(text: str) -> str:
-    opening = next((mark for mark, closing in _QUOTES.items() if closing not in text), '"')
-    return f"{opening}{text}{_QUOTES[opening]}"
+    for opening, closing in _QUOTES.items():
+        if closing not in text:
+            return f"{opening}{text}{closing}"
+    raise StatementError(f"{text[:60]!r} holds every kind of quote and bracket.", "Rename it.")
 
 
 def full_name(name: str, known: Sequence[str]) -> str | None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import pandapower
+from pandapower.toolbox import pp_elements
 
 from core.errors import InputError, Problem
 from forecasts.tables import read_text
@@ -32,6 +33,9 @@ def load_network(path: Path) -> tuple[Any, int]:
             raise InputError(Problem(str(path), "", "This is not a pandapower network.", fix))
         kept = {name: _plain(v) for name, v in fields.items() if not name.startswith(_UNUSED)}
         kept = {name: value for name, value in kept.items() if value is not None}
+        if lost := [name for name in pp_elements() if fields.get(name) and name not in kept]:
+            message, fix = "This table is not a plain DataFrame.", "Convert it, and save again."
+            raise InputError(Problem(str(path), name, message, fix) for name in sorted(lost))
         is_tagged = "_class" in kept["bus"]
         document = _tagged(_NETWORK, kept) if is_tagged else kept
         net = pandapower.from_json_string(json.dumps(document), convert=True)
@@ -73,6 +77,8 @@ def _plain(value: Any) -> Any:
         return [_plain(item) if isinstance(item, list | dict) else item for item in value]
     if not isinstance(value, dict):
         return value
+    # pandas' parser drops half of a surrogate pair, so a key is judged as pandas will read it.
+    value = {key.encode(errors="ignore").decode(): item for key, item in value.items()}
     if "_module" not in value and "_class" not in value:
         return {key: _plain(item) for key, item in value.items()}
     kind, content = (str(value.get("_module")), str(value.get("_class"))), value.get("_object")

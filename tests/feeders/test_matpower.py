@@ -86,7 +86,9 @@ def test_ratings_names_and_notes(tmp_path):
     assert ratings["10-20 (far end)"] == pytest.approx(25_000 / 20 / math.sqrt(3))
     assert feeder.locate("King's 5%") == ("40", "")
     notes = " ".join(feeder.notes)
-    assert all(part in notes for part in ("dcline", "left out: 50", "30-40, 20-40", "power at 30"))
+    assert all(
+        part in notes for part in ("dcline", "left out: 50", "30-40 and 20-40", "power at 30")
+    )
     with pytest.raises(InputError, match="No source reaches bus '50'"):
         feeder.connect("50")
 
@@ -154,3 +156,14 @@ def test_anything_else_is_refused_with_its_line(tmp_path, statement):
 )
 def test_inconsistent_cases_are_refused(tmp_path, old, new, words):
     assert words in str(problems(written(tmp_path / "case.m", CASE.replace(old, new)))[0])
+
+
+def test_block_comments_nest():
+    source = "mpc.a = 1;\n%{\n  %{\n  %}\nmpc.a = 2;\n%}\n#{\nmpc.a = 3;\n#}\n%}\nmpc.b = 4;"
+    assert parse_case(source, "case.m") == {"a": 1, "b": 4}
+
+
+@pytest.mark.parametrize("line", ["%{\nmpc.a = 2;", "mpc = [];", "mpc.a.b = 2;"])
+def test_what_would_undo_a_field_is_refused(line):
+    with pytest.raises(InputError, match="line 2: Cannot interpret"):
+        parse_case(f"mpc.a = 1;\n{line}", "case.m")

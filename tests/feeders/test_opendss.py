@@ -1,4 +1,5 @@
 import math
+from contextlib import suppress
 from pathlib import Path
 from textwrap import dedent
 
@@ -208,8 +209,8 @@ def test_check_names_what_is_frozen_unrated_or_cut_off(tmp_path):
         feeder = read(model(tmp_path, feature))
         return " ".join(describe_feeder(feeder, FeederSettings(path="f")).notes)
 
-    assert "generator.g, pvsystem.pv, storage.s, isource.i" in notes("generators")
-    assert "left out: dark, darker" in notes("switches-and-sources")
+    assert "generator.g, pvsystem.pv, storage.s and isource.i" in notes("generators")
+    assert "left out: dark and darker" in notes("switches-and-sources")
     assert all(part in notes("regulator") for part in ("RegControl (1)", "limit: line.main"))
 
 
@@ -244,6 +245,19 @@ def test_a_model_saved_on_windows_is_followed_through_its_folders(tmp_path):
     assert feeder.buses["a"].position == (2, 3)
 
 
+@pytest.fixture
+def reports_in_view(tmp_path, monkeypatch):
+    """OpenDSS writes to the folder that it was imported in, where a test would not see it."""
+    from feeders.opendss import convert, script
+
+    def run_script(engine, path):
+        engine.Basic.DataPath(str(tmp_path))
+        return script.run_script(engine, path)
+
+    monkeypatch.setattr(convert, "run_script", run_script)
+
+
+@pytest.mark.usefixtures("reports_in_view")
 def test_reading_leaves_no_trace(tmp_path, monkeypatch):
     folder, here = tmp_path / "model", tmp_path / "here"
     here.mkdir()
@@ -278,6 +292,55 @@ def test_reading_leaves_no_trace(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
+    "lines",
+    [
+        "N Loadshape.s npts=2 mult=[1 2] ac=d\n~ act=sng\nLoadshape.s.a=d\nB loadshape..* a=d",
+        "New TShape.s npts=2 temp=[1 2]\nM stddev=1\nEd TShape.s action=d",
+        "Exp voltages\nSa circuit\nDOS echo done > done.txt\nAlign inner.dss\nDistri kw=9",
+        "Se Line.main\nSet rec=yes dem=yes querylog=yes\n? Line.main.length\nSol",
+        'var @n="2 mult=[1 2] action=dblsave mean=1"\nNew Loadshape.s npts=@n.0',
+        'var @n=2\nNew Loadshape.s npts="@n.0 mult=[1 2] action=dblsave"',
+    ],
+)
+@pytest.mark.usefixtures("reports_in_view")
+def test_no_spelling_or_nesting_gets_a_file_written(tmp_path, monkeypatch, lines):
+    monkeypatch.chdir(tmp_path)
+    written(tmp_path / "parts" / "inner.dss", lines)
+    written(tmp_path / "parts" / "outer.dss", "Comp inner")
+    path = model(tmp_path, after="Red parts/outer.dss")
+    before = sorted(tmp_path.rglob("*")), snapshot(tmp_path)
+    with suppress(InputError):
+        read(path)
+    assert (sorted(tmp_path.rglob("*")), snapshot(tmp_path)) == before
+    assert Path.cwd() == tmp_path
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "Load.town.xfkva=2000\nNew EnergyMeter.m line.main peakcurrent=[20 20 20]\nSolve\n"
+        "AllocateLoads",
+        "Set %Normal=50",
+    ],
+)
+def test_statements_that_change_the_circuit_are_followed(tmp_path, lines):
+    def state(after):
+        path = model(
+            tmp_path, after=f"Line.main.normamps=200 emergamps=300\nLoad.town.pf=.9\n{after}"
+        )
+        feeder = read(path)
+        return path, (sum(load.kw for load in feeder.loads), feeder.network.max_current_a[0])
+
+    _, plain = state("")
+    path, changed = state(lines)
+    assert changed != pytest.approx(plain)
+    with compiled(path) as engine:
+        engine.Loads.First()
+        engine.Lines.First()
+        assert changed == pytest.approx((engine.Loads.kW(), engine.Lines.NormAmps()))
+
+
+@pytest.mark.parametrize(
     ("line", "words"),
     [
         ("Redirect gone.dss", "There is no file 'gone.dss'"),
@@ -287,6 +350,11 @@ def test_reading_leaves_no_trace(tmp_path, monkeypatch):
         ("New Gadget.x", "not of a class"),
         ("Nwe Line.x", "'Nwe' is not known"),
         ("Set cktmodel=positive", "positive-sequence"),
+        ("Set loadmult 0.3", "names no option"),
+        ("Set voltagebases=12.47, 0.4", "names no option"),
+        ("Estimate", "not supported"),
+        ("New EnergyMeter.m line.main action=reduce", "not supported"),
+        ("New Loadshape.a')]}\"b", "every kind of quote"),
     ],
 )
 def test_faults_are_refused_with_their_line(tmp_path, line, words):
@@ -299,6 +367,18 @@ def test_a_load_that_the_feeder_cannot_carry_can_still_be_dropped(tmp_path):
     path = model(tmp_path, after="New Load.huge bus1=a kv=12.47 kw=900000 vminpu=0 vlowpu=0")
     assert "finds no solution" in problems(path)[0].message
     assert voltages(read(path, existing_loads="drop"))["a.1"] == pytest.approx(1.02, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        'var @size="300\nEdit Load.town kw=@size pf=0.9',
+        "Line.main.length=2\nSet class=Load\nEdit town kw=300",
+    ],
+    ids=["a quote left open", "the class set apart"],
+)
+def test_loosely_written_edits_reach_their_object(tmp_path, lines):
+    assert [load.kw for load in read(model(tmp_path, after=lines)).loads] == [300]
 
 
 def test_a_part_of_a_model_is_not_a_circuit(tmp_path):

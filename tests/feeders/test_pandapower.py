@@ -128,15 +128,19 @@ def test_households_take_the_place_of_dropped_loads(tmp_path):
 def test_notes_name_what_is_approximated_or_left_out(tmp_path):
     feeder = read(saved(awkward(), tmp_path))
     notes = " ".join(feeder.notes)
-    assert all(part in notes for part in ("gen 0, gen 1", "voltage: load 3", "left out: 30, 31"))
+    assert all(
+        part in notes for part in ("gen 0 and gen 1", "voltage: load 3", "left out: 30 and 31")
+    )
     names = {branch.name for branch in feeder.branches}
     assert names == {"trafo 0", "trafo 1", "switch 1", *(f"line {index}" for index in range(4))}
 
 
-def test_no_class_that_a_file_names_is_imported_or_built(tmp_path, monkeypatch):
+# pandas' JSON parser drops half of a surrogate pair, where Python's keeps it.
+@pytest.mark.parametrize("mark", ["", "\ud800"], ids=["plain", "broken escape"])
+def test_no_class_that_a_file_names_is_imported_or_built(tmp_path, monkeypatch, mark):
     written(tmp_path / "own_controller.py", "class Controller:\n    pass\n")
     monkeypatch.syspath_prepend(tmp_path)
-    custom = {"_module": "own_controller", "_class": "Controller", "_object": "{}"}
+    custom = {f"_module{mark}": "own_controller", f"_class{mark}": "Controller", "_object": "{}"}
     path = saved(networks.panda_four_load_branch(), tmp_path)
     plain = base_case(read(path))
     document = json.loads(path.read_text())
@@ -147,6 +151,14 @@ def test_no_class_that_a_file_names_is_imported_or_built(tmp_path, monkeypatch):
     flow = base_case(read(written(path, json.dumps(document))))
     assert "own_controller" not in sys.modules
     assert flow.voltage_pu.tolist() == plain.voltage_pu.tolist()
+
+
+def test_a_table_of_elements_that_cannot_be_read_is_not_taken_for_empty(tmp_path):
+    path = saved(networks.panda_four_load_branch(), tmp_path)
+    document = json.loads(path.read_text())
+    document["_object"]["load"] |= {"_module": "geopandas.geodataframe", "_class": "GeoDataFrame"}
+    (problem,) = problems(written(path, json.dumps(document)))
+    assert (problem.place, problem.message) == ("load", "This table is not a plain DataFrame.")
 
 
 def test_controllers_are_named_and_not_run(tmp_path):
