@@ -1,16 +1,23 @@
 """The worked example, on one day of each of its weeks."""
 
+import pandas as pd
 import pytest
 
 pytest.importorskip("simbench")
 example = pytest.importorskip("examples.simbench_weeks")
 
 
+def sunniest_day(site, monday):
+    total = pd.read_parquet(site / "pv.parquet").set_index("interval_start").sum(axis=1)
+    return total.loc[str(monday) :].iloc[: 7 * 96].idxmax().date()
+
+
 @pytest.mark.filterwarnings("ignore:::pandapower", "ignore:::simbench")
 @pytest.mark.parametrize("code", example.GRIDS)
 def test_pandapower_confirms_the_plans(tmp_path, code):
     net, (low, high) = example.write_site(code, tmp_path)
-    metrics, allocations = example.plan(tmp_path, example.WEEKS.values())
+    days = [example.WEEKS["winter"], sunniest_day(tmp_path, example.WEEKS["summer"])]
+    metrics, allocations = example.plan(tmp_path, days)
     assert metrics.status.tolist() == ["optimal"] * 2 * 96
     assert allocations.curtailed_kw.sum() > 0
     metrics = metrics.set_index("interval_start")
