@@ -16,12 +16,12 @@ from core.network import GROUND, Connection, Network, Terminal
 _DENSE_WORK = 10_000_000
 _MAX_SWEEPS = 300
 # Relative change of the terminal voltages at which a power flow has settled.
-_SETTLED = 1e-13
+_SETTLED = 1e-12
 # Badly conditioned admittances stall above that, on round-off.
 _ROUND_OFF = 1e-9
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class PowerFlow:
     voltage_pu: Floats
     """One for each of `network.voltages`."""
@@ -101,9 +101,9 @@ class Grid:
         self.impedance: Complexes | None = None
         self.transfer: Complexes | None = None
         if len(terminals) ** 2 * (4 * len(terminals) + gauges.shape[0]) <= _DENSE_WORK:
-            identity = np.eye(len(terminals), dtype=complex)
+            identity = self.identity = np.eye(len(terminals), dtype=complex)
             self.impedance, self.transfer = self.drop(identity), self.shift(identity)
-            self.shares = self.shares.toarray()
+            self.shares = self.shares.toarray().astype(complex)
 
     def drop(self, current: Complexes) -> Complexes:
         """How far the terminals' voltages fall when they draw these currents."""
@@ -128,8 +128,14 @@ class Grid:
         self, power_kw: Floats, reactive_kvar: Floats, near: PowerFlow | None = None
     ) -> PowerFlow:
         """Solve the AC power flow for what each aggregator draws, starting from `near`."""
+        return self.flow_from(near.terminal_voltage if near else None, power_kw, reactive_kvar)
+
+    def flow_from(
+        self, guess: Complexes | None, power_kw: Floats, reactive_kvar: Floats
+    ) -> PowerFlow:
+        """The same from a guess of the terminal voltages."""
         kva = self.shares.dot(power_kw + 1j * reactive_kvar) + self._background_kva
-        voltage = self._settle(kva, near.terminal_voltage if near else self.no_load_terminals)
+        voltage = self._settle(kva, self.no_load_terminals if guess is None else guess)
         phasors = self._no_load_phasors + self.shift((kva / voltage).conj())
         magnitudes = np.abs(phasors)
         import_kw = float(
@@ -139,7 +145,7 @@ class Grid:
             voltage_pu=magnitudes[: self.voltage_count],
             current_a=magnitudes[self.voltage_count : self.gauge_count],
             import_kw=import_kw,
-            losses_kw=import_kw - float(power_kw.sum()) - self.background_kw,
+            losses_kw=import_kw - sum(power_kw.tolist()) - self.background_kw,
             terminal_voltage=voltage,
             terminal_kva=kva,
             phasors=phasors,

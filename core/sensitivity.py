@@ -31,18 +31,22 @@ class DenseSensitivities:
     def __init__(self, grid: Grid, flow: PowerFlow) -> None:
         assert grid.impedance is not None and grid.transfer is not None
         self._grid, self._flow, self._transfer = grid, flow, grid.transfer
-        inverse = self._inverse = (1.0 / flow.terminal_voltage)[:, None]
-        coupling = (flow.terminal_kva[:, None] * inverse * inverse) * grid.impedance
-        direct = grid.shares * inverse
-        matrix = -coupling.dot(coupling.conj())
-        matrix.reshape(-1)[:: len(matrix) + 1] += 1.0
+        inverse = np.reciprocal(flow.terminal_voltage)
+        self._inverse = inverse[:, None]
+        coupling = (flow.terminal_kva * inverse * inverse)[:, None] * grid.impedance
+        direct = grid.shares * self._inverse
+        matrix = grid.identity - coupling.dot(coupling.conj())
         self._change = zgesv(matrix, direct + coupling.dot(direct.conj()))[2]
         self._current = self._change.conj()
         self._along = _along(grid, flow)
         self._turned = self._along[:, None] * grid.transfer.dot(self._current)
         self.matrix = self._turned.real[: grid.gauge_count + 1].copy()
         self.import_gradient = self.matrix[-1]
-        self._turned.real[grid.gauge_count :].sum(axis=0, out=self.import_gradient)
+        np.add.reduce(self._turned.real[grid.gauge_count :], out=self.import_gradient)
+
+    def fall(self, step_kw: Floats) -> Complexes:
+        """Of the terminal voltages, to first order."""
+        return self._grid.drop(self._current.dot(step_kw))
 
     def curvature(self, weights: Floats) -> Curvature:
         """The Hessian of the quantities' weighted sum."""

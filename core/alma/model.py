@@ -63,39 +63,50 @@ class Model:
 
     def solve_as_before(self) -> Direction | None:
         """The step if the last round's rows (or else the worst broken one) are the active ones."""
-        if self.curvature.dense is None or some(self.pinned):
+        if (
+            self.curvature.dense is None
+            or not isinstance(self.jacobian, np.ndarray)
+            or some(self.pinned)
+        ):
             return None
         goals, lead, constraints = self.goal_gradients, self.lead, self.constraints
-        active = self.last.multipliers.nonzero()[0]
-        if not len(active) and largest(constraints) > 0:
-            active = np.array([constraints.argmax()])
-        tied = [goal for goal in self.others if self.weights[goal] or not self.weights[lead]]
-        rows = np.empty((1 + len(tied) + len(active), goals.shape[1]))
-        room = np.empty(len(rows) - 1)
-        rows[0], rows[1 + len(tied) :] = goals[lead], self.jacobian[active]
-        room[len(tied) :] = -constraints[active]
-        for row, goal in enumerate(tied):
-            rows[1 + row], room[row] = goals[lead] - goals[goal], self.gaps[goal] - self.gaps[lead]
+        active = self.last.multipliers.nonzero()[0].tolist()
+        if not active and largest(constraints) > 0:
+            active = [constraints.argmax()]
+        weights, gaps = self.weights.tolist(), self.gaps.tolist()
+        tied = [goal for goal in self.others if weights[goal] or not weights[lead]]
+        gradient, jacobian = goals[lead], self.jacobian
+        rows = np.array(
+            [
+                gradient,
+                *[gradient - goals[goal] for goal in tied],
+                *[jacobian[row] for row in active],
+            ]
+        )
+        room = np.array(
+            [gaps[goal] - gaps[lead] for goal in tied] + [-constraints.item(row) for row in active]
+        )
         solved = solve_on_rows(self.curvature, rows, room)
         if solved is None:
             return None
         step, taken = solved
         if some(step > self.upper) or some(step < self.lower):
             return None
-        reached = self.gaps + goals.dot(step)
-        gain = smallest(reached)
-        if largest(constraints + self.jacobian @ step) > _EXACT or reached[lead] > gain + _EXACT:
+        reached = (self.gaps + goals.dot(step)).tolist()
+        gain, shares = min(reached), taken.tolist()
+        if largest(constraints + jacobian.dot(step)) > _EXACT or reached[lead] > gain + _EXACT:
             return None
-        goal_weights = np.zeros(len(goals))
-        for row, goal in enumerate(tied):
-            goal_weights[goal] = taken[row]
-        goal_weights[lead] = rest = 1.0 - sum(taken[: len(tied)].tolist())
+        goal_weights, multipliers = np.zeros(len(goals)), np.zeros(len(constraints))
+        goal_weights[lead] = rest = 1.0 - sum(shares[: len(tied)])
         if rest <= 0:
             return None
-        multipliers = np.zeros(len(constraints))
-        multipliers[active] = taken = taken[len(tied) :]
+        for goal, share in zip(tied, shares, strict=False):
+            goal_weights[goal] = share
+        shares = shares[len(tied) :]
+        for row, share in zip(active, shares, strict=True):
+            multipliers[row] = share
         duals = Duals(goal_weights.dot(self.aim.weights), multipliers)
-        penalty = _MARGIN * largest(taken)
+        penalty = _MARGIN * max(shares, default=0.0)
         return Direction(step, duals, goal_weights, self.pinned, gain, 0.0, penalty, False, self)
 
     def _choose_rows(self) -> None:

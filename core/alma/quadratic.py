@@ -81,8 +81,9 @@ def solve_on_rows(curvature: Curvature, rows: Floats, room: Floats) -> tuple[Flo
     factor, multipliers, failed = dposv(products[:, 1:], products[:, 0] - room)
     if failed or not smallest(multipliers) > 0:
         return None
-    if len(room) > 1 and smallest(factor.diagonal() ** 2 / products.diagonal(1)) < _APART:
-        return None
+    for row in range(1, len(room)):
+        if factor.item(row, row) ** 2 < _APART * products.item(row, row + 1):
+            return None
     return solved[:, 0] - solved[:, 1:].dot(multipliers), multipliers
 
 

@@ -77,12 +77,12 @@ class Aggregators:
         self.total_kw = float(size.sum()) or 1.0
         self.size_kw = np.maximum(size, 0.1 * self.total_kw / count)
         self.curved = rules.utility == "log"
-        self._rows = np.arange(count)
+        self.rows = np.arange(count)
         self._tabulate(_PRICE_REACH * (rules.retail_price + abs(wholesale_price)))
 
     def _breakpoints(self) -> tuple[Floats, Ints]:
         """Each aggregator's breakpoints from the dearest: price, then what each adds."""
-        utility, count = self.utility, len(self._rows)
+        utility, count = self.utility, len(self.rows)
         buying = (utility.linear + utility.hyperbolic).nonzero()[0]
         owners = self.households.aggregator[buying]
         with_pv = self.pv_kw.nonzero()[0]
@@ -109,7 +109,7 @@ class Aggregators:
         width = int(counts.max())
         starts = counts.cumsum() - counts
         cell = np.empty(len(order), int)
-        cell[order] = fresh.cumsum() - 1 + (self._rows * width - starts)[ranked_owner]
+        cell[order] = fresh.cumsum() - 1 + (self.rows * width - starts)[ranked_owner]
 
         cells = count * width
         table = np.zeros((5, cells))
@@ -175,12 +175,12 @@ class Aggregators:
 
         lower[:, 0], lower[:, 1:], upper[:, :-1] = -vanishing * reach, uptake[:, 1:], uptake[:, 1:]
         self.last = counts
-        end = (self._rows, counts)
+        end = (self.rows, counts)
         upper[end] = np.where(shape[2][end] > 0, np.inf, uptake[end] + vanishing * reach)
         unused = np.arange(width + 1) > counts[:, None]
         lower[unused], anchor[unused] = np.inf, -np.inf
         self._table = table.reshape(11, -1)
-        self._offsets = self._rows * (width + 1)
+        self._offsets = self.rows * (width + 1)
         self.edges, self._edge_prices = lower.copy(), anchor
         """Where each piece starts: in uptake, and in price."""
         self.ends = upper[end]

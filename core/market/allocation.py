@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from core.arrays import Floats
+from core.arrays import Floats, some
 from core.errors import PowerFlowError
 from core.grid import PowerFlow
 from core.market.aggregators import Answers
@@ -27,7 +27,7 @@ def allocation_at(
     curtailed_kw = aggregators.pv_kw * (1.0 - pv_share(dlmp))
     power_kw = consumption_kw + curtailed_kw - aggregators.pv_kw
     value = answers.value
-    if not pieces.responsive.all():
+    if some(pieces.responsive) < len(dlmp):
         value = np.where(pieces.responsive, value, pieces.value)
         try:
             flow = flow and market.grid.flow(power_kw, market.reactive_kvar, flow)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from core.arrays import Floats, largest
+from core.arrays import Floats, largest, some
 from core.grid import Grid
 from core.market.allocation import allocation_at, household_powers
 from core.market.auction import market_for
@@ -169,7 +169,7 @@ def _priced(
     """
     answers = reached.point.answers
     pieces, dlmp = answers.pieces, answers.price
-    ranged = not pieces.responsive.all()
+    ranged = some(pieces.responsive) < len(dlmp)
     wanted = reached.status == "optimal" and (split or ranged)
     components = price_components(reached) if wanted else None
     if ranged:

@@ -78,7 +78,7 @@ class Shares:
         self, vector: Floats, paid: Floats, slope: Floats, count: int, damping: float
     ) -> None:
         self.vector, self.paid, self.slope = vector, paid, slope
-        self.total = float(vector.sum())
+        self.total: float = sum(vector.tolist())
         self.squares = float(vector.dot(vector)) + damping
         self.index = self.total**2 / (count * self.squares)
 

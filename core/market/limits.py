@@ -65,7 +65,7 @@ def list_limits(
 
 
 def worst_breach(market: Market, flow: PowerFlow) -> float:
-    return float(np.max(market.network_rows(flow)))
+    return largest(market.network_rows(flow))
 
 
 def _describe(

@@ -1,14 +1,13 @@
 """The climbs that lead to the efficient point, and from it to the point that a policy picks."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 
 from core.alma.problem import FEASIBLE, Aim, Duals
 from core.alma.solver import Outcome, climb
-from core.arrays import Floats
+from core.arrays import Floats, some
 from core.market.fairness import FairnessIndex
 from core.market.problem import LEAST_WELFARE_WEIGHT, Market, MarketPoint, Row, Stage
 from core.market.starts import standing_point
@@ -183,7 +182,7 @@ class Climber:
         pieces, slope = point.answers.pieces, point.answers.slope
         near = 5 * _TOLERANCE * self.market.rules.retail_price
         close = ((pieces.lower - point.position) * slope < near) & (slope < 0) & (pieces.index > 0)
-        if point.stage.budget or point.stage.fairness or not close.any():
+        if point.stage.budget or point.stage.fairness or not some(close):
             return stage.adopt(point)
         self.rounds += 1
         return stage.at(np.where(close, pieces.uptake, point.uptake), point) or stage.adopt(point)
@@ -207,4 +206,4 @@ class Climber:
             watch=self.watch,
         )
         self.rounds += reached.rounds
-        return replace(reached, rounds=self.rounds)
+        return reached

@@ -6,13 +6,12 @@ limits, the current limits, and then the rows of `Row`.
 """
 
 import math
-from enum import IntEnum
 
 import numpy as np
 from scipy.linalg.blas import dger
 
 from core.alma.problem import Curvature, Jacobian
-from core.arrays import Floats, Ints, some, sums
+from core.arrays import Complexes, Floats, Ints, largest, some, sums
 from core.errors import PowerFlowError
 from core.grid import Grid, PowerFlow
 from core.market.aggregators import Aggregators, Answers, Pieces
@@ -28,9 +27,10 @@ LEAST_WELFARE_WEIGHT = 1e-5
 # A climb may change the vector behind the index by only this share in a round.
 _LONGEST_FAIR_STEP = 0.8
 _STALE = 0.15
+_UNMOVED = 1e-7
 
 
-class Row(IntEnum):
+class Row:
     """The last constraints, counted from the end."""
 
     IMPORT = -6
@@ -129,10 +129,12 @@ class Stage:
             if shares is None:
                 return None
         try:
-            flow = market.grid.flow(power_kw, market.reactive_kvar, near.flow if near else None)
+            guess = near.physics.voltage_at(power_kw) if near else None
+            flow = market.grid.flow_from(guess, power_kw, market.reactive_kvar)
         except PowerFlowError:
             return None
-        return MarketPoint(self, beyond, power_kw, answers, shares, _Physics(market, flow))
+        physics = _Physics(market, power_kw, flow, near.physics if near else None)
+        return MarketPoint(self, beyond, power_kw, answers, shares, physics)
 
     def adopt(self, point: "MarketPoint", directions: Ints | None = None) -> "MarketPoint":
         """A point that another stage reached, or the same point from other sides of its kinks."""
@@ -160,12 +162,28 @@ class Stage:
 class _Physics:
     """A power flow and what follows from it alone, shared by all views of one position."""
 
-    __slots__ = ("_market", "_sensitivities", "flow", "rows")
+    __slots__ = ("_market", "_power_kw", "_sensitivities", "_taken_at", "flow", "rows")
 
-    def __init__(self, market: Market, flow: PowerFlow) -> None:
-        self._market, self.flow = market, flow
+    def __init__(
+        self, market: Market, power_kw: Floats, flow: PowerFlow, near: "_Physics | None"
+    ) -> None:
+        self._market, self._power_kw, self.flow = market, power_kw, flow
         self.rows = market.network_rows(flow)
         self._sensitivities: DenseSensitivities | SparseSensitivities | None = None
+        self._taken_at: Floats = power_kw
+        if near is not None:
+            # A climb's last step changes the sensitivities by far less than the tolerance. Those of
+            # a limited current are the exception, as it may be tiny beside all the power.
+            moved = power_kw - near._taken_at
+            unmoved = moved.dot(moved) * len(moved) < (_UNMOVED * market.power_unit) ** 2
+            if unmoved and largest(self.rows[2 * market.grid.voltage_count : Row.IMPORT]) < -1e-3:
+                self._sensitivities, self._taken_at = near._sensitivities, near._taken_at
+
+    def voltage_at(self, power_kw: Floats) -> Complexes:
+        """A guess of the terminal voltages, from which a power flow settles sooner."""
+        if isinstance(self._sensitivities, DenseSensitivities):
+            return self.flow.terminal_voltage - self._sensitivities.fall(power_kw - self._power_kw)
+        return self.flow.terminal_voltage
 
     @property
     def sensitivities(self) -> DenseSensitivities | SparseSensitivities:
@@ -190,7 +208,7 @@ class MarketPoint:
         self.stage, self.position, self.power_kw = stage, beyond, power_kw
         self.answers, self.shares, self.physics, self.flow = answers, shares, physics, flow
         self.lower, self.upper = stage.walls.around(answers.pieces)
-        self.welfare = float(answers.value.sum()) - market.wholesale_price * flow.import_kw
+        self.welfare = sum(answers.value.tolist()) - market.wholesale_price * flow.import_kw
         self.index = shares.index if shares else 0.0
         self.objectives = np.array([self.welfare / market.money_unit, self.index])
         self.constraints = physics.rows.copy()
@@ -222,8 +240,8 @@ class MarketPoint:
         return self.stage.adopt(self, directions)
 
     def welfare_weight(self, weights: Floats, multipliers: Floats) -> float:
-        weight = weights[0] + multipliers[Row.WELFARE]
-        return float(max(weight, LEAST_WELFARE_WEIGHT * weights[1]))
+        welfare, fairness = weights.tolist()
+        return float(max(welfare + multipliers.item(Row.WELFARE), LEAST_WELFARE_WEIGHT * fairness))
 
     def gradient_unit(self, weights: Floats, multipliers: Floats) -> float:
         """This makes the residual the gap between a price and its components, in retail prices."""
@@ -233,7 +251,7 @@ class MarketPoint:
         if self._derivatives is None:
             stage, market, answers = self.stage, self.stage.market, self.answers
             sensitivities = self.physics.sensitivities
-            gradients, own = np.zeros((2, 2, len(self.position)))
+            gradients, own = np.zeros((2, len(self.position))), np.zeros((2, len(self.position)))
             margin = answers.price - market.wholesale_price * sensitivities.import_gradient
             gradients[0] = margin / market.money_unit
             if stage.fairness is not None and self.shares is not None:
@@ -256,7 +274,7 @@ class MarketPoint:
         self.derivatives()
         market, answers = self.stage.market, self.answers
         welfare = self.welfare_weight(weights, multipliers) / market.money_unit
-        budget = float(multipliers[Row.BUDGET]) / market.money_unit
+        budget = multipliers.item(Row.BUDGET) / market.money_unit
         by_quantity = market.quantity_weights(multipliers)
         by_quantity[-1] += (welfare + budget) * market.wholesale_price
         curvature = self.stage.network_curvature(self.physics, by_quantity)
@@ -267,10 +285,10 @@ class MarketPoint:
             curvature.diagonal += welfare * least
         if budget and answers.bend is not None:
             curvature.diagonal -= budget * self.power_kw * answers.bend
-        if self._fairness is not None and weights[1]:
+        if self._fairness is not None and (weight := weights.item(1)):
             diagonal, vector, multiple = self._fairness.curvature()
-            curvature.diagonal += weights[1] * diagonal
-            _add_square(curvature, vector, weights[1] * multiple)
+            curvature.diagonal += weight * diagonal
+            _add_square(curvature, vector, weight * multiple)
         return curvature
 
 

@@ -17,7 +17,7 @@ class Walls:
 
         A step may then run on into the PV back-off, where it can only fall short.
         """
-        self._aggregators = aggregators
+        self._aggregators, self._smooth = aggregators, smooth
         self._stops = (aggregators.sheer if smooth else aggregators.sharp).copy()
         self._heading = np.zeros(len(self._stops), int)
         self._known: tuple[Pieces, Floats, Floats] | None = None
@@ -34,14 +34,17 @@ class Walls:
             aggregators = self._aggregators
             edges = aggregators.edges
             behind = np.arange(edges.shape[1]) <= pieces.index[:, None]
-            backing_off = (pieces.price <= 0) & (pieces.price > -BACK_OFF_PRICE)
-            stops = self._stops | (aggregators.sharp & backing_off[:, None])
-            lower = np.where(stops & behind, edges, -np.inf).max(axis=1)
-            upper = np.where(stops > behind, edges, np.inf).min(axis=1)
-            lower, upper = (
-                lower - pieces.uptake,
-                np.minimum(upper, aggregators.ends) - pieces.uptake,
-            )
+            stops = self._stops
+            if self._smooth:
+                backing_off = (pieces.price <= 0) & (pieces.price > -BACK_OFF_PRICE)
+                stops = stops | (aggregators.sharp & backing_off[:, None])
+            # A row's first edge is always a stop, and always behind.
+            last_behind = (stops & behind)[:, ::-1].argmax(axis=1)
+            lower = edges[aggregators.rows, -1 - last_behind] - pieces.uptake
+            ahead = stops > behind
+            first_ahead = ahead.argmax(axis=1)
+            upper = np.where(first_ahead, edges[aggregators.rows, first_ahead], np.inf)
+            upper = np.minimum(upper, aggregators.ends) - pieces.uptake
             if aggregators.stepped:
                 jumping = pieces.slope == 0
                 lower = np.where(jumping, pieces.lower, lower)
