@@ -11,6 +11,7 @@ import typer
 
 from core.errors import FairfeederError, InputError
 from fairfeeder import commands, terminal
+from flows.wording import count
 
 _ORDER = (
     *("demo", "init", "check", "day_ahead", "real_time", "settle", "serve"),
@@ -64,8 +65,7 @@ def main(arguments: list[str] | None = None) -> None:
         with terminal.logging_to_stderr():
             build_app()(arguments, prog_name="fairfeeder")
     except InputError as error:
-        count = len(error.problems)
-        terminal.complain(f"{count} problem{'' if count == 1 else 's'} in the input:")
+        terminal.complain(f"{count(len(error.problems), 'problem')} in the input:")
         for problem in error.problems:
             terminal.complain(f"  {problem}")
         sys.exit(2)
