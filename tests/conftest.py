@@ -10,6 +10,8 @@ import pytest
 
 import flows  # noqa: F401  Turns Prefect's telemetry off before any test imports it.
 
+# The suite runs on several processes, whose BLAS threads would only compete.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Tests must not see, or write to, the Prefect set-up of whoever runs them.
 for name in [name for name in os.environ if name.startswith("PREFECT_")]:
     if "TELEMETRY" not in name and "ANALYTICS" not in name:
@@ -63,7 +65,8 @@ def prefect_api_url():
         "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "2",
         "PREFECT_SERVER_SERVICES_SCHEDULER_RECENT_DEPLOYMENTS_LOOP_SECONDS": "1",
         "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "0.5",
-        "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "0.5",
+        # Prefect rounds this one down to whole seconds, and spins at 0.
+        "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
         # The server fetches metadata for work pools; a proxy on a closed port keeps it home.
         "HTTPS_PROXY": f"http://127.0.0.1:{_closed_port()}",
     }

@@ -72,7 +72,7 @@ class Model:
         goals, lead, constraints = self.goal_gradients, self.lead, self.constraints
         active = self.last.multipliers.nonzero()[0].tolist()
         if not active and largest(constraints) > 0:
-            active = [constraints.argmax()]
+            active = [int(constraints.argmax())]
         weights, gaps = self.weights.tolist(), self.gaps.tolist()
         tied = [goal for goal in self.others if weights[goal] or not weights[lead]]
         gradient, jacobian = goals[lead], self.jacobian

@@ -3,10 +3,10 @@
 import logging
 import math
 import shutil
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from datetime import UTC, date, datetime
+from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 
@@ -19,7 +19,7 @@ from flows.backtest.chunk import Chunk
 from flows.backtest.dispatch import PlainTasks, Tasks, dispatch, require_dask
 from flows.backtest.inputs import InputReader
 from flows.backtest.progress import progress
-from flows.backtest.request import Request, make_request
+from flows.backtest.request import Request
 from flows.backtest.summary import remarks, summarise_backtest
 from flows.backtest.totals import SUMMED, combine, scores_table
 from flows.market import Market, open_market, store_problems
@@ -44,17 +44,6 @@ _KEPT_WHOLE = ("outcomes", "days")
 _OPERATION: tuple[Kind, ...] = ("day-ahead", "real-time", "settlement")
 
 logger = logging.getLogger("fairfeeder")
-
-
-def run_backtest(
-    site: Site,
-    first_day: date | str,
-    last_day: date | str,
-    policies: Sequence[str] = (),
-    *,
-    stored: bool = False,
-) -> JobResult:
-    return carry_out(site, make_request(site, first_day, last_day, policies, stored))
 
 
 def carry_out(site: Site, request: Request, tasks: Tasks | None = None) -> JobResult:

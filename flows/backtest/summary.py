@@ -8,6 +8,7 @@ from typing import Any
 from flows.market import Market
 from flows.summary import Summary
 from flows.text import plain_markdown, printable
+from flows.wording import count
 from storage.store import StoredRun
 
 _SHOWN = 5
@@ -109,7 +110,7 @@ def summarise_backtest(run: StoredRun) -> Summary:
     hours, tight = (_number(unhindered[name], ",g") for name in ("hours", "tight_hours"))
     scored = "simulated readings" if details["stage"] == "real-time" else "the forecasts"
     rows = [
-        ("Replayed", f"{_days(details['days'])}, {hours} hours, scored on {scored}."),
+        ("Replayed", f"{count(details['days'], 'day')}, {hours} hours, scored on {scored}."),
         ("Tight", f"With no market a limit is broken in {tight} hours."),
     ]
     policy = details["policies"][1]
@@ -132,10 +133,6 @@ def _element(row: Row, money: str) -> str:
     return f"{text}; {step:g} {row['unit']} more room is worth {worth} {money}."
 
 
-def _days(count: int) -> str:
-    return f"{count:,} day{'' if count == 1 else 's'}"
-
-
 def remarks(
     market: Market, days: Sequence[Row], in_advance: Sequence[str], changed: Sequence[str]
 ) -> tuple[str, ...]:
@@ -143,7 +140,8 @@ def remarks(
     settings, found = market.site.settings, list(market.roster.warnings)
     skipped = [day for day in days if not day["replayed"]]
     if skipped:
-        found.append(f"Skipped for bad data, and left out of every figure: {_days(len(skipped))}.")
+        left_out = count(len(skipped), "day")
+        found.append(f"Skipped for bad data, and left out of every figure: {left_out}.")
     for day in skipped[:_SHOWN]:
         problem = textwrap.shorten(day["problem"], 600, placeholder=" ...")
         found.append(f"{day['day']} was skipped. {problem}")
@@ -167,7 +165,8 @@ def remarks(
         )
     if recalled := [day for day in days if day["stored_runs"]]:
         found.append(
-            f"Inputs come from earlier runs on {_days(len(recalled))}, first {recalled[0]['day']}."
+            f"Inputs come from earlier runs on {count(len(recalled), 'day')}, "
+            f"first {recalled[0]['day']}."
         )
     if changed:
         found.append(
@@ -178,7 +177,7 @@ def remarks(
     if warned:
         first = warned[0]["warnings"].splitlines()[0]
         found.append(
-            f"The inputs have warnings on {_days(len(warned))}. {warned[0]['day']}: {first}"
+            f"The inputs have warnings on {count(len(warned), 'day')}. {warned[0]['day']}: {first}"
         )
     if len(warned) > 1 or len(skipped) > _SHOWN:
         found.append("`fairfeeder export SITE days` lists every day's problems and warnings.")
