@@ -1,7 +1,6 @@
 """pandera's verdict on a run's tables: each by itself, then each against the others."""
 
 import math
-import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -98,13 +97,7 @@ def _spec_of(name: str, frame: pd.DataFrame) -> TableSpec:
 @cache
 def _pandera() -> ModuleType:
     """pandera takes half a second to import, which commands that only read should not pay."""
-    # Importing it sets this for Spark's sake, and pyarrow would then take local times for UTC.
-    setting = "PYARROW_IGNORE_TIMEZONE"
-    was_set = setting in os.environ
-    module = import_module("pandera.pandas")
-    if not was_set:
-        os.environ.pop(setting, None)
-    return module
+    return import_module("pandera.pandas")
 
 
 @cache
