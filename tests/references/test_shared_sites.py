@@ -134,7 +134,8 @@ def test_ipopt_reaches_the_same_efficient_and_balanced_points(site):
     )
     if site == "measured-37":
         hours.append((ON_A_KINK, *cleared(site)[ON_A_KINK]))
-    peer, efficient, chosen = Peer(hours[0][1].grid), {}, {}
+    # At a looser tolerance IPOPT stops 1e-4 inside a budget that barely binds.
+    peer, efficient, chosen = Peer(hours[0][1].grid, tolerance=1e-11), {}, {}
     for moment, case, clearing in hours:
         interval = interval_of(case)
         clip = interval.curves.within_range
