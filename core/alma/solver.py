@@ -60,7 +60,7 @@ class _Climb(Generic[PointT]):
     def __init__(
         self, start: PointT, aim: Aim, duals: Duals, tolerance: float, gap_tolerance: float
     ) -> None:
-        self.point, self.aim = start, aim
+        self.start, self.point, self.aim = start, start, aim
         self.tolerance, self.gap_tolerance = tolerance, gap_tolerance
         self.finder = DirectionFinder(aim, duals, len(start.position))
         self.stepper: Stepper[PointT] = Stepper(aim, self.finder)
@@ -155,7 +155,10 @@ class _Climb(Generic[PointT]):
         )
 
     def _stuck_outside(self, direction: Direction) -> bool:
-        if self.stepper.refusals >= _MAX_REFUSALS:
+        if (
+            self.stepper.refusals >= _MAX_REFUSALS
+            and violation(self.start.constraints) > _CLEARLY_BROKEN
+        ):
             # The constraints could only be met beyond the edge of the problem's domain.
             return violation(self.point.constraints) > _CLEARLY_BROKEN
         if not direction.elastic or direction.penalty < self.finder.max_penalty:

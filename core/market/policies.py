@@ -181,11 +181,15 @@ class Climber:
         point = reached.point
         pieces, slope = point.answers.pieces, point.answers.slope
         near = 5 * _TOLERANCE * self.market.rules.retail_price
-        close = ((pieces.lower - point.position) * slope < near) & (slope < 0) & (pieces.index > 0)
-        if point.stage.budget or point.stage.fairness or not some(close):
+        aggregators, sloped = self.market.aggregators, slope < 0
+        behind = ((pieces.lower - point.position) * slope < near) & sloped & (pieces.index > 0)
+        ahead = ((point.position - pieces.upper) * slope < near) & sloped
+        ahead &= pieces.index < aggregators.last
+        if point.stage.budget or point.stage.fairness or not some(behind | ahead):
             return stage.adopt(point)
         self.rounds += 1
-        return stage.at(np.where(close, pieces.uptake, point.uptake), point) or stage.adopt(point)
+        edges = aggregators.edges[aggregators.rows, pieces.index + ahead]
+        return stage.at(np.where(behind | ahead, edges, point.uptake), point) or stage.adopt(point)
 
     def _climb(
         self,

@@ -81,6 +81,7 @@ def test_random_markets_end_optimal_or_infeasible(kind):
         pytest.param(2862, {}, id="a narrow valley"),
         pytest.param(4383, {}, id="an idle leaf beyond a voltage limit"),
         pytest.param(7069, {}, id="no step along the first direction helps"),
+        pytest.param(10168, {}, id="many fair steps in a row are too long"),
         pytest.param(336, {"mode": "contracted"}, id="shed leaves on a kink"),
         pytest.param(43, {"utility": "log"}, id="log demand at a negative price"),
         pytest.param(
@@ -117,7 +118,8 @@ def shuffled(homes, seed):
     "kind", [k for k in KINDS if "common-ascent" not in k.values()], ids=by_name
 )
 def test_prices_depend_on_neither_the_start_nor_the_order_of_households(kind):
-    for seed in range(25 if kind else 150):
+    # At a wholesale price of 0, seed 11915 starts every aggregator on a kink.
+    for seed in range(25) if kind else [*range(150), 11915]:
         case = random_case(seed, **kind)
         cold = clear_interval(*case.arguments)
         if cold.status != "optimal":
