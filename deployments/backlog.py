@@ -14,8 +14,9 @@ from storage.store import StoredRun
 
 SCHEDULED = "scheduled"
 """The request under which a day's plan is stored, so that it is stored once."""
+CLOCK_SKEW = timedelta(minutes=1)
+"""How far this machine's clock may be behind that of Prefect's server."""
 _DAY = timedelta(days=1)
-_CLOCK_SKEW = timedelta(minutes=1)
 
 
 def is_stale(site: Site, at: datetime, now: datetime) -> bool:
@@ -29,7 +30,7 @@ def interval_start(site: Site, moment: datetime) -> datetime:
 
 def plan_request(site: Site, day: date, now: datetime) -> str | None:
     """None before gate closure: a run started by hand then must not displace the scheduled one."""
-    return SCHEDULED if now + _CLOCK_SKEW >= site.gate_closure(day) else None
+    return SCHEDULED if now + CLOCK_SKEW >= site.gate_closure(day) else None
 
 
 def final_plan(site: Site, day: date, now: datetime) -> StoredRun | None:
@@ -78,12 +79,12 @@ def days_past_settlement(site: Site, now: datetime, head_start: timedelta) -> li
 
 def reason_not_to_settle(site: Site, day: date, now: datetime) -> str | None:
     end = site.period(day).end
-    if now + _CLOCK_SKEW < end:
+    if now + CLOCK_SKEW < end:
         return f"{day} is not over."
     if day_ahead_in_force(site.store, day) is None:
         return f"{day} has no plan, so there is nothing to settle."
     bills = settlement_in_force(site.store, day)
-    if bills is None or bills.record.as_of + _CLOCK_SKEW < end:
+    if bills is None or bills.record.as_of + CLOCK_SKEW < end:
         return None
     if _readings_have_arrived(site, bills, now):
         return None

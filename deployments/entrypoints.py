@@ -3,6 +3,7 @@
 Each reads the site file afresh and asks the store whether its work is still to be done.
 """
 
+import time
 from collections.abc import Callable
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
@@ -34,6 +35,18 @@ _HOUR = 3600
 
 def _site(parameters: dict[str, Any]) -> Site:
     return load_site(parameters["site"], parameters.get("overrides") or ())
+
+
+def _wait_until_due() -> datetime:
+    """The time, once this run's scheduled start has come.
+
+    Prefect rounds its wait to whole seconds, and goes by its server's clock. A run that began
+    early would decide without the readings of the interval that is about to end.
+    """
+    due = flow_run.scheduled_start_time
+    while timedelta(0) < (early := due - (now := datetime.now(UTC))) <= backlog.CLOCK_SKEW:
+        time.sleep(early.total_seconds())
+    return now
 
 
 def _scheduled_day(site: Site, days_on: int) -> date:
@@ -96,7 +109,7 @@ def day_ahead(
         overrides: Site keys, each as key=value.
         wait: Whether to wait ten minutes for a source that is late.
     """
-    opened, now = load_site(site, overrides or ()), datetime.now(UTC)
+    now, opened = _wait_until_due(), load_site(site, overrides or ())
     day = day or _scheduled_day(opened, 1)
     if plan := backlog.final_plan(opened, day, now):
         return _skipped(f"{day} is already planned, by run {plan.record.id}.")
@@ -108,9 +121,9 @@ def day_ahead(
 @flow(name="monitor", **_options())
 def monitor(site: str, overrides: list[str] | None = None) -> State:
     """Check the plan against the meters, and emit an event if it needs amending."""
-    opened = load_site(site, overrides or ())
+    now, opened = _wait_until_due(), load_site(site, overrides or ())
     at = parse_moment(opened, flow_run.scheduled_start_time).replace(microsecond=0)
-    if backlog.is_stale(opened, at, datetime.now(UTC)):
+    if backlog.is_stale(opened, at, now):
         return _skipped("Its time has passed.")
     triggers, summary = check_only(opened, at, AsTasks())
     for warning in summary.warnings:
@@ -147,10 +160,10 @@ def real_time(site: str, at: datetime | None = None, overrides: list[str] | None
 @flow(name="settlement", **_options(days_on=-1))
 def settlement(site: str, day: date | None = None, overrides: list[str] | None = None) -> State:
     """Bill the day before the run's scheduled start, unless there is nothing new to bill."""
-    opened = load_site(site, overrides or ())
+    now, opened = _wait_until_due(), load_site(site, overrides or ())
     day = day or _scheduled_day(opened, -1)
     request = backlog.settlement_request(opened, day)
-    if reason := backlog.reason_not_to_settle(opened, day, datetime.now(UTC)):
+    if reason := backlog.reason_not_to_settle(opened, day, now):
         return _skipped(reason)
     result = settle_day(opened, day, request=request, step=AsTasks())
     state = _stored(opened, "settlement", result)
@@ -169,7 +182,7 @@ def catch_up(site: str, overrides: list[str] | None = None, head_start_minutes: 
         overrides: Site keys, each as key=value.
         head_start_minutes: How long after its time a job is left to its own schedule.
     """
-    opened, now = load_site(site, overrides or ()), datetime.now(UTC)
+    now, opened = _wait_until_due(), load_site(site, overrides or ())
     if now - flow_run.scheduled_start_time > timedelta(hours=1):
         return _skipped("Its time has passed.")
     head_start = timedelta(minutes=head_start_minutes)

@@ -1,10 +1,11 @@
 """The unattended flows, run in this process against a real server."""
 
 from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 from prefect.flow_engine import run_flow
-from prefect.states import Scheduled
+from prefect.states import Pending, Scheduled
 
 from deployments import backlog, entrypoints
 from flows import inputs
@@ -15,10 +16,13 @@ from tests.deployments.live import ONE_DAY
 
 @pytest.fixture
 def start(live, client):
-    def start(flow, scheduled=None, **parameters):
+    def start(flow, scheduled=None, early=False, **parameters):
         parameters["site"] = str(live)
         state = Scheduled(scheduled_time=scheduled or datetime.now(UTC))
         run = client.create_flow_run(flow, parameters=parameters, state=state)
+        if early:
+            client.set_flow_run_state(run.id, Pending(), force=True)
+            run = client.read_flow_run(run.id)
         run_flow(flow, flow_run=run, parameters=parameters, return_type="state")
         return client.read_flow_run(run.id)
 
@@ -36,6 +40,28 @@ def test_late_runs_do_their_own_day_once(live, start, webhook):
         assert first.name == f"{live.name} {day}"
         assert live.days(flow.name) == [-3]
     assert webhook.posts == []
+
+
+@pytest.mark.parametrize("name", ["day_ahead", "monitor", "settlement", "catch_up"])
+def test_a_run_that_prefect_starts_early_waits_for_its_time(live, start, monkeypatch, name):
+    waited = []
+
+    class Clock(datetime):
+        @classmethod
+        def now(cls, zone):
+            return due - timedelta(seconds=30 - sum(waited))
+
+    due = datetime.now(UTC) + timedelta(seconds=30)
+    monkeypatch.setattr(entrypoints, "datetime", Clock)
+    monkeypatch.setattr(entrypoints, "time", SimpleNamespace(sleep=waited.append))
+    assert start(getattr(entrypoints, name), due, early=True).state.is_completed()
+    assert waited == [30]
+
+
+def test_a_run_brought_forward_by_hand_does_not_wait_or_take_the_gates_place(live, start):
+    start(entrypoints.day_ahead, live.site.gate_closure(live.day + ONE_DAY), early=True)
+    (plan,) = live.records("day-ahead")
+    assert (plan.day, plan.request) == (live.day + ONE_DAY, None)
 
 
 def test_stale_runs_change_nothing(live, start, webhook):
