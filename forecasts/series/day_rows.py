@@ -37,7 +37,8 @@ def stack_days(table: Table, households: tuple[str, ...]) -> Table | None:
         if _are_households(table, run, households):
             return None
         hours = round(len(numbers) / 24)
-        heading = "period" if hours > 1 else "hour ending" if numbers[0] else "hour"
+        hourly = "hour ending" if numbers[0] else "hour"
+        heading = {1: hourly, 2: "half hour", 4: "quarter hour"}.get(hours, "period")
         labels = [match[1] + match[2] for match in matches]
         optional = max(len(labels) - 23 * hours, 0)
 

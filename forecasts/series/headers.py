@@ -45,6 +45,22 @@ DATE_PARTS = {
 NOT_A_COUNT = _vocabulary("kw kwh w wh watt length duration minutes per read reading energy").union(
     *QUANTITY.values()
 )
+_SAID = {
+    "export": re.compile(
+        r"\bexport|feed.?in|einspeis|teruglever|inje[ck]t|immess|immissi|vertid|excedent|surplus"
+        r"|inmatning|\b2\.(?:8|29)\.\d|\ba-(?!\w)"
+    ),
+    "pv": re.compile(
+        r"\bpv\b|solar|generat(?:ion|ed)|generaci|produ(?:[ck]ti|zi|cci|ced|ksj)|erzeug|yield|opwek"
+        r"|\b(?:tages)?ertrag"
+    ),
+    "demand": re.compile(
+        r"demand|\bload\b|consum|consomm|usage|\buse\b|verbrauch|bezug|\blast\b|\bimport|verbruik"
+        r"|afname|f[oö]rbru|soutirage|preliev|\b1\.(?:8|29)\.\d|\ba\+"
+    ),
+    "net flow": re.compile(r"\bnet(?:to)?\b|\bsaldo"),
+}
+CHANNEL = _vocabulary("channel direction flow register type kind quantity obis richtung kanal")
 UNIT = _vocabulary("unit units uom einheit")
 CURRENCY = _vocabulary("currency währung")
 
@@ -52,6 +68,13 @@ CURRENCY = _vocabulary("currency währung")
 def words(header: str) -> frozenset[str]:
     """`IntervalStart`, `interval_start` and `INTERVAL START` have the same words."""
     return frozenset(re.findall(r"[^\W\d_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))))
+
+
+def quantity_in(label: str, wanted: str) -> str | None:
+    """What the label says that the values are: `wanted` if it says so, else any other."""
+    text = " ".join(sorted(words(label))) + " " + fold(label)
+    said = [kind for kind, pattern in _SAID.items() if pattern.search(text)]
+    return wanted if wanted in said else next(iter(said), None)
 
 
 def edge(header: str) -> str | None:

@@ -6,11 +6,12 @@ from pathlib import PurePath
 
 import numpy as np
 
-from core.arrays import Ints
+from core.arrays import Bools, Ints
 from core.errors import InputError, Problem
 from forecasts.series import headers
+from forecasts.series.day_rows import VALUE_COLUMN
 from forecasts.series.time_columns import find_column, sample
-from forecasts.series.units import unit_in, without_unit
+from forecasts.series.units import remark_in, unit_in, without_unit
 from forecasts.series.written import distinct
 from forecasts.settings import SourceSettings
 from forecasts.tables import Table, capped, match_names
@@ -35,6 +36,7 @@ class Layout:
     strangers: list[str] = field(default_factory=list)
     """Names in the table that are not the site's."""
     respelt: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 def select_rows(table: Table, settings: SourceSettings) -> Ints:
@@ -67,23 +69,28 @@ def find_layout(
     def value_column(*others: int) -> Ints:
         candidates = [at for at in free if at not in others]
         if settings.column is not None:
+            if settings.column == VALUE_COLUMN:
+                _refuse_other_channel(table, rows, candidates, quantity)
             return np.array([find_column(table, settings.column, "column")])
         column = _value_column(table, rows, candidates, quantity)
-        _refuse_other_quantity(table, column, quantity)
+        if _is_other(label := f"{table.columns[column]} {table.units[column]}", quantity):
+            raise _other_quantity(table, "header", label, quantity, "Name one with `column`.")
+        _refuse_other_channel(table, rows, [at for at in candidates if at != column], quantity)
         return np.array([column])
 
     if quantity == "price":
         return Layout(value_column(), np.zeros(1, int))
     if settings.household_column is not None:
         by = find_column(table, settings.household_column, "household_column")
-    elif wide := _wide(table, free, households):
-        if settings.column is not None:
-            message = "The table has a column for each household, so `column` cannot apply."
-            raise InputError(Problem(table.name, "header", message, "Remove the key."))
+    elif wide := _wide(table, free, households, settings.column, quantity):
         return wide
     elif (found := _household_column(table, rows, free, households)) is not None:
         by = found
     elif (owner := _owner(table.name, households)) >= 0:
+        suffixes = PurePath(table.name).name[len(households[owner]) :]
+        if settings.column is None and _is_other(suffixes, quantity):
+            fix = "If the file is right, name its values with `column`."
+            raise _other_quantity(table, "", suffixes, quantity, fix)
         return Layout(value_column(), np.array([owner]))
     else:
         message = (
@@ -122,7 +129,8 @@ def _odd_names(
     )
 
 
-def _wide(table: Table, free: list[int], households: tuple[str, ...]) -> Layout | None:
+def _named_columns(table: Table, free: list[int], households: tuple[str, ...]) -> Ints:
+    """The household that each of the columns is named after, or -1."""
     names = [table.columns[at] for at in free]
     targets = np.array(match_names(names, households), int)
     for spell in (without_unit, lambda name: _loose(without_unit(name))):
@@ -132,9 +140,55 @@ def _wide(table: Table, free: list[int], households: tuple[str, ...]) -> Layout 
             found = np.array(match_names([spell(names[at]) for at in unmatched], known))
             # So loose a match never takes a household that has its own column.
             targets[unmatched] = np.where(np.isin(found, targets), -1, found)
+    return targets
+
+
+def _by_remark(
+    table: Table, remarks: list[str], targets: Ints, chosen: str | None, quantity: str
+) -> tuple[Bools, list[str]]:
+    """Which of the households' columns hold the quantity, by remarks as in `H1 (export)`."""
     matched = targets >= 0
-    if not matched.any():
+    kinds = sorted({remark for remark, at in zip(remarks, targets, strict=True) if at >= 0} - {""})
+    if chosen is not None:
+        fitting = [kind for kind in kinds if column_key(kind) == column_key(chosen)]
+        fitting = fitting or [kind for kind in kinds if column_key(chosen) in column_key(kind)]
+        if not fitting:
+            message = "The table has a column for each household, so `column` cannot apply."
+            fix = f"Name one of {listed(kinds)}." if kinds else "Remove the key."
+            raise InputError(Problem(table.name, "header", message, fix))
+        named = matched & np.isin(remarks, fitting)
+        return named | (matched & (np.array(remarks) == "") & ~np.isin(targets, targets[named])), []
+    others = [kind for kind in kinds if _is_other(kind, quantity)]
+    kept = matched & ~np.isin(remarks, others)
+    # Beside an export stands an import, which lacks what the roof supplied.
+    is_metered = [kind for kind in others if headers.quantity_in(kind, quantity) == "export"]
+    unsettled = matched & ~kept & (np.isin(remarks, is_metered) | ~np.isin(targets, targets[kept]))
+    if unsettled.any():
+        fix = f"Set `column` to the remark of the columns to use: {listed(kinds)}."
+        raise _other_quantity(table, "header", remarks[unsettled.argmax()], quantity, fix)
+    unknown = [kind for kind in kinds if headers.quantity_in(kind, quantity) is None]
+    # Remarks that differ from home to home are names or addresses.
+    if not unknown or len(unknown) == kept.sum() > 1:
+        return kept, []
+    return kept, [
+        f"{table.name}: columns marked {listed(unknown)} were read as the {quantity}. "
+        "If that is right, `column` can say so."
+    ]
+
+
+def _wide(
+    table: Table, free: list[int], households: tuple[str, ...], chosen: str | None, quantity: str
+) -> Layout | None:
+    names, targets = [table.columns[at] for at in free], _named_columns(table, free, households)
+    if (targets < 0).all():
         return None
+    remarks = [
+        "" if to < 0 or name == households[to] else remark_in(name)
+        for name, to in zip(names, targets.tolist(), strict=True)
+    ]
+    said = {text: text if headers.quantity_in(text, quantity) else "" for text in set(table.units)}
+    remarks = [remark or said[table.units[at]] for remark, at in zip(remarks, free, strict=True)]
+    matched, warnings = _by_remark(table, remarks, targets, chosen, quantity)
     counts = np.bincount(targets[matched])
     if counts.max() > 1:
         raise InputError(
@@ -150,7 +204,7 @@ def _wide(table: Table, free: list[int], households: tuple[str, ...]) -> Layout 
         )
     strangers, respelt = _odd_names(names, targets, households)
     respelt = [name for name in respelt if unit_in(name) is None]
-    return Layout(np.array(free)[matched], targets[matched], None, strangers, respelt)
+    return Layout(np.array(free)[matched], targets[matched], None, strangers, respelt, warnings)
 
 
 def _loose(name: str) -> str:
@@ -199,12 +253,26 @@ def _is_numeric(cell: str) -> bool:
     return digits > 0 and not cell[0].isalpha()
 
 
-def _refuse_other_quantity(table: Table, column: int, quantity: str) -> None:
-    other = {"demand": "pv", "pv": "demand"}.get(quantity)
-    words = headers.words(table.columns[column])
-    if other and words & headers.QUANTITY[other] and not words & headers.QUANTITY[quantity]:
-        message = f"{quoted(table.columns[column])} sounds like the {other}, not the {quantity}."
-        raise InputError(Problem(table.name, "header", message, "Name one with `column`."))
+def _is_other(label: str, quantity: str) -> bool:
+    return quantity != "price" and headers.quantity_in(label, quantity) not in (None, quantity)
+
+
+def _other_quantity(table: Table, place: str, label: str, quantity: str, fix: str) -> InputError:
+    said = headers.quantity_in(label, quantity)
+    message = f"{quoted(label.strip())} sounds like the {said}, not the {quantity}."
+    return InputError(Problem(table.name, place, message, fix))
+
+
+def _refuse_other_channel(table: Table, rows: Ints, free: list[int], quantity: str) -> None:
+    """A column such as `Direction` may say what the values beside it are."""
+    for at in free:
+        name = table.columns[at]
+        if not headers.words(name) & headers.CHANNEL or headers.words(name) & headers.HOUSEHOLD:
+            continue
+        cells = sample(table, rows, [at], _SAMPLE_ROWS)[at]
+        if cells and all(_is_other(cell, quantity) for cell in set(cells)):
+            fix = f"If it is right, set where = {{ {quoted(name)} = {quoted(cells[0])} }}."
+            raise _other_quantity(table, f"column {quoted(name)}", cells[0], quantity, fix)
 
 
 def _value_column(table: Table, rows: Ints, free: list[int], quantity: str) -> int:

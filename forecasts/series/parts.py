@@ -117,7 +117,7 @@ class TablePart(Part):
             entry, column = divmod(position, len(self.columns))
             cell = int(rows[present[entry]]), int(self.columns[column])
             flag(int(present[entry]), column, partial(self.table.cell_problem, *cell, why))
-        broken = self.table.slipped_rows(rows[present], short_too=True)
+        broken = self.table.slipped_rows(rows[present], self.columns)
         for row in self.unsure_rows.intersection(rows.tolist() if self.unsure_rows else ()):
             broken[row] = self.table.problem(
                 row,

@@ -10,11 +10,13 @@ from forecasts.series import clock
 from forecasts.series.day_rows import VALUE_COLUMN, stack_days
 from forecasts.series.file_unit import find_unit
 from forecasts.series.layout import Layout, find_layout, select_rows
+from forecasts.series.numbered import Numbering
 from forecasts.series.parts import Part, TablePart
 from forecasts.series.stamp_text import has_date
 from forecasts.series.stamps import Stamps, read_stamps
 from forecasts.series.time_columns import find_time_columns
 from forecasts.series.units import Unit, parse_unit
+from forecasts.series.wanted import Wanted
 from forecasts.settings import SourceSettings
 from forecasts.tables import Table, limits, read_table
 from forecasts.tables.names import listed, quoted
@@ -33,18 +35,7 @@ class SeriesFile:
     day_first: bool | None = None
     lone_stamp: int | None = None
     """The file's only stamp, if it has just one and no end. Its length is then a guess."""
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """What to look for in a file."""
-
-    quantity: str
-    households: tuple[str, ...]
-    timezone: str
-    currency: str
-    lone_seconds: int
-    """The length of an interval in a file that has only one."""
+    numbering: Numbering | None = None
 
 
 def read_series(data: bytes, name: str, settings: SourceSettings, wanted: Wanted) -> SeriesFile:
@@ -79,9 +70,11 @@ def read_series(data: bytes, name: str, settings: SourceSettings, wanted: Wanted
     except InputError as error:
         problems += error.problems
     try:
-        stamps = read_stamps(table, rows, series, times, settings, wanted.timezone)
+        stamps = read_stamps(table, rows, series, times, settings, wanted)
     except InputError as error:
-        raise type(error)([*problems, *error.problems]) from None
+        if not problems:
+            raise
+        problems += error.problems
     if problems:
         raise InputError(problems)
     _refuse_values_in_skipped_hour(table, stamps, layout)
@@ -92,7 +85,7 @@ def read_series(data: bytes, name: str, settings: SourceSettings, wanted: Wanted
     if not len(real):
         raise EmptyTableError(Problem(name, "", "The table has only the skipped hour."))
     for group in _by_resolution(stamps.located.seconds, series, real) if is_long else [real]:
-        part = _part(table, stamps, group, layout, unit, wanted.lone_seconds)
+        part = _part(table, stamps, group, layout, unit, wanted.lone_seconds or wanted.site_seconds)
         parts += _spread(part, series[group]) if is_long else [_sorted(part)]
 
     columns = f"time in {listed(table.columns[at] for at in times.telling)}; "
@@ -106,7 +99,7 @@ def read_series(data: bytes, name: str, settings: SourceSettings, wanted: Wanted
         "stamps": "end of the interval" if stamps.at_end else "start of the interval",
         "unit": unit.label + ("" if stated else ", from the file"),
     }
-    notes, warnings = list(table.notes), list(stamps.warnings)
+    notes, warnings = list(table.notes), [*stamps.warnings, *layout.warnings]
     if layout.respelt:
         notes.append(f"{name}: matched {listed(layout.respelt)} to households spelt otherwise.")
     if layout.strangers:
@@ -114,7 +107,9 @@ def read_series(data: bytes, name: str, settings: SourceSettings, wanted: Wanted
     seconds = stamps.located.seconds[real]
     is_lone = seconds.min() == seconds.max() and np.isnan(stamps.length).all()
     lone_stamp = int(seconds[0]) if is_lone else None
-    return SeriesFile(parts, understood, notes, warnings, stamps.day_first, lone_stamp)
+    return SeriesFile(
+        parts, understood, notes, warnings, stamps.day_first, lone_stamp, stamps.numbering
+    )
 
 
 def _refuse_values_in_skipped_hour(table: Table, stamps: Stamps, layout: Layout) -> None:

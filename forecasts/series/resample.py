@@ -10,7 +10,7 @@ from core.arrays import Bools, Floats, Ints
 from core.errors import Problem
 from forecasts.series.clock import occurrence
 from forecasts.series.parts import Part
-from forecasts.timegrid import Period, local_label
+from forecasts.timegrid import MINUTE, Period, local_label
 
 SHOWN_FAULTS = 20
 
@@ -124,6 +124,18 @@ def _lay(
         bad[interval - first, column] = True
         if needed[interval - first]:
             result.add_fault(describe)
+    if part.unit.kind == "energy":
+        for column, rows in _coarser_columns(values, starts, ends):
+            bad[rows, column] = True
+            if needed[rows].any():
+                minutes = (starts[rows[1]] - starts[rows[0]]) / MINUTE
+                message = (
+                    f"These readings come every {minutes:g} minutes, the others more often, "
+                    "so it is not clear what time each covers."
+                )
+                fix = "Put meters with a step of their own in another file."
+                cell = first + int(rows[0]), column
+                result.add_fault(partial(part.problem, *cell, message, fix), len(rows))
     if np.isfinite(floors[0]) and (negative := values < 0).any():
         too_low = values < floors[part.targets]
         rows, columns = np.nonzero(too_low & needed[:, None])
@@ -163,6 +175,17 @@ def _lay(
             cell = first + int(row[at]), int(clash[at].argmax())
             when = local_label(fine[slot[at]], period.timezone)
             result.add_fault(partial(_clash, part, *cell, first + rival, when))
+
+
+def _coarser_columns(values: Floats, starts: Ints, ends: Ints) -> Iterator[tuple[int, Ints]]:
+    """The columns with a reading only in every second, third or further row, and those rows."""
+    present = ~np.isnan(values)
+    alone = ~(present[1:] & present[:-1]).any(axis=0) & (present.sum(axis=0) > 3)
+    for column in np.flatnonzero(alone).tolist():
+        rows = np.flatnonzero(present[:, column])
+        steps = np.diff(starts[rows])
+        if steps.min() == np.median(steps) > ends[rows[0]] - starts[rows[0]]:
+            yield column, rows
 
 
 def _clash(part: Part, interval: int, column: int, rival: int, when: str) -> Problem:

@@ -1,6 +1,6 @@
 """When each row of a table starts and ends."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 
 import numpy as np
@@ -9,14 +9,15 @@ from core.arrays import Bools, Floats, Ints
 from core.errors import InputError, Problem
 from forecasts.series import clock, headers
 from forecasts.series.file_zone import choose_zone, out_of_season, with_own_abbreviations
+from forecasts.series.numbered import Numbering, from_numbers
 from forecasts.series.time_columns import TimeColumns
+from forecasts.series.wanted import Wanted
 from forecasts.series.written import Written, read_written
 from forecasts.settings import SourceSettings
 from forecasts.tables import Table
 from forecasts.tables.names import quoted
 from forecasts.timegrid import DAY, HOUR, MINUTE, wall_clock
 
-_PERIODS_A_DAY = (24, 48, 96, 144, 288)
 _MOST_FOOTNOTES = 20
 _SET_STAMPS = 'Set `stamps` to "end" or "start".'
 
@@ -34,7 +35,8 @@ class Stamps:
     """In seconds, where the table states it."""
     zone: str
     day_first: bool | None
-    warnings: list[str] = field(default_factory=list)
+    numbering: Numbering | None
+    warnings: list[str]
 
 
 def read_stamps(
@@ -43,8 +45,9 @@ def read_stamps(
     series: Ints,
     columns: TimeColumns,
     settings: SourceSettings,
-    site_zone: str,
+    wanted: Wanted,
 ) -> Stamps:
+    site_zone, numbering = wanted.timezone, None
     written = read_written(table, rows, columns, settings.day_first)
     written = with_own_abbreviations(written, settings.timezone or site_zone)
     kept = ~np.isnan(written.wall)
@@ -56,8 +59,8 @@ def read_stamps(
 
     said = headers.edge(heading)
     if columns.numbered:
-        written = _from_numbers(
-            table, rows, series, columns, written, settings.stamps or said, zone
+        written, numbering = from_numbers(
+            table, rows, series, columns, written, settings.stamps or said, zone, wanted, warnings
         )
         at_end = False
     else:
@@ -80,7 +83,9 @@ def read_stamps(
             f"year, set `timezone` to it."
         )
     length = _trusted_lengths(written, walls, zone)
-    return Stamps(rows, kept, located, at_end, length, zone_text, written.day_first, warnings)
+    return Stamps(
+        rows, kept, located, at_end, length, zone_text, written.day_first, numbering, warnings
+    )
 
 
 def _unreadable(table: Table, rows: Ints, kept: Bools, columns: TimeColumns) -> list[str]:
@@ -183,77 +188,3 @@ def _trusted_lengths(written: Written, walls: Floats, zone: tzinfo) -> Floats:
         order = np.argsort(walls - np.nan_to_num(written.offset), kind="stable")
         changes[order[:-1]] |= np.nan_to_num(np.diff(written.offset[order])) != 0
     return np.where(changes, np.nan, length)
-
-
-def _from_numbers(
-    table: Table,
-    rows: Ints,
-    series: Ints,
-    columns: TimeColumns,
-    written: Written,
-    edge: str | None,
-    zone: tzinfo,
-) -> Written:
-    """Starts for hours or periods that are numbered through the day."""
-    assert columns.clock is not None
-    header, numbers = table.columns[columns.clock], written.second
-    lowest, highest = numbers.min(), numbers.max()
-    hourly = bool(headers.words(header) & headers.HOUR) and highest <= 25
-    midnight = clock.candidates(written.day * DAY, zone)[0]
-    is_odd = clock.candidates((written.day + 1) * DAY, zone)[0] - midnight != DAY
-    # One ordinary day must be whole: 22 periods may as well be half hours up to 11:00.
-    slack = 1 / 24 if is_odd.any() or np.ptp(written.day) else 0
-    periods = highest + (lowest == 0)
-    fitting = (n for n in _PERIODS_A_DAY if abs(periods - n) <= n * slack + bool(slack))
-    per_day = 24 if hourly else next(fitting, None)
-    place = f"column {quoted(header)}"
-    if per_day is None:
-        message = f"The periods run to {highest:g}, which does not tell how long one is."
-        raise InputError(Problem(table.name, place, message, "Give whole days, or clock times."))
-    if lowest > 0 and highest < per_day and edge is None and hourly:
-        message = f"The hours run from {lowest:g} to {highest:g}: they may count from 0 or from 1."
-        fix = 'Set `stamps` to "start" if hour 0 begins at midnight, or to "end" if hour 1 does.'
-        raise InputError(Problem(table.name, place, message, fix))
-    from_one = lowest > 0 and (highest >= per_day or edge != "start")
-    step = DAY // per_day
-    second = (numbers - from_one) * step
-    if columns.minute is not None:
-        minutes, _ = table.numbers(columns.minute)
-        if np.isnan(minutes[rows]).any():
-            row = int(rows[np.isnan(minutes[rows]).argmax()])
-            raise InputError(table.cell_problem(row, columns.minute, "The minute is unreadable."))
-        if edge == "end" and not from_one:
-            second = second - (clock.usual_step(minutes[rows].astype(int)) or 60) * 60
-        return replace(written, second=second + 60 * minutes[rows])
-    if edge == "end" and not from_one:
-        second = second - step
-
-    offset, fold = written.offset.copy(), written.fold.copy()
-    odd = is_odd & ~clock.is_skipped(midnight) & np.isnan(offset)
-    for day in np.unique(written.day[odd]):
-        today = np.flatnonzero(odd & (written.day == day))
-        if _counts_elapsed_time(second[today], series[today], fold[today], step, day, zone):
-            offset[today] = day * DAY - midnight[today]
-            extra = today[second[today] == DAY]
-            if per_day == 24 and len(extra) and _is_squeezed_in(second, series, int(extra[0])):
-                offset[today], second[extra], fold[extra] = np.nan, second[extra[0] - 1], 1
-    return replace(written, second=second, offset=offset, fold=fold, length=second * 0 + step)
-
-
-def _counts_elapsed_time(
-    seconds: Floats, series: Ints, folds: Floats, step: int, day: float, zone: tzinfo
-) -> bool:
-    """Whether the numbers of a 23- or 25-hour day just count on, or follow the clock."""
-    if seconds.max() >= DAY:
-        return True
-    repeats = clock.occurrence(seconds.astype(np.int64) * (series.max() + 1) + series).any()
-    if repeats or (folds == 1).any() or seconds.max() == DAY - step:
-        return False
-    whole_day = np.arange(0, seconds.max() + 1, step)
-    skipped = whole_day[clock.is_skipped(clock.candidates(day * DAY + whole_day, zone)[0])]
-    return not len(skipped) or bool(np.isin(skipped, seconds).any())
-
-
-def _is_squeezed_in(seconds: Floats, series: Ints, row: int) -> bool:
-    """Whether hour 25 stands in the small hours, as the name of the repeated one."""
-    return row > 0 and seconds[row - 1] <= 3 * HOUR and series[row - 1] == series[row]

@@ -1,5 +1,6 @@
 """Which columns tell the time."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,7 @@ _SAMPLE_ROWS = 60
 _SAMPLE_CELLS = 300_000
 _ALSO_WORDS = frozenset({"WEST", "IST", "Z"})
 _MOST_PERIODS = 300
+_DOTTED_TIME = re.compile(r"\d\d\.\d\d")
 
 
 @dataclass(frozen=True)
@@ -200,7 +202,9 @@ def _holds_zones(words: frozenset[str], cells: list[str]) -> bool:
 
 
 def _are_packed_times(cells: list[str]) -> bool:
-    """Such as `0030`, or 30 to 2330 once a spreadsheet has dropped the zeros."""
+    """Such as `09.00` and `0030`, or 30 to 2330 once a spreadsheet has dropped the zeros."""
+    if all(_DOTTED_TIME.fullmatch(cell) for cell in cells):
+        return True
     if not all(map(str.isdecimal, cells)):
         return False
     numbers = set(map(int, cells))

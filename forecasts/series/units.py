@@ -114,6 +114,12 @@ def without_unit(header: str) -> str:
     return _DECORATION.sub("", header).strip()
 
 
+def remark_in(header: str) -> str:
+    """What stands in a header's brackets, apart from a unit."""
+    inside = " ".join(re.findall(r"[\[(]([^\])]*)[\])]", _joined(header)))
+    return re.sub(r"(?i)(?:\bin )?\b[kmg]?w(?:h|atts?)?\b", "", inside).strip(" ,;/")
+
+
 def fits_cell(unit: Unit, written: str) -> bool:
     """Whether what is typed beside a number, such as `kW` or `€`, is this unit."""
     if other := parse_unit(written):

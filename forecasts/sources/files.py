@@ -18,7 +18,9 @@ from forecasts.interface import Reading, SourceUnavailableError
 from forecasts.series.cache import SizedCache
 from forecasts.series.clock import usual_step
 from forecasts.series.layout import NoHouseholdError
-from forecasts.series.reader import SeriesFile, Wanted, read_series
+from forecasts.series.numbered import PeriodLengthError, settled_by_neighbours
+from forecasts.series.reader import SeriesFile, read_series
+from forecasts.series.wanted import Wanted
 from forecasts.series.written import DateOrderError
 from forecasts.sources.base import Role
 from forecasts.sources.download import api_key, download
@@ -130,40 +132,47 @@ class FileSource(SeriesSource):
 
     @cached_property
     def _question(self) -> str:
-        context = self.role.context
-        return self.role.digest(context.timezone, context.currency, *self.role.households)
+        return self.role.digest(*self.role.households)
 
-    def _parse(self, content: _Content, day_first: bool | None, lone_seconds: int) -> SeriesFile:
-        role = self.role
-
+    def _parse(self, content: _Content, day_first: bool | None, wanted: Wanted) -> SeriesFile:
         def parse() -> tuple[SeriesFile, int]:
-            data, context = content.load(), role.context
-            wanted = Wanted(
-                role.quantity, role.households, context.timezone, context.currency, lone_seconds
-            )
-            settings = role.settings.model_copy(update={"day_first": day_first})
+            data = content.load()
+            settings = self.role.settings.model_copy(update={"day_first": day_first})
             return read_series(data, content.name, settings, wanted), len(data)
 
-        key = content.name, content.sha256, self._question, day_first, lone_seconds
-        return _parsed.get(key, parse)
+        settled = day_first, replace(wanted, households=())
+        return _parsed.get((content.name, content.sha256, self._question, settled), parse)
 
     def _parse_all(self, contents: list[_Content], minutes: int) -> list[SeriesFile]:
         """What one file of a glob leaves open, the others may settle: the date order, the step."""
+        role, context = self.role, self.role.context
+        order, seconds = role.settings.day_first, minutes * MINUTE
+        wanted = Wanted(role.quantity, role.households, context.timezone, context.currency, seconds)
 
-        def attempt(content: _Content, order: bool | None, seconds: int) -> SeriesFile | InputError:
+        def attempt(at: int, wanted: Wanted = wanted) -> SeriesFile | InputError:
             try:
-                return self._parse(content, order, seconds)
+                return self._parse(contents[at], order, wanted)
             except InputError as error:
                 return error
 
-        order, seconds = self.role.settings.day_first, minutes * MINUTE
-        results = [attempt(content, order, seconds) for content in contents]
+        results = [attempt(at) for at in range(len(contents))]
         proved = {file.day_first for file in results if isinstance(file, SeriesFile)} - {None}
         if len(proved) == 1:
             (order,) = proved
         for at, result in enumerate(results):
             if isinstance(result, DateOrderError) and order is not None:
-                results[at] = attempt(contents[at], order, seconds)
+                results[at] = attempt(at)
+        numbered = {
+            at: result.numbering
+            for at, result in enumerate(results)
+            if isinstance(result, SeriesFile | PeriodLengthError) and result.numbering
+        }
+        periods = settled_by_neighbours(numbered.values())
+        for at, numbering in numbered.items():
+            if numbering.first_day == numbering.last_day and numbering.first_day in periods:
+                results[at] = attempt(
+                    at, replace(wanted, periods_a_day=periods[numbering.first_day])
+                )
         lone = {
             at: file.lone_stamp
             for at, file in enumerate(results)
@@ -176,7 +185,7 @@ class FileSource(SeriesSource):
         )
         step = next(steps, None) or usual_step(np.array(list(lone.values()), np.int64))
         for at in lone if step and step != seconds else ():
-            results[at] = attempt(contents[at], order, step or seconds)
+            results[at] = attempt(at, replace(wanted, lone_seconds=step))
 
         files = [result for result in results if isinstance(result, SeriesFile)]
         errors = [result for result in results if isinstance(result, InputError)]

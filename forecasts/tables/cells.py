@@ -20,6 +20,7 @@ def by_row(columns: list[pa.Array], rows: int) -> pa.Array:
 
 class Cells(ABC):
     count: int
+    separator = ""
     points_by_default = False
     """Whether `1.234` is a little over one when nothing else shows the decimal mark."""
 

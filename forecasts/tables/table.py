@@ -13,6 +13,7 @@ from core.errors import InputError, Problem
 from forecasts.tables.cells import Cells
 from forecasts.tables.names import column_key, is_missing, listed, quoted, tidy
 from forecasts.tables.numbers import Parsed, UnitTest, decimal_mark, parse_numbers
+from forecasts.tables.spills import Spills
 from forecasts.tables.stacked import Stacked
 
 _BRACKETS = re.compile(r"(.*?)\s*[\[(\uff08](.*)[\])\uff09]")
@@ -58,6 +59,8 @@ class Table:
         """The cells above the header."""
         self._cells, self._rows, self._decimal = cells, rows, decimal
         self._marks: dict[bytes, str | None] = {}
+        self._spills: dict[bytes, Spills] = {}
+        self._located: list[int] = []
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -91,7 +94,11 @@ class Table:
 
         telling = np.array(among or range(len(self.columns)))
         parsed = self.parse(np.arange(len(self)), np.array([column]), in_the_name, telling)
-        faults = (self.cell_problem(row, column, why) for row, why in parsed.faults.items())
+        faults = [self.cell_problem(row, column, why) for row, why in parsed.faults.items()]
+        # Names before the numbers, such as buses 1 and 2, cannot be the halves of one.
+        numeric = np.array(among or [at for at in self._located if at >= column] or [column])
+        split = self._split_numbers(np.arange(len(self)), numeric, self._decimal == ".")
+        faults += [problem for at, problem in split.values() if at == column]
         return parsed.values, capped(faults)
 
     def parse(
@@ -154,15 +161,23 @@ class Table:
             titles=self.titles,
         )
 
-    def slipped_rows(self, rows: Ints, short_too: bool = False) -> dict[int, Problem]:
-        """Rows whose cells cannot be trusted to lie under their headers."""
+    def slipped_rows(self, rows: Ints, values: Ints | None = None) -> dict[int, Problem]:
+        """Rows whose cells cannot be trusted to lie under their headers.
+
+        `values` are the columns of a time series, whose rows must not be short either.
+        """
         widths = self._cells.widths(self._rows[rows])
         if widths is None or not len(rows):
             return {}
         named = max((at + 1 for at, name in enumerate(self.columns) if name), default=0)
         long = widths > len(self.columns)
-        short = widths < (min(self._usual_width, named) if short_too else 0)
+        short = widths < (min(self._usual_width, named) if values is not None else 0)
         slipped = {}
+        if values is not None:
+            # Were there decimal commas in several columns, the rows would overflow the header.
+            trusted = self._decimal == "." or len(values) > 2
+            split = self._split_numbers(rows, values, trusted, widths)
+            slipped = {row: problem for row, (_, problem) in split.items()}
         for row in rows[long | short].tolist():
             cells = self._cells.row(int(self._rows[row]))
             filled = [at for at, cell in enumerate(cells) if cell.strip()]
@@ -173,6 +188,29 @@ class Table:
                     "Give each column one cell, and quote any that holds the separator.",
                 )
         return slipped
+
+    def _split_numbers(
+        self, rows: Ints, numeric: Ints, trusted: bool, widths: Ints | None = None
+    ) -> dict[int, tuple[int, Problem]]:
+        if self._cells.separator != "," or not len(rows):
+            return {}
+        if (key := numeric.tobytes()) not in self._spills:
+            columns = set(numeric.tolist())
+            self._spills[key] = Spills(self._cells, self._rows, self.columns, columns, trusted)
+        widths = self._cells.widths(self._rows[rows]) if widths is None else widths
+        assert widths is not None
+        fix = (
+            "If so, write it with a point or in quotes. If not, give every row the header's "
+            "cells and no more, and write the first number with a point."
+        )
+        found = {}
+        for position, (at, text) in self._spills[key].find(self._rows[rows], widths).items():
+            row, message = (
+                int(rows[position]),
+                f"{quoted(text)} may be one number, split at a comma.",
+            )
+            found[row] = at, self.cell_problem(row, at, message, fix)
+        return found
 
     @cached_property
     def _usual_width(self) -> int:
@@ -226,6 +264,7 @@ class Table:
             problems = capped(self.slipped_rows(np.arange(len(self))).values())
         if problems:
             raise InputError(problems)
+        self._located = sorted(found.values())
         return found
 
     def unused(self, found: Mapping[str, int]) -> list[str]:
