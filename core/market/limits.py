@@ -1,11 +1,12 @@
 """The limits that bind or are broken, by name and in their own units."""
 
 import math
+from itertools import chain
 
 import numpy as np
 
 from core.alma.problem import FEASIBLE, Duals
-from core.arrays import Floats, largest
+from core.arrays import Floats, Ints, largest
 from core.grid import PowerFlow
 from core.market.problem import Market, MarketPoint, Row
 from core.market.results import Limit, LimitKind
@@ -22,7 +23,7 @@ def shadow_prices_at(point: MarketPoint, duals: Duals) -> Floats:
     """Money for a unit of each scaled constraint.
 
     Limits that are one and the same, as at a bus and on the idle spur beyond it, are priced at
-    the first of them. The solver's own choice among them follows round-off.
+    the bus that has homes, or else at the first. The solver's own choice follows round-off.
     """
     weight = point.welfare_weight(duals.weights, duals.multipliers)
     prices = duals.multipliers * (point.stage.market.money_unit / weight)
@@ -34,9 +35,19 @@ def shadow_prices_at(point: MarketPoint, duals: Duals) -> Floats:
     gradients = jacobian[tight]
     for row, gradient in zip(priced.tolist(), jacobian[priced], strict=True):
         same = np.abs(gradients - gradient).max(axis=1) <= 1e-7 * largest(np.abs(gradient))
-        if same.any() and (first := tight[same.argmax()]) != row:
-            prices[first], prices[row] = prices[first] + prices[row], 0.0
+        if same.sum() > 1 and (named := _to_name(point.stage.market, tight[same])) != row:
+            prices[named], prices[row] = prices[named] + prices[row], 0.0
     return prices
+
+
+def _to_name(market: Market, rows: Ints) -> int:
+    grid = market.grid
+    matrix, homes = grid.network.voltages.matrix, set(chain(*chain(*grid.connections)))
+    for row, gauge in zip(rows.tolist(), market.quantity[rows].tolist(), strict=True):
+        span = matrix.indptr[gauge : gauge + 2]
+        if gauge < grid.voltage_count and homes.issuperset(matrix.indices[slice(*span)].tolist()):
+            return row
+    return int(rows[0])
 
 
 def list_limits(

@@ -244,3 +244,12 @@ def test_every_full_day_of_a_measured_year_clears_and_validates(tmp_path):
     intervals = tuple(interval for plan in days for interval in plan.intervals)
     tables = validate_plan(market, Plan(forecast, forecast, intervals)).tables
     assert tables["metrics"]["status"].unique().to_pylist() == ["optimal"]
+
+
+def test_a_limit_shared_with_an_idle_spur_is_named_at_the_bus_with_homes(tmp_path):
+    site = SmallSite(tmp_path, min_voltage=0.97)
+    site.edit(
+        "feeder.csv", "station,near", "end,tip,0.1,0.02,90\nfar,end,0.1,0.02,90\nstation,near"
+    )
+    site.plan()
+    assert set(site.table("limits").query("kind == 'min_voltage'").bus) == {"far"}
