@@ -4,8 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from core.errors import FairfeederError, InputError
-from fairfeeder.api import Result, day_ahead, list_runs, load_table, real_time, settle
-from fairfeeder.backtesting import backtest
+from fairfeeder.api import Result, backtest, day_ahead, list_runs, load_table, real_time, settle
 
 if TYPE_CHECKING:
     from core.alma.smooth import alma

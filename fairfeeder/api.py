@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,7 +26,7 @@ class Result:
     path: Path | None
     draft: bool
     optimal: bool
-    """Whether every interval that was planned is optimal."""
+    """Whether every interval that was planned or billed is optimal."""
     warnings: tuple[str, ...]
     summary: str = field(repr=False)
 
@@ -76,6 +76,25 @@ def settle(
     from fairfeeder import jobs
 
     return _result(jobs.settle(site, _texts(overrides), date, draft, local))
+
+
+def backtest(
+    site: str | Path,
+    first_day: dt.date | str,
+    last_day: dt.date | str,
+    *,
+    policies: Sequence[str] = (),
+    workers: int | None = None,
+    dask: str | None = None,
+    stored: bool = False,
+    overrides: Overrides = None,
+    local: bool = True,
+) -> Result:
+    """Replay past days, both ends included, under each policy and with no market."""
+    from fairfeeder import jobs
+
+    asked = first_day, last_day, policies, stored, workers, dask
+    return _result(jobs.backtest(site, _texts(overrides), *asked, local))
 
 
 def load_table(

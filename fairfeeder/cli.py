@@ -1,8 +1,7 @@
-"""The command line. Each module in `fairfeeder.commands` with a `command` function is a command."""
+"""The command line. Each command has a module in `fairfeeder.commands`."""
 
 import io
 import os
-import pkgutil
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -10,10 +9,10 @@ from typing import Annotated
 import typer
 
 from core.errors import FairfeederError, InputError
-from fairfeeder import commands, terminal
+from fairfeeder import terminal
 from flows.wording import count
 
-_ORDER = (
+_COMMANDS = (
     *("demo", "init", "check", "day_ahead", "real_time", "settle", "serve"),
     *("backtest", "front", "paper", "runs", "export", "report"),
 )
@@ -49,11 +48,8 @@ def build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
-    present = {module.name for module in pkgutil.iter_modules(commands.__path__)}
-    for name in [*(name for name in _ORDER if name in present), *sorted(present - set(_ORDER))]:
-        module = import_module(f"{commands.__name__}.{name}")
-        if hasattr(module, "command"):
-            app.command(name.replace("_", "-"))(module.command)
+    for name in _COMMANDS:
+        app.command(name.replace("_", "-"))(import_module(f"fairfeeder.commands.{name}").command)
     return app
 
 

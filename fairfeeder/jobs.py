@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from datetime import date, datetime
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 from core.errors import InputError
@@ -10,7 +11,7 @@ from flows.day_ahead import plan_day
 from flows.diagnosis import diagnose
 from flows.market import attempt
 from flows.moments import parse_day, parse_moment
-from flows.real_time import correct_day, require_measurements
+from flows.real_time import correct_day, require_meters_and_store
 from flows.settlement import settle_day
 from flows.site import Site, load_site, read_site
 from flows.steps import JobResult
@@ -31,7 +32,7 @@ def day_ahead(
     options: dict[str, Any] = {"day": planned, "draft": draft, "replace": replace}
     if local:
         return plan_day(site, **options)
-    return _through_prefect("day_ahead_flow", site, overrides, options)
+    return _through_prefect("flows.prefect_flows:day_ahead_flow", site, overrides, options)
 
 
 def real_time(
@@ -43,30 +44,55 @@ def real_time(
     local: bool,
 ) -> JobResult:
     site = load_site(path, overrides)
-    require_measurements(site)
+    require_meters_and_store(site)
     options: dict[str, Any] = {"at": parse_moment(site, at), "draft": draft, "replace": replace}
     if local:
         return correct_day(site, **options)
-    return _through_prefect("real_time_flow", site, overrides, options)
+    return _through_prefect("flows.prefect_flows:real_time_flow", site, overrides, options)
 
 
 def settle(
     path: str | Path, overrides: Sequence[str], day: date | str, draft: bool, local: bool
 ) -> JobResult:
     site = load_site(path, overrides)
-    require_measurements(site)
+    require_meters_and_store(site)
     options: dict[str, Any] = {"day": parse_day(site, day), "draft": draft}
     if local:
         return settle_day(site, **options)
-    return _through_prefect("settlement_flow", site, overrides, options)
+    return _through_prefect("flows.prefect_flows:settlement_flow", site, overrides, options)
+
+
+def backtest(
+    path: str | Path,
+    overrides: Sequence[str],
+    first_day: date | str,
+    last_day: date | str,
+    policies: Sequence[str],
+    stored: bool,
+    workers: int | None,
+    dask: str | None,
+    local: bool,
+) -> JobResult:
+    from flows.backtest.dispatch import require_dask
+    from flows.backtest.job import carry_out
+    from flows.backtest.request import make_request
+
+    site = load_site(path, overrides)
+    request = make_request(site, first_day, last_day, policies, stored, workers, dask)
+    if local:
+        return carry_out(site, request)
+    require_dask(request)
+    options = {**vars(request), "policies": list(request.policies)}
+    return _through_prefect("flows.backtest.prefect_flow:backtest_flow", site, overrides, options)
 
 
 def _through_prefect(
     flow: str, site: Site, overrides: Sequence[str], options: dict[str, Any]
 ) -> JobResult:
-    from flows import prefect_flows
+    """The flow is given by name, so that Prefect is imported only here."""
+    from flows.prefect_flows import conceal
     from flows.server import prefect_server
 
     with prefect_server():
-        run = getattr(prefect_flows, flow)
-        return run(str(site.file), overrides=prefect_flows.conceal(overrides), **options)
+        # Called directly, a flow gives the data of the state that it ends in.
+        return resolve_name(flow)(str(site.file), overrides=conceal(overrides), **options)

@@ -46,12 +46,12 @@ def runs_lines(store: Store, zone: ZoneInfo) -> list[str]:
 
 
 def _standing(records: list[RunRecord]) -> set[str]:
-    """A day has one day-ahead plan and one settlement, but any number of the other kinds."""
+    """A day has one day-ahead plan, one settlement, and one amendment from each interval on."""
     ruling = {}
     for record in sorted(records, key=lambda record: (record.as_of, record.id)):
         if not record.draft:
-            is_sole = record.kind in ("day-ahead", "settlement")
-            ruling[record.kind, record.day, "" if is_sole else record.id] = record.id
+            place = {"real-time": record.intervals, "backtest": record.id}.get(record.kind)
+            ruling[record.kind, record.day, place] = record.id
     return set(ruling.values())
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from core.arrays import Bools, Floats
 from core.errors import InputError, PowerFlowError
-from core.grid import PowerFlow
 from core.settlement import Bills, Position, settle
 from flows.inputs import Conditions
 from flows.market import Market
@@ -24,8 +23,8 @@ class Settlement:
     bills: Bills
     missing: Bools
     """Intervals by households: where the plan in force stands in for a reading."""
-    flows: tuple[PowerFlow, ...]
-    """Each interval's power flow on the readings."""
+    not_optimal: Bools
+    """By interval: whether the day-ahead plan or the plan in force is not optimal."""
     warnings: tuple[str, ...]
 
 
@@ -34,6 +33,8 @@ def bill_day(market: Market, day_ahead: Plan, in_force: Plan, readings: Conditio
     planned = [interval.published for interval in day_ahead.intervals]
     ruling = [interval.published for interval in in_force.intervals]
     has_pv = in_force.forecast.pv_kw.any(axis=0) | (readings.pv_kw > 0).any(axis=0)
+    if market.site.settings.measurements.pv:
+        has_pv |= market.roster.pv_kwp > 0
     no_demand, no_pv = np.isnan(readings.demand_kw), np.isnan(readings.pv_kw)
     demand = np.where(no_demand, [each.consumption_kw for each in ruling], readings.demand_kw)
     power = demand - np.where(no_pv, [each.pv_kw for each in ruling], readings.pv_kw)
@@ -45,41 +46,37 @@ def bill_day(market: Market, day_ahead: Plan, in_force: Plan, readings: Conditio
         real_time_price=np.array([each.dlmp for each in ruling])[:, owner],
     )
 
-    flows = _flows(market, period, power, demand)
-    others_kw = market.grid.base_case.import_kw
-    bought_kw = np.array([each.import_kw for each in planned]) - others_kw
+    taken_kw = _imports_kw(market, period, power, demand) - market.base_import_kw
+    # Net of the plan's own base, since the feeder's model may have changed since.
+    base_kw = np.nan_to_num([each.base_import_kw for each in planned], nan=market.base_import_kw)
+    bought_kw = np.array([each.import_kw for each in planned]) - base_kw
     bought_kw = np.where(np.isnan(bought_kw), planned_power.sum(axis=1), bought_kw)
     wholesale = day_ahead.forecast.price
     operator = Position(
         day_ahead_kwh=bought_kw * period.hours,
         day_ahead_price=wholesale,
-        actual_kwh=(np.array([flow.import_kw for flow in flows]) - others_kw) * period.hours,
+        actual_kwh=taken_kw * period.hours,
         real_time_price=np.where(np.isnan(readings.price), wholesale, readings.price),
     )
 
     missing = no_demand | (no_pv & has_pv)
-    warnings = _missing_readings(market, period, missing)
+    pairs = zip(planned, ruling, strict=True)
+    failed = np.array([{first.status, last.status} != {"optimal"} for first, last in pairs])
+    warnings = [*_not_optimal(period, failed), *_missing_readings(market, period, missing)]
     if market.site.settings.measurements.price and (count := np.isnan(readings.price).sum()):
         warnings.append(
             f"The measured wholesale price is missing in {count} of {len(period)} intervals, "
             "where the day-ahead price is used."
         )
-    if count := sum(
-        {a.status, b.status} != {"optimal"} for a, b in zip(planned, ruling, strict=True)
-    ):
-        warnings.append(
-            f"{count} of {len(period)} intervals are billed at the prices of a plan that is not "
-            "optimal."
-        )
     bills = settle(households, operator)
-    return Settlement(period, households, operator, bills, missing, flows, tuple(warnings))
+    return Settlement(period, households, operator, bills, missing, failed, tuple(warnings))
 
 
-def _flows(market: Market, period: Period, power: Floats, demand: Floats) -> tuple[PowerFlow, ...]:
-    flows = []
+def _imports_kw(market: Market, period: Period, power: Floats, demand: Floats) -> Floats:
+    imports = np.empty(len(period))
     for i in range(len(period)):
         try:
-            flows.append(market.flow(power[i], demand[i]))
+            imports[i] = market.flow(power[i], demand[i]).import_kw
         except PowerFlowError:
             message = (
                 f"The feeder cannot carry the readings for {period.label(i)}, "
@@ -87,7 +84,17 @@ def _flows(market: Market, period: Period, power: Floats, demand: Floats) -> tup
             )
             fix = "Check their unit, and look for a faulty meter."
             raise InputError(market.site.problem("measurements", message, fix)) from None
-    return tuple(flows)
+    return imports
+
+
+def _not_optimal(period: Period, failed: Bools) -> list[str]:
+    if not failed.any():
+        return []
+    return [
+        f"{failed.sum()} of {len(period)} intervals, first {period.label(int(failed.argmax()))}, "
+        "are billed at the prices of a plan that is not optimal, and marked `not_optimal`. Such "
+        "prices can be extreme: mend the cause, plan again with --replace, and settle again."
+    ]
 
 
 def _missing_readings(market: Market, period: Period, missing: Bools) -> list[str]:
@@ -114,6 +121,7 @@ def settlement_tables(market: Market, settlement: Settlement) -> Tables:
         "billed_kwh": homes.actual_kwh,
         "real_time_dlmp": homes.real_time_price,
         "reading_missing": settlement.missing,
+        "not_optimal": np.repeat(settlement.not_optimal, len(market.roster.households)),
     }
     billed = {
         **household_keys(market, period),

@@ -1,14 +1,16 @@
 """The day-ahead job: pull forecasts, build agents, clear, validate, write."""
 
+from collections.abc import Iterable
 from datetime import UTC, date, datetime
 
-from core.errors import InputError
+from core.errors import InputError, Problem
 from core.market.terms import Households
+from flows.changes import require_same_site
 from flows.diagnosis import diagnose
 from flows.inputs import Conditions, Sources, open_sources, pull_forecasts
 from flows.market import Market, attempt, open_market, store_problems
 from flows.plan import Plan, clear_day, one_thread
-from flows.recall import require_same_site, starts_from_day_before
+from flows.recall import starts_from_day_before
 from flows.run_summaries import summarise_plan
 from flows.site import Site
 from flows.steps import (
@@ -40,7 +42,7 @@ def plan_day(
     run = already_done(site, "day-ahead", day, request)
     if run is None:
         as_of = min(now, site.gate_closure(day))
-        market, sources = step(read_inputs, site, day, as_of)
+        market, sources = step(read_inputs, site, day, as_of, store_problems(site))
         if not draft and (standing := day_ahead_in_force(site.store, day)):
             require_same_site(site, standing)
         forecast = step(pull_forecasts, sources, site.period(day), as_of)
@@ -62,8 +64,11 @@ def plan_day(
     return JobResult(run, summarise_plan(run), run.record.not_optimal)
 
 
-def read_inputs(site: Site, day: date, as_of: datetime) -> tuple[Market, Sources]:
-    problems = store_problems(site)
+def read_inputs(
+    site: Site, day: date, as_of: datetime, known: Iterable[Problem] = ()
+) -> tuple[Market, Sources]:
+    """Problems that are already `known` are raised along with those of the inputs."""
+    problems = list(known)
     market = attempt(problems, open_market, site)
     sources = open_sources(site, market.roster, problems) if market else None
     if problems or market is None or sources is None:

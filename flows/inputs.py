@@ -10,6 +10,7 @@ import numpy as np
 from core.arrays import Floats
 from core.errors import InputError, Problem
 from flows.market import attempt
+from flows.responses import PastPrices, WithoutResponse
 from flows.site import Site
 from forecasts.households import Roster
 from forecasts.interface import Quantity, Reading, Source, SourceContext, SourceUnavailableError
@@ -70,13 +71,15 @@ def open_sources(site: Site, roster: Roster, problems: list[Problem] | None = No
     """Given a list for the problems, this opens the sources that it can and does not raise."""
     settings, found = site.settings, [] if problems is None else problems
     context = source_context(site, roster)
-    forecasts, measurements = {}, {}
+    forecasts, measurements, past_prices = {}, {}, PastPrices(site, roster)
     for quantity in QUANTITIES:
-        measured = None
+        measured: Source | None = None
         if keys := getattr(settings.measurements, quantity):
             measured = attempt(found, open_measurement, keys, quantity, context)
         if measured:
             measurements[quantity] = measured
+            if settings.real_time.responding and quantity != "price":
+                measured = WithoutResponse(measured, quantity, past_prices)
         keys = getattr(settings.forecasts, quantity)
         if keys and (source := attempt(found, open_forecast, keys, quantity, context, measured)):
             forecasts[quantity] = source

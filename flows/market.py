@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from core.arrays import Floats
-from core.errors import InputError, Problem
+from core.errors import InputError, PowerFlowError, Problem
 from core.grid import Grid, PowerFlow
 from core.market.terms import Households, Rules
 from core.network import Connection
@@ -63,7 +63,26 @@ class Market:
         reactive_kvar = self.rules.reactive_kvar(self.by_aggregator(demand_kw))
         return self.grid.flow(self.by_aggregator(power_kw), reactive_kvar, near)
 
-    @property
+    @cached_property
+    def base_import_kw(self) -> float:
+        """What the feeder draws with no households; NaN if it cannot carry even that."""
+        try:
+            return self.grid.base_case.import_kw
+        except PowerFlowError:
+            return np.nan
+
+    def supply_margin_kw(self, import_kw: float, gross_kw: float) -> float:
+        """How far the import may stray past its limit. `gross_kw` is consumption plus PV.
+
+        A fixed supply is missed by every error, and may be 0, so its margin grows with the homes.
+        """
+        bounds, margins = self.bounds, self.site.settings.real_time
+        size_kw = abs(min(max(import_kw, bounds.min_import_kw), bounds.max_import_kw))
+        if self.rules.supply.mode != "market":
+            size_kw = max(size_kw, gross_kw)
+        return max(margins.loading_margin * size_kw, margins.floor_kw)
+
+    @cached_property
     def bounds(self) -> Bounds:
         supply = self.rules.supply
         fixed = {"contracted": supply.contracted_kw, "islanded": 0.0}.get(supply.mode)

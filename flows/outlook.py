@@ -22,6 +22,8 @@ _PV_SHARE = 1 / 3
 _DAWN_SHARE = 0.1
 """PV errors are relative to at least this share of the day's peak, as dawn foretells little."""
 _SAME_KW = 1e-9
+_MET_KW = 1e-3
+"""A plan meets its supply to round-off, which must not trigger even with no margin."""
 
 
 @dataclass(frozen=True)
@@ -222,7 +224,7 @@ def _broken_limit(market: Market, ahead: Plan, outlook: Conditions, changed: Boo
                 power_kw = published.consumption_kw - published.pv_kw
                 as_planned = market.flow(power_kw, interval.households.demand_kw)
                 excess -= np.maximum(_excess(market, as_planned), 0)
-            breach = _past_margin(market, flow, excess)
+            breach = _past_margin(market, flow, excess, float((consumption + pv).sum()))
         except PowerFlowError:
             breach = "the feeder's voltage collapses"
         if breach:
@@ -232,17 +234,17 @@ def _broken_limit(market: Market, ahead: Plan, outlook: Conditions, changed: Boo
 
 def _excess(market: Market, flow: PowerFlow) -> Floats:
     """How far past its limit each voltage (pu), each loading (share) and the supply (kW) is."""
-    grid, supply, voltage = market.grid, market.rules.supply, flow.voltage_pu
+    grid, bounds, voltage = market.grid, market.bounds, flow.voltage_pu
     return np.concatenate(
         [
             np.maximum(grid.min_voltage_pu - voltage, voltage - grid.max_voltage_pu),
             flow.current_a / grid.network.max_current_a - 1,
-            [max(flow.import_kw - supply.max_import_kw, -flow.import_kw - supply.max_export_kw)],
+            [max(flow.import_kw - bounds.max_import_kw, bounds.min_import_kw - flow.import_kw)],
         ]
     )
 
 
-def _past_margin(market: Market, flow: PowerFlow, excess: Floats) -> str | None:
+def _past_margin(market: Market, flow: PowerFlow, excess: Floats, gross_kw: float) -> str | None:
     settings, network = market.site.settings.real_time, market.grid.network
     voltages, loadings = excess[: len(flow.voltage_pu)], excess[len(flow.voltage_pu) : -1]
     if voltages.max() > settings.voltage_margin_pu:
@@ -252,9 +254,13 @@ def _past_margin(market: Market, flow: PowerFlow, excess: Floats) -> str | None:
         worst = loadings.argmax()
         share = flow.current_a[worst] / network.max_current_a[worst]
         return f"{network.currents.names[worst]} carries {share:.0%} of its rating"
+    if excess[-1] <= max(market.supply_margin_kw(flow.import_kw, gross_kw), _MET_KW):
+        return None
     supply, imports = market.rules.supply, flow.import_kw > 0
-    limit_kw = supply.max_import_kw if imports else supply.max_export_kw
-    if excess[-1] > 0 and excess[-1] > max(settings.loading_margin * limit_kw, settings.floor_kw):
-        way = "import" if imports else "export"
-        return f"the {way} is {abs(flow.import_kw):.1f} kW against a limit of {limit_kw:g} kW"
-    return None
+    if supply.mode != "market":
+        fixed_kw = market.bounds.max_import_kw
+        return f"the import is {flow.import_kw:.1f} kW against a fixed supply of {fixed_kw:g} kW"
+    way, limit_kw = (
+        ("import", supply.max_import_kw) if imports else ("export", supply.max_export_kw)
+    )
+    return f"the {way} is {abs(flow.import_kw):.1f} kW against a limit of {limit_kw:g} kW"

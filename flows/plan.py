@@ -28,6 +28,8 @@ class Published:
     pv_kw: Floats
     """These two are by household."""
     import_kw: float
+    base_import_kw: float
+    """What the feeder drew with no households, as it was modelled when this was cleared."""
     warm_start: WarmStart | None
 
 
@@ -78,6 +80,7 @@ class Interval:
                 clearing.household_consumption_kw,
                 clearing.household_pv_kw,
                 flow.import_kw if flow else np.nan,
+                self.market.base_import_kw,
                 clearing.warm_start,
             )
         return self._published

@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 from core.errors import FairfeederError, InputError
+from flows.changes import changed_settings
 from flows.day_ahead import plan_day
 from flows.inputs import Conditions, open_sources, pull_forecasts, pull_readings
+from flows.market import store_problems
 from flows.outlook import Verdict, amend_plan, check_plan, first_open, reading_window
 from flows.plan import Plan, one_thread
 from flows.recall import StoredDay, recall_day
@@ -15,6 +17,7 @@ from flows.site import Site
 from flows.steps import JobResult, Runner, directly, interval_counts
 from flows.summary import Summary
 from flows.tabulate import conditions_table, input_tables, plan_tables
+from flows.wording import clock
 from storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
 from storage.records import RunRecord
 from storage.store import StoredRun
@@ -23,6 +26,8 @@ from storage.validation import Validated, validate
 
 NO_PLAN = "The day had no day-ahead plan"
 _DAY_OVER = "No interval of the day is still to come."
+_CLOCK_SKEW = timedelta(minutes=1)
+_BEHIND_THE_PRICES = ("feeder", "supply", "market", "fairness")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +46,7 @@ class Review:
 
 def monitor(site: Site, at: datetime, step: Runner = directly) -> tuple[tuple[str, ...], Summary]:
     """Check without amending: the reasons to run `correct_day`, if any, and a summary."""
-    require_measurements(site)
+    require_meters_and_store(site)
     plan = day_ahead_in_force(site.store, site.day_of(at))
     if plan is None:
         return (f"{NO_PLAN}.",), summarise_check(site, at, f"{NO_PLAN}.")
@@ -61,7 +66,7 @@ def correct_day(
     step: Runner = directly,
 ) -> JobResult:
     """Check the plan as of `at`, and store an amendment if anything triggers."""
-    require_measurements(site)
+    require_meters_and_store(site)
     day = site.day_of(at)
     plan = day_ahead_in_force(site.store, day)
     if plan is not None:
@@ -87,15 +92,17 @@ def _correct(
     if not draft and settled and settled.record.as_of > at:
         draft = True
         notes += ("This day is settled, so an amendment is a draft unless --replace is given.",)
-    if reason := _nothing_to_do(site, at, draft):
+    if reason := _nothing_to_do(site, at, draft or replace):
         return JobResult(None, summarise_check(site, at, reason, notes))
     review = step(check, site, plan, at)
+    if replace and not draft:
+        review = _replacing(site, at, review)
     review = dataclasses.replace(review, warnings=tuple(dict.fromkeys((*notes, *review.warnings))))
     run = None
     if review.verdict.triggers:
         amendment = step(clear, review)
         tables = step(validate_amendment, review, amendment)
-        run = step(write_amendment, site, tables, _record(review, amendment, at, draft))
+        run = step(write_amendment, site, tables, _record(review, amendment, at, draft), replace)
         if run is None:
             reason = _nothing_to_do(site, at) or ""
             return JobResult(None, summarise_check(site, at, reason, review.warnings))
@@ -106,20 +113,40 @@ def _correct(
     return JobResult(run, summarise_plan(run), run.record.not_optimal)
 
 
-def require_measurements(site: Site) -> None:
+def require_meters_and_store(site: Site) -> None:
+    problems = store_problems(site)
     if site.settings.measurements.demand is None:
         fix = "Add [measurements.demand] with the meters' `path` and `unit`."
-        raise InputError(site.problem("measurements.demand", "This needs meter readings.", fix))
+        problems.append(site.problem("measurements.demand", "This needs meter readings.", fix))
+    if problems:
+        raise InputError(problems)
 
 
-def _nothing_to_do(site: Site, at: datetime, draft: bool = False) -> str | None:
+def _replacing(site: Site, at: datetime, review: Review) -> Review:
+    """An amendment as of the same moment is replaced even if nothing triggers any more."""
+    same = [run for run in _amendments(site, at) if run.record.as_of == at]
+    if not same:
+        return review
+    triggers = (*review.verdict.triggers, f"It replaces amendment {same[-1].record.id}.")
+    return dataclasses.replace(
+        review, verdict=dataclasses.replace(review.verdict, triggers=triggers)
+    )
+
+
+def _amendments(site: Site, at: datetime) -> list[StoredRun]:
+    """Those of the day that stand, as of this moment or later."""
+    plans = standing_plans(site.store, site.day_of(at))
+    return [run for run in plans if run.record.kind == "real-time" and run.record.as_of >= at]
+
+
+def _nothing_to_do(site: Site, at: datetime, again: bool = False) -> str | None:
     day = site.day_of(at)
     if first_open(site.period(day), at) == len(site.period(day)):
         return _DAY_OVER
-    latest = [] if draft else standing_plans(site.store, day)[-1:]
-    if latest and latest[0].record.kind == "real-time" and latest[0].record.as_of >= at:
-        moment = latest[0].record.as_of.astimezone(site.zone)
-        return f"Run {latest[0].record.id} has already amended the plan as of {moment:%H:%M}."
+    if not again and (amendments := _amendments(site, at)):
+        latest = amendments[-1].record
+        moment = clock(latest.as_of, day, site.zone)
+        return f"Run {latest.id} has already amended the plan as of {moment}."
     return None
 
 
@@ -140,7 +167,8 @@ def check(site: Site, plan: StoredRun, at: datetime) -> Review:
         )
     with one_thread():
         verdict = check_plan(day.market, day.in_force, at, readings, newer)
-    warnings = (*verdict.warnings, *readings.warnings, *remarks, *day.warnings)
+    changes = (*changed_settings(site, day.runs[-1], _BEHIND_THE_PRICES), *day.warnings)
+    warnings = (*verdict.warnings, *readings.warnings, *remarks, *changes)
     return Review(day, readings, verdict, tuple(dict.fromkeys(warnings)))
 
 
@@ -178,13 +206,30 @@ def _record(review: Review, amendment: Plan, at: datetime, draft: bool) -> RunRe
     )
 
 
-def write_amendment(site: Site, tables: Validated, record: RunRecord) -> StoredRun | None:
+def write_amendment(
+    site: Site, tables: Validated, record: RunRecord, replace: bool
+) -> StoredRun | None:
     """None if another run, as of the same moment or later, got there first."""
     with site.store.stage() as staged:
         staged.append(tables)
         with site.store.lock():
-            overtaken = _nothing_to_do(site, record.as_of, record.draft)
-            return None if overtaken else staged.publish(record)
+            if _nothing_to_do(site, record.as_of, record.draft or replace):
+                return None
+            return staged.publish(record if record.draft else _among_the_others(site, record))
+
+
+def _among_the_others(site: Site, record: RunRecord) -> RunRecord:
+    """The record, with any warning due."""
+    if any(run.record.as_of > record.as_of for run in _amendments(site, record.as_of)):
+        record = record.warned("The day's later amendments stay in force.")
+    if settlement_in_force(site.store, record.day):
+        record = record.warned("The day is settled. Settle it again to bill this amendment.")
+    if record.as_of > datetime.now(UTC) + _CLOCK_SKEW:
+        record = record.warned(
+            "This is as of a time still to come, and checks before it will change nothing. "
+            "For a what-if, remove this run and use --draft."
+        )
+    return record
 
 
 def record_check(site: Site, at: datetime, review: Review, run: StoredRun | None) -> None:

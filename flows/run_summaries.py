@@ -32,7 +32,8 @@ def summarise_plan(run: StoredRun) -> Summary:
     rows = [
         *(("Triggered", trigger) for trigger in record.triggers),
         *([("Amends", record.amends)] if record.amends else []),
-        *_cleared(record, metrics, limits),
+        *_cleared(record, metrics, prices),
+        *_broken(record, limits),
         *_tight(record, limits),
         *_energy(record, metrics, allocations),
         *_prices(record, metrics, priced),
@@ -51,6 +52,7 @@ def summarise_settlement(run: StoredRun) -> Summary:
     totals = bills.groupby("household").total.sum()
     missing = int(operator.missing_readings.sum())
     rows = (
+        *_billed_not_optimal(record, bills),
         ("Plans", f"{record.based_on[0]} and {count(len(record.based_on) - 1, 'amendment')}"),
         ("Readings", f"{missing:,} of {len(bills):,} missing" if missing else "complete"),
         (
@@ -72,6 +74,20 @@ def summarise_settlement(run: StoredRun) -> Summary:
         ),
     )
     return Summary(_title(record, "settlement"), rows, record.warnings, str(run.path))
+
+
+def _billed_not_optimal(record: RunRecord, bills: pd.DataFrame) -> Rows:
+    if not record.not_optimal:
+        return []
+    failed = bills[bills.not_optimal]
+    prices = failed[["day_ahead_dlmp", "real_time_dlmp"]].to_numpy()
+    totals = failed.groupby("household").total.sum()
+    lines = (
+        f"{_hours(record, failed.interval_start)}: billed from a plan that is NOT optimal",
+        f"its prices run from {prices.min():.3f} to {prices.max():.3f} {record.currency}/kWh",
+        f"a household pays {totals.min():,.2f} to {totals.max():,.2f} {record.currency} for it",
+    )
+    return [("Check", line) for line in lines]
 
 
 def _title(record: RunRecord, what: str) -> str:
@@ -100,13 +116,20 @@ def _first_few(label: str, lines: list[str], table: str) -> Rows:
     return [(label, line) for line in lines]
 
 
-def _cleared(record: RunRecord, metrics: pd.DataFrame, limits: pd.DataFrame) -> Rows:
+def _cleared(record: RunRecord, metrics: pd.DataFrame, prices: pd.DataFrame) -> Rows:
     failed = metrics[metrics.status != "optimal"]
     if failed.empty:
         return [("Cleared", f"all {len(metrics)} intervals are optimal")]
     rows = [("Cleared", f"{len(failed)} of {len(metrics)} intervals are NOT optimal")]
     for status, group in failed.groupby("status"):
         rows.append(("Cleared", f"{_hours(record, group.interval_start)}: {status}"))
+    dlmp = prices.dlmp[prices.interval_start.isin(failed.interval_start)]
+    span = f"{dlmp.min():.3f} to {dlmp.max():.3f} {record.currency}/kWh"
+    billed = "" if record.draft else ", and will be billed unless this plan is replaced"
+    return [*rows, ("Cleared", f"their prices run from {span}{billed}")]
+
+
+def _broken(record: RunRecord, limits: pd.DataFrame) -> Rows:
     lines = []
     broken = limits[limits.broken & (limits.kind != "budget")]
     broken = broken.assign(gap=(broken.value - broken.limit).abs())
@@ -119,7 +142,7 @@ def _cleared(record: RunRecord, metrics: pd.DataFrame, limits: pd.DataFrame) -> 
             f"worst {worst.value:.4g} {words.unit} against {worst.limit:.4g}"
             + (f", and {others} more like it" if others else "")
         )
-    return rows + _first_few("Broken", lines, "limits")
+    return _first_few("Broken", lines, "limits")
 
 
 def _tight(record: RunRecord, limits: pd.DataFrame) -> Rows:
@@ -130,7 +153,7 @@ def _tight(record: RunRecord, limits: pd.DataFrame) -> Rows:
         for (kind, element), group in groups
     ]
     if not lines and not limits.broken.any():
-        lines = ["no voltage, current or supply limit binds"]
+        lines = ["no voltage, current, import or export limit binds"]
     rows = _first_few("Tight", lines, "limits")
     budget = limits[~limits.broken & (limits.kind == "budget")].interval_start
     if len(budget):

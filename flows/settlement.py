@@ -6,9 +6,10 @@ import numpy as np
 
 from core.errors import InputError, Problem
 from flows.billing import Settlement, bill_day, settlement_tables
+from flows.changes import changed_settings
 from flows.inputs import Conditions, open_sources, pull_readings
 from flows.plan import one_thread
-from flows.real_time import require_measurements
+from flows.real_time import require_meters_and_store
 from flows.recall import StoredDay, recall_day
 from flows.run_summaries import summarise_settlement
 from flows.site import Site
@@ -19,6 +20,11 @@ from storage.records import RunRecord
 from storage.store import StoredRun
 from storage.tables import READINGS
 from storage.validation import Validated, validate
+
+_BEHIND_THE_IMPORT = (
+    *("feeder.nominal_kv", "feeder.source_voltage_pu", "feeder.existing_loads"),
+    *("market.power_factor", "supply.mode"),
+)
 
 
 def settle_day(
@@ -43,16 +49,22 @@ def settle_day(
             draft=draft,
             request=request,
             intervals=len(readings.period),
+            not_optimal=int(settlement.not_optimal.sum()),
             based_on=tuple(plan.record.id for plan in stored.runs),
-            warnings=(*settlement.warnings, *readings.warnings, *stored.warnings),
+            warnings=(
+                *settlement.warnings,
+                *readings.warnings,
+                *changed_settings(site, stored.runs[0], _BEHIND_THE_IMPORT),
+                *stored.warnings,
+            ),
             inputs={**stored.market.provenance, "measurements": readings.provenance},
         )
         run = step(write_bills, site, tables, record)
-    return JobResult(run, summarise_settlement(run))
+    return JobResult(run, summarise_settlement(run), run.record.not_optimal)
 
 
 def read_plans(site: Site, day: date) -> StoredDay:
-    require_measurements(site)
+    require_meters_and_store(site)
     plan = day_ahead_in_force(site.store, day)
     if plan is None:
         message = f"There is no day-ahead plan in force for {day}, so there is nothing to settle."

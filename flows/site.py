@@ -164,7 +164,8 @@ def _value(text: str) -> Any:
     except tomllib.TOMLDecodeError:
         return text
     is_name = isinstance(value, date) or ("#" in text and text[0] not in "\"'[{")
-    return text if is_name else value
+    # TOML reads 2024_05 as a whole number, which as a folder's name would lose its underscore.
+    return text if is_name or (type(value) is int and str(value) != text) else value
 
 
 def _locate(key: Key, file: Path, lines: dict[Key, int], overridden: list[Key]) -> tuple[str, str]:

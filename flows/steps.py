@@ -31,7 +31,7 @@ class JobResult:
     """None after a real-time check that stored nothing."""
     summary: Summary
     not_optimal: int = 0
-    """How many of the intervals that the job planned are not optimal."""
+    """How many of the intervals that the job planned or billed are not optimal."""
 
 
 def interval_counts(plan: Plan) -> dict[str, Any]:

@@ -127,6 +127,7 @@ def _metrics(market: Market, interval: Interval, hours: float) -> dict[str, Any]
         "started_from": interval.started_from,
         "solve_ms": interval.solve_ms,
         "background_kw": market.grid.background_kw,
+        "base_import_kw": market.base_import_kw,
     }
 
 

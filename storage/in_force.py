@@ -35,6 +35,8 @@ def rows_in_force(plans: list[StoredRun], table: str) -> list[tuple[StoredRun, p
         rules = starts >= pa.scalar(run.record.as_of, pa.timestamp("us", "UTC"))
         if successor:
             rules &= starts < pa.scalar(successor.record.as_of, pa.timestamp("us", "UTC"))
-        if run.read("metrics").filter(rules).num_rows and table in run.record.tables:
-            found.append((run, run.read(table).filter(rules)))
+        if table in run.record.tables:
+            rows = run.read(table).filter(rules)
+            if rows.num_rows or run.read("metrics").filter(rules).num_rows:
+                found.append((run, rows))
     return found

@@ -1,21 +1,26 @@
 """Finding a run, or a table's rows, from what a user says about them."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from difflib import get_close_matches
+from itertools import chain
 from zoneinfo import ZoneInfo
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from core.errors import InputError, Problem
+from storage.backtest_tables import BACKTEST_TABLES
 from storage.in_force import day_ahead_in_force, rows_in_force, settlement_in_force, standing_plans
-from storage.records import KINDS, Kind
+from storage.records import KINDS, Kind, RunRecord
 from storage.store import Store, StoredRun
 from storage.tables import CHECKS, OPERATOR, READINGS, SETTLEMENT, TABLES
 
 _SETTLED = (SETTLEMENT.name, OPERATOR.name, READINGS.name)
+
+logger = logging.getLogger("fairfeeder")
 
 
 @dataclass(frozen=True)
@@ -34,8 +39,14 @@ class Selection:
 
 
 def select_run(store: Store, selection: Selection, table: str | None = None) -> StoredRun:
-    """The newest run, draft or not, that fits the selection and has the table."""
-    for run in store.runs(selection.kinds(), selection.day):
+    """The newest run, draft or not, that fits the selection and has the table.
+
+    With a day, that day's own runs come before any backtest that covers it.
+    """
+    kinds = selection.kinds()
+    last = [kind for kind in kinds if selection.day and kind == "backtest"]
+    groups = [kind for kind in kinds if kind not in last], last
+    for run in chain.from_iterable(store.runs(group, selection.day) for group in groups):
         if selection.run == run.record.id:
             return run
         if selection.run is None and table in (None, *run.record.tables):
@@ -57,8 +68,20 @@ def select_rows(store: Store, table: str, selection: Selection) -> Iterator[pa.T
         yield from _in_force(store, table, selection)
     else:
         run = select_run(store, selection, table)
+        if what := _unasked_for(run.record, selection, table):
+            logger.info("This is run %s, %s. --in-force gives what rules.", run.record.id, what)
         for piece in run.batches(table):
             yield _on_day(piece, selection.day, run.record.timezone)
+
+
+def _unasked_for(record: RunRecord, selection: Selection, table: str) -> str | None:
+    """What the newest run is, if it could be taken for a day's whole plan or its real bills."""
+    if selection.run or TABLES[table] in BACKTEST_TABLES:
+        return None
+    if record.draft:
+        return "a draft"
+    kinds = {"real-time": "an amendment to the end of its day", "backtest": "a backtest"}
+    return None if selection.kind else kinds.get(record.kind)
 
 
 def _on_day(rows: pa.Table, day: date | None, timezone: str) -> pa.Table:

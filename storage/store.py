@@ -5,6 +5,7 @@ A run is written in a hidden folder and renamed into place, so it appears whole 
 
 import json
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
@@ -25,6 +26,8 @@ from storage.validation import Validated, validate
 
 _RECORD = "run.json"
 _ID_FORMAT = "%Y%m%dT%H%M%S-%f"
+_RUN_NAME = r"\d{8}T\d{6}-\d{6}"
+_DAY_NAME = r"\d{4}-\d\d-\d\d"
 
 
 class StoreError(FairfeederError):
@@ -42,7 +45,7 @@ class StoredRun:
 
     def batches(self, table: str) -> Iterator[pa.Table]:
         """One table in pieces, for those too large to hold at once."""
-        with _readable(self._file(table)), pq.ParquetFile(self._file(table)) as file:
+        with _readable(self._file(table)), _open_parquet(self._file(table)) as file:
             if file.metadata.num_rows == 0:
                 yield conform(table, file.schema_arrow.empty_table())
             for batch in file.iter_batches():
@@ -80,8 +83,8 @@ class Store:
 
     def _folders(self, kind: Kind, day: date | None) -> list[Path]:
         one_day = day is not None and kind != "backtest"
-        pattern = f"{day if one_day else '????-??-??'}/[0-9]*/{_RECORD}"
-        return [record.parent for record in (self.path / kind).glob(pattern)]
+        days = [self.path / kind / str(day)] if one_day else _listed(self.path / kind, _DAY_NAME)
+        return [folder for each in days for folder in _listed(each, _RUN_NAME)]
 
     @contextmanager
     def lock(self) -> Iterator[None]:
@@ -112,7 +115,7 @@ class Store:
 
     def checks(self, day: date | None = None) -> pa.Table:
         """The log of real-time checks, for one day or for all."""
-        files = sorted((self.path / "checks").glob(f"{day or '????-??-??'}.parquet"))
+        files = sorted(_listed(self.path / "checks", rf"{day or _DAY_NAME}\.parquet"))
         parts = [conform(CHECKS.name, _read_parquet(file)) for file in files]
         return pa.concat_tables(parts or [CHECKS.schema.empty_table()])
 
@@ -127,7 +130,7 @@ class Store:
                 table = pa.Table.from_pylist(list(latest.values()), CHECKS.schema)
                 validate({CHECKS.name: table})
                 hidden = file.with_name(".staged")
-                pq.write_table(table.sort_by("as_of"), hidden)
+                pq.write_table(table.sort_by("as_of"), hidden, write_page_checksum=True)
                 _flush(hidden)
                 hidden.replace(file)
 
@@ -145,7 +148,11 @@ class StagedRun:
                 file = self._folder / f"{name}.parquet"
                 repeating = [field.name for field in table.schema if field.type != pa.float64()]
                 self._writers[name] = pq.ParquetWriter(
-                    file, table.schema, compression="zstd", use_dictionary=repeating
+                    file,
+                    table.schema,
+                    compression="zstd",
+                    use_dictionary=repeating,
+                    write_page_checksum=True,
                 )
             self._writers[name].write_table(table)
 
@@ -183,6 +190,15 @@ class StagedRun:
         return max(now, newest.record.created_at + timedelta(microseconds=1))
 
 
+def _listed(folder: Path, pattern: str) -> list[Path]:
+    """Unlike a glob, this does not take a folder that cannot be read for an empty one."""
+    with _readable(folder):
+        try:
+            return [entry for entry in folder.iterdir() if re.fullmatch(pattern, entry.name)]
+        except FileNotFoundError:
+            return []
+
+
 def _open_day(folder: Path) -> date:
     return date.fromisoformat(folder.parent.name)
 
@@ -202,17 +218,25 @@ def _open(folder: Path) -> StoredRun:
 def _read_parquet(file: Path, filters: list[tuple] | None = None) -> pa.Table:
     with _readable(file):
         if filters:
-            return pq.read_table(file, filters=filters, partitioning=None)
-        with pq.ParquetFile(file) as parquet:
+            return pq.read_table(
+                file, filters=filters, partitioning=None, page_checksum_verification=True
+            )
+        with _open_parquet(file) as parquet:
             return parquet.read()
+
+
+def _open_parquet(file: Path) -> pq.ParquetFile:
+    return pq.ParquetFile(file, page_checksum_verification=True)
 
 
 @contextmanager
 def _readable(file: Path) -> Iterator[None]:
     try:
         yield
-    except (OSError, ValueError) as error:
-        reason = str(error).splitlines()[0]
+    except (PermissionError, NotADirectoryError) as error:
+        raise StoreError(f"Cannot read {file}: {error.strerror}.") from error
+    except (OSError, ValueError, TypeError, pa.ArrowException) as error:
+        reason = str(error).partition("\n")[0]
         raise StoreError(f"{file} is damaged: {reason}. Restore it from a backup.") from error
 
 

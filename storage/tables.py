@@ -81,6 +81,7 @@ METRICS = TableSpec(
         Column("started_from", "text"),
         *_amounts("solve_ms"),
         Column("background_kw"),
+        Column("base_import_kw", nullable=True),
     ),
 )
 LIMITS = TableSpec(
@@ -141,6 +142,7 @@ SETTLEMENT = TableSpec(
         Column("metered_kwh", nullable=True),
         *_numbers("billed_kwh", "real_time_dlmp"),
         Column("reading_missing", "flag"),
+        Column("not_optimal", "flag"),
     ),
 )
 OPERATOR = TableSpec(

@@ -27,11 +27,8 @@ def command(
     overrides: Set = None,
 ) -> None:
     """Replay past days, and compare policies with having no market."""
-    from fairfeeder.backtesting import start
-    from flows.backtest.request import make_request
-    from flows.site import load_site
+    from fairfeeder import jobs
 
     terminal.quiet_prefect()
-    opened = load_site(site, overrides or [])
-    request = make_request(opened, first_day, last_day, policies or (), stored, workers, dask)
-    terminal.finish(start(opened, overrides or [], request, local))
+    asked = first_day, last_day, policies or (), stored, workers, dask
+    terminal.finish(jobs.backtest(site, overrides or [], *asked, local))

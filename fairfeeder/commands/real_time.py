@@ -13,7 +13,9 @@ def command(
         Option("--at", metavar="TIME", help="As 2024-05-23T18:00, local unless it has an offset."),
     ] = None,
     draft: Draft = False,
-    replace: Annotated[bool, Option("--replace", help="Amend a day that is settled.")] = False,
+    replace: Annotated[
+        bool, Option("--replace", help="Amend a day that is settled, or already amended by then.")
+    ] = False,
     local: Local = False,
     overrides: Set = None,
 ) -> None:

@@ -27,13 +27,13 @@ def command(
 
     The run is the newest that fits the options, draft or not.
     """
-    from fairfeeder.report.writing import choose_run, write_report
+    from fairfeeder.report.writing import write_report
     from flows.moments import parse_day
     from flows.site import load_site
-    from storage.query import Selection
+    from storage.query import Selection, select_run
 
     opened = load_site(site, overrides or [])
-    chosen = choose_run(
+    chosen = select_run(
         opened.store, Selection(kind, parse_day(opened, date) if date else None, run)
     )
     terminal.say(str(write_report(opened, chosen, output, with_households=not no_households)))

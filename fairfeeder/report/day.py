@@ -81,8 +81,13 @@ class Day:
 
     @cached_property
     def _priced(self) -> pd.DataFrame:
+        """An aggregator that an amendment lacks keeps its day-ahead rows, as in its bills."""
         keys = ["interval_start", "aggregator"]
-        return self.read("allocations").merge(self.read("prices"), on=keys)
+        rows = self.read("allocations").merge(self.read("prices"), on=keys)
+        if len(self.plans) == 1:
+            return rows
+        both = pd.concat([rows, Day(self.plans[:1])._priced], ignore_index=True)
+        return both.drop_duplicates(keys)
 
     @cached_property
     def aggregators(self) -> pd.DataFrame:

@@ -40,6 +40,11 @@ def plan_verdict(day: Day) -> Verdict:
     if day.failed.any():
         whole = len(day.starts) * units.interval_hours
         headline = f"The market did not clear for {units.duration(day.failed.sum())} of {whole:g}."
+        prices = day.matrix("dlmp")[day.failed]
+        low, high = (units.price(float(end(prices))) for end in (np.nanmin, np.nanmax))
+        sentences.append(
+            f"Where it did not clear, prices run from {low} to {high} {units.per_kwh}."
+        )
         return Verdict("bad", headline, sentences)
     if day.tight.any():
         headline = (

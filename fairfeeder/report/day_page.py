@@ -20,8 +20,8 @@ def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
     data = day_data(day)
     verdict, tiles = day_findings.plan_verdict(day), day_findings.plan_tiles(day)
     context: dict[str, Any] = {"amendments": None, "plan_verdict": None}
+    planned = Day(day.plans[:1])
     if record.kind != "day-ahead":
-        planned = Day(day.plans[:1])
         data["planned"] = amendment_data(day, planned)
         context["amendments"] = day_findings.amendments_table(day, planned)
     if record.kind == "real-time":
@@ -30,7 +30,7 @@ def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
     if record.kind == "settlement":
         bills, operator = (run.read(table).to_pandas() for table in ("settlement", "operator"))
         context["plan_verdict"] = verdict
-        verdict = households.settlement_verdict(day, bills, operator)
+        verdict = households.settlement_verdict(day, planned, bills, operator)
         tiles = households.settlement_tiles(day, bills, operator)
         data["meteredImportKw"] = rounded(households.metered_import_kw(day, run), 3)
         if with_households:
@@ -66,14 +66,14 @@ def _standing(store: Store, run: StoredRun, day: Day) -> list[str]:
     record = run.record
     if record.draft:
         return ["This is a draft: a what-if that is never in force, and changes nobody's bill."]
+    pairs = [(day_ahead_in_force(store, record.day), day.plans[0])]
     if record.kind == "settlement":
-        ruling = settlement_in_force(store, record.day)
-        shown = run
-    else:
-        ruling, shown = day_ahead_in_force(store, record.day), day.plans[0]
-    notices = []
-    if ruling and ruling.record.id != shown.record.id:
-        notices.append(f"Run {ruling.record.id} has since replaced this {shown.record.kind} run.")
+        pairs.insert(0, (settlement_in_force(store, record.day), run))
+    notices = [
+        f"Run {ruling.record.id} has since replaced this {shown.record.kind} run."
+        for ruling, shown in pairs
+        if ruling and ruling.record.id != shown.record.id
+    ]
     known = {plan.record.id for plan in day.plans}
     later = [
         plan

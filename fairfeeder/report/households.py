@@ -67,7 +67,9 @@ def _household_data(
     }
 
 
-def settlement_verdict(day: Day, bills: pd.DataFrame, operator: pd.DataFrame) -> Verdict:
+def settlement_verdict(
+    day: Day, planned: Day, bills: pd.DataFrame, operator: pd.DataFrame
+) -> Verdict:
     units, totals = day.units, bills.groupby("household").total.sum()
     total, rebate = totals.sum(), bills.rebate.sum()
     headline = (
@@ -86,11 +88,16 @@ def settlement_verdict(day: Day, bills: pd.DataFrame, operator: pd.DataFrame) ->
             f"Readings are missing for {missing:,} of {count(len(bills), 'household interval')}. "
             "They are billed as planned until the day is settled again."
         )
-    if day.failed.any():
-        sentences.append(
-            f"The prices during {day.when(day.failed)} are of a plan that was not cleared."
+    if (failed := day.failed | planned.failed).any():
+        prices = bills[failed[day.starts.get_indexer(bills.interval_start)]]
+        prices = prices[["day_ahead_dlmp", "real_time_dlmp"]].to_numpy()
+        doubt = (
+            f"During {day.when(failed)} they rest on prices from {units.price(prices.min())} to "
+            f"{units.price(prices.max())} {units.per_kwh}, of a plan that was not cleared."
         )
-    return Verdict("caution" if missing or day.failed.any() else "good", headline, sentences)
+        alarm = f"Check these bills: the market did not clear for {units.duration(failed.sum())}."
+        return Verdict("bad", alarm, [doubt, headline, *sentences])
+    return Verdict("caution" if missing else "good", headline, sentences)
 
 
 def settlement_tiles(day: Day, bills: pd.DataFrame, operator: pd.DataFrame) -> list[Tile]:
@@ -116,4 +123,4 @@ def settlement_tiles(day: Day, bills: pd.DataFrame, operator: pd.DataFrame) -> l
 def metered_import_kw(day: Day, settlement: StoredRun) -> Floats:
     """Like the plans' import, this includes what the feeder draws with no households."""
     kwh = settlement.read("operator")["actual_import_kwh"].to_numpy()
-    return kwh / day.units.interval_hours + day.metrics.background_kw.to_numpy()
+    return kwh / day.units.interval_hours + day.metrics.base_import_kw.to_numpy(float)

@@ -7,17 +7,7 @@ from core.errors import InputError, Problem
 from fairfeeder.report.backtest_page import backtest_page
 from fairfeeder.report.day_page import day_page
 from flows.site import Site
-from storage.query import Selection, select_run
-from storage.store import Store, StoredRun
-
-
-def choose_run(store: Store, selection: Selection) -> StoredRun:
-    """The newest run that fits. A date alone means that day's own runs before any backtest."""
-    if selection.day and not (selection.kind or selection.run):
-        own = store.runs(["day-ahead", "real-time", "settlement"], selection.day)
-        if run := next(own, None):
-            return run
-    return select_run(store, selection)
+from storage.store import StoredRun
 
 
 def write_report(

@@ -92,6 +92,8 @@ class DayInputs:
     """The measurements; None at a site that has none."""
     forecasters: Mapping[Quantity, Source]
     meters: Mapping[Quantity, Meter]
+    pasts: Mapping[Quantity, Meter]
+    """What the forecasters look back on."""
     warnings: tuple[str, ...]
     known_in_advance: tuple[Quantity, ...]
     stored_runs: tuple[str, ...]
@@ -101,16 +103,22 @@ class DayInputs:
         sources = self.forecasters.values()
         return any(not isinstance(s, KeptForecast) or s.revisions for s in sources)
 
-    def start_simulation(self) -> tuple[Conditions, Sources]:
-        """Readings to be filled in as the day goes by, and sources whose meters show them."""
+    def start_simulation(self) -> tuple[Conditions, Conditions, Sources]:
+        """Readings to be filled in as the day goes by, the same with the response to prices
+        undone, and sources whose meters show the first and whose forecasters see the second."""
         assert self.baseline is not None
         unread = np.full(self.baseline.demand_kw.shape, np.nan)
-        readings = replace(self.baseline, demand_kw=unread, pv_kw=unread.copy())
+        readings, implied = (
+            replace(self.baseline, demand_kw=unread.copy(), pv_kw=unread.copy()) for _ in range(2)
+        )
+        if self.has_newer_forecasts:
+            for quantity, past in self.pasts.items():
+                past.show(ArraySource(implied.period, values_of(implied, quantity)))
         meters = {
             quantity: meter.show(ArraySource(readings.period, values_of(readings, quantity)))
             for quantity, meter in self.meters.items()
         }
-        return readings, Sources(self.forecasters, meters, len(unread[0]))
+        return readings, implied, Sources(self.forecasters, meters, len(unread[0]))
 
 
 class InputReader:
@@ -121,10 +129,12 @@ class InputReader:
         self._market, self._only_stored = market, only_stored
         self.sources = open_sources(site, market.roster)
         self._meters = {name: Meter(source) for name, source in self.sources.measurements.items()}
+        self._pasts = {name: Meter(meter.source) for name, meter in self._meters.items()}
+        self._pasts.pop("price", None)
         context = source_context(site, market.roster)
         self._forecasts = {
             name: open_forecast(
-                getattr(site.settings.forecasts, name), name, context, self._meters.get(name)
+                getattr(site.settings.forecasts, name), name, context, self._pasts.get(name)
             )
             for name in self.sources.forecasts
         }
@@ -141,7 +151,7 @@ class InputReader:
     def read(self, day: date) -> DayInputs:
         site, count = self._market.site, self.sources.household_count
         period, archive = site.period(day), Archive(self._market, day)
-        for meter in self._meters.values():
+        for meter in (*self._meters.values(), *self._pasts.values()):
             meter.reset()
         warnings: list[str] = []
         firsts, forecasts = {}, {}
@@ -163,6 +173,7 @@ class InputReader:
             baseline,
             forecasts,
             meters,
+            self._pasts,
             (*warnings, *forecast.warnings, *(baseline.warnings if baseline else ())),
             tuple(name for name, kept in firsts.items() if kept.first.known_in_advance),
             tuple(archive.used),

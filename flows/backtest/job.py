@@ -66,9 +66,8 @@ def carry_out(site: Site, request: Request, tasks: Tasks | None = None) -> JobRe
             raise _nothing_replayed(gathered.small["days"])
         tables = gathered.finish(market)
         run = staged.publish(_record(market, request, stamp, gathered, tables))
-    intervals = sum(len(site.period(day)) for day in request.days)
-    lacking = intervals - run.record.intervals + run.record.not_optimal
-    return JobResult(run, summarise_backtest(run), lacking)
+    skipped = run.record.details["skipped_days"] * 24 * 60 // site.settings.interval_minutes
+    return JobResult(run, summarise_backtest(run), skipped + run.record.not_optimal)
 
 
 def _stored_roster(site: Site, request: Request) -> Roster | None:

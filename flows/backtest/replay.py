@@ -9,7 +9,7 @@ import numpy as np
 from core.arrays import Bools, Floats
 from core.errors import FairfeederError, PowerFlowError
 from core.grid import PowerFlow
-from core.market.response import respond
+from core.market.response import respond, undo_response
 from core.market.terms import Households
 from core.settlement import settle
 from flows.backtest.inputs import DayInputs
@@ -73,7 +73,8 @@ def replay_no_market(market: LenientMarket, inputs: DayInputs, homes: list[House
         dlmp = np.full(len(market.aggregators), price)
         consumption, pv = respond(expected, dlmp[expected.aggregator], market.rules)
         import_kw = market.flow(consumption - pv, expected.demand_kw).import_kw
-        published = Published("optimal", dlmp, consumption, pv, import_kw, None)
+        powers = consumption, pv, import_kw, market.base_import_kw
+        published = Published("optimal", dlmp, *powers, None)
         intervals.append(Interval(market, expected, price, stored=published))
     plan = Plan(forecast, forecast, tuple(intervals))
     return _live_through(market, inputs, homes, plan, is_checked=False)
@@ -85,7 +86,7 @@ def _live_through(
     period, baseline = inputs.forecast.period, inputs.baseline
     if baseline is None:
         return _as_planned(market, day_ahead)
-    plan, (readings, sources) = day_ahead, inputs.start_simulation()
+    plan, (readings, implied, sources) = day_ahead, inputs.start_simulation()
     consumption, pv = np.empty((2, *baseline.demand_kw.shape))
     reoptimised = np.zeros(len(period), bool)
     for i, second in enumerate(period.edges[:-1].tolist()):
@@ -96,6 +97,11 @@ def _live_through(
         consumption[i], pv[i] = respond(homes[i], prices, market.rules)
         readings.demand_kw[i] = np.where(np.isnan(baseline.demand_kw[i]), np.nan, consumption[i])
         readings.pv_kw[i] = np.where(np.isnan(baseline.pv_kw[i]), np.nan, pv[i])
+        if is_checked and inputs.has_newer_forecasts:
+            metered = readings.demand_kw[i], readings.pv_kw[i]
+            implied.demand_kw[i], implied.pv_kw[i] = undo_response(
+                day_ahead.intervals[i].households, prices, market.rules, *metered
+            )
     settlement = bill_day(market, day_ahead, plan, readings)
     return Replay(day_ahead, plan, reoptimised, consumption, pv, readings, settlement)
 

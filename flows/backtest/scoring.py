@@ -40,7 +40,7 @@ def score_day(
     consumption, pv = replay.consumption_kw, replay.pv_kw
     # As in the clearing, reactive power follows the baseline and not the response.
     flows = [market.flow(*row) for row in zip(consumption - pv, demand, strict=True)]
-    violations = find_violations(market, flows)
+    violations = find_violations(market, flows, (consumption + pv).sum(axis=1))
     utility = [
         utility_of(h, market.rules).value(c) for h, c in zip(homes, consumption, strict=True)
     ]
@@ -49,7 +49,6 @@ def score_day(
     shed, curtailed = np.maximum(demand - consumption, 0), available - pv
     dlmp = np.array([interval.published.dlmp for interval in replay.in_force.intervals])
     limits = [() if i.is_stored else i.clear().limits for i in replay.in_force.intervals]
-    stages = zip(replay.day_ahead.intervals, replay.in_force.intervals, strict=True)
     by_interval = {
         **violations.columns,
         **_fairness(market, demand, consumption, pv, dlmp),
@@ -58,7 +57,7 @@ def score_day(
         "interval_start": starts(period),
         "binding": [any(one.kind not in ("budget", "supply") for one in some) for some in limits],
         "reoptimised": replay.reoptimised,
-        "not_optimal": [any(i.published.status != "optimal" for i in both) for both in stages],
+        "not_optimal": replay.settlement.not_optimal,
         "demand_kw": demand.sum(axis=1),
         "pv_kw": available.sum(axis=1),
         "consumption_kw": consumption.sum(axis=1),

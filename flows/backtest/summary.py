@@ -130,7 +130,8 @@ def _element(row: Row, money: str) -> str:
         return f"{text}."
     step = 0.001 if row["unit"] == "pu" else 1
     worth = _number(row["relief_value"] * step, ",.2f")
-    return f"{text}; {step:g} {row['unit']} more room is worth {worth} {money}."
+    more = "more" if row["kind"] == "supply" else "more room"
+    return f"{text}; {step:g} {row['unit']} {more} is worth {worth} {money}."
 
 
 def remarks(

@@ -35,7 +35,8 @@ class Violations:
         return self.columns["violated"]
 
 
-def find_violations(market: Market, flows: Sequence[PowerFlow]) -> Violations:
+def find_violations(market: Market, flows: Sequence[PowerFlow], gross_kw: Floats) -> Violations:
+    """`gross_kw` is each interval's consumption plus PV."""
     grid, bounds, margins = market.grid, market.bounds, market.site.settings.real_time
     network, ratings = grid.network, grid.network.max_current_a
     voltage = np.array([flow.voltage_pu for flow in flows])
@@ -60,11 +61,11 @@ def find_violations(market: Market, flows: Sequence[PowerFlow]) -> Violations:
 
     voltage_pu, share = np.maximum(low, high).max(axis=1), overload.max(axis=1, initial=0)
     supply_kw = above + below
-    limit_kw = np.abs(np.clip(import_kw, bounds.min_import_kw, bounds.max_import_kw))
+    margin_kw = np.array(list(map(market.supply_margin_kw, import_kw, gross_kw)))
     past_margin = (
         (voltage_pu > margins.voltage_margin_pu)
         | (share > margins.loading_margin)
-        | (supply_kw > np.maximum(margins.loading_margin * limit_kw, margins.floor_kw))
+        | (supply_kw > margin_kw)
     )
     loading = 100 * (current / ratings).max(axis=1, initial=0)
     columns = {

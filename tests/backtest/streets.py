@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 import fairfeeder
-from fairfeeder.backtesting import backtest
 from forecasts.timegrid import delivery_days
 from tests.support.sites import DAY, HOMES, METERS, SmallSite
 
@@ -40,7 +39,7 @@ class Street(SmallSite):
         return ["backtest", self.path, "--from", self.day, "--to", self.last]
 
     def backtest(self, **options):
-        return backtest(self.path, self.day, self.last, **options)
+        return fairfeeder.backtest(self.path, self.day, self.last, **options)
 
     def rows(self, name, result=None, **wanted):
         """A table of a backtest, by default the newest, where columns have these values."""

@@ -1,12 +1,13 @@
 """However the chunks are handed out, and whoever is killed on the way, the results are the same."""
 
 import json
+import os
 import socket
 import sys
 import time
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from functools import partial
+from pathlib import Path
 
 import pytest
 
@@ -69,24 +70,34 @@ def succeeds(process, log):
     assert "Traceback" not in log.read_text()
 
 
-def test_a_run_that_is_killed_resumes(site, expected, tmp_path):
+@pytest.fixture
+def halted(tmp_path, monkeypatch):
+    """The file that appears when a process that has loaded `halting` stops."""
+    monkeypatch.setenv("HALTED", str(tmp_path / "halted"))
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
+    return tmp_path / "halted"
+
+
+def test_a_run_that_is_killed_resumes(site, expected, tmp_path, halted):
     log = tmp_path / "log"
-    with started(log, "fairfeeder", *site.arguments, "--local") as process:
-        until(partial(saved, site), process, log)
+    with started(log, "halting", *site.arguments, "--local") as process:
+        until(halted.exists, process, log)
         process.kill()
     assert not (site.store / "backtest").exists()
-    assert "Resuming" in run(*site.arguments, "--local").err
+    assert "Resuming: 2 of 8 days" in run(*site.arguments, "--local").err
     assert_same_tables(newest_tables(site.path), expected)
     assert not list(site.store.glob(".*/*"))
 
 
-def test_one_worker_on_loopback_is_replaced_when_killed(site, expected, tmp_path):
+def test_one_worker_on_loopback_is_replaced_when_killed(
+    site, expected, tmp_path, halted, monkeypatch
+):
+    monkeypatch.setenv("DASK_DISTRIBUTED__WORKER__PRELOAD", '["halting"]')
     log = tmp_path / "log"
     with started(log, "fairfeeder", *site.arguments, "--local", "--workers", 1) as process:
-        until(partial(saved, site), process, log)
+        until(halted.exists, process, log)
         (worker,) = (c for c in process.children() if "spawn_main" in " ".join(c.cmdline()))
-        worker.suspend()
-        assert len(saved(site)) < 4
+        assert len(saved(site)) == 1
         sockets = [*process.net_connections(), *worker.net_connections()]
         assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
         worker.kill()
@@ -107,7 +118,7 @@ def test_two_workers_through_prefect(site, expected, tmp_path, through_prefect):
     with started(log, "fairfeeder", *site.arguments, "--workers", 2) as process:
         succeeds(process, log)
     assert_same_tables(newest_tables(site.path), expected)
-    deadline = time.monotonic() + 60
+    deadline = time.monotonic() + PATIENCE_SECONDS
     while len(names := completed_tasks(through_prefect, site)) < 4 and time.monotonic() < deadline:
         time.sleep(0.5)
     assert len(names) == 4

@@ -84,6 +84,21 @@ def test_export_selects_a_run(operated, options, rows):
     assert len(run("export", operated, "metrics", *options).csv()) == rows
 
 
+def test_export_says_when_the_newest_run_is_not_the_whole_plan_in_force(operated):
+    assert f"run {operated.draft}, a draft." in run("export", operated, "prices").err
+    assert run("export", operated, "prices", "--run", operated.draft).err == ""
+    assert run("export", operated, "settlement").err == ""
+
+
+def test_only_commands_that_store_need_a_store_that_can_be_written(operated, tmp_path):
+    blocked, at = ("--set", "store=site.toml/store"), ("--at", f"{DAY}T03:00")
+    assert run("front", operated, *at, "--output", tmp_path / "front.svg", *blocked).code == 0
+    for command in (("settle", "--date", DAY), ("real-time", *at)):
+        ran = run(*command, operated, "--local", *blocked)
+        assert (ran.code, "Results cannot be stored" in ran.err) == (2, True)
+    assert "2024_05 yet" in run("runs", operated, "--set", "store=2024_05").out
+
+
 def test_export_in_force_names_each_row_s_run(operated):
     ruling = run("export", operated, "metrics", "--in-force").csv()
     assert list(ruling.run) == 16 * [operated.planned] + 8 * [operated.amended]
@@ -163,9 +178,11 @@ def test_names_stay_text_in_markdown():
 def test_init_writes_a_site_that_runs_as_it_is(tmp_path):
     assert run("init", tmp_path / "new").code == 0
     assert run("check", tmp_path / "new").code == 0
+    zone = ZoneInfo("Europe/Berlin")
+    before = datetime.now(zone).date()
     assert run("day-ahead", tmp_path / "new", "--local").code == 0
-    record = fairfeeder.list_runs(tmp_path / "new").iloc[0]
-    assert record.day == datetime.now(ZoneInfo("Europe/Berlin")).date() + timedelta(1)
+    eve = fairfeeder.list_runs(tmp_path / "new").day[0] - timedelta(1)
+    assert before <= eve <= datetime.now(zone).date()
     assert run("init", tmp_path / "new").code == 2
 
 

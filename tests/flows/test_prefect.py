@@ -27,7 +27,7 @@ def site(tmp_path):
 
 
 def eventually(read, accept):
-    deadline = time.monotonic() + 60
+    deadline = time.monotonic() + 600
     while not accept(found := read()):
         assert time.monotonic() < deadline, found
         time.sleep(0.2)

@@ -9,6 +9,7 @@ import fairfeeder
 from core.settlement import Position, settle
 from flows.settlement import settle_day
 from flows.site import load_site
+from tests.report.pages import Report
 from tests.support.cli import run
 from tests.support.sites import DAY, HOMES, SharedSite, SmallSite
 
@@ -95,6 +96,16 @@ def test_a_planned_roof_with_no_meter_is_flagged(site):
     assert flagged.to_dict() == {"ash": 0, "birch": 0, "cedar": 24}
 
 
+def test_a_roof_with_no_forecast_and_no_reading_is_flagged(tmp_path):
+    site = SmallSite(tmp_path)
+    homes = "household,bus,pv_kwp\nash,near,5\nbirch,far,\ncedar,far,8\n"
+    (tmp_path / "households.csv").write_text(homes)
+    site.plan()
+    site.settle()
+    flagged = site.table("settlement").groupby("household").reading_missing.sum()
+    assert flagged.to_dict() == {"ash": 24, "birch": 0, "cedar": 0}
+
+
 def test_nothing_is_settled_without_a_plan_or_any_reading(site):
     ran = run("settle", site, "--date", "2024-05-22", "--local")
     assert (ran.code, "no day-ahead plan in force for 2024-05-22" in ran.err) == (2, True)
@@ -128,7 +139,8 @@ def test_a_day_is_billed_to_the_households_it_was_planned_for(site):
     before = site.table("settlement", run=site.settle().run)
     site.edit("households.csv", "birch,far", "dogwood,near")
     result = site.settle()
-    assert "first dogwood" in result.warnings[-1]
+    assert "first dogwood" in result.warnings[-2]
+    assert "first birch" in result.warnings[-1]
     pd.testing.assert_frame_equal(site.table("settlement"), before)
 
 
@@ -143,6 +155,11 @@ def test_a_replaced_plan_takes_in_new_households_under_older_amendments(site):
     newcomer = site.table("settlement").query("household == 'dogwood'")
     np.testing.assert_allclose(newcomer.metered_kwh, [1.3] * 24)
     np.testing.assert_allclose(newcomer.real_time_dlmp, newcomer.day_ahead_dlmp)
+    shown = Report(site).data
+    column = shown["aggregators"]["names"].index("station")
+    np.testing.assert_allclose(
+        np.array(shown["dlmp"])[:, column], newcomer.real_time_dlmp, atol=1e-6
+    )
 
 
 def test_a_repeated_request_settles_once(site):
@@ -219,3 +236,7 @@ def test_background_load_is_not_billed_to_the_households(tmp_path):
     assert site.table("metrics").background_kw[0] == pytest.approx(10)
     assert site.table("operator").actual_import_kwh[0] == pytest.approx(expected)
     assert site.table("settlement").total[:3].sum() == pytest.approx(expected * 0.06)
+    bought = site.table("operator").planned_import_kwh
+    result = site.settle(overrides={"feeder.existing_loads": "drop"})
+    assert "existing_loads was keep and is drop" in result.warnings[0]
+    pd.testing.assert_series_equal(site.table("operator").planned_import_kwh, bought)

@@ -1,5 +1,7 @@
 import json
+import shutil
 import signal
+import struct
 import subprocess
 import sys
 from datetime import UTC, datetime, timedelta
@@ -79,7 +81,12 @@ def test_a_run_in_the_making_survives_another_writer_and_is_written_in_pieces(si
             site.plan()
         first = DAY - timedelta(1)
         staged.publish(opened.record("backtest", first, datetime.now(UTC), last_day=DAY))
-    assert site.table("prices", date=DAY).policy.value_counts().tolist() == [48, 48]
+    assert site.table("prices", kind="backtest", date=DAY).policy.value_counts().tolist() == [
+        48,
+        48,
+    ]
+    assert "policy" not in site.table("prices", date=DAY)
+    assert "a backtest. --in-force gives" in run("export", site, "prices").err
     assert site.table("prices", date=first).empty
     assert "policy" not in site.table("prices", in_force=True)
 
@@ -146,3 +153,25 @@ def test_a_damaged_run_is_named_and_does_not_cost_the_next_day(site):
     ran = run("export", site, "prices")
     assert (ran.code, "prices.parquet is damaged" in ran.err) == (1, True)
     assert site.plan().optimal
+
+
+def test_no_harm_to_an_amendment_goes_unnoticed_in_the_bills(site):
+    site.plan()
+    site.meter(1.3 * site.demand, site.pv)
+    folder = site.correct("22:00").path
+    file = folder / "prices.parquet"
+    content = bytearray(file.read_bytes())
+    price = pq.read_table(file)["dlmp"][0].as_py()
+    content[content.index(struct.pack("<d", price)) + 5] ^= 1
+    file.write_bytes(content)
+    with pytest.raises(StoreError, match=r"prices\.parquet is damaged"):
+        site.settle()
+    for text in ('{"format_version": "1"}', None):
+        record = folder / "run.json"
+        record.write_text(text) if text else record.unlink()
+        with pytest.raises(StoreError, match=r"run\.json is damaged"):
+            site.settle()
+    shutil.rmtree(folder.parent)
+    folder.parent.write_text("")
+    with pytest.raises(StoreError, match="Cannot read"):
+        site.settle()
