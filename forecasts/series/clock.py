@@ -59,7 +59,7 @@ def locate(walls: Floats, offsets: Floats, folds: Floats, series: Ints, zone: tz
     second_pass = twice & (folds == 1)
     rows = np.flatnonzero(twice)
     if len(rows):
-        direction = _direction(walls, series)
+        direction = direction_of(walls, series)
         groups: dict[tuple[int, int], list[int]] = {}
         for row in rows[:: direction or 1].tolist():
             groups.setdefault((series[row], int(walls[row] // DAY)), []).append(row)
@@ -73,7 +73,7 @@ def locate(walls: Floats, offsets: Floats, folds: Floats, series: Ints, zone: tz
     return Located(np.where(naive & ~skipped, located, seconds), skipped, unsure, lone)
 
 
-def _direction(walls: Floats, series: Ints) -> int:
+def direction_of(walls: Floats, series: Ints) -> int:
     """1 if the rows run forwards in time, -1 if backwards, 0 if they are in no order."""
     order = np.argsort(series, kind="stable")
     steps = np.diff(walls[order])[np.diff(series[order]) == 0]

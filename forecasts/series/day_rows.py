@@ -20,10 +20,10 @@ _FEWEST_INTERVALS = 23
 _MOST_COLUMNS = 400
 
 
-def stack_days(table: Table, households: tuple[str, ...]) -> Table | None:
+def stack_days(table: Table, households: tuple[str, ...]) -> Table:
     """The same table with a row for each interval, if it has one for each day."""
     if not _FEWEST_INTERVALS < len(table.columns) <= _MOST_COLUMNS:
-        return None
+        return table
     names = [fold(without_unit(name)) for name in table.columns]
     if run := _longest_run([_is_clock(name) for name in names]):
         heading, labels, optional = "time of day", _clock_labels(names[run.start : run.stop]), 0
@@ -33,9 +33,9 @@ def stack_days(table: Table, households: tuple[str, ...]) -> Table | None:
         matches = [match for match in found[run.start : run.stop] if match]
         numbers = sorted({int(match[1]) for match in matches})
         if not run or numbers[0] > 1 or numbers[-1] - numbers[0] != len(numbers) - 1:
-            return None
+            return table
         if _are_households(table, run, households):
-            return None
+            return table
         hours = round(len(numbers) / 24)
         hourly = "hour ending" if numbers[0] else "hour"
         heading = {1: hourly, 2: "half hour", 4: "quarter hour"}.get(hours, "period")
@@ -43,7 +43,7 @@ def stack_days(table: Table, households: tuple[str, ...]) -> Table | None:
         optional = max(len(labels) - 23 * hours, 0)
 
     if _clock_column(table, households) is not None:
-        return None
+        return table
 
     # The last numbered columns are empty on shorter days, which shows how those days are counted.
     used = np.ones((len(table), len(run)), bool)
@@ -54,7 +54,7 @@ def stack_days(table: Table, households: tuple[str, ...]) -> Table | None:
     first = table.columns[run.start]
     unit = first if unit_in(first) else table.units[run.start]
     stacked = table.stacked(run, labels, np.flatnonzero(used), (heading, VALUE_COLUMN), unit)
-    return stacked if _clock_column(stacked, households) == len(stacked.columns) - 2 else None
+    return stacked if _clock_column(stacked, households) == len(stacked.columns) - 2 else table
 
 
 def _clock_column(table: Table, households: tuple[str, ...]) -> int | None:

@@ -25,6 +25,10 @@ class NoHouseholdError(InputError):
     """Nothing in the file is about any of the site's households."""
 
 
+class NoRowError(InputError):
+    """No row has what `where` asks for."""
+
+
 @dataclass(frozen=True)
 class Layout:
     """A wide table has a target for each value column; a long one has a target for each row."""
@@ -49,7 +53,7 @@ def select_rows(table: Table, settings: SourceSettings) -> Ints:
         if not matching.any():
             message = f"No row has {quoted(str(wanted))}, which `where` asks for."
             place = f"column {quoted(table.columns[column])}"
-            raise InputError(Problem(table.name, place, message, f"It has {listed(texts, 20)}."))
+            raise NoRowError(Problem(table.name, place, message, f"It has {listed(texts, 20)}."))
         rows = rows[matching[codes]]
     return rows
 
@@ -69,10 +73,11 @@ def find_layout(
     def value_column(*others: int) -> Ints:
         candidates = [at for at in free if at not in others]
         if settings.column is not None:
-            if settings.column == VALUE_COLUMN:
-                _refuse_other_channel(table, rows, candidates, quantity)
             return np.array([find_column(table, settings.column, "column")])
-        column = _value_column(table, rows, candidates, quantity)
+        if table.columns[-1] == VALUE_COLUMN:
+            column = len(table.columns) - 1
+        else:
+            column = _value_column(table, rows, candidates, quantity)
         if _is_other(label := f"{table.columns[column]} {table.units[column]}", quantity):
             raise _other_quantity(table, "header", label, quantity, "Name one with `column`.")
         _refuse_other_channel(table, rows, [at for at in candidates if at != column], quantity)
@@ -106,7 +111,13 @@ def find_layout(
     if (targets < 0).all():
         message = f"None of {listed(names, 3)} is one of the site's households."
         raise NoHouseholdError(Problem(table.name, f"column {quoted(table.columns[by])}", message))
-    return Layout(value_column(by), targets[codes], by, *_odd_names(names, targets, households))
+    return Layout(value_column(by), targets[codes], by, *odd_names(names, targets, households))
+
+
+def may_be_long(table: Table, settings: SourceSettings, households: tuple[str, ...]) -> bool:
+    """Whether only a column of names can say whose values these are."""
+    is_wide = (_named_columns(table, list(range(len(table.columns))), households) >= 0).any()
+    return bool(settings.household_column) or not (is_wide or _owner(table.name, households) >= 0)
 
 
 def _owner(file: str, households: tuple[str, ...]) -> int:
@@ -119,7 +130,7 @@ def _owner(file: str, households: tuple[str, ...]) -> int:
     return next((at for at in match_names(stems, households) if at >= 0), -1)
 
 
-def _odd_names(
+def odd_names(
     names: list[str], targets: Ints, households: tuple[str, ...]
 ) -> tuple[list[str], list[str]]:
     pairs = list(zip(names, targets.tolist(), strict=True))
@@ -202,7 +213,7 @@ def _wide(
                 for at in np.flatnonzero(counts > 1)
             )
         )
-    strangers, respelt = _odd_names(names, targets, households)
+    strangers, respelt = odd_names(names, targets, households)
     respelt = [name for name in respelt if unit_in(name) is None]
     return Layout(np.array(free)[matched], targets[matched], None, strangers, respelt, warnings)
 

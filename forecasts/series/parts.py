@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from core.arrays import Floats, Ints
+from core.arrays import Bools, Floats, Ints
 from core.errors import Problem
 from forecasts.series.cache import SizedCache
 from forecasts.series.units import Unit, fits_cell
@@ -18,6 +18,19 @@ from forecasts.timegrid import HOUR
 
 _BLOCK_CELLS = 100_000
 _MIN_BLOCK_ROWS = 32
+UNSURE_PASS = (
+    "The clock shows this time twice, and the order of the rows does not say which.",
+    "Give one row for each, in order of time, or write stamps with offsets.",
+)
+DUPLICATE = (
+    "This is a duplicate: another row has a different value for this household and time.",
+    "Keep one, or select with `where`.",
+)
+
+
+def differ(new: Floats, old: Floats) -> Bools:
+    """Where both are known and are not the same value."""
+    return np.abs(new - old) > 1e-9 * np.maximum(np.abs(new), 1)
 
 
 @dataclass(frozen=True)
@@ -119,11 +132,7 @@ class TablePart(Part):
             flag(int(present[entry]), column, partial(self.table.cell_problem, *cell, why))
         broken = self.table.slipped_rows(rows[present], self.columns)
         for row in self.unsure_rows.intersection(rows.tolist() if self.unsure_rows else ()):
-            broken[row] = self.table.problem(
-                row,
-                "The clock shows this time twice, and the order of the rows does not say which.",
-                "Give one row for each, in order of time, or write stamps with offsets.",
-            )
+            broken[row] = self.table.problem(row, *UNSURE_PASS)
         for entry in np.flatnonzero(np.isin(rows, list(broken))).tolist() if broken else ():
             for column in range(len(self.columns)):
                 flag(entry, column, partial(broken.__getitem__, int(rows[entry])))

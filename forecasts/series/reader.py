@@ -1,21 +1,22 @@
 """One file as a time series."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from core.arrays import Floats, Ints
 from core.errors import InputError, Problem
 from forecasts.series import clock
-from forecasts.series.day_rows import VALUE_COLUMN, stack_days
+from forecasts.series.day_rows import stack_days
 from forecasts.series.file_unit import find_unit
 from forecasts.series.layout import Layout, find_layout, select_rows
 from forecasts.series.numbered import Numbering
 from forecasts.series.parts import Part, TablePart
 from forecasts.series.stamp_text import has_date
 from forecasts.series.stamps import Stamps, read_stamps
-from forecasts.series.time_columns import find_time_columns
-from forecasts.series.units import Unit, parse_unit
+from forecasts.series.time_columns import TimeColumns, find_time_columns
+from forecasts.series.units import parse_unit
 from forecasts.series.wanted import Wanted
 from forecasts.settings import SourceSettings
 from forecasts.tables import Table, limits, read_table
@@ -38,22 +39,22 @@ class SeriesFile:
     numbering: Numbering | None = None
 
 
-def read_series(data: bytes, name: str, settings: SourceSettings, wanted: Wanted) -> SeriesFile:
+def table_options(settings: SourceSettings, households: tuple[str, ...]) -> dict[str, Any]:
     named = (settings.column, settings.household_column, *settings.where)
-    table = read_table(
-        data,
-        name=name,
-        expect=[*filter(None, named), *wanted.households[:_HEADER_HINTS]],
-        encoding=settings.encoding,
-        decimal=settings.decimal,
-        sheet=settings.sheet,
-        is_stamp=has_date,
-    )
+    return {
+        "expect": [*filter(None, named), *households[:_HEADER_HINTS]],
+        "encoding": settings.encoding,
+        "decimal": settings.decimal,
+        "is_stamp": has_date,
+    }
+
+
+def read_series(data: bytes, name: str, settings: SourceSettings, wanted: Wanted) -> SeriesFile:
+    options = table_options(settings, wanted.households)
+    table = read_table(data, name=name, sheet=settings.sheet, **options)
     if not len(table):
         raise EmptyTableError(Problem(name, "", "The table has no rows.", "Export it again."))
-    if (stacked := stack_days(table, wanted.households)) is not None:
-        table = stacked
-        settings = settings.model_copy(update={"column": settings.column or VALUE_COLUMN})
+    table = stack_days(table, wanted.households)
     rows = select_rows(table, settings)
     limits.check_stamped_rows(name, len(rows))
     times = find_time_columns(table, rows, settings.time_column, wanted.households)
@@ -77,17 +78,45 @@ def read_series(data: bytes, name: str, settings: SourceSettings, wanted: Wanted
         problems += error.problems
     if problems:
         raise InputError(problems)
-    _refuse_values_in_skipped_hour(table, stamps, layout)
+    refuse_values_in_skipped_hour(table, stamps.rows[stamps.located.skipped], stamps, layout)
 
-    series = series[stamps.kept]
+    series, real = series[stamps.kept], real_entries(table, stamps)
+    steps = meter_steps(stamps.located.seconds[real], series[real])[series[real]] if is_long else 0
+    unsure = frozenset(stamps.rows[stamps.located.unsure].tolist())
     parts: list[Part] = []
-    real = np.flatnonzero(~stamps.located.skipped)
-    if not len(real):
-        raise EmptyTableError(Problem(name, "", "The table has only the skipped hour."))
-    for group in _by_resolution(stamps.located.seconds, series, real) if is_long else [real]:
-        part = _part(table, stamps, group, layout, unit, wanted.lone_seconds or wanted.site_seconds)
+    for step in np.unique(steps):
+        group = real[steps == step] if is_long else real
+        starts, ends = intervals(stamps, group, wanted)
+        part = TablePart(
+            name,
+            starts,
+            ends,
+            layout.targets,
+            unit,
+            table,
+            stamps.rows[group],
+            layout.values,
+            unsure,
+        )
         parts += _spread(part, series[group]) if is_long else [_sorted(part)]
+    return described(parts, table, times, layout, stamps, settings)
 
+
+def real_entries(table: Table, stamps: Stamps) -> Ints:
+    if stamps.located.skipped.all():
+        raise EmptyTableError(Problem(table.name, "", "The table has only the skipped hour."))
+    return np.flatnonzero(~stamps.located.skipped)
+
+
+def described(
+    parts: list[Part],
+    table: Table,
+    times: TimeColumns,
+    layout: Layout,
+    stamps: Stamps,
+    settings: SourceSettings,
+) -> SeriesFile:
+    name = table.name
     columns = f"time in {listed(table.columns[at] for at in times.telling)}; "
     if layout.household_column is not None:
         columns += f"households in {quoted(table.columns[layout.household_column])}; "
@@ -97,14 +126,14 @@ def read_series(data: bytes, name: str, settings: SourceSettings, wanted: Wanted
         "columns": columns,
         "zone": stamps.zone,
         "stamps": "end of the interval" if stamps.at_end else "start of the interval",
-        "unit": unit.label + ("" if stated else ", from the file"),
+        "unit": parts[0].unit.label + ("" if settings.unit else ", from the file"),
     }
     notes, warnings = list(table.notes), [*stamps.warnings, *layout.warnings]
     if layout.respelt:
         notes.append(f"{name}: matched {listed(layout.respelt)} to households spelt otherwise.")
     if layout.strangers:
         warnings.append(f"{name}: left out {listed(layout.strangers)}: not among the households.")
-    seconds = stamps.located.seconds[real]
+    seconds = stamps.located.seconds[~stamps.located.skipped]
     is_lone = seconds.min() == seconds.max() and np.isnan(stamps.length).all()
     lone_stamp = int(seconds[0]) if is_lone else None
     return SeriesFile(
@@ -112,9 +141,8 @@ def read_series(data: bytes, name: str, settings: SourceSettings, wanted: Wanted
     )
 
 
-def _refuse_values_in_skipped_hour(table: Table, stamps: Stamps, layout: Layout) -> None:
+def refuse_values_in_skipped_hour(table: Table, rows: Ints, stamps: Stamps, layout: Layout) -> None:
     """Blanks and zeros there are padding. Values show that every stamp may be in another zone."""
-    rows = stamps.rows[stamps.located.skipped]
     if not len(rows):
         return
     values = table.parse(rows, layout.values).values.reshape(len(rows), -1)
@@ -129,17 +157,16 @@ def _refuse_values_in_skipped_hour(table: Table, stamps: Stamps, layout: Layout)
         )
 
 
-def _by_resolution(seconds: Ints, series: Ints, entries: Ints) -> list[Ints]:
-    """The entries of a long table, apart for meters that are read at different steps."""
-    seconds, series = seconds[entries], series[entries]
+def meter_steps(seconds: Ints, series: Ints) -> Ints:
+    """By household: the step at which a long table has its readings."""
+    size = int(series.max()) + 1
     order = np.lexsort((seconds, series))
     steps, owners = np.diff(seconds[order]), series[order][1:]
     counted = (np.diff(series[order]) == 0) & (steps > 0)
     steps, owners = steps[counted], owners[counted]
     if not len(steps):
-        return [entries]
+        return np.zeros(size, int)
     usual = clock.commonest(steps)
-    size = int(series.max()) + 1
     total = np.bincount(owners, minlength=size)
     step_of = np.full(size, usual)
     # A meter has a step of its own if nearly all its readings keep it; else it merely has gaps.
@@ -148,37 +175,30 @@ def _by_resolution(seconds: Ints, series: Ints, entries: Ints) -> list[Ints]:
         keeping = np.bincount(owners[steps == step], minlength=size)
         has_usual = np.bincount(owners[steps == usual], minlength=size) > 0
         step_of[(keeping >= np.maximum(0.8 * total, 3)) & ~(has_usual & (step > usual))] = step
-    return [entries[step_of[series] == step] for step in np.unique(step_of[series])]
+    return step_of
 
 
-def _part(
-    table: Table, stamps: Stamps, entries: Ints, layout: Layout, unit: Unit, lone_seconds: int
-) -> TablePart:
-    """A part with an interval for each entry, in the file's order."""
+def intervals(stamps: Stamps, entries: Ints, wanted: Wanted) -> tuple[Ints, Ints]:
+    """The start and the end of each entry."""
     seconds = stamps.located.seconds[entries]
     unique, codes = np.unique(seconds, return_inverse=True)
     stated: Floats = stamps.length[entries]
     if len(unique) == 1:
-        inferred = np.array([lone_seconds])
+        inferred = np.array([wanted.lone_seconds or wanted.site_seconds])
     elif stamps.at_end:
         inferred = clock.interval_lengths(-unique[::-1])[::-1]
     else:
         inferred = clock.interval_lengths(unique)
     length = np.where(np.isnan(stated), inferred[codes], stated).astype(np.int64)
     starts = seconds - length if stamps.at_end else seconds
-    unsure = frozenset(stamps.rows[stamps.located.unsure].tolist())
-    rows = stamps.rows[entries]
-    return TablePart(
-        table.name,
-        starts,
-        starts + length,
-        layout.targets,
-        unit,
-        table,
-        rows,
-        layout.values,
-        unsure,
-    )
+    return starts, starts + length
+
+
+def distinct_intervals(starts: Ints, ends: Ints) -> tuple[Ints, Ints, Ints]:
+    """The different starts and ends in order of time, and which of them each entry has."""
+    lengths, length_codes = np.unique(ends - starts, return_inverse=True)
+    keys, slots = np.unique(starts * len(lengths) + length_codes, return_inverse=True)
+    return keys // len(lengths), keys // len(lengths) + lengths[keys % len(lengths)], slots
 
 
 def _sorted(part: TablePart) -> TablePart:
@@ -188,12 +208,9 @@ def _sorted(part: TablePart) -> TablePart:
 
 def _spread(part: TablePart, series: Ints) -> list[Part]:
     """A long table's rows, laid out by interval and household. Repeats go to further parts."""
-    lengths, length_codes = np.unique(part.ends - part.starts, return_inverse=True)
-    keys, slots = np.unique(part.starts * len(lengths) + length_codes, return_inverse=True)
-    starts = keys // len(lengths)
-    ends = starts + lengths[keys % len(lengths)]
+    starts, ends, slots = distinct_intervals(part.starts, part.ends)
     targets, columns = np.unique(series, return_inverse=True)
-    limits.check_bytes(part.name, 8 * len(keys) * len(targets))
+    limits.check_bytes(part.name, 8 * len(starts) * len(targets))
     repeats = clock.occurrence(slots * len(targets) + columns)
     if repeats.max() > _MAX_REPEATS:
         message = f"This household has {repeats.max() + 1} rows for one interval."

@@ -9,7 +9,7 @@ import numpy as np
 from core.arrays import Bools, Floats, Ints
 from core.errors import Problem
 from forecasts.series.clock import occurrence
-from forecasts.series.parts import Part
+from forecasts.series.parts import Part, differ
 from forecasts.timegrid import MINUTE, Period, local_label
 
 SHOWN_FAULTS = 20
@@ -167,7 +167,7 @@ def _lay(
         row, slot = rows[layers == layer], slots[layers == layer]
         cells = np.ix_(slot, part.targets)
         new, old = values[row], result.values[cells]
-        clash = np.abs(new - old) > 1e-9 * np.maximum(np.abs(new), 1)
+        clash = differ(new, old)
         result.values[cells] = np.where(np.isnan(old), new, old)
         faulty[cells] |= clash | bad[row]
         for at in np.flatnonzero(clash.any(axis=1) & needed[row]).tolist():

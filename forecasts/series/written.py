@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -48,11 +49,22 @@ class Written:
         return replace(self, **{name: getattr(self, name)[kept] for name in arrays})
 
 
+def alike(codes: list[Ints]) -> tuple[Ints, Ints]:
+    """Rows numbered by their cells in order of appearance, and the first row with each number."""
+    numbers = pd.factorize(codes[0])[0]
+    for more in codes[1:]:
+        numbers = pd.factorize(numbers * (int(more.max(initial=0)) + 1) + more)[0]
+    return numbers, np.flatnonzero(np.diff(np.maximum.accumulate(numbers), prepend=-1))
+
+
+def glued(table: Table, rows: Ints, columns: list[int], glue: str = "") -> pa.Array:
+    parts = [pc.utf8_trim_whitespace(table.cells(rows, [column])) for column in columns]
+    return pc.binary_join_element_wise(*parts, pa.scalar(glue, parts[0].type))
+
+
 def distinct(table: Table, rows: Ints, columns: list[int], glue: str = "") -> tuple[pa.Array, Ints]:
     """The different texts in the rows, and which of them each row has."""
-    parts = [pc.utf8_trim_whitespace(table.cells(rows, [column])) for column in columns]
-    joined = pc.binary_join_element_wise(*parts, pa.scalar(glue, parts[0].type))
-    encoded = joined.dictionary_encode()
+    encoded = glued(table, rows, columns, glue).dictionary_encode()
     return encoded.dictionary, encoded.indices.to_numpy()
 
 

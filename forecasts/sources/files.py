@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cache, cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from forecasts.series.clock import usual_step
 from forecasts.series.layout import NoHouseholdError
 from forecasts.series.numbered import PeriodLengthError, settled_by_neighbours
 from forecasts.series.reader import SeriesFile, read_series
+from forecasts.series.streamed import open_long, read_streamed
 from forecasts.series.wanted import Wanted
 from forecasts.series.written import DateOrderError
 from forecasts.sources.base import Role
@@ -27,23 +29,34 @@ from forecasts.sources.download import api_key, download
 from forecasts.sources.series_source import NoDataError, Series, SeriesSource
 from forecasts.tables import capped, limits
 from forecasts.tables.reading import EmptyTableError
+from forecasts.tables.slices import Slices
 from forecasts.tables.text import read_bytes
 from forecasts.timegrid import MINUTE, Period
 
 MAX_FILES = 100_000
+STREAM_OVER_BYTES = 64 * 2**20
+_SMALLER_IN_A_LARGE_GLOB = 16
+_BYTES_PER_STAMP = 100
 _DOWNLOAD_KEPT_SECONDS = 60
 # File times are coarse, so a file this fresh could change again without showing it.
 _SETTLED_NANOSECONDS = 50_000_000
 
-_digests: SizedCache[str] = SizedCache(capacity=MAX_FILES, at_least=1)
+_learnt: SizedCache[Any] = SizedCache(capacity=2 * MAX_FILES, at_least=1)
 _parsed: SizedCache[SeriesFile] = SizedCache(capacity=256 * 2**20, at_least=3)
 
 
 @dataclass(frozen=True)
 class _Content:
     name: str
-    sha256: str
+    digest: Callable[[], str]
     load: Callable[[], bytes]
+    held_bytes: int = 0
+    slices: Slices | None = None
+    """Of a file that is streamed, and never loaded."""
+
+    @cached_property
+    def sha256(self) -> str:
+        return self.digest()
 
 
 class FileSource(SeriesSource):
@@ -86,16 +99,28 @@ class FileSource(SeriesSource):
 
     def _contents(self) -> list[_Content]:
         if not self.is_remote:
-            paths = self._paths()
-            if len(paths) > 1:
-                with suppress(OSError):  # A file that has gone is named when it is read.
-                    limits.check_bytes(self._shown, sum(path.stat().st_size for path in paths))
-            return [_local(path) for path in paths]
+            return self._local_contents()
         if self._download is None or time.monotonic() > self._download[0]:
             body = download(self.role, self._path, key=api_key(self.role))
-            content = _Content(self._shown, hashlib.sha256(body).hexdigest(), lambda: body)
+            content = _Content(self._shown, hashlib.sha256(body).hexdigest, lambda: body)
             self._download = time.monotonic() + _DOWNLOAD_KEPT_SECONDS, content
         return [self._download[1]]
+
+    def _local_contents(self) -> list[_Content]:
+        paths, over = self._paths(), STREAM_OVER_BYTES
+        with suppress(OSError):  # A file that has gone is named when it is read.
+            if sum(path.stat().st_size for path in paths) > over and len(paths) > 1:
+                over //= _SMALLER_IN_A_LARGE_GLOB
+
+        def find_slices(path: Path) -> Slices | None:
+            homes = self.role.households
+            return open_long(path, over, self.role.settings, homes) if homes else None
+
+        question = f"{self._question} {over}"
+        contents = [_local(path, question, partial(find_slices, path)) for path in paths]
+        name = self._shown if len(paths) > 1 else contents[0].name
+        limits.check_bytes(name, sum(content.held_bytes for content in contents))
+        return contents
 
     def _paths(self) -> list[Path]:
         folder = self.role.context.folder
@@ -136,8 +161,11 @@ class FileSource(SeriesSource):
 
     def _parse(self, content: _Content, day_first: bool | None, wanted: Wanted) -> SeriesFile:
         def parse() -> tuple[SeriesFile, int]:
-            data = content.load()
             settings = self.role.settings.model_copy(update={"day_first": day_first})
+            if content.slices:
+                file = read_streamed(content.slices, settings, wanted)
+                return file, _BYTES_PER_STAMP * sum(len(part.starts) for part in file.parts)
+            data = content.load()
             return read_series(data, content.name, settings, wanted), len(data)
 
         settled = day_first, replace(wanted, households=())
@@ -229,17 +257,27 @@ def _few(texts: list[str], limit: int) -> list[str]:
     return texts if len(texts) <= limit else [*texts[:limit], f"And {len(texts) - limit:,} more."]
 
 
-def _local(path: Path) -> _Content:
-    read = cache(partial(read_bytes, path))
-
-    def digest() -> tuple[str, int]:
-        return hashlib.sha256(read()).hexdigest(), 1
-
+def _local(path: Path, question: str, find_slices: Callable[[], Slices | None]) -> _Content:
+    """`question` stands for all that `find_slices` depends on but the file."""
     try:
         status = path.stat()
     except OSError:
         raise NoDataError(Problem(str(path), "", "The file has just been removed.")) from None
-    if 0 <= time.time_ns() - status.st_ctime_ns < _SETTLED_NANOSECONDS:
-        return _Content(str(path), digest()[0], read)
     identity = str(path), status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-    return _Content(str(path), _digests.get(identity, digest), read)
+
+    def remembered(key: str, find: Callable[[], Any]) -> Any:
+        if 0 <= time.time_ns() - status.st_ctime_ns < _SETTLED_NANOSECONDS:
+            return find()
+        return _learnt.get((identity, key), lambda: (find(), 1))
+
+    slices = remembered(question, find_slices) if path.is_file() else None
+    read = cache(partial(read_bytes, path))
+
+    def digest() -> str:
+        if slices is None:
+            return hashlib.sha256(read()).hexdigest()
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    held = 0 if slices else status.st_size
+    return _Content(str(path), partial(remembered, "sha256", digest), read, held, slices)

@@ -34,6 +34,11 @@ class Cells(ABC):
     @abstractmethod
     def place(self, row: int) -> str: ...
 
+    def codes(self, rows: Ints, columns: Ints) -> list[Ints]:
+        """For each column, numbers that are equal only where the cells are."""
+        flat = self.text(rows, columns).dictionary_encode().indices.to_numpy()
+        return list(flat.reshape(len(rows), len(columns)).T)
+
     def stored_numbers(self, rows: Ints, columns: Ints) -> tuple[Floats, Bools] | None:
         """In a format that has types: the values, and which cells are stored as numbers."""
         return None
@@ -41,7 +46,3 @@ class Cells(ABC):
     def widths(self, rows: Ints) -> Ints | None:
         """In a format whose rows can slip: the number of cells in each."""
         return None
-
-    def body(self, header: int | None, first: int) -> Ints:
-        """The rows from `first` on that are neither comments nor the header over again."""
-        return np.arange(first, self.count)

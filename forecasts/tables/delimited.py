@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from core.arrays import Ints
+from core.arrays import Bools, Ints
 from core.errors import InputError, Problem
 from forecasts.tables.cells import HEAD_ROWS, TEXT, Cells
 
@@ -18,22 +18,22 @@ SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _CHUNK_BYTES = 2**23
 _QUOTED = re.compile(r'"[^"]*"')
 _DECLARED = re.compile(r'"?sep=(.)"?[\s,;]*', re.IGNORECASE)
-_MAX_LINES_IN_A_CELL = 50
+MAX_LINES_IN_A_CELL = 50
+_IS_ALPHANUMERIC = np.array([bytes([letter]).isalnum() for letter in range(256)])
 
 
 class Delimited(Cells):
-    def __init__(self, data: bytes, name: str) -> None:
-        self._name = name
-        if b"\r" in data[:_CHUNK_BYTES] and re.search(rb"\r[^\r\n]", data[:_CHUNK_BYTES]):
+    def __init__(self, data: bytes, name: str, separator: str = "", first_line: int = 1) -> None:
+        self._name, self._first_line = name, first_line
+        if has_lone_returns(data):
             data = re.sub(rb"\r+\n|\r", b"\n", data)
         self._data = data
         self._offsets = np.concatenate([[0], _positions(data, b"\n") + 1, [len(data)]])
         self._index_lines()
-        blank = pc.match_substring_regex(self._lines, r'^[\s\x{a0},;|"`]*$')
-        self._filled = np.flatnonzero(~blank.to_numpy(zero_copy_only=False))
+        self._filled = np.flatnonzero(~self._matching(r'^[\s\x{a0},;|"`]*$'))
         head = [self._line(line) for line in self._filled[:HEAD_ROWS]]
         declared = _DECLARED.fullmatch(head[0]) if head else None
-        self.separator = declared[1] if declared else _find_separator(head)
+        self.separator = declared[1] if declared else separator or _find_separator(head)
         self.points_by_default = self.separator == ","
         if declared:
             self._filled = self._filled[1:]
@@ -47,6 +47,15 @@ class Delimited(Cells):
         buffers = [None, pa.py_buffer(self._offsets), pa.py_buffer(self._data)]
         self._lines = pa.Array.from_buffers(TEXT, len(self._offsets) - 1, buffers)
 
+    def _matching(self, pattern: str) -> Bools:
+        """The lines that match, which none does that begins with an ASCII letter or digit."""
+        letters = np.frombuffer(self._data or b" ", np.uint8).take(self._offsets[:-1], mode="clip")
+        lines = np.flatnonzero(~_IS_ALPHANUMERIC[letters] | (np.diff(self._offsets) == 0))
+        matching = np.zeros(len(letters), bool)
+        matches = pc.match_substring_regex(self._lines.take(lines), pattern)
+        matching[lines] = matches.to_numpy(zero_copy_only=False)
+        return matching
+
     def _line(self, line: int) -> str:
         return self._data[self._offsets[line] : self._offsets[line + 1]].decode().rstrip("\r\n")
 
@@ -56,7 +65,7 @@ class Delimited(Cells):
         for line in np.flatnonzero(quotes % 2).tolist():
             if joined and line <= joined[-1]:
                 continue
-            following = range(line, min(line + _MAX_LINES_IN_A_CELL, len(quotes)))
+            following = range(line, min(line + MAX_LINES_IN_A_CELL, len(quotes)))
             reader = csv.reader(map(self._line, following), delimiter=self.separator, strict=True)
             try:
                 next(reader)
@@ -73,12 +82,15 @@ class Delimited(Cells):
     def place(self, row: int) -> str:
         record = self._filled[row]
         if not len(self._joined):
-            return f"line {record + 1}"
+            return f"line {record + self._first_line}"
         earlier = self._joined - np.arange(len(self._joined)) <= record
-        return f"line {record + np.count_nonzero(earlier) + 1}"
+        return f"line {record + np.count_nonzero(earlier) + self._first_line}"
 
     def row(self, row: int) -> list[str]:
-        return self._split(self._line(self._filled[row]))
+        return self._split(self.written(row))
+
+    def written(self, row: int) -> str:
+        return self._line(self._filled[row])
 
     def _split(self, line: str) -> list[str]:
         if '"' not in line:
@@ -119,13 +131,18 @@ class Delimited(Cells):
         return np.concatenate([length.to_numpy() for length in lengths])
 
     def body(self, header: int | None, first: int) -> Ints:
+        """The rows from `first` on that are neither comments nor the header over again."""
         separator = re.escape(self.separator)
-        comment = pc.match_substring_regex(self._lines, rf"^#(?:\s\D|#|[^{separator}]*$)")
-        skipped = comment.to_numpy(zero_copy_only=False)
+        skipped = self._matching(rf"^#(?:\s\D|#|[^{separator}]*$)")
         if header is not None:
             again = pc.equal(self._lines, self._lines[self._filled[header]])
             skipped = skipped | again.to_numpy(zero_copy_only=False)
         return first + np.flatnonzero(~skipped[self._filled[first:]])
+
+
+def has_lone_returns(data: bytes) -> bool:
+    """Whether lines end as on the old Mac."""
+    return b"\r" in data[:_CHUNK_BYTES] and bool(re.search(rb"\r[^\r\n]", data[:_CHUNK_BYTES]))
 
 
 def _positions(data: bytes, letter: bytes) -> Ints:

@@ -10,6 +10,8 @@ MAX_CELLS = 2_000_000_000
 MAX_COLUMNS = 1_000_000
 MAX_WORKBOOK_BYTES = 2 * GIB
 """Unpacked."""
+MAX_STREAMED_BYTES = 128 * GIB
+MAX_STREAMED_STAMPS = 1_000_000
 _MEMORY_SHARE = 0.5
 _BYTES_PER_STAMPED_ROW = 256
 
@@ -39,8 +41,16 @@ def check_shape(name: str, rows: int, columns: int) -> None:
 def check_stamped_rows(name: str, rows: int) -> None:
     limit = byte_limit() // _BYTES_PER_STAMPED_ROW
     if rows > limit:
-        fix = "Give each household a column, or keep only the part that is needed."
+        fix = "Save it as Parquet or as CSV in UTF-8, or keep only the part that is needed."
         _refuse(name, f"It has {rows:,} rows; the limit here is {limit:,}.", fix)
+
+
+def check_streamed(name: str, stamps: int, households: int) -> None:
+    """While a table is first streamed, a byte says whether a household has a row at a stamp."""
+    if stamps > MAX_STREAMED_STAMPS:
+        _refuse(name, f"It has over {MAX_STREAMED_STAMPS:,} different stamps, which is the limit.")
+    if stamps * households > (limit := min(MAX_CELLS, byte_limit())):
+        _refuse(name, f"Its stamps times the households come to over {limit:,}, the limit here.")
 
 
 def _refuse(name: str, message: str, fix: str = "Keep only the part that is needed.") -> None:

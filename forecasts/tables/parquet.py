@@ -1,6 +1,7 @@
 """Parquet files, whose columns have names and types already."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,33 +12,44 @@ from core.arrays import Bools, Floats, Ints
 from core.errors import InputError, Problem
 from forecasts.tables.cells import TEXT, Cells, by_row
 from forecasts.tables.limits import check_bytes, check_shape
+from forecasts.tables.names import tidy
 
-_NUMBER_BYTES = 8
+NUMBER_BYTES = 8
 _COLUMNS_AT_ONCE = 1000
 _MAX_READS = 10
+
+
+@contextmanager
+def opened(source: Any, name: str, **options: Any) -> Iterator[Any]:
+    import pyarrow.parquet as pq
+
+    limits = dict.fromkeys(("thrift_string_size_limit", "thrift_container_size_limit"), 2**31 - 1)
+    try:
+        with pq.ParquetFile(source, **limits, **options) as file:
+            yield file
+    except (pa.ArrowException, OSError) as error:
+        message = f"The Parquet file is damaged: {error}"
+        raise InputError(Problem(name, "", message, "Write it again.")) from None
+
+
+def read_parquet(data: bytes, name: str) -> "Parquet":
+    with opened(pa.BufferReader(data), name) as file:
+        rows, columns = file.metadata.num_rows, file.metadata.num_columns
+        check_shape(name, rows, columns)
+        check_bytes(name, rows * columns * NUMBER_BYTES)
+        names = file.schema_arrow.names
+        return Parquet(names, list(_read_columns(file, names)))
 
 
 class Parquet(Cells):
     points_by_default = True
 
-    def __init__(self, data: bytes, name: str) -> None:
-        import pyarrow.parquet as pq
-
-        try:
-            file = pq.ParquetFile(
-                pa.BufferReader(data),
-                thrift_string_size_limit=2**31 - 1,
-                thrift_container_size_limit=2**31 - 1,
-            )
-            rows, columns = file.metadata.num_rows, file.metadata.num_columns
-            check_shape(name, rows, columns)
-            check_bytes(name, rows * columns * _NUMBER_BYTES)
-            self.names: list[str] = file.schema_arrow.names
-            self._columns = list(_read_columns(file, self.names))
-        except (pa.ArrowException, OSError) as error:
-            message = f"The Parquet file is damaged: {error}"
-            raise InputError(Problem(name, "", message, "Write it again.")) from None
-        self.count = rows
+    def __init__(
+        self, names: list[str], columns: list[pa.ChunkedArray], first_row: int = 0
+    ) -> None:
+        self.names = [tidy(name) for name in names]
+        self._columns, self._first_row = columns, first_row
+        self.count = len(columns[0]) if columns else 0
 
     def row(self, row: int) -> list[str]:
         return self.text(np.array([row]), np.arange(len(self.names))).to_pylist()
@@ -50,6 +62,16 @@ class Parquet(Cells):
     def text(self, rows: Ints, columns: Ints) -> pa.Array:
         parts = [_as_text(self._take(column, rows).combine_chunks()) for column in columns]
         return by_row(parts, len(rows))
+
+    def codes(self, rows: Ints, columns: Ints) -> list[Ints]:
+        def encoded(cells: pa.Array) -> Ints:
+            if not pa.types.is_dictionary(cells.type):
+                is_plain = pa.types.is_integer(cells.type) or pa.types.is_temporal(cells.type)
+                cells = (cells if is_plain else _as_text(cells)).dictionary_encode()
+            codes: Ints = cells.indices.cast(pa.int64()).fill_null(len(cells.dictionary)).to_numpy()
+            return codes
+
+        return [encoded(self._take(column, rows).combine_chunks()) for column in columns]
 
     def stored_numbers(self, rows: Ints, columns: Ints) -> tuple[Floats, Bools]:
         values = np.full((len(columns), len(rows)), np.nan)
@@ -64,7 +86,7 @@ class Parquet(Cells):
         return values.T.ravel(), (stored & ~np.isinf(values)).T.ravel()
 
     def place(self, row: int) -> str:
-        return f"row {row + 1}"
+        return f"row {self._first_row + row + 1}"
 
 
 def _read_columns(file: Any, names: list[str]) -> Iterator[pa.ChunkedArray]:

@@ -1,5 +1,6 @@
 """From a file of any supported format to a table. The content decides, not the name."""
 
+import codecs
 import gzip
 import io
 import re
@@ -17,8 +18,8 @@ from forecasts.tables.cells import Cells
 from forecasts.tables.delimited import SEPARATORS, Delimited
 from forecasts.tables.header import Header, StampTest, find_header
 from forecasts.tables.json_tables import Records
-from forecasts.tables.names import column_key, fold, is_totals_row, listed, tidy
-from forecasts.tables.parquet import Parquet
+from forecasts.tables.names import column_key, fold, is_totals_row, listed
+from forecasts.tables.parquet import Parquet, read_parquet
 from forecasts.tables.table import Table
 from forecasts.tables.text import WESTERN, read_bytes, to_utf8
 from forecasts.tables.workbook import Sheet, read_sheets
@@ -43,38 +44,59 @@ def read_table(
     name = name or (str(source) if isinstance(source, Path) else "the table")
     data = unpack(read_bytes(source, name) if isinstance(source, Path) else source, name)
     keys = frozenset(map(column_key, expect))
-    notes = []
-    rows: Ints
     if data.startswith(b"PAR1"):
-        typed = Parquet(data, name)
-        names = [tidy(column) for column in typed.names]
-        return Table(name, typed, np.arange(typed.count), names, form="Parquet", decimal=decimal)
+        return typed_table(name, read_parquet(data, name), decimal)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         message = "This is an old or password-protected Excel file."
         raise InputError(Problem(name, "", message, _SAVE_AGAIN))
-
-    cells: Cells
     if data.startswith(b"PK\x03\x04"):
-        cells, header, form = _join_sheets(read_sheets(data, name, sheet), name, keys, is_stamp)
-        rows = np.arange(cells.count)
-    else:
-        data, codec = to_utf8(data, name, encoding)
-        if _MARKUP.match(data):
-            raise InputError(Problem(name, "", "This is a web page or XML.", _SAVE_AGAIN))
-        if _JSON.match(data):
-            records = Records(data, name)
-            if not records.count:
-                raise _empty(name)
-            rows = np.arange(records.count)
-            return Table(name, records, rows, records.names, form="JSON", decimal=decimal)
-        cells = Delimited(data, name)
-        if not cells.count:
-            raise _empty(name)
-        header = find_header(cells, keys, is_stamp)
-        rows = cells.body(header.row, header.first_data_row)
-        form = f"text in {codec}, separated by {SEPARATORS.get(cells.separator, cells.separator)}"
-        if codec == WESTERN and encoding is None:
-            notes.append(f"{name} is not UTF-8 and was read as Western European text ({WESTERN}).")
+        joined, header, form = _join_sheets(read_sheets(data, name, sheet), name, keys, is_stamp)
+        return _under_header(name, joined, np.arange(joined.count), header, form, decimal, [])
+    data, codec = to_utf8(data, name, encoding)
+    if _MARKUP.match(data):
+        raise InputError(Problem(name, "", "This is a web page or XML.", _SAVE_AGAIN))
+    cells = Records(data, name) if _JSON.match(data) else Delimited(data, name)
+    if not cells.count:
+        raise _empty(name)
+    if isinstance(cells, Records):
+        return typed_table(name, cells, decimal)
+    return text_table(name, cells, find_header(cells, keys, is_stamp), codec, encoding, decimal)
+
+
+def is_delimited(start: bytes) -> bool:
+    return not (_MARKUP.match(start) or _JSON.match(start.removeprefix(codecs.BOM_UTF8)))
+
+
+def typed_table(name: str, cells: Parquet | Records, decimal: str | None) -> Table:
+    form = "JSON" if isinstance(cells, Records) else "Parquet"
+    return Table(name, cells, np.arange(cells.count), cells.names, form=form, decimal=decimal)
+
+
+def text_table(
+    name: str,
+    cells: Delimited,
+    header: Header,
+    codec: str,
+    encoding: str | None,
+    decimal: str | None,
+) -> Table:
+    form = f"text in {codec}, separated by {SEPARATORS.get(cells.separator, cells.separator)}"
+    notes = []
+    if codec == WESTERN and encoding is None:
+        notes.append(f"{name} is not UTF-8 and was read as Western European text ({WESTERN}).")
+    rows = cells.body(header.row, header.first_data_row)
+    return _under_header(name, cells, rows, header, form, decimal, notes)
+
+
+def _under_header(
+    name: str,
+    cells: Cells,
+    rows: Ints,
+    header: Header,
+    form: str,
+    decimal: str | None,
+    notes: list[str],
+) -> Table:
     limits.check_shape(name, len(rows), len(header.names))
     rows, totals = _without_totals(cells, rows)
     notes += [f"{name}, {cells.place(row)}: left out a row of totals." for row in totals]

@@ -61,8 +61,7 @@ class Spills:
         found = {}
         for position in np.flatnonzero(doubted).tolist():
             row = self._cells.row(int(rows[position]))
-            at = next((at for at in self._pairs(row) if self._is_odd(row, at)), None)
-            if at is not None:
+            for at in [at for at in self._pairs(row) if self._is_odd(row, at)][:1]:
                 found[position] = at, f"{row[at].strip()},{row[at + 1].strip()}"
         return found
 

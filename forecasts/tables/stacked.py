@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from core.arrays import Bools, Floats, Ints
@@ -25,7 +26,7 @@ class Stacked(Cells):
     def _origins(self, rows: Ints) -> tuple[Ints, Ints, Ints]:
         """The rows underneath, and for each row its index among those and its place in the run."""
         origins, in_run = np.divmod(rows, len(self._run))
-        distinct, codes = np.unique(origins, return_inverse=True)
+        codes, distinct = pd.factorize(origins)
         return self._rows[distinct], codes, in_run
 
     def row(self, row: int) -> list[str]:
@@ -43,6 +44,17 @@ class Stacked(Cells):
             return self._cells.text(origins, self._run).take(codes * len(self._run) + in_run)
 
         return by_row([column(at) for at in columns.tolist()], len(rows))
+
+    def codes(self, rows: Ints, columns: Ints) -> list[Ints]:
+        if columns.max() > len(self.kept):
+            return super().codes(rows, columns)
+        origins, codes, in_run = self._origins(rows)
+        return [
+            self._cells.codes(origins, np.array([self.kept[at]]))[0][codes]
+            if at < len(self.kept)
+            else in_run
+            for at in columns.tolist()
+        ]
 
     def stored_numbers(self, rows: Ints, columns: Ints) -> tuple[Floats, Bools] | None:
         origins, codes, in_run = self._origins(rows)

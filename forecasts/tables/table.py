@@ -79,6 +79,9 @@ class Table:
         """Untrimmed text, row by row in one flat array."""
         return self._cells.text(self._rows[rows], np.asarray(columns, np.int64))
 
+    def codes(self, rows: Ints, columns: Sequence[int]) -> list[Ints]:
+        return self._cells.codes(self._rows[rows], np.asarray(columns, np.int64))
+
     def text(self, column: int) -> list[str]:
         return [tidy(cell) for cell in self.cells(np.arange(len(self)), [column]).to_pylist()]
 

@@ -47,7 +47,9 @@ def decode_text(data: bytes, name: str, encoding: str | None = None) -> str:
     return to_utf8(data, name, encoding)[0].decode().replace("\r\n", "\n").replace("\r", "\n")
 
 
-def to_utf8(data: bytes, name: str, encoding: str | None = None) -> tuple[bytes, str]:
+def to_utf8(
+    data: bytes, name: str, encoding: str | None = None, first_line: int = 1
+) -> tuple[bytes, str]:
     """The same text in UTF-8, and the encoding that it had."""
     marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
     declared = marked or encoding or _unmarked_utf16(data)
@@ -57,7 +59,7 @@ def to_utf8(data: bytes, name: str, encoding: str | None = None) -> tuple[bytes,
             text = data.decode(codec)
         except UnicodeError as error:
             if declared or _NOT_WESTERN.search(data) or _UTF8_LETTER.search(data):
-                line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+                line = data.count(b"\n", 0, getattr(error, "start", 0)) + first_line
                 message = f"The text is not valid {codec.upper()}."
                 raise InputError(Problem(name, f"line {line}", message, _SAVE_AS_UTF8)) from None
             text, codec = data.decode(WESTERN), WESTERN
@@ -66,7 +68,7 @@ def to_utf8(data: bytes, name: str, encoding: str | None = None) -> tuple[bytes,
     if b"\0" in data:
         data = data.rstrip(b"\0")
         if b"\0" in data:
-            line = data.count(b"\n", 0, data.index(b"\0")) + 1
+            line = data.count(b"\n", 0, data.index(b"\0")) + first_line
             message = "There is a zero byte, so this is not a text file or it is damaged."
             raise InputError(Problem(name, f"line {line}", message, "Save it again as UTF-8."))
     # Old DOS programs end a file with this character.

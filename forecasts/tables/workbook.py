@@ -18,9 +18,9 @@ _HALF_SECOND = timedelta(milliseconds=500)
 
 
 class Sheet(Cells):
-    """Rows that are not blank, each with its sheet's name and its row number."""
+    """Rows that are not blank, each with its place in the file."""
 
-    def __init__(self, rows: list[Sequence[Any]], places: list[tuple[str, int]]) -> None:
+    def __init__(self, rows: list[Sequence[Any]], places: list[str]) -> None:
         self.rows, self.places, self.count = rows, places, len(rows)
 
     def row(self, row: int) -> list[str]:
@@ -40,8 +40,7 @@ class Sheet(Cells):
         return numbers, np.isfinite(numbers)
 
     def place(self, row: int) -> str:
-        sheet, number = self.places[row]
-        return f"sheet {sheet}, row {number}"
+        return self.places[row]
 
 
 def read_sheets(data: bytes, name: str, sheet: str | None) -> dict[str, Sheet]:
@@ -81,7 +80,7 @@ def _read(page: Any) -> Sheet:
     for number, row in enumerate(page.iter_rows(values_only=True), 1):
         if any(value is not None and str(value).strip() for value in row):
             rows.append(row)
-            places.append((page.title, number))
+            places.append(f"sheet {page.title}, row {number}")
     return Sheet(rows, places)
 
 
