@@ -14,6 +14,8 @@ from flows.tabulate import Tables, household_keys, repeated, starts
 from forecasts.timegrid import Period
 from storage.tables import OPERATOR, SETTLEMENT
 
+_NO_POWER_KW = 1e-6
+
 
 @dataclass(frozen=True)
 class Settlement:
@@ -63,6 +65,7 @@ def bill_day(market: Market, day_ahead: Plan, in_force: Plan, readings: Conditio
     pairs = zip(planned, ruling, strict=True)
     failed = np.array([{first.status, last.status} != {"optimal"} for first, last in pairs])
     warnings = [*_not_optimal(period, failed), *_missing_readings(market, period, missing)]
+    warnings += _silent_meters(market, in_force, readings)
     if market.site.settings.measurements.price and (count := np.isnan(readings.price).sum()):
         warnings.append(
             f"The measured wholesale price is missing in {count} of {len(period)} intervals, "
@@ -105,6 +108,19 @@ def _missing_readings(market: Market, period: Period, missing: Bools) -> list[st
         f"{missing.sum():,} of {missing.size:,} readings are missing, first "
         f"{market.roster.households[household]} at {period.label(int(interval))}. They are billed "
         "as planned and marked `reading_missing`. Settle again when they arrive."
+    ]
+
+
+def _silent_meters(market: Market, in_force: Plan, readings: Conditions) -> list[str]:
+    """Demand meters that read 0 all day, unless the plan itself shed all of that demand."""
+    planned_kw = sum(interval.published.consumption_kw for interval in in_force.intervals)
+    shed = in_force.forecast.demand_kw.any(axis=0) & (planned_kw < _NO_POWER_KW)
+    silent = np.flatnonzero((readings.demand_kw == 0).all(axis=0) & ~shed)
+    if not len(silent):
+        return []
+    return [
+        f"Demand meters that read 0 all day may be dead, and are billed as read: {len(silent):,}, "
+        f"first {market.roster.households[silent[0]]}."
     ]
 
 

@@ -14,6 +14,7 @@ from flows.inputs import Conditions
 from flows.market import Market
 from flows.plan import Interval, Plan
 from flows.settings import RealTimeSettings
+from flows.wording import clock
 from forecasts.timegrid import Period
 
 _WINDOW_MINUTES = 60
@@ -150,17 +151,27 @@ def _deviation(
     demand, pv, found_demand, found_pv = np.split(np.column_stack([sums, sums.sum(axis=1)]), 4)
     demand_error = found_demand - demand
     net_error = demand_error - (found_pv - pv)
-    error = np.where(np.abs(net_error) >= np.abs(demand_error), net_error, demand_error)
+    is_net = np.abs(net_error) > np.abs(demand_error)
+    error = np.where(is_net, net_error, demand_error)
     floor_kw = max(market.site.settings.real_time.floor_kw, _SAME_KW)
     scale = np.maximum(demand, _PV_SHARE * pv)
     shares = np.where(np.abs(error) >= floor_kw, np.abs(error), 0) / np.maximum(scale, floor_kw)
     interval, place = np.unravel_index(shares.argmax(), shares.shape)
     share, error_kw = float(shares[interval, place]), error[interval, place]
     who = f"aggregator {market.aggregators[place]}" if place < sums.shape[1] else "the feeder"
+    what = "demand less PV" if is_net[interval, place] else "demand"
+    # One row may stand for the mean of several intervals.
+    span = when.period if len(shares) == 1 else when.period[int(interval) :][:1]
     return share, (
-        f"{evidence} for {when.period.label(int(interval))} put {who} {abs(error_kw):.1f} kW "
-        f"({share:.0%} of its demand) {'above' if error_kw > 0 else 'below'} the plan's forecast."
+        f"{evidence} for {_during(market, span)} put {what} at {who} "
+        f"{'above' if error_kw > 0 else 'below'} the plan's forecast by {abs(error_kw):.1f} kW, "
+        f"a deviation of {share:.0%}."
     )
+
+
+def _during(market: Market, period: Period) -> str:
+    day, zone = market.site.day_of(period.start), market.site.zone
+    return f"{clock(period.start, day, zone)}-{clock(period.end, day, zone)}"
 
 
 def _corrected(
@@ -228,7 +239,7 @@ def _broken_limit(market: Market, ahead: Plan, outlook: Conditions, changed: Boo
         except PowerFlowError:
             breach = "the feeder's voltage collapses"
         if breach:
-            return [f"On the outlook for {outlook.period.label(i)}, {breach}."]
+            return [f"On the outlook for {_during(market, outlook.period[i : i + 1])}, {breach}."]
     return []
 
 

@@ -107,7 +107,7 @@ def backtest_tiles(scores: pd.DataFrame, policy: str, units: Units) -> list[Tile
     own, baseline = scores.loc[policy], scores.loc[NO_MARKET]
 
     def compared(column: str, whole: float) -> str:
-        return f"{share(own[column], whole)}; {amount(baseline[column])} with no market"
+        return f"{share(own[column], whole)} of all; {amount(baseline[column])} kWh with no market"
 
     return [
         Tile(
@@ -146,25 +146,27 @@ def backtest_tiles(scores: pd.DataFrame, policy: str, units: Units) -> list[Tile
 def elements_table(elements: pd.DataFrame, baseline: pd.DataFrame, units: Units) -> Table | None:
     """One policy's limits, the most binding first, beside the same limits with no market."""
     unmanaged = baseline.set_index(["kind", "element"]).violation_hours
-    rows = []
-    for row in elements.head(_MOST_ELEMENTS).itertuples():
+    # Limits that never bind and have the same figures, as along an idle spur, share a row.
+    alike: dict[tuple[str, ...], list[str]] = {}
+    for row in elements.itertuples():
         kind = LIMIT_KINDS[row.kind]
         worth = f"{units.money(row.relief_value * kind.step)} per {kind.relief}"
-        rows.append(
-            [
-                capitalised(limit_name(row.kind, row.element)),
-                _hours(row.binding_hours),
-                worth if row.binding_hours and pd.notna(row.relief_value) else UNKNOWN,
-                _hours(row.violation_hours),
-                quantity(kind, row.worst_excess) if row.violation_hours else "",
-                _hours(unmanaged.get((row.kind, row.element), 0)),
-            ]
+        figures = (
+            _hours(row.binding_hours),
+            worth if row.binding_hours and pd.notna(row.relief_value) else UNKNOWN,
+            _hours(row.violation_hours),
+            quantity(kind, row.worst_excess) if row.violation_hours else "",
+            _hours(unmanaged.get((row.kind, row.element), 0)),
         )
+        apart = row.element if row.binding_hours else ""
+        alike.setdefault((row.kind, apart, *figures), []).append(row.element)
+    shown = list(alike.items())[:_MOST_ELEMENTS]
+    rows = [[capitalised(limit_name(key[0], *names)), *key[2:]] for key, names in shown]
     header = (
         *("Limit", "Hours binding", "Worth of relief"),
         *("Hours broken", "At worst by", "Hours broken with no market"),
     )
-    more = len(elements) - len(rows)
+    more = len(elements) - sum(len(names) for _, names in shown)
     note = f"The elements table in the store has {count(more, 'more limit')}." if more else ""
     return Table(header, rows, note=note) if rows else None
 

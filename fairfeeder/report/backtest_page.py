@@ -9,6 +9,7 @@ from fairfeeder.report.backtest_findings import policy_name
 from fairfeeder.report.feeder import feeder_data
 from fairfeeder.report.page import Table, render
 from fairfeeder.report.wording import POLICIES, Units, long_date
+from flows.backtest.summary import featured_policy
 from flows.wording import count
 from storage.backtest_tables import NO_MARKET
 from storage.store import StoredRun
@@ -20,8 +21,7 @@ def backtest_page(run: StoredRun, with_households: bool) -> str:
     record, units = run.record, Units.of(run.record)
     markets = [policy for policy in record.details["policies"] if policy != NO_MARKET]
     policies = [NO_MARKET, *markets]
-    own = record.settings["fairness"]["policy"]
-    featured = own if own in markets else markets[0]
+    featured = featured_policy(record)
 
     def by_policy(table: str) -> dict[str, pd.DataFrame]:
         rows = run.read(table).to_pandas()

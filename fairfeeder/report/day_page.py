@@ -36,7 +36,7 @@ def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
         if with_households:
             data["households"] = households.billed_households(day, bills)
     elif with_households:
-        data["households"] = households.planned_households(day)
+        data["households"] = households.planned_households(day, planned)
     sentences, comparison = day_findings.fairness_findings(day)
     warnings = [warning for each in (run, *day.plans) for warning in each.record.warnings]
     return render(

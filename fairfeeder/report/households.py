@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from core.arrays import Floats
+from core.settlement import Position
 from fairfeeder.report.day import Day
 from fairfeeder.report.page import Tile, Verdict, rounded
 from fairfeeder.report.wording import amount, number
@@ -18,14 +19,19 @@ MOST_HOUSEHOLD_INTERVALS = 1_000_000
 _AMOUNTS = ("day_ahead_amount", "real_time_amount", "rebate", "total")
 
 
-def planned_households(day: Day) -> dict[str, Any]:
-    rows = day.read("households")
-    names, owner = _members(day, rows)
-    kwh = day.spread(rows, "power_kw", "household", names) * day.units.interval_hours
-    totals = {
-        "kwh": np.nansum(kwh, axis=0),
-        "total": np.nansum(kwh * day.matrix("dlmp")[:, owner], axis=0),
-    }
+def planned_households(day: Day, planned: Day) -> dict[str, Any]:
+    """What homes that follow the plan in force are billed: amended prices apply to changes only."""
+    first = planned.read("households")
+    names, owner = _members(day, first)
+    ahead, kwh = (
+        day.spread(rows, "power_kw", "household", names) * day.units.interval_hours
+        for rows in (first, day.read("households"))
+    )
+    kwh = np.where(np.isnan(kwh), ahead, kwh)
+    ahead_prices = planned.matrix("dlmp")[:, _members(planned, first)[1]]
+    amounts = Position(ahead, ahead_prices, kwh, day.matrix("dlmp")[:, owner])
+    total = amounts.day_ahead_amount + amounts.real_time_amount
+    totals = {"kwh": kwh.sum(axis=0), "total": total.sum(axis=0)}
     return _household_data(names, owner, totals, {"planned": kwh})
 
 

@@ -8,7 +8,9 @@ from typing import Any
 from flows.market import Market
 from flows.summary import Summary
 from flows.text import plain_markdown, printable
-from flows.wording import count
+from flows.wording import LIMIT_KINDS, count
+from storage.backtest_tables import NO_MARKET
+from storage.records import RunRecord
 from storage.store import StoredRun
 
 _SHOWN = 5
@@ -113,7 +115,7 @@ def summarise_backtest(run: StoredRun) -> Summary:
         ("Replayed", f"{count(details['days'], 'day')}, {hours} hours, scored on {scored}."),
         ("Tight", f"With no market a limit is broken in {tight} hours."),
     ]
-    policy = details["policies"][1]
+    policy = featured_policy(record)
     elements = run.read("elements", [("policy", "=", policy), ("binding_hours", ">", 0)])
     for row in elements.slice(0, 3).to_pylist():
         rows.append(("Binds most", f"Under {policy}, {_element(row, record.currency)}"))
@@ -123,15 +125,21 @@ def summarise_backtest(run: StoredRun) -> Summary:
     return replace(summary, table=tuple(comparison(run)))
 
 
+def featured_policy(record: RunRecord) -> str:
+    """The site's own policy if it was replayed, or else the first that was."""
+    markets = [policy for policy in record.details["policies"] if policy != NO_MARKET]
+    own = record.settings["fairness"]["policy"]
+    return own if own in markets else markets[0]
+
+
 def _element(row: Row, money: str) -> str:
-    hours, kind = _number(row["binding_hours"], ",g"), row["kind"].replace("_", " ")
-    text = f"the {kind} limit at {row['element']}: {hours} hours"
+    kind = LIMIT_KINDS[row["kind"]]
+    text = f"the {kind.name.format(row['element'])}: {count(row['binding_hours'], 'hour')}"
     if row["relief_value"] is None:
         return f"{text}."
-    step = 0.001 if row["unit"] == "pu" else 1
-    worth = _number(row["relief_value"] * step, ",.2f")
+    worth = _number(row["relief_value"] * kind.step, ",.2f")
     more = "more" if row["kind"] == "supply" else "more room"
-    return f"{text}; {step:g} {row['unit']} {more} is worth {worth} {money}."
+    return f"{text}; {kind.relief} {more} is worth {worth} {money}."
 
 
 def remarks(

@@ -61,7 +61,8 @@ def test_a_large_error_amends_the_future_alone_and_fades(site):
     result = site.correct("16:00")
     assert record(site, result).amends == site.planned
     assert record(site, result).as_of == local("16:00")
-    assert "30% of its demand) above" in record(site, result).triggers[0]
+    assert record(site, result).triggers[0].startswith("Readings for 15:00-16:00 put demand at")
+    assert record(site, result).triggers[0].endswith("a deviation of 30%.")
     growth = ash(site, run=result.run) / ash(site, run=site.planned)[16:]
     np.testing.assert_allclose(growth, [1.3, 1.225, 1.15, 1.075, 1, 1, 1, 1])
     assert set(site.table("metrics").started_from) == {"plan"}
@@ -90,19 +91,22 @@ def test_readings_of_intervals_not_yet_ended_are_not_seen(site):
 
 def test_one_aggregator_triggers_though_the_feeder_is_on_forecast(site):
     site.meter(site.demand + np.array([1.0, -1.0, 0.0]), site.pv)
-    assert "aggregator near 1.0 kW (25%" in record(site, site.correct("03:00")).triggers[0]
+    (trigger,) = record(site, site.correct("03:00")).triggers
+    assert "aggregator near above the plan's forecast by 1.0 kW, a deviation of 25%" in trigger
 
 
 def test_the_feeder_triggers_though_each_aggregator_is_below_the_floor(site):
     site.meter(1.2 * site.demand, site.pv)
     assert site.correct("03:00", overrides={"real_time.floor_kw": 2.5}).run is None
     result = site.correct("03:00", overrides={"real_time.floor_kw": 2})
-    assert "the feeder 2.4 kW" in record(site, result).triggers[0]
+    assert "the feeder above the plan's forecast by 2.4 kW" in record(site, result).triggers[0]
 
 
 def test_a_shortfall_of_pv_triggers_and_makes_none_at_night(site):
     site.meter(site.demand, 0.5 * site.pv)
-    site.correct("13:00")
+    assert (
+        "demand less PV at aggregator far above" in record(site, site.correct("13:00")).triggers[0]
+    )
     pv = site.table("households").query("household == 'cedar'").pv_forecast_kw.to_numpy()
     planned = site.pv.cedar.to_numpy()[-11:]
     np.testing.assert_allclose(pv, planned * [0.5, 0.625, 0.75, 0.875, *[1] * 7])
@@ -114,7 +118,7 @@ def test_a_limit_triggers_whatever_the_threshold(site):
     assert site.correct("03:00", overrides=lax).run is None
     assert site.correct("18:00", overrides={**lax, "real_time.voltage_margin_pu": 0.01}).run is None
     result = site.correct("18:00", overrides=lax)
-    assert "18:00 +02:00, the voltage at far is 0.96" in record(site, result).triggers[0]
+    assert "18:00-19:00, the voltage at far is 0.96" in record(site, result).triggers[0]
     assert site.table("metrics").min_voltage_pu.min() == pytest.approx(0.97, abs=1e-6)
 
 

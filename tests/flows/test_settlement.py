@@ -89,6 +89,12 @@ def test_a_missing_reading_is_flagged_and_a_zero_is_billed_as_read(site):
     assert (bills.metered_kwh[7 * 3 + 1], bills.reading_missing[7 * 3 + 1]) == (0, False)
 
 
+def test_a_meter_that_reads_nothing_all_day_is_named(site):
+    site.meter(site.demand.assign(birch=0.0), site.pv)
+    assert site.settle().warnings[0].endswith("billed as read: 1, first birch.")
+    assert site.table("settlement").query("household == 'birch'").billed_kwh.eq(0).all()
+
+
 def test_a_planned_roof_with_no_meter_is_flagged(site):
     site.meter(site.demand, site.pv.rename(columns={"cedar": "ash"}))
     site.settle()

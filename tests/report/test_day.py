@@ -99,6 +99,15 @@ def test_a_plans_expected_cost_is_what_settlement_bills_for_the_day_ahead(awkwar
     )
 
 
+def test_an_amended_plans_expected_cost_is_what_homes_that_follow_it_are_billed(operated, tmp_path):
+    site = copy_of(operated, tmp_path)
+    expected = Report(site, "--kind", "real-time").data["households"]["totals"]["total"]
+    site.meter_the_plan()
+    site.settle()
+    bills = site.table("settlement").groupby("household")[["total", "rebate"]].sum()
+    np.testing.assert_allclose(expected, bills.total + bills.rebate, atol=1e-5)
+
+
 def test_a_very_large_site_keeps_households_totals_only(operated, monkeypatch):
     monkeypatch.setattr(households, "MOST_HOUSEHOLD_INTERVALS", 71)
     shown = Report(operated).data["households"]
