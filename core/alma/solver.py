@@ -115,7 +115,8 @@ class _Climb(Generic[PointT]):
     def _verdict(self, direction: Direction, decided: bool) -> Status | None:
         self.duals, self.walls = direction.duals, direction.wall_multipliers
         previous, self.residual = self.residual, self._residual()
-        stalled = self.residual > 0.9 * previous and abs(direction.gain) < ROUND_OFF
+        noise = ROUND_OFF * max(1.0, self.aim.size, direction.penalty)
+        stalled = self.residual > 0.9 * previous and abs(direction.gain) < noise
         enough = self.tolerance * (_STALLED if stalled else 1.0)
         if self.residual <= enough and self._complementary(direction):
             if not decided:

@@ -13,15 +13,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from core.arrays import Bools, Floats, Ints, some, sums
+from core.arrays import Bools, Floats, Ints, largest, some, sums
 from core.market.terms import BACK_OFF_PRICE, Households, Rules
 from core.market.utilities import utility_of
 
-# Share of an aggregator's size that it is taken to give up for a rise of one retail price.
-_VANISHING = 1e-9
+VANISHING = 1e-9
+"""Share of an aggregator's size that it is taken to give up for a rise of one retail price."""
+
 # In retail prices: how far beyond its last breakpoint an unresponsive aggregator's price may go.
 _PRICE_REACH = 1e3
+_FAR = 10.0
 _SAME_PRICE = 1e-11
+# The scale falls below 1 once supply and PV cover under this share of demand and PV.
+_SCARCE, _LEAST_SCALE = 0.1, 1e-3
 
 
 @dataclass(slots=True)
@@ -65,7 +69,13 @@ class Answers:
 
 class Aggregators:
     def __init__(
-        self, households: Households, count: int, rules: Rules, wholesale_price: float
+        self,
+        households: Households,
+        count: int,
+        rules: Rules,
+        wholesale_price: float,
+        most_supply_kw: float = np.inf,
+        vanishing: float = VANISHING,
     ) -> None:
         self.households, self.rules, self._wholesale_price = households, rules, wholesale_price
         self.utility = utility_of(households, rules)
@@ -74,11 +84,18 @@ class Aggregators:
         self.pv_kw = sums(owner, households.pv_kw, count)
         self.household_count = np.bincount(owner, minlength=count)
         size = self.demand_kw + self.pv_kw
-        self.total_kw = float(size.sum()) or 1.0
-        self.size_kw = np.maximum(size, 0.1 * self.total_kw / count)
+        wanted_kw = float(size.sum()) or 1.0
+        available = (most_supply_kw + float(self.pv_kw.sum())) / wanted_kw
+        self.scale = min(max(available / _SCARCE, _LEAST_SCALE), 1.0)
+        """Shrinks units and tolerances where little can be traded, as in an island at dusk."""
+        self.total_kw = self.scale * wanted_kw
+        self.size_kw = self.scale * np.maximum(size, 0.1 * wanted_kw / count)
         self.curved = rules.utility == "log"
         self.rows = np.arange(count)
-        self._tabulate(_PRICE_REACH * (rules.retail_price + abs(wholesale_price)))
+        self._usual_price = rules.retail_price + abs(wholesale_price)
+        self._tabulate(
+            _PRICE_REACH * self._usual_price, vanishing * self.size_kw / rules.retail_price
+        )
 
     def _breakpoints(self) -> tuple[Floats, Ints]:
         """Each aggregator's breakpoints from the dearest: price, then what each adds."""
@@ -124,7 +141,7 @@ class Aggregators:
         np.minimum.accumulate(shaped[0], axis=1, out=shaped[0])
         return shaped, counts
 
-    def _tabulate(self, reach: float) -> None:
+    def _tabulate(self, reach: float, vanishing: Floats) -> None:
         (price, jump, linear, hyperbolic, backing_off), counts = self._breakpoints()
         linear, hyperbolic = linear.cumsum(axis=1), hyperbolic.cumsum(axis=1)
         if self.curved:
@@ -140,7 +157,6 @@ class Aggregators:
             jump[:, 1::2] = 0.0
             counts = 2 * counts
         count, width = price.shape
-        vanishing = _VANISHING * self.size_kw / self.rules.retail_price
         responsive = linear + hyperbolic + curtailing > 0
         falling = np.where(responsive, linear + curtailing, vanishing[:, None])
 
@@ -232,6 +248,13 @@ class Aggregators:
         else:
             beyond = (price - pieces.price) / pieces.slope
         return pieces.uptake + np.minimum(np.maximum(beyond, pieces.lower), pieces.upper)
+
+    def adrift(self, price: Floats, pieces: Pieces) -> Bools:
+        """Which aggregators are priced far beyond anything that a household responds to."""
+        if some(pieces.responsive) == len(price):
+            return np.zeros(len(price), bool)
+        felt = largest(np.abs(np.where(pieces.responsive, price, pieces.price)))
+        return np.abs(price) > _FAR * max(felt, self._usual_price)
 
     def answer(self, beyond: Floats, pieces: Pieces) -> Answers:
         if self.curved:

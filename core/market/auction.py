@@ -16,7 +16,7 @@ import numpy as np
 
 from core.arrays import Bools, Floats, Ints
 from core.grid import Grid
-from core.market.aggregators import Answers, Pieces
+from core.market.aggregators import VANISHING, Answers, Pieces
 from core.market.problem import Market
 from core.market.terms import Households, Rules
 from core.market.utilities import Utility
@@ -29,6 +29,7 @@ _SLOW = 0.7
 # As shares of the usual price: where bids agree, and what cannot be told from a price of 0.
 _AGREED = 5e-13
 _NO_PRICE = 1e-9
+_NO_POWER = 1e-10
 
 
 class Auction:
@@ -73,7 +74,8 @@ class Auction:
                 move = (excess_kw + self._total(self._response * apart)) / response
                 # One response read across a jump in demand must not pass for agreement.
                 gap = spread + np.abs(excess_kw) / np.minimum(response, last_response)
-            tolerance = _AGREED * np.maximum(self.price, self._usual_price)
+            # Not of the price itself, which a trickle of supply can send far beyond any bid.
+            tolerance = _AGREED * np.maximum(lowest, self._usual_price)
             settled = unsettled & (np.fmin(gap, highest - lowest) <= tolerance)
             if settled.any():
                 final = np.fmin(np.fmax(self.price + move, lowest), highest)
@@ -176,9 +178,14 @@ class AuctionMarket(Market):
     """Every round's prices come from auctions. Slopes and breakpoints are the declared ones."""
 
     def __init__(
-        self, grid: Grid, households: Households, wholesale_price: float, rules: Rules
+        self,
+        grid: Grid,
+        households: Households,
+        wholesale_price: float,
+        rules: Rules,
+        vanishing: float = VANISHING,
     ) -> None:
-        super().__init__(grid, households, wholesale_price, rules)
+        super().__init__(grid, households, wholesale_price, rules, vanishing)
         # Households consume their forecast at this price, unless the tariff leaves no room for it.
         usual_price = max(rules.retail_price - rules.tariff, 0.1 * rules.retail_price)
         self._least_price = 2 * _NO_PRICE * usual_price
@@ -194,7 +201,8 @@ class AuctionMarket(Market):
     def answer(self, beyond: Floats, pieces: Pieces) -> Answers:
         declared, uptake = super().answer(beyond, pieces), pieces.uptake + beyond
         fallback = np.zeros(len(uptake), int)
-        fallback[(pieces.responsive == 0) | (uptake <= 0)] = Fallback.NO_RESPONSE
+        nothing = uptake <= _NO_POWER * self.aggregators.demand_kw
+        fallback[(pieces.responsive == 0) | nothing] = Fallback.NO_RESPONSE
         fallback[declared.slope == 0] = Fallback.JUMP
         fallback[declared.price <= self._least_price] = Fallback.NO_PRICE
         held = fallback == Fallback.NONE
@@ -219,7 +227,13 @@ class AuctionMarket(Market):
         ]
 
 
-def market_for(grid: Grid, households: Households, wholesale_price: float, rules: Rules) -> Market:
+def market_for(
+    grid: Grid,
+    households: Households,
+    wholesale_price: float,
+    rules: Rules,
+    vanishing: float = VANISHING,
+) -> Market:
     """The market whose aggregators clear as the rules say."""
     kind = AuctionMarket if rules.clearing == "auction" else Market
-    return kind(grid, households, wholesale_price, rules)
+    return kind(grid, households, wholesale_price, rules, vanishing)

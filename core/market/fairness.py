@@ -28,7 +28,8 @@ class FairnessIndex:
         self.count = int(np.count_nonzero(self.members))
         divisor = aggregators.demand_kw if self.by_need else aggregators.household_count
         self._per = self.members / np.where(self.members, divisor, 1.0)
-        usual = 1.0 if self.by_need else aggregators.total_kw / len(aggregators.households.pv_kw)
+        homes = len(aggregators.households.pv_kw)
+        usual = aggregators.scale if self.by_need else aggregators.total_kw / homes
         self._damping = self.count * (_NO_POWER * usual / aggregators.rules.retail_price) ** 2
         self.defined = self.count >= 2
         self.efficient_value = self.value(power_kw, efficient.consumption, efficient.price)

@@ -6,8 +6,9 @@ import numpy as np
 
 from core.grid import Grid
 from core.market.auction import market_for
-from core.market.clearing import fairness_indices, publish
+from core.market.clearing import fairness_indices
 from core.market.policies import INDEX_MET, Climber
+from core.market.publishing import publish
 from core.market.results import Allocation, Clearing
 from core.market.starts import first_uptake
 from core.market.terms import Basis, Households, Rules

@@ -22,10 +22,14 @@ _WELFARE = Aim(np.array([[1.0, 0.0]]), np.zeros(1))
 # Of the residual: in retail prices, or per kWh in a currency whose retail price is above 1.
 _TOLERANCE = 2e-7
 _MAX_ROUNDS = 300
+_MORE_WELFARE = 5e-7
 # The bills that one unit of the index may cost, raised in turn so as to follow the front.
 _INDEX_PRICES = (10.0, 100.0, 1e3, 1e4, 1 / LEAST_WELFARE_WEIGHT)
+_GENTLE_PRICES = (1e-3, 1e-2, 0.1, 1.0)
+_GUESS = 0.2
 # The front has ended where a tenfold rise to a steep price gains only a slight amount of index.
 _STEEP, _SLIGHT = 1e3, 1e-5
+_FORGONE = 1e-4
 # At an index of 1 the gradient vanishes, and with it the multiplier of a floor.
 _HIGHEST_FLOOR = 1 - 1e-7
 
@@ -60,6 +64,16 @@ class Climber:
             return free
         return balanced
 
+    def more_efficient(self, efficient: Reached, fair: Reached) -> Reached | None:
+        """The optimum above `fair`, if that has shown `efficient` to be only a local one."""
+        gained = fair.point.objectives[0] - efficient.point.objectives[0]
+        if fair.status != "optimal" or gained <= _MORE_WELFARE:
+            return None
+        stage = Stage(self.market, not self.budget_relaxed)
+        reached = self._climb(stage.adopt(fair.point), _WELFARE, efficient.duals)
+        better = reached.point.objectives[0] > efficient.point.objectives[0] + _MORE_WELFARE
+        return reached if better and reached.status == "optimal" else None
+
     def balanced(self, efficient: Reached, fairness: FairnessIndex) -> Reached:
         rule, per_bill = self.market.rules.fairness, self._per_bill
         origin = np.array([efficient.point.objectives[0], rule.target])
@@ -78,7 +92,7 @@ class Climber:
             )
 
         start = self._set_out(self._stage(fairness), efficient)
-        return self._follow_front(start, self._guess(efficient, 0.3 * rule.weight), aim, met)
+        return self._follow_front(start, self._guess(efficient, _GUESS * rule.weight), aim, met)
 
     def floor(
         self, start: Reached, fairness: FairnessIndex, target: float, least_welfare: float = -np.inf
@@ -94,7 +108,7 @@ class Climber:
             return point.index >= target - INDEX_MET / 10 or point.welfare < least_welfare
 
         point = self._set_out(self._stage(fairness), start)
-        return self._follow_front(point, self._guess(start, 0.3), aim, met)
+        return self._follow_front(point, self._guess(start, _GUESS), aim, met)
 
     def _follow_front(
         self,
@@ -104,21 +118,52 @@ class Climber:
         met: Callable[[MarketPoint], bool],
     ) -> Reached:
         """Let the index cost more and more, until the aim is met or the front ends."""
-        present = duals.weights[1] * self._per_bill
-        best = None
-        for bills in _INDEX_PRICES:
-            if bills < 2 * present and bills < _INDEX_PRICES[-1]:
-                continue
-            reached = self._climb(point, aim(bills), duals)
+        present = duals.weights[1] * self._per_scaled_bill
+        prices = [bills for bills in _INDEX_PRICES[:-1] if bills >= 2 * present]
+        reached = self._ascend(point, duals, aim, met, [*prices, _INDEX_PRICES[-1]])
+        if reached.status == "optimal":
+            return reached
+        # The budget is not convex, and a long step can land where it cannot be met.
+        return self._ascend(point, duals, aim, met, [*_GENTLE_PRICES, *_INDEX_PRICES])
+
+    def _ascend(
+        self,
+        point: MarketPoint,
+        duals: Duals,
+        aim: Callable[[float], Aim],
+        met: Callable[[MarketPoint], bool],
+        prices: list[float],
+    ) -> Reached:
+        scale = self.market.aggregators.scale
+        rungs: list[Reached] = []
+        steep = False
+        for bills in prices:
+            reached = self._climb(point, aim(scale * bills), duals)
             if reached.status != "optimal":
-                return best or reached
-            ended = bills >= _STEEP and reached.point.index - point.index < _SLIGHT
-            if ended or met(reached.point):
+                # Past a steep price, what is left to gain is slight, and round-off may forbid it.
+                return self._end_of(rungs) if steep else reached
+            if met(reached.point):
+                return reached
+            rungs.append(reached)
+            steep = bills >= _STEEP
+            if steep and reached.point.index - point.index < _SLIGHT:
                 break
             point, duals = reached.point, reached.duals
-            # From here on, what is left to gain is slight, and round-off may forbid it.
-            best = reached if bills >= _STEEP else None
-        return reached
+        return self._end_of(rungs)
+
+    def _end_of(self, rungs: list[Reached]) -> Reached:
+        """The last, unless an earlier one is all but as fair and prices an aggregator more sanely.
+
+        The price of one that cannot respond grows with the index's, without bound.
+        """
+        last = rungs[-1].point
+        for reached in reversed(rungs):
+            if reached.point.index < last.index - _FORGONE:
+                break
+            end, answers = reached, reached.point.answers
+            if not some(self.market.aggregators.adrift(answers.price, answers.pieces)):
+                break
+        return end
 
     def capped(self, efficient: Reached, fairness: FairnessIndex) -> Reached:
         rule = self.market.rules.fairness
@@ -128,11 +173,15 @@ class Climber:
             near = self.floor(near, fairness, rule.target, least)
             if near.status == "optimal" and near.point.welfare >= least:
                 return near
-        aim = Aim(np.array([[LEAST_WELFARE_WEIGHT * self._per_bill, 1.0]]), np.zeros(1))
+        aim = Aim(np.array([[LEAST_WELFARE_WEIGHT * self._per_scaled_bill, 1.0]]), np.zeros(1))
         weights, multipliers = near.duals.weights, near.duals.multipliers.copy()
         multipliers[Row.WELFARE] = weights[0]
         guess = Duals(aim.weights[0], multipliers / max(weights[1], 1e-3 * weights[0]))
-        return self._climb(self._stage(fairness, least).adopt(near.point), aim, guess)
+        stage = self._stage(fairness, least)
+        reached = self._climb(stage.adopt(near.point), aim, guess)
+        if reached.status == "optimal":
+            return reached
+        return self._climb(stage.adopt(efficient.point), aim, guess)
 
     def common_ascent(
         self,
@@ -145,7 +194,7 @@ class Climber:
         stage = self._stage(fairness)
         self.rounds += 1
         point = stage.at(uptake) or stage.adopt(efficient.point)
-        aim = Aim(np.diag([1.0, 1.0 / self._per_bill]))
+        aim = Aim(np.diag([1.0, 1.0 / self._per_scaled_bill]))
         # The second climb gives the precision, so the first need only come near the front.
         near = self._climb(point, aim, duals, tolerance=3e-2, gap_tolerance=1e-4, max_rounds=40)
         if near.point.index <= fairness.efficient_value:
@@ -163,6 +212,11 @@ class Climber:
         """From the welfare objective to welfare as a share of the bill."""
         return self.market.money_unit / (self.market.bill or self.market.money_unit)
 
+    @property
+    def _per_scaled_bill(self) -> float:
+        """The same for the part of the bill that can be traded, which sizes the index's price."""
+        return self._per_bill / self.market.aggregators.scale
+
     def _stage(self, fairness: FairnessIndex, least_welfare: float | None = None) -> Stage:
         return Stage(self.market, not self.budget_relaxed, fairness, least_welfare)
 
@@ -170,7 +224,7 @@ class Climber:
         """The duals that were reached, with some weight on fairness if they have none."""
         weights, multipliers = reached.duals.weights, reached.duals.multipliers
         welfare = reached.point.welfare_weight(weights, multipliers)
-        fairness = weights[1] / welfare or bills / self._per_bill
+        fairness = weights[1] / welfare or bills / self._per_scaled_bill
         return Duals(np.array([1.0, fairness]), multipliers / welfare)
 
     def _set_out(self, stage: Stage, reached: Reached) -> MarketPoint:

@@ -14,7 +14,7 @@ from core.alma.problem import Curvature, Jacobian
 from core.arrays import Complexes, Floats, Ints, largest, some, sums
 from core.errors import PowerFlowError
 from core.grid import Grid, PowerFlow
-from core.market.aggregators import Aggregators, Answers, Pieces
+from core.market.aggregators import VANISHING, Aggregators, Answers, Pieces
 from core.market.fairness import FairnessDerivatives, FairnessIndex, Shares
 from core.market.terms import Households, Rules
 from core.market.walls import Walls
@@ -45,23 +45,32 @@ class Market:
     """Everything about an interval that stays the same from round to round."""
 
     def __init__(
-        self, grid: Grid, households: Households, wholesale_price: float, rules: Rules
+        self,
+        grid: Grid,
+        households: Households,
+        wholesale_price: float,
+        rules: Rules,
+        vanishing: float = VANISHING,
     ) -> None:
         self.grid, self.wholesale_price, self.rules = grid, wholesale_price, rules
-        self.aggregators = Aggregators(households, len(grid.connections), rules, wholesale_price)
-        self.reactive_kvar = rules.reactive_kvar(self.aggregators.demand_kw)
-        self.power_unit = self.aggregators.total_kw
-        self.money_unit = rules.retail_price * self.power_unit
-        self.bill = rules.retail_price * float(self.aggregators.demand_kw.sum())
         try:
             self.base_import_kw = grid.base_case.import_kw
         except PowerFlowError:
             self.base_import_kw = grid.background_kw
+        supply, fixed = rules.supply, rules.supply.mode != "market"
+        self.fixed_supply_kw = supply.contracted_kw if supply.mode == "contracted" else 0.0
+        most_kw = abs(self.fixed_supply_kw if fixed else supply.max_import_kw)
+        most_kw += abs(self.base_import_kw)
+        self.aggregators = Aggregators(
+            households, len(grid.connections), rules, wholesale_price, most_kw, vanishing
+        )
+        self.reactive_kvar = rules.reactive_kvar(self.aggregators.demand_kw)
+        self.power_unit = self.aggregators.total_kw
+        self.money_unit = rules.retail_price * self.power_unit
+        self.bill = rules.retail_price * float(self.aggregators.demand_kw.sum())
 
         # Each limit is `sign * quantity - level <= 0`, for a voltage, a current or the import.
-        supply, voltages, gauges = rules.supply, grid.voltage_count, grid.gauge_count
-        fixed = supply.mode != "market"
-        self.fixed_supply_kw = supply.contracted_kw if supply.mode == "contracted" else 0.0
+        voltages, gauges = grid.voltage_count, grid.gauge_count
         self.quantity = np.concatenate([np.arange(voltages), np.arange(gauges), [gauges] * 6])
         self.sign, self.level = np.ones(len(self.quantity)), np.ones(len(self.quantity))
         self.sign[:voltages], self.level[:voltages] = -1.0, -grid.min_voltage_pu

@@ -11,10 +11,11 @@ from core.arrays import Floats, Ints
 from core.errors import FairfeederError
 from core.grid import Grid
 from core.market.auction import market_for
-from core.market.clearing import fairness_indices, publish
+from core.market.clearing import fairness_indices
 from core.market.front import Front, trace_front
 from core.market.policies import Climber
 from core.market.problem import MarketPoint, Stage
+from core.market.publishing import publish
 from core.market.results import Allocation, Clearing
 from core.market.starts import first_uptake
 from core.market.terms import Fairness, Households, Mechanism, Rules, Supply

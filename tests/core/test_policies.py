@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from core.market.clearing import clear_interval
-from core.market.terms import Fairness, Households, Rules
+from core.market.terms import Fairness, Households, Rules, Supply
 from tests.support.markets import Lines, shared_cases
 
 
@@ -47,6 +47,26 @@ def test_every_measured_hour_meets_its_policy(measured, policy, basis):
             room = min(fairness.target - after, fairness.max_welfare_loss - loss)
             assert room == pytest.approx(0, abs=1e-6), hour
     assert acted >= 80
+
+
+@pytest.mark.parametrize("basis", ["need", "households"])
+@pytest.mark.parametrize("policy", ["floor", "capped", "common-ascent"])
+def test_an_island_shares_a_trickle_of_pv(measured, policy, basis):
+    dusk = [
+        case
+        for case in measured
+        if 0 < case.households.pv_kw.sum() < 1e-3 * case.households.demand_kw.sum()
+    ]
+    assert len(dusk) >= 12
+    for case in dusk[:12]:
+        rules = replace(case.rules, supply=Supply("islanded"), fairness=Fairness(basis, policy))
+        clearing = clear_interval(case.grid, case.households, case.price, rules)
+        assert clearing.status == "optimal"
+        used_kw = clearing.chosen.consumption_kw.sum()
+        assert used_kw == pytest.approx(case.households.pv_kw.sum(), rel=1e-4)
+        if policy == "floor" and basis == "need":
+            short = any("out of reach" in note for note in clearing.notes)
+            assert short or clearing.chosen.jain_need == pytest.approx(0.999, abs=1e-6)
 
 
 def street(demand_kw, amperes=1000.0, **fairness):

@@ -36,6 +36,8 @@ def assert_sound(case, clearing):
     net_kw = clearing.household_consumption_kw - clearing.household_pv_kw
     assert np.bincount(homes.aggregator, net_kw) == pytest.approx(chosen.power_kw, abs=1e-8 * size)
     if clearing.status == "infeasible":
+        # A breach as slight as the solver's own approximations would prove nothing.
+        assert any(abs(each.value - each.limit) > 1e-4 * each.limit for each in clearing.limits)
         assert any(limit.broken for limit in clearing.limits)
         return
     assert sum(clearing.components.values()) == pytest.approx(chosen.dlmp, abs=1e-5)
@@ -82,6 +84,10 @@ def test_random_markets_end_optimal_or_infeasible(kind):
         pytest.param(4383, {}, id="an idle leaf beyond a voltage limit"),
         pytest.param(7069, {}, id="no step along the first direction helps"),
         pytest.param(10168, {}, id="many fair steps in a row are too long"),
+        pytest.param(190, {"mode": "contracted"}, id="fairness finds more welfare"),
+        pytest.param(
+            903, {"mode": "islanded", "policy": "floor"}, id="round-off at a high penalty"
+        ),
         pytest.param(336, {"mode": "contracted"}, id="shed leaves on a kink"),
         pytest.param(43, {"utility": "log"}, id="log demand at a negative price"),
         pytest.param(
@@ -92,6 +98,14 @@ def test_random_markets_end_optimal_or_infeasible(kind):
 def test_hard_markets(seed, kind):
     case = random_case(seed, **kind)
     assert_sound(case, clear_interval(*case.arguments))
+
+
+@pytest.mark.parametrize("seed", [226, 307, 412, 490, 834])
+def test_a_thin_line_at_a_high_price_is_not_called_infeasible(seed):
+    case = random_case(seed)
+    clearing = clear_interval(*case.arguments)
+    assert clearing.status == "optimal"
+    assert_sound(case, clearing)
 
 
 @pytest.mark.parametrize("bus_count", [250, 400])

@@ -65,6 +65,12 @@ def test_auction_and_direct_clearing_agree(utility, elasticity):
         assert_allclose(auction.clear(uptake, held)[held], expected[held], rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("trickle_kw", [1e-5, 1e-7, 1e-9])
+def test_a_trickle_sells_at_the_price_of_the_first_kilowatt(trickle_kw):
+    price = clear(auction_of(one_aggregator([1, 2], [0, 0], 0.2)), trickle_kw)
+    assert price == pytest.approx(1.7 - trickle_kw / 2, abs=1e-10)
+
+
 def test_the_price_is_where_the_stated_demand_curves_meet_the_power():
     homes = random_households(np.random.default_rng(2), 1)
 

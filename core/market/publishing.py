@@ -1,0 +1,182 @@
+"""From the points that the climbs reached to a checked result."""
+
+import math
+
+import numpy as np
+
+from core.arrays import Floats, largest, some
+from core.market.aggregators import Answers
+from core.market.allocation import allocation_at, household_powers
+from core.market.components import price_components
+from core.market.fairness import FairnessIndex
+from core.market.limits import BROKEN, list_limits, shadow_prices_at, worst_breach
+from core.market.policies import Climber, Reached
+from core.market.problem import Market
+from core.market.results import COMPONENTS, Allocation, Clearing, Status
+from core.market.terms import WarmStart
+from core.market.utilities import LEAST_LOG_ELASTICITY
+
+# The largest gap between a price and its components that is called optimal: per kWh, or as a
+# share of a price above 1.
+_MAX_RESIDUAL = 9e-6
+
+
+def publish(
+    climber: Climber,
+    efficient: Reached,
+    chosen: Reached,
+    indices: tuple[FairnessIndex, FairnessIndex],
+    notes: list[str],
+) -> Clearing:
+    """The result, checked afresh on the power that households really take."""
+    market = climber.market
+    allocation, components = _priced(market, chosen, indices)
+    status, residual = _verdict(climber, chosen.status, allocation, components)
+    fell_back = chosen is not efficient and status != "optimal"
+    if fell_back:
+        # The efficient point is feasible, so it is the safest thing to publish.
+        status, chosen = "not-converged", efficient
+        notes.append("The fairness climb did not converge; this is the efficient allocation.")
+        allocation, components = _priced(market, chosen, indices)
+        residual = _verdict(climber, chosen.status, allocation, components)[1]
+    baseline = allocation if chosen is efficient else _priced(market, efficient, indices, False)[0]
+
+    shadow_prices = warm_start = None
+    aggregators = market.aggregators
+    if status == "optimal" and components is not None:
+        shadow_prices = shadow_prices_at(chosen.point, chosen.duals)
+        warm_start = WarmStart(
+            market.wholesale_price,
+            aggregators.demand_kw,
+            aggregators.pv_kw,
+            baseline.power_kw,
+            baseline.dlmp,
+            allocation.dlmp,
+        )
+    else:
+        components = _unknown_components(market)
+    consumption_kw, pv_kw = household_powers(market, allocation)
+    flow, surplus = allocation.flow or chosen.point.flow, allocation.operator_surplus
+    return Clearing(
+        status=status,
+        notes=(
+            *notes,
+            *_remarks(climber, status, consumption_kw),
+            *_prices_adrift(market, allocation, chosen.point.answers),
+            *market.remarks(chosen.point.answers),
+        ),
+        chosen=allocation,
+        efficient=baseline,
+        components=components,
+        household_consumption_kw=consumption_kw,
+        household_pv_kw=pv_kw,
+        limits=() if fell_back else list_limits(market, flow, surplus, shadow_prices),
+        rounds=climber.rounds,
+        residual=residual,
+        warm_start=warm_start,
+    )
+
+
+def _verdict(
+    climber: Climber, status: Status, allocation: Allocation, components: dict[str, Floats] | None
+) -> tuple[Status, float]:
+    """The status and residual of what would be published, which the solver saw only nearly."""
+    if components is None:
+        return status, math.nan
+    market, dlmp = climber.market, allocation.dlmp
+    gaps = np.abs(dlmp - sum(components.values()))
+    held = allocation.flow is not None and worst_breach(market, allocation.flow) <= BROKEN
+    # The solver's budget does not see a price beyond an aggregator's reach.
+    paid_for = allocation.operator_surplus >= -BROKEN * market.money_unit or climber.budget_relaxed
+    adds_up = (gaps <= _MAX_RESIDUAL * np.maximum(np.abs(dlmp), 1.0)).all()
+    return (status if held and paid_for and adds_up else "not-converged"), largest(gaps)
+
+
+def _priced(
+    market: Market,
+    reached: Reached,
+    indices: tuple[FairnessIndex, FairnessIndex],
+    split: bool = True,
+) -> tuple[Allocation, dict[str, Floats] | None]:
+    """Where a range of prices clears an aggregator, its components pick one within the range.
+
+    With no solution there are none, and the end of the range that households can see is taken.
+    """
+    answers = reached.point.answers
+    pieces, dlmp = answers.pieces, answers.price
+    ranged = some(pieces.responsive) < len(dlmp)
+    wanted = reached.status == "optimal" and (split or ranged)
+    components = price_components(reached) if wanted else None
+    if ranged:
+        picked = pieces.price
+        if components is not None:
+            at_reach = reached.point.position == np.where(pieces.index, np.nan, pieces.lower)
+            at_reach |= reached.point.uptake >= market.aggregators.ends
+            picked = np.where(at_reach, sum(components.values()), dlmp)
+        dlmp = np.where(pieces.responsive, dlmp, picked)
+    return allocation_at(market, answers, reached.point.flow, indices, dlmp), components
+
+
+def _remarks(climber: Climber, status: Status, consumption_kw: Floats) -> list[str]:
+    market = climber.market
+    rules, aggregators = market.rules, market.aggregators
+    remarks = []
+    if status == "infeasible":
+        remarks.append("No allocation meets every limit; this one breaks them least.")
+    if climber.budget_relaxed:
+        remarks.append("The budget cannot be balanced, so that constraint was relaxed.")
+    if rules.supply.mode == "islanded":
+        demand_kw = float(aggregators.demand_kw.sum())
+        shed_kw = float(np.maximum(aggregators.households.demand_kw - consumption_kw, 0).sum())
+        if shed_kw > 1e-3 * demand_kw:
+            remarks.append(f"The island sheds {shed_kw:.1f} of {demand_kw:.1f} kW of demand.")
+    if aggregators.stepped:
+        gaps = aggregators.utility.envelope_gap(consumption_kw)
+        if marginal := np.count_nonzero(gaps > 1e-9 * market.money_unit):
+            remarks.append(
+                f"Welfare is on the utilities' concave envelope, which overstates that of "
+                f"{marginal} marginal household(s) by {gaps.sum():.4g} an hour."
+            )
+    if aggregators.curved:
+        households = aggregators.households
+        raised = households.elasticity < LEAST_LOG_ELASTICITY
+        if households.utility_a is not None:
+            raised &= np.isnan(households.utility_a)
+        if raised.any():
+            remarks.append(f"The log utility raises elasticities to {LEAST_LOG_ELASTICITY:g}.")
+    return remarks
+
+
+def _prices_adrift(market: Market, allocation: Allocation, answers: Answers) -> list[str]:
+    prices = allocation.dlmp[market.aggregators.adrift(allocation.dlmp, answers.pieces)]
+    if not len(prices):
+        return []
+    return [
+        f"{len(prices)} aggregator(s) cannot respond to price, and are priced at up to "
+        f"{prices[np.abs(prices).argmax()]:,.2f} per kWh. Deviations there are billed at that."
+    ]
+
+
+def _unknown_components(market: Market) -> dict[str, Floats]:
+    return {name: np.full(len(market.grid.connections), math.nan) for name in COMPONENTS}
+
+
+def collapsed(market: Market, rounds: int) -> Clearing:
+    """Reactive demand or the background load alone is more than the feeder can carry."""
+    aggregators = market.aggregators
+    answers = aggregators.answer(*aggregators.locate(aggregators.pv_kw))
+    allocation = allocation_at(market, answers, None, None, answers.price)
+    consumption_kw, pv_kw = household_powers(market, allocation)
+    return Clearing(
+        status="infeasible",
+        notes=("The feeder's voltage collapses even when no aggregator draws power.",),
+        chosen=allocation,
+        efficient=allocation,
+        components=_unknown_components(market),
+        household_consumption_kw=consumption_kw,
+        household_pv_kw=pv_kw,
+        limits=(),
+        rounds=rounds,
+        residual=math.nan,
+        warm_start=None,
+    )
