@@ -26,10 +26,16 @@ _RANGES = {
 REQUIRED_COLUMNS = ("household", "bus")
 OPTIONAL_COLUMNS = ("aggregator", "phase", *_RANGES)
 _ALIASES = {
+    **{
+        f"{name}_{suffix}": name
+        for name in ("household", "bus", "aggregator")
+        for suffix in ("id", "name")
+    },
     **dict.fromkeys(("pv_kw", "kwp", "pv_size_kw", "pv_size_kwp"), "pv_kwp"),
     **dict.fromkeys(("tilt", "tilt_deg", "pv_tilt_deg"), "pv_tilt"),
     **dict.fromkeys(("azimuth", "azimuth_deg", "pv_azimuth_deg"), "pv_azimuth"),
 }
+_HIGHEST_USUAL_ELASTICITY = 2
 _PHASE_LETTERS = str.maketrans("abc", "123", "l.,-+/ ")
 _ROUNDED_NUMBER = re.compile(r"\d[.,]\d+E\+\d\d")
 
@@ -105,6 +111,11 @@ def read_roster(
             f"{table.name}: ignored the columns {listed(unused)}. "
             f"The optional ones are {', '.join(OPTIONAL_COLUMNS)}."
         )
+    if (high := numbers["elasticity"] > _HIGHEST_USUAL_ELASTICITY).any():
+        row = int(high.argmax())
+        message = f"{numbers['elasticity'][row]:g} is implausibly high."
+        fix = "Check for a percentage, or a decimal comma in the cell before."
+        warnings.append(str(table.cell_problem(row, columns["elasticity"], message, fix)))
     return Roster(
         file=table.name,
         households=tuple(names[row] for row in order),

@@ -1,7 +1,7 @@
 """The keys of one source in the site file."""
 
 import codecs
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
@@ -23,6 +23,7 @@ _KEYS = {
     "energy-charts": {"bidding_zone", "base_url", *_DOWNLOAD_KEYS},
     "awattar": {"bidding_zone", "base_url", *_DOWNLOAD_KEYS},
 }
+_Cell: TypeAlias = str | int | float | bool
 _REQUIRED = {"file": ("path",), "open-meteo": ("latitude", "longitude")}
 
 
@@ -45,7 +46,7 @@ class SourceSettings(BaseModel):
     timezone: str | None = None
     stamps: Literal["start", "end"] | None = None
     day_first: bool | None = None
-    where: dict[str, str | int | float | bool] = Field(default_factory=dict)
+    where: dict[str, _Cell | tuple[_Cell, ...]] = Field(default_factory=dict)
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
@@ -77,6 +78,15 @@ class SourceSettings(BaseModel):
     @classmethod
     def _allow_a_name(cls, value: Any) -> Any:
         return {"source": value} if isinstance(value, str) else value
+
+    @field_validator("where", mode="before")
+    @classmethod
+    def _plain_cells(cls, value: Any) -> Any:
+        for wanted in value.values() if isinstance(value, dict) else ():
+            cells = wanted if isinstance(wanted, list | tuple) else [wanted]
+            if not cells or not all(isinstance(cell, str | int | float) for cell in cells):
+                raise ValueError("each value must be text in quotes, a number, or a list of them")
+        return value
 
     @field_validator("timezone")
     @classmethod

@@ -6,12 +6,14 @@ from core.arrays import Ints
 from core.errors import InputError, Problem
 from forecasts.series import headers
 from forecasts.series.layout import Layout
+from forecasts.series.time_columns import sample
 from forecasts.series.units import Unit, foreign_money, parse_unit, unit_in
 from forecasts.series.written import distinct
 from forecasts.tables import Table, capped, is_missing
 from forecasts.tables.header import edge_columns
 from forecasts.tables.names import fold, quoted
 
+_SAMPLE_ROWS = 10
 _NOT_REAL_POWER = re.compile(
     r"(?<![^\W_])(?:[km]va[rh]?|[km]?varh|reactive|voltage)(?![^\W_])"
     r"|[\[(](?:var?|m3|mj|therms?|%)[\])]|(?:current|strom) ?[\[(]a[\])]"
@@ -39,13 +41,15 @@ def find_unit(
             mentions.pop(bare, None)
         if not mentions and (money := foreign_money(header, currency)):
             problems.append(wrong_currency(table.name, f"column {quoted(header)}", money, currency))
-    for at in set(edge_columns(len(table.columns))) - set(layout.values.tolist()):
+    others = set(edge_columns(len(table.columns))) - {*layout.values, layout.household_column}
+    for at, examples in sample(table, rows, sorted(others), _SAMPLE_ROWS).items():
         words = headers.words(table.columns[at])
-        if not words or not words <= headers.UNIT | headers.CURRENCY | {"of", "measure", "price"}:
+        is_named = words and words <= headers.UNIT | headers.CURRENCY | {"of", "measure", "price"}
+        if not is_named and not _are_units(examples, quantity):
             continue
         place = f"column {quoted(table.columns[at])}"
         for text in distinct(table, rows, [at])[0].to_pylist():
-            if unit := parse_unit(text):
+            if unit := parse_unit(text) or unit_in(text):
                 mentions.setdefault(unit, place)
             elif quantity == "price" and words & headers.CURRENCY and not is_missing(text):
                 unit = parse_unit(f"{text}/kWh")
@@ -72,6 +76,21 @@ def find_unit(
     if problems:
         raise InputError(capped(problems))
     return unit
+
+
+def _are_units(cells: list[str], quantity: str) -> bool:
+    """Whatever their header, as in `KWH` or `Active import (kW)`. `W` or `MW` may be any code."""
+
+    def is_unit(cell: str) -> bool:
+        unit = unit_in(cell)
+        if unit is None or (unit.kind == "price") != (quantity == "price"):
+            return False
+        if unit.kind == "power" and fold(cell) in ("w", "mw", "gw"):
+            return False
+        is_bare = parse_unit(cell) is not None or f"({unit.label})" in cell or "[" in cell
+        return is_bare and not any(map(str.isdigit, cell))
+
+    return bool(cells) and all(map(is_unit, set(cells)))
 
 
 def _unit_in_title(text: str) -> Unit | None:

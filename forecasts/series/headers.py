@@ -9,9 +9,12 @@ def _vocabulary(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-START = _vocabulary("start starts starting begin beginning beginn from von ab van début inicio hb")
+START = _vocabulary(
+    "start starts starting begin beginning beginn from von ab van début debut inicio desde inizio "
+    "fra från hb"
+)
 END = _vocabulary(
-    "end ends ending ended ende to bis until till tot fin fine fim hasta einde slut koniec he"
+    "end ends ending ended ende to bis until till til tot fin fine fim hasta einde slut koniec he"
 )
 _END_COMPOUND = re.compile(
     r"(?:interval+|hour|period[en]?|time|date)end|^(?:end|eind|slutt?|loppu)"
@@ -48,7 +51,7 @@ NOT_A_COUNT = _vocabulary("kw kwh w wh watt length duration minutes per read rea
 _SAID = {
     "export": re.compile(
         r"\bexport|feed.?in|einspeis|teruglever|inje[ck]t|immess|immissi|vertid|excedent|surplus"
-        r"|inmatning|\b2\.(?:8|29)\.\d|\ba-(?!\w)"
+        r"|inmatning|rückliefer|r[uü]e?ckspeis|\b2\.(?:8|29)\.\d|\ba-(?!\w)"
     ),
     "pv": re.compile(
         r"\bpv\b|solar|generat(?:ion|ed)|generaci|produ(?:[ck]ti|zi|cci|ced|ksj)|erzeug|yield|opwek"
@@ -61,7 +64,7 @@ _SAID = {
     "net flow": re.compile(r"\bnet(?:to)?\b|\bsaldo"),
 }
 CHANNEL = _vocabulary("channel direction flow register type kind quantity obis richtung kanal")
-UNIT = _vocabulary("unit units uom einheit")
+UNIT = _vocabulary("unit units uom einheit eenheid unité unite unidad unità enhet jednostka")
 CURRENCY = _vocabulary("currency währung")
 
 

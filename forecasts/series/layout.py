@@ -19,6 +19,7 @@ from forecasts.tables.header import edge_columns
 from forecasts.tables.names import column_key, listed, quoted, tidy
 
 _SAMPLE_ROWS = 400
+_SERIAL = re.compile(r"^\d{10,20}$|[A-DF-Z]\d")
 
 
 class NoHouseholdError(InputError):
@@ -49,9 +50,10 @@ def select_rows(table: Table, settings: SourceSettings) -> Ints:
         column = find_column(table, name, "where")
         spellings, codes = distinct(table, rows, [column])
         texts = [tidy(text) for text in spellings.to_pylist()]
-        matching = np.array(match_names(texts, [str(wanted)])) == 0
+        choices = list(map(str, wanted if isinstance(wanted, tuple) else [wanted]))
+        matching = np.array(match_names(texts, choices)) >= 0
         if not matching.any():
-            message = f"No row has {quoted(str(wanted))}, which `where` asks for."
+            message = f"No row has {listed(choices)}, which `where` asks for."
             place = f"column {quoted(table.columns[column])}"
             raise NoRowError(Problem(table.name, place, message, f"It has {listed(texts, 20)}."))
         rows = rows[matching[codes]]
@@ -70,6 +72,8 @@ def find_layout(
     taken = taken | {find_column(table, name, "where") for name in settings.where}
     free = [at for at in range(len(table.columns)) if at not in taken]
 
+    warnings: list[str] = []
+
     def value_column(*others: int) -> Ints:
         candidates = [at for at in free if at not in others]
         if settings.column is not None:
@@ -81,6 +85,8 @@ def find_layout(
         if _is_other(label := f"{table.columns[column]} {table.units[column]}", quantity):
             raise _other_quantity(table, "header", label, quantity, "Name one with `column`.")
         _refuse_other_channel(table, rows, [at for at in candidates if at != column], quantity)
+        if quantity == "demand":
+            warnings.extend(_beside_an_export(table, rows, candidates, column))
         return np.array([column])
 
     if quantity == "price":
@@ -96,7 +102,7 @@ def find_layout(
         if settings.column is None and _is_other(suffixes, quantity):
             fix = "If the file is right, name its values with `column`."
             raise _other_quantity(table, "", suffixes, quantity, fix)
-        return Layout(value_column(), np.array([owner]))
+        return Layout(value_column(), np.array([owner]), warnings=warnings)
     else:
         message = (
             f"No column is named after a household ({listed(households, 3)}) or lists them. "
@@ -111,7 +117,9 @@ def find_layout(
     if (targets < 0).all():
         message = f"None of {listed(names, 3)} is one of the site's households."
         raise NoHouseholdError(Problem(table.name, f"column {quoted(table.columns[by])}", message))
-    return Layout(value_column(by), targets[codes], by, *odd_names(names, targets, households))
+    return Layout(
+        value_column(by), targets[codes], by, *odd_names(names, targets, households), warnings
+    )
 
 
 def may_be_long(table: Table, settings: SourceSettings, households: tuple[str, ...]) -> bool:
@@ -274,6 +282,19 @@ def _other_quantity(table: Table, place: str, label: str, quantity: str, fix: st
     return InputError(Problem(table.name, place, message, fix))
 
 
+def _beside_an_export(table: Table, rows: Ints, free: list[int], column: int) -> list[str]:
+    exports = [at for at in free if headers.quantity_in(table.columns[at], "demand") == "export"]
+    for at, cells in sample(table, rows, exports, _SAMPLE_ROWS).items() if exports else ():
+        if any(re.search("[1-9]", cell) for cell in cells):
+            export, used = quoted(table.columns[at]), quoted(table.columns[column])
+            return [
+                f"{table.name}: beside {export}, {used} "
+                "may be only what the grid supplied, and not the whole demand. "
+                "If it is right, name it with `column`."
+            ]
+    return []
+
+
 def _refuse_other_channel(table: Table, rows: Ints, free: list[int], quantity: str) -> None:
     """A column such as `Direction` may say what the values beside it are."""
     for at in free:
@@ -298,12 +319,14 @@ def _value_column(table: Table, rows: Ints, free: list[int], quantity: str) -> i
         return unit is not None and (unit.kind == "price") == (quantity == "price")
 
     def is_named(at: int) -> bool:
-        return bool(words[at] & headers.QUANTITY[quantity])
+        said = headers.quantity_in(table.columns[at], quantity)
+        return said == quantity or bool(words[at] & headers.QUANTITY[quantity])
 
     def is_value(at: int) -> bool:
         if not cells[at]:
             return has_unit(at) or is_named(at)
-        return 2 * sum(map(_is_numeric, cells[at])) > len(cells[at])
+        numbers = [cell for cell in cells[at] if _is_numeric(cell) and not _SERIAL.search(cell)]
+        return 2 * len(numbers) > len(cells[at])
 
     candidates = [at for at in free if is_value(at) and not words[at] & headers.NOT_A_VALUE]
     marked = [at for at in candidates if has_unit(at) or is_named(at)] or candidates

@@ -1,7 +1,7 @@
 """The rows of a large long table, slice by slice, each with its household and its stamp."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -54,6 +54,8 @@ class LongRows:
             except (NoRowError, NoHouseholdError) as found:
                 error = error or found
             else:
+                # Its targets are those of this slice's rows alone.
+                self.layout = replace(self.layout, targets=np.zeros(0, int))
                 self._columns = table.columns
                 return
         raise error or EmptyTableError(Problem(str(slices.path), "", "The table has no rows."))

@@ -100,6 +100,8 @@ class TablePart(Part):
     columns: Ints
     unsure_rows: frozenset[int]
     """Rows that may belong to either pass of the repeated hour."""
+    selector: str | None = None
+    """In a long table, what tells its first two rows for one interval apart."""
     # Blocks are filed under this, so that they do not keep the file's bytes alive.
     token: object = field(default_factory=object)
 
@@ -150,10 +152,13 @@ class TablePart(Part):
         return self.table.cell_problem(row, table_column, message, fix)
 
     def tell_apart(self, interval: int, other: int) -> str | None:
-        if self.rows.ndim > 1:
-            return None
-        for column in set(edge_columns(len(self.table.columns))) - set(self.columns.tolist()):
-            first, second = self.table.cells(self.rows[[interval, other]], [column]).to_pylist()
+        return (
+            self.selector if self.rows.ndim > 1 else self.selector_for(self.rows[[interval, other]])
+        )
+
+    def selector_for(self, pair: Ints) -> str | None:
+        for column in sorted(set(edge_columns(len(self.table.columns))) - set(self.columns)):
+            first, second = self.table.cells(pair, [column]).to_pylist()
             if first != second and first[:1].isalpha():
                 return f"where = {{ {quoted(self.table.columns[column])} = {quoted(tidy(first))} }}"
         return None

@@ -211,7 +211,11 @@ def _spread(part: TablePart, series: Ints) -> list[Part]:
     starts, ends, slots = distinct_intervals(part.starts, part.ends)
     targets, columns = np.unique(series, return_inverse=True)
     limits.check_bytes(part.name, 8 * len(starts) * len(targets))
-    repeats = clock.occurrence(slots * len(targets) + columns)
+    cells = slots * len(targets) + columns
+    repeats = clock.occurrence(cells)
+    if repeats.any():
+        pair = part.rows[cells == cells[(repeats > 0).argmax()]][:2]
+        part = replace(part, selector=part.selector_for(pair))
     if repeats.max() > _MAX_REPEATS:
         message = f"This household has {repeats.max() + 1} rows for one interval."
         fix = "Check `time_column`, or select rows with `where`."

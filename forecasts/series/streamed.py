@@ -79,9 +79,8 @@ def read_streamed(slices: Slices, settings: SourceSettings, wanted: Wanted) -> r
         parts.append(StreamedPart(*named, rows, outline.extents, slot_of, direction))
     names, targets = list(map(tidy, rows.names)), np.array(list(rows.names.values()))
     strangers, respelt = odd_names(names, targets, wanted.households)
-    # The layout is kept with the parts, so it lets go of the first slice's rows.
-    rows.layout = replace(rows.layout, targets=targets, strangers=strangers, respelt=respelt)
-    return reader.described(parts, outline.table, rows.times, rows.layout, stamps, settings)
+    layout = replace(rows.layout, strangers=strangers, respelt=respelt)
+    return reader.described(parts, outline.table, rows.times, layout, stamps, settings)
 
 
 def _outline(rows: LongRows, settings: SourceSettings, wanted: Wanted) -> _Outline:

@@ -113,8 +113,10 @@ def find_time_columns(
     counts = tuple(at for at, kind in kinds.items() if kind in ("number", *headers.DATE_PARTS))
     zone, repeated = (next(iter(of_kind(kind)), None) for kind in ("zone", "repeated"))
     moments = of_kind("moment")
-    split = of_kind("date") and of_kind("clock", "number")
-    if split:
+    if of_kind("date") and (clocks := of_kind("clock", "number")):
+        # A time of publication or revision is shared by many intervals.
+        split = set(zip(cells[of_kind("date")[0]], cells[clocks[0]], strict=False))
+        moments = [at for at in moments if at in chosen or 2 * len(set(cells[at])) > len(split)]
         moments = [at for at in moments if not _is_bookkeeping(table, cells, at)]
     if chosen:
         moments = [at for at in moments if at in chosen]

@@ -36,6 +36,7 @@ _IN_TEXT = re.compile(
 _SPLIT_UNIT = re.compile(
     r"(?<![^\W_])([kmg]) ?(w)[ .\u00b7\u22c5*-]?(h)(?:rs?|ours?)?(?![^\W_])", re.IGNORECASE
 )
+_ELECTRIC = re.compile(r"(?:(?<=[kMG]Wh)|(?<=[kMG]W))_?el?\b")
 _DECORATION = re.compile(r"\s*[\[(][^\])]*[\])]|[\s_]+(?:in )?[kmg]?wh?$", re.IGNORECASE)
 
 
@@ -68,8 +69,8 @@ def _overlap(first: frozenset[str], second: frozenset[str]) -> bool:
 
 
 def _joined(text: str) -> str:
-    """`kW h` and `kW-hr` as `kWh`, or they would pass for power."""
-    return _SPLIT_UNIT.sub(r"\1\2\3", text)
+    """`kW h` and `kW-hr` as `kWh`, or they would pass for power; `MWhe` as `MWh`."""
+    return _ELECTRIC.sub("", _SPLIT_UNIT.sub(r"\1\2\3", text))
 
 
 @lru_cache(maxsize=256)

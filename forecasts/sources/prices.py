@@ -7,8 +7,9 @@ from core.errors import InputError
 from forecasts.addresses import redact
 from forecasts.interface import Reading, SourceUnavailableError
 from forecasts.series.file_unit import wrong_currency
-from forecasts.series.reader import Wanted, read_series
+from forecasts.series.reader import read_series
 from forecasts.series.units import currencies_of
+from forecasts.series.wanted import Wanted
 from forecasts.settings import SourceSettings
 from forecasts.sources.base import Role
 from forecasts.sources.download import api_key, download, endpoint, json_object

@@ -16,6 +16,8 @@ _UNIT = re.compile(
     r"|k?m|utc|units?|einheit|\S{1,6} ?/ ?(?:[kmg]?wh|km)|[ymdhs]{2,4}(?:[-./: t]+[ymdhs]{2,4})+)"
 )
 _EXTREME = re.compile(r"(?:min|max)(?:imum|\.)?:?")
+_DATE_IN_PARTS = re.compile(r"20\d\d;(?:0?[1-9]|1[0-2]);[0-3]?\d;\d{1,3};")
+"""A row of a table that has no header."""
 _EDGE_COLUMNS = 12
 """Stamps are looked for this far from either side of a wide table."""
 _SURE_RUN = 8
@@ -57,6 +59,9 @@ def find_header(cells: Cells, expect: frozenset[str], is_stamp: StampTest | None
         if not matches(row):
             widest = max(map(_filled, head))
             row = next(row for row, line in enumerate(head) if 2 * _filled(line) > widest)
+        if is_stamp and _DATE_IN_PARTS.match(";".join(head[row])):
+            names = [f"column {number + 1}" for number in range(len(head[row]))]
+            return _header(None, ["year", "month", "day", "period", *names[4:]], [], row, 1)
         below = head[row + 1] if row + 1 < len(head) else []
         has_units = _is_units(below) and _cannot_be_data(below)
         units = below if has_units else []

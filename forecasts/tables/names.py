@@ -22,6 +22,8 @@ def tidy(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
     text = text.strip()
+    if text.startswith("'") and text[1:].isdecimal():
+        return text[1:]
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
 
 

@@ -97,6 +97,11 @@ def _under_header(
     decimal: str | None,
     notes: list[str],
 ) -> Table:
+    if len(names := list(filter(None, header.names))) == 1 and re.search("[,;\t]", names[0]):
+        message = (
+            "Each row is in one cell, as when a spreadsheet opens CSV with the wrong separator."
+        )
+        raise InputError(Problem(name, "", message, "Use the original file, or split the column."))
     limits.check_shape(name, len(rows), len(header.names))
     rows, totals = _without_totals(cells, rows)
     notes += [f"{name}, {cells.place(row)}: left out a row of totals." for row in totals]

@@ -43,6 +43,7 @@ class Spills:
         self._sound = [row for row in self._sample if not self._pairs(row)]
         has_points = any("." in _cell(row, at) for row in self._sample for at in numeric)
         self._surplus_is_odd = not (trusted or has_points)
+        self._last_is_unused = not any(_cell(row, len(names) - 1) for row in self._sound)
         beside = {at + 1 for at in numeric if at + 1 < len(names)}
         self._odd_columns = [
             at
@@ -55,7 +56,8 @@ class Spills:
         doubted = widths > self._narrowest
         if self._surplus_is_odd:
             doubted |= widths > len(self._names)
-        for at in self._odd_columns:
+        last = [len(self._names) - 1] if self._last_is_unused and self._sound else []
+        for at in (*self._odd_columns, *last):
             holds = pc.match_substring_regex(self._cells.text(rows, np.array([at])), _NUMBER)
             doubted |= holds.to_numpy(zero_copy_only=False)
         found = {}
@@ -85,6 +87,10 @@ class Spills:
     def _is_odd(self, row: list[str], at: int) -> bool:
         if any(column > at and _is_number(row, column) for column in self._odd_columns):
             return True
+        if self._last_is_unused and _is_number(row, len(self._names) - 1):
+            others = [cell for other in self._sound if (cell := _cell(other, at))]
+            if len(others) > 1 and all("." in cell for cell in others):
+                return True
         is_longer = any(len(other) < len(row) and _cell(other, at) for other in self._sample)
         if len(row) > len(self._names):
             return is_longer or self._surplus_is_odd

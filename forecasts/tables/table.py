@@ -18,7 +18,8 @@ from forecasts.tables.stacked import Stacked
 
 _BRACKETS = re.compile(r"(.*?)\s*[\[(\uff08](.*)[\])\uff09]")
 _UNIT_SPELLINGS = {"ohms": "ohm", "amp": "a", "amps": "a", "kw": "kwp", "degrees": "deg"}
-_NAMED_UNITS = {"ohm", "a", "kwp", "kv"}
+_NAMED_UNITS = {"ohm": "ohms", "a": "amperes", "kwp": "kW peak", "kv": "kV"}
+_SCALED_UNIT = re.compile(r"[km]?(ohm|a)s?(?:per)?(?:k?m|mi|mile|k?ft)?")
 _LIKELY_MISSPELLING = 0.8
 _SCAN_CELLS = 200_000
 
@@ -228,7 +229,9 @@ class Table:
     ) -> dict[str, int]:
         """Where each named column is, whatever its case and punctuation."""
         wanted = {column_key(name): name for name in (*required, *optional)}
-        spellings = {**{column_key(key): name for key, name in (aliases or {}).items()}, **wanted}
+        exact = {wanted.get(column_key(header)) for header in self.columns}
+        others = {column_key(key): to for key, to in (aliases or {}).items() if to not in exact}
+        spellings = others | wanted
         found: dict[str, int] = {}
         problems = []
 
@@ -239,7 +242,9 @@ class Table:
             bare = header
             if bracketed := _BRACKETS.fullmatch(header):
                 bare, unit = bracketed[1], bracketed[2]
-            keys = (column_key(bare) + _unit_key(unit), column_key(bare))
+            keys = [column_key(bare) + _unit_key(unit), column_key(bare)]
+            if scaled := _SCALED_UNIT.fullmatch(_unit_key(unit)):
+                keys.append(column_key(bare) + scaled[1])
             name = next((spellings[key] for key in keys if key in spellings), None)
             if name is None:
                 continue
@@ -247,7 +252,8 @@ class Table:
                 complain(f"Two columns are {name!r}.", "Keep one.")
             expected = name.rpartition("_")[2] if name != "utility_a" else ""
             if expected in _NAMED_UNITS and _unit_key(unit) not in ("", expected):
-                complain(f"Column {quoted(header)} is in {quoted(unit)}.", f"Give it as {name}.")
+                fix = f"Convert its values to {_NAMED_UNITS[expected]}, and call it {name}."
+                complain(f"Column {quoted(header)} is in {quoted(unit)}.", fix)
             found[name] = column
 
         absent = {key: name for key, name in wanted.items() if name not in found}

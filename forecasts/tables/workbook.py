@@ -92,7 +92,8 @@ def _as_text(value: Any) -> str:
     if value is None:
         return ""
     if isinstance(value, float) and value.is_integer():
-        return str(int(value))
+        # Past 15 digits, a spreadsheet has lost the end of a meter's number.
+        return str(int(value)) if abs(value) < 1e15 else f"{value:.14E}"
     if isinstance(value, time):
         value = datetime.combine(date.min, value) - datetime.min
     elif isinstance(value, datetime) and value.year == 1900 and value.month == 1:

@@ -1,9 +1,11 @@
 """Small sites and files for the tests of this package."""
 
+import io
 from datetime import UTC, date, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import openpyxl
 
 from forecasts.households import read_roster
 from forecasts.interface import SourceContext
@@ -56,6 +58,14 @@ def moments(first, days=1, minutes=60, zone=BERLIN):
 
 def text(header, rows, separator=","):
     return "".join(separator.join(map(str, row)) + "\n" for row in [header, *rows])
+
+
+def workbook(rows):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(list(row))
+    book.save(buffer := io.BytesIO())
+    return buffer.getvalue()
 
 
 def loads(count):

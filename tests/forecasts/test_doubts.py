@@ -31,9 +31,10 @@ def day(header, usual, at_five=None):
         ("price", day("time,price,", "1,5")),
         ("price", day("time,price,quality,more", "1.5,A,", "1,5,A")),
         ("demand", day("time,H1,H2,H3,", "1.5,2.5,3.5,", "1,5,2.5,3.5")),
+        ("pv", day("time,H1,H2,H3", "1.5,2.5,", "1,5,2.5")),
         ("pv", day("time,H1,H2,H3", "1.5,2.5,", "1,5,2.5,")),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_decimal_comma_that_spills_into_an_empty_column_is_refused(site, quantity, content):
     with pytest.raises(InputError, match=r"line 7, column '(price|H1)': '1,1?5' may be one number"):
@@ -65,7 +66,13 @@ def test_whole_watts_may_end_in_a_separator(site):
 
 @pytest.mark.parametrize(
     "rows",
-    ["H1,a,4.5,\nH2,a,5,5,\n", "H1,a,4,\nH2,a,5,5,\n", "H1,a,4.5\nH2,a,5,5\n", "H2,a,5,5,\n"],
+    [
+        "H1,a,4.5,\nH2,a,5,5,\n",
+        "H1,a,4,\nH2,a,5,5,\n",
+        "H1,a,4.5\nH2,a,5,5\n",
+        "H2,a,5,5,\n",
+        "H1,a,4.5,\nH3,a,3.2,\nH2,a,5,5\n",
+    ],
 )
 def test_a_split_roof_size_is_not_taken_for_an_elasticity(tmp_path, rows):
     with pytest.raises(InputError, match="'5,5' may be one number"):
@@ -208,3 +215,8 @@ def test_an_hourly_meter_among_quarter_hours_is_not_billed_fourfold(site):
     reading = metered(site, 15)
     assert_allclose(reading.values, [[4, np.nan, 4]] * 96)
     assert "column 'H2': These readings come every 60 minutes" in reading.warnings[0]
+
+
+def test_an_elasticity_that_no_home_has_is_a_warning(tmp_path):
+    (warning,) = Site(tmp_path, HOMES + "H1,a,4.5,0.2\nH2,a,9,875\n").context.roster.warnings
+    assert "line 3, column 'elasticity': 875 is implausibly high" in warning

@@ -1,27 +1,17 @@
 """Invented exports, as other publishers and locales would write them."""
 
-import io
 from datetime import UTC, date, datetime, time, timedelta
 
 import numpy as np
-import openpyxl
 import pytest
 from numpy.testing import assert_allclose
 
 from core.errors import InputError
 from forecasts.tables import limits
-from tests.forecasts.sites import LATER, MAY_23, WIDE, Site, loads, moments, text
+from tests.forecasts.sites import LATER, MAY_23, WIDE, Site, loads, moments, text, workbook
 
 JANUARY = date(2024, 1, 17)
 HOURS = moments(MAY_23)[:-1]
-
-
-def workbook(rows):
-    book = openpyxl.Workbook()
-    for row in rows:
-        book.active.append(list(row))
-    book.save(buffer := io.BytesIO())
-    return buffer.getvalue()
 
 
 def naive(moment):
