@@ -288,7 +288,7 @@ def _voltage_gauges(buses: dict[str, Bus], size: int) -> tuple[Gauges, dict[str,
             if terminal not in gauge_of:
                 gauge_of[terminal] = len(names)
                 names.append(f"{name}.{label}" if label else name)
-                scales.append(1 / math.sqrt(3) if bus.three_wire else 1.0)
+                scales.append(1 / bus.nominal_pu(label))
         gauged[name] = replace(bus, voltage_gauges=tuple(gauge_of[t] for t in terminals.values()))
     matrix = _sparse(
         [np.arange(len(names)).repeat(2)],

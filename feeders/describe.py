@@ -11,6 +11,13 @@ from feeders.names import listed
 from feeders.settings import FeederSettings
 from feeders.verify import base_case
 
+LIGHTER_LOAD = (
+    "Set LoadMult=0.3 MaxControlIter=100 MaxIterations=300",
+    "Solve",
+    "Set ControlMode=off LoadMult=1",
+)
+"""OpenDSS statements that freeze the controls at about a day's mean load."""
+
 _ROUND_OFF = 1e-9
 
 
@@ -82,4 +89,31 @@ def _broken_limits(feeder: Feeder, settings: FeederSettings, flow: PowerFlow) ->
         if worst_first.size:
             where = listed(f"{gauges.names[i]} ({values[i]:{style}})" for i in worst_first)
             broken.append(f"With no households, {what} {where}.")
+    if voltage.max() > high + _ROUND_OFF:
+        broken += _why_too_high(feeder, settings, flow)
     return tuple(broken)
+
+
+def _why_too_high(feeder: Feeder, settings: FeederSettings, flow: PowerFlow) -> list[str]:
+    gauges = [g for bus in feeder.buses.values() if bus.is_source for g in bus.voltage_gauges]
+    causes = []
+    if (at_source := flow.voltage_pu[gauges].max()) > settings.max_voltage_pu + _ROUND_OFF:
+        causes.append(
+            f"The source itself is at {at_source:.4f} pu, and no price lowers it. "
+            "Raise feeder.max_voltage_pu, or set feeder.source_voltage_pu."
+        )
+    if settings.existing_loads == "keep" or flow.voltage_pu.max() <= at_source + _ROUND_OFF:
+        return causes
+    if feeder.regulated:
+        causes.append(
+            "The regulators and capacitors are frozen where they suit the file's own loads, which "
+            "are dropped, so the voltage stays high unless the households draw as much. To freeze "
+            "them at a lighter load, add these lines to the end of the feeder's script: "
+            f"{listed(map(repr, LIGHTER_LOAD))}."
+        )
+    elif feeder.loads and any(branch.kind == "transformer" for branch in feeder.branches):
+        causes.append(
+            "Taps and capacitors stay as the file has them, though its loads are dropped. "
+            "If they were set for the peak, lower them in the file."
+        )
+    return causes

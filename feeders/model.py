@@ -1,6 +1,7 @@
 """A feeder as people name it: core's network, with its buses, branches and phases."""
 
 import difflib
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -24,11 +25,17 @@ class Bus:
     neutral: int = GROUND
     three_wire: bool = False
     """With no neutral or earth to return to, loads and limits are between phases."""
+    nominal_across: Mapping[str, float] = field(default_factory=dict)
+    """By phase label, for a model in which it may differ from phase to phase, as on a high leg."""
     is_source: bool = False
     position: tuple[float, float] | None = None
     distance_ohm: float = 0.0
     """Along the path of least impedance from a source, referred to the feeder's `distance_kv`."""
     voltage_gauges: tuple[int, ...] = ()
+
+    def nominal_pu(self, label: str) -> float:
+        """The nominal voltage across a terminal, in the unit of its nodes' voltages."""
+        return self.nominal_across.get(label, math.sqrt(3) if self.three_wire else 1.0)
 
     def terminals(self) -> dict[str, Terminal]:
         """Where a load on all phases draws, and where the voltage limits hold, by phase label."""
@@ -75,6 +82,8 @@ class Feeder:
     """Other names that the file gives its buses."""
     unsupplied: frozenset[str] = frozenset()
     """Buses of the file that no source reaches."""
+    regulated: bool = False
+    """Whether taps or capacitors were moved to suit the file's loads, and then frozen."""
 
     @property
     def unbalanced(self) -> bool:

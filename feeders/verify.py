@@ -44,7 +44,7 @@ def confirm_voltages(feeder: Feeder, expected_pu: Mapping[str, float], file: Pat
                 f"bus {names[worst]}",
                 f"The voltage here is {gaps[worst]:.2g} pu from the {feeder.format} solution, "
                 "so the model holds something that fairfeeder cannot represent.",
-                "Generators that hold up a transmission grid's voltage are the usual cause: "
-                'replace them by sources, or set feeder.existing_loads = "drop".',
+                "A transmission grid that relies on its generators to hold its voltage is the "
+                "usual cause: replace them by sources.",
             )
         )

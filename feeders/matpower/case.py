@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +13,13 @@ from core.arrays import Complexes, Floats
 from core.errors import InputError, Problem
 from core.network import GROUND
 from feeders.builder import MAX_ADMITTANCE, FeederBuilder, Meter, ends_differ, unique_names
-from feeders.matpower.parse import COLUMNS, Value, parse_case
+from feeders.matpower.parse import COLUMNS, Value, parse_case, words_of
 from feeders.model import Branch, Bus, Feeder, FileLoad
 from feeders.names import listed
+from feeders.script_text import read_script
 from feeders.settings import FeederSettings
 from feeders.verify import confirm_voltages, no_solution
-from forecasts.tables import capped, read_text
+from forecasts.tables import capped
 
 _NEEDED = {
     "bus": ("idx_bus", "BUS_I BUS_TYPE PD QD GS BS VA BASE_KV"),
@@ -39,7 +41,7 @@ class _Case:
 
 
 def read_matpower(path: Path, settings: FeederSettings) -> Feeder:
-    fields = parse_case(read_text(path), str(path))
+    fields = parse_case(read_script(path, partial(words_of, file=str(path))), str(path))
     case = _checked(fields, str(path))
     builder = FeederBuilder("MATPOWER", len(case.buses))
     if ignored := sorted(set(fields) - set(_NEEDED) - _NOT_ELECTRICAL):
@@ -82,6 +84,9 @@ def _name(number: float) -> str:
 
 
 def _checked(fields: dict[str, Value], file: str) -> _Case:
+    if fields.keys().isdisjoint(_NEEDED):
+        fix = "Give a version 2 case, which sets mpc.bus, mpc.gen and mpc.branch."
+        raise InputError(Problem(file, "", "This is not a MATPOWER case.", fix))
     problems: list[Problem] = []
     rows = {name: _rows(fields, name, file, problems) for name in _NEEDED}
     base = fields.get("baseMVA")

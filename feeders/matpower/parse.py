@@ -69,6 +69,11 @@ def parse_case(source: str, file: str) -> dict[str, Value]:
         parser.refuse("its brackets are nested too deeply")
 
 
+def words_of(source: str, file: str) -> list[str]:
+    """All that is not a comment."""
+    return [token.text for token in _Parser(source, file).tokens]
+
+
 def _tokens(source: str) -> list[_Token]:
     tokens, line, spaced = [], 1, False
     for match in _TOKEN.finditer(source):
@@ -87,7 +92,7 @@ class _Parser:
     def __init__(self, source: str, file: str) -> None:
         self._file = file
         self._lines = source.split("\n")
-        self._tokens = _tokens("\n".join(self._without_block_comments()))
+        self.tokens = _tokens("\n".join(self._without_block_comments()))
         self._at = 0
         self._variables: dict[str, Value] = {}
         self._structs: set[str] = set()
@@ -136,7 +141,7 @@ class _Parser:
 
     @property
     def _next(self) -> _Token:
-        return self._tokens[self._at]
+        return self.tokens[self._at]
 
     def _take(self) -> _Token:
         token = self._next
@@ -183,6 +188,8 @@ class _Parser:
             if not 0 < len(names) <= len(numbers):
                 self.refuse("only MATPOWER's idx_ functions can give several values")
             self._take()
+            if self._accept("("):
+                self._expect(")")
             self._variables |= dict(zip(names, map(_scalar, numbers), strict=False))
         else:
             self._assignment()
@@ -217,7 +224,8 @@ class _Parser:
             if self._next.kind == "text":
                 texts.append(self._text())
             elif not self._accept(";", ",", "\n"):
-                self.refuse("only text is read between braces")
+                # Tools built on MATPOWER put numbers beside the names in fields of their own.
+                texts.append(" ".join(f"{x:g}" for x in self._sum(in_matrix=True).ravel()))
         return texts
 
     def _text(self) -> str:
@@ -227,7 +235,7 @@ class _Parser:
         value = self._product(in_matrix)
         while self._next.text in ("+", "-"):
             # In a matrix, "1 -2" is two entries, while "1 - 2" and "1-2" are one.
-            if in_matrix and self._next.spaced and not self._tokens[self._at + 1].spaced:
+            if in_matrix and self._next.spaced and not self.tokens[self._at + 1].spaced:
                 break
             value = self._apply(self._take().text, value, self._product(in_matrix))
         return value

@@ -1,14 +1,12 @@
 """From a solved OpenDSS circuit to a feeder, with the admittances that OpenDSS builds."""
 
 import math
-from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from opendssdirect import DSSException
-from scipy.cluster.hierarchy import DisjointSet
 
 from core.arrays import Complexes, Floats
 from core.errors import InputError, Problem
@@ -16,29 +14,31 @@ from core.network import GROUND
 from feeders.builder import FeederBuilder, Meter, ends_differ
 from feeders.model import Branch, Bus, Feeder
 from feeders.names import listed
-from feeders.opendss.engine import Part, complexes, each, primitive_admittance, private_engine
-from feeders.opendss.loads import file_loads, hold_or_drop_loads, terminal_powers
-from feeders.opendss.script import Script, engine_message, run_script, solve
+from feeders.opendss.engine import Part, complexes, node_voltages_kv, private_engine, winding_values
+from feeders.opendss.loads import devices, file_loads, terminal_powers
+from feeders.opendss.nominal import Levels, rated_voltages_kv, take_stated_bases_kv
+from feeders.opendss.script import Script, engine_message, run_script
+from feeders.opendss.solution import hold_or_drop_loads, settle_controls
+from feeders.opendss.wiring import TRANSFORMERS, Wiring, network_parts
 from feeders.settings import FeederSettings
-from feeders.verify import confirm_voltages, no_solution
+from feeders.verify import confirm_voltages
 
-_TRANSFORMERS = ("transformer", "autotrans")
 _DEFAULT_LINE_AMPERES = 400.0
 # A conductor below this share of its bus's voltage is a neutral, or dead.
 _LIVE_PU = 0.25
-# OpenDSS ties delta windings to earth by a millionth of their admittance.
-_EARTHED = 1e-3
+# Below this, no bus is a supply for homes, whatever its base.
+_LIVE_KV = 0.05
 
 
 def read_opendss(path: Path, settings: FeederSettings) -> Feeder:
     with private_engine() as engine:
         script = run_script(engine, path)
         try:
-            _settle_controls(engine, settings, script, path)
+            bases_kv = take_stated_bases_kv(engine)
+            regulated = settle_controls(engine, settings, script, path)
             loads = file_loads(engine)
-            if not hold_or_drop_loads(engine, keep=settings.existing_loads == "keep"):
-                raise no_solution(path)
-            converter = _Converter(engine, script)
+            hold_or_drop_loads(engine, settings, script, path)
+            converter = _Converter(engine, script, bases_kv)
         except DSSException as error:
             message = f"OpenDSS cannot solve this circuit: {engine_message(error)}."
             raise InputError(
@@ -46,98 +46,60 @@ def read_opendss(path: Path, settings: FeederSettings) -> Feeder:
             ) from None
     converter.builder.loads = loads
     if not converter.builder.buses:
-        message = "No bus is near its voltage base."
-        raise InputError(Problem(str(path), "", message, "Check 'Set VoltageBases'."))
+        fix = "Check the source. One of 50 Hz needs 'Set DefaultBaseFrequency=50' before it."
+        raise InputError(Problem(str(path), "", "No bus of this circuit has a voltage.", fix))
     feeder = converter.builder.build(list(script.files))
     confirm_voltages(feeder, converter.solved_pu(), path)
-    return feeder
-
-
-def _settle_controls(engine: Any, settings: FeederSettings, script: Script, path: Path) -> None:
-    """Solve the circuit as the file has it, then leave taps and switches where they are."""
-    if settings.source_voltage_pu is not None:
-        engine.Text.Command(f"batchedit vsource..* pu={settings.source_voltage_pu}")
-    engine.Text.Command("makebuslist")
-    _complete_voltage_bases(engine, script)
-    solve(engine)
-    if not engine.Solution.Converged():
-        if settings.existing_loads == "keep":
-            raise no_solution(path)
-        script.notes["The file's own loads have no solution, so no control acts on them."] = None
-    engine.Text.Command("set controlmode=off")
-    kinds = Counter(name.partition(".")[0] for name in engine.Circuit.AllElementNames())
-    controls = [
-        f"{kind} ({count})"
-        for kind, count in kinds.items()
-        if kind.lower().endswith(
-            ("control", "controller", "dispatcher", "relay", "recloser", "fuse")
-        )
-    ]
-    if controls:
-        note = f"Controls stay where the file's own loads put them: {listed(controls)}."
-        if settings.existing_loads == "drop":
-            note += " To settle them at a lighter load, end the script with 'Set LoadMult=0.3'."
-        script.notes[note] = None
-
-
-def _bases_kv(engine: Any) -> dict[str, float]:
-    """Each bus's base, phase to neutral."""
-    bases = {}
-    for index, name in enumerate(engine.Circuit.AllBusNames()):
-        engine.Circuit.SetActiveBusi(index)
-        bases[name.lower()] = engine.Bus.kVBase()
-    return bases
-
-
-def _complete_voltage_bases(engine: Any, script: Script) -> None:
-    stated = {bus: kv for bus, kv in _bases_kv(engine).items() if kv > 0}
-    if len(stated) == engine.Circuit.NumBuses():
-        return
-    levels = {kv * math.sqrt(3) for kv in stated.values()}
-    for source in engine.Vsources:
-        levels.add(source.BasekV() * (math.sqrt(3) if source.Phases() == 1 else 1))
-    for part in each(engine, engine.Transformers.First, engine.Transformers.Next):
-        for winding, nodes in enumerate(part.nodes, 1):
-            engine.Transformers.Wdg(winding)
-            to_neutral = part.phases == 1 and (GROUND in nodes or not engine.Transformers.IsDelta())
-            levels.add(engine.Transformers.kV() * (math.sqrt(3) if to_neutral else 1))
-    engine.Settings.VoltageBases(sorted(levels))
-    engine.Text.Command("calcvoltagebases")
-    for bus, kv in stated.items():
-        engine.Text.Command(f'setkvbase bus="{bus}" kvln={kv!r}')
-    script.notes["Buses with no voltage base take it from the sources and transformers."] = None
+    return replace(feeder, regulated=regulated)
 
 
 class _Converter:
-    def __init__(self, engine: Any, script: Script) -> None:
+    def __init__(self, engine: Any, script: Script, bases_kv: dict[str, float]) -> None:
         self._engine, self._script = engine, script
-        self._bases = _bases_kv(engine)
-        spelling = {bus.casefold(): bus for bus in self._bases}
-        labels = [name.casefold().rpartition(".") for name in engine.Circuit.YNodeOrder()]
-        self._nodes = [(spelling[bus], number) for bus, _, number in labels]
+        names = map(str.lower, engine.Circuit.AllBusNames())
+        self._stated = {name: bases_kv.get(name, 0.0) for name in names}
+        self._levels = Levels(engine, self._stated.values())
+        solved_kv = node_voltages_kv(engine)
+        spelling = {bus.casefold(): bus for bus in self._stated}
+        self._nodes = [(spelling[bus], number) for bus, number in solved_kv]
+        self._bases = self._units_kv(list(solved_kv.values()))
         base_kv = np.array([self._bases[bus] for bus, _ in self._nodes])
         # The 0 at the end is what GROUND indexes.
-        self._voltage = np.append(complexes(engine.Circuit.YNodeVArray()) / 1000 / base_kv, 0)
+        self._voltage = np.append(np.array(list(solved_kv.values())) / base_kv, 0)
         self.builder = FeederBuilder("OpenDSS", len(self._nodes))
         self.builder.notes += script.notes
-        self._zones = DisjointSet(self._bases)
-        self._earthed: set[str] = set()
-        self._wired = {GROUND}
-        # A star point that no line or earthing reaches is no neutral for a home to return to.
-        self._carried: set[int] = set()
-        for part in each(engine, engine.Circuit.FirstPDElement, engine.Circuit.NextPDElement):
-            self._add_passive(part)
-        for part in each(engine, engine.Vsources.First, engine.Vsources.Next):
-            self._add_source(part)
+        self._wiring = Wiring()
+        for part, admittance in network_parts(engine):
+            self._wiring.add(part, admittance)
+            kv = self._conductor_kv(part)
+            add = self._add_source if part.kind == "vsource" else self._add_passive
+            add(part, admittance * kv * kv[:, None])
+        self._earthed = self._wiring.earthed_buses()
         self._add_background()
-        self._add_buses()
+        positions = self._positions()
+        rated_kv = rated_voltages_kv(engine)
+        self._rated = np.append(np.array([rated_kv.get(n, 0) for n in solved_kv]) / base_kv, 0)
+        self._add_buses(positions)
 
     def solved_pu(self) -> dict[str, float]:
         return {
             f"{bus.name}.{label}": abs(self._voltage[first] - self._voltage[second])
-            / (math.sqrt(3) if bus.three_wire else 1)
+            / bus.nominal_pu(label)
             for bus in self.builder.buses.values()
             for label, (first, second) in bus.terminals().items()
+        }
+
+    def _units_kv(self, solved_kv: list[complex]) -> dict[str, float]:
+        """The unit of each bus's voltages: its base, unless that is missing or far out."""
+        highest = dict.fromkeys(self._stated, 0.0)
+        for (bus, number), kv in zip(self._nodes, solved_kv, strict=True):
+            if int(number) <= 3:
+                highest[bus] = max(highest[bus], abs(kv))
+        return {
+            bus: self._levels.nominal_kv(highest[bus], stated, slack=2)
+            if highest[bus] > _LIVE_KV
+            else stated or 1.0
+            for bus, stated in self._stated.items()
         }
 
     def _conductor_kv(self, part: Part) -> Floats:
@@ -150,51 +112,28 @@ class _Converter:
             ]
         )
 
-    def _admittance(self, part: Part) -> Complexes:
-        kv = self._conductor_kv(part)
-        self._wired.update(part.nodes.ravel().tolist())
-        return primitive_admittance(self._engine) * kv * kv[:, None]
-
-    def _add_passive(self, part: Part) -> None:
-        admittance = self._admittance(part)
+    def _add_passive(self, part: Part, admittance: Complexes) -> None:
         element = self.builder.add_element(part.nodes.ravel(), admittance)
-        if part.kind in (*_TRANSFORMERS, "reactor") or (part.nodes == GROUND).any():
-            self._look_for_earth(part, admittance)
-        if part.kind == "line" or (part.kind == "reactor" and part.phases == 1):
-            self._carried.update(part.nodes.ravel().tolist())
+        if part.kind == "fault" and admittance.any():
+            self.builder.notes.append(f"A fault is in the circuit, and stays there: {part.name}.")
         width = part.nodes.shape[1]
         meters = None
         for terminal, bus in enumerate(part.buses):
             transfer = admittance[:width, terminal * width : (terminal + 1) * width]
             if not terminal or bus in part.buses[:terminal] or not transfer.any():
                 continue
-            if part.kind != "transformer":
-                self._zones.merge(part.buses[0], bus)
             meters = self._meters(part, admittance) if meters is None else []
-            kind = "transformer" if part.kind in _TRANSFORMERS else part.kind
+            kind = "transformer" if part.kind in TRANSFORMERS else part.kind
             # The largest singular value is the positive-sequence admittance of one phase.
             series = 3 * np.linalg.svd(transfer[: part.phases], compute_uv=False)[0]
             branch = Branch(part.name, kind, part.buses[0], bus)
             self.builder.add_branch(branch, series, element, meters)
 
-    def _look_for_earth(self, part: Part, admittance: Complexes) -> None:
-        """Mark the buses at which this element lets a current return through the earth."""
-        if part.kind == "capacitor":
-            return
-        owners = np.repeat(part.buses, part.nodes.shape[1])
-        connected = part.nodes.ravel() != GROUND
-        for bus in set(part.buses):
-            # Buses joined by a conductor rise and fall together.
-            mine = connected & (owners == bus) if part.kind == "transformer" else connected
-            block = admittance[mine][:, mine]
-            if block.size and abs(block.sum()) > _EARTHED * np.abs(block).max():
-                self._earthed.add(bus)
-
     def _meters(self, part: Part, admittance: Complexes) -> list[Meter]:
         rating = self._engine.CktElement.NormalAmps()
         given = not self._script.rated.isdisjoint({part.name, f"{part.kind}.*"})
         is_default = rating == _DEFAULT_LINE_AMPERES if part.kind == "line" else True
-        if rating <= 0 or (is_default and not given and part.kind not in _TRANSFORMERS):
+        if rating <= 0 or (is_default and not given and part.kind not in TRANSFORMERS):
             rating = math.inf
         ratings = {"": (0, rating)}
         if part.kind == "line":
@@ -214,65 +153,97 @@ class _Converter:
     def _smaller_windings(self, part: Part, first_rating: float) -> dict[str, tuple[int, float]]:
         """OpenDSS rates the first winding alone, which does not protect a smaller one."""
         size = len(part.buses)
-        kvas, kvs = (
-            np.array(self._engine.Properties.Value(name).strip("[] ,").split(",")[:size], float)
-            for name in ("kvas", "kvs")
-        )
+        kvas, kvs = (winding_values(self._engine, name) for name in ("kvas", "kvs"))
         amperes = first_rating * (kvas / kvs) / (kvas[0] / kvs[0])
         return {f" (winding {i + 1})": (i, amperes[i]) for i in range(size) if kvas[i] < kvas[0]}
 
-    def _add_source(self, part: Part) -> None:
-        admittance, width = self._admittance(part), part.nodes.shape[1]
-        self._look_for_earth(part, admittance)
+    def _add_source(self, part: Part, admittance: Complexes) -> None:
+        width = part.nodes.shape[1]
         own = admittance[:width, :width]
         current = (complexes(self._engine.CktElement.Currents()) * self._conductor_kv(part))[:width]
         across = self._voltage[part.nodes[0]] - self._voltage[part.nodes[1]]
         self.builder.add_source(part.nodes.ravel(), across - np.linalg.solve(own, current), own)
 
     def _add_background(self) -> None:
-        engine, frozen = self._engine, []
-        lists = [(engine.Circuit.FirstPCElement, engine.Circuit.NextPCElement)]
-        for first, following in [*lists, (engine.Isource.First, engine.Isource.Next)]:
-            for part in each(engine, first, following):
-                current = complexes(engine.CktElement.Currents()) * self._conductor_kv(part)
-                powers = terminal_powers(engine, part, self._voltage, current, self._wired)
-                for (first_node, second_node), kva in powers.items():
-                    if abs(self._voltage[first_node] - self._voltage[second_node]) > _LIVE_PU:
-                        self.builder.add_background((first_node, second_node), kva)
-                if part.kind != "load":
-                    frozen.append(part.name)
+        engine, frozen, dead = self._engine, [], []
+        wired = self._wiring.wired
+        above_earth = wired - {GROUND}
+        for part in devices(engine):
+            current = complexes(engine.CktElement.Currents()) * self._conductor_kv(part)
+            returns = wired if part.buses[0] in self._earthed else above_earth
+            powers = terminal_powers(engine, part, self._voltage, current, returns)
+            live = [
+                (a, b) for a, b in powers if abs(self._voltage[a] - self._voltage[b]) > _LIVE_PU
+            ]
+            for terminal in live:
+                self.builder.add_background(terminal, powers[terminal])
+            if len(live) < len(powers):
+                dead.append(part.name)
+            if part.kind != "load":
+                frozen.append(part.name)
         if frozen:
             self.builder.notes.append(f"Frozen at their solved power: {listed(frozen)}.")
+        if dead:
+            self.builder.notes.append(f"Wholly or partly on dead conductors: {listed(dead)}.")
 
-    def _add_buses(self) -> None:
+    def _positions(self) -> dict[str, tuple[float, float]]:
+        positions = {}
+        for index, name in enumerate(self._bases):
+            self._engine.Circuit.SetActiveBusi(index)
+            if self._engine.Bus.Coorddefined():
+                positions[name] = self._engine.Bus.X(), self._engine.Bus.Y()
+        return positions | self._script.positions
+
+    def _add_buses(self, positions: dict[str, tuple[float, float]]) -> None:
+        driven = self._wiring.driven_nodes()
+        numbered_high = {node for node, (_, number) in enumerate(self._nodes) if int(number) > 3}
+        # A service's neutral may be numbered like a phase.
+        may_be_neutral = self._wiring.joined_to(numbered_high)
         conductors: dict[str, dict[str, int]] = {bus: {} for bus in self._bases}
         for node, (name, number) in enumerate(self._nodes):
-            if node in self._wired:
+            if node in driven or node in may_be_neutral:
                 conductors[name][number] = node
-        earthed_zones = {self._zones[bus] for bus in self._earthed}
-        for index, (name, nodes) in enumerate(conductors.items()):
-            bus = self._bus(name, nodes, self._zones[name] in earthed_zones)
-            if not bus.terminals():
+        rebased: dict[str, list[str]] = {}
+        for name, nodes in conductors.items():
+            bus = self._bus(name, nodes, may_be_neutral)
+            if bus.terminals():
+                bus = self._with_nominal_voltages(bus, rebased)
+                self.builder.add_bus(replace(bus, position=positions.get(name)))
+            else:
                 self.builder.unsupplied.append(name)
-                continue
-            position = self._script.positions.get(name)
-            self._engine.Circuit.SetActiveBusi(index)
-            if position is None and self._engine.Bus.Coorddefined():
-                position = self._engine.Bus.X(), self._engine.Bus.Y()
-            self.builder.add_bus(replace(bus, position=position))
+        self.builder.notes += [
+            f"The voltage base is missing or does not fit the transformers, so 1 pu is {volts} V "
+            f"at {listed(names)}."
+            for volts, names in rebased.items()
+        ]
 
-    def _bus(self, name: str, nodes: dict[str, int], earthed: bool) -> Bus:
+    def _bus(self, name: str, nodes: dict[str, int], may_be_neutral: set[int]) -> Bus:
+        earthed = name in self._earthed
         by_number = sorted(nodes.items(), key=lambda item: int(item[0]))
-        live = {label: node for label, node in by_number if abs(self._voltage[node]) > _LIVE_PU}
-        extra = {node for label, node in by_number if label not in live and int(label) > 3}
-        neutrals = [node for _, node in by_number if node in extra and node in self._carried]
+        live = {label: node for label, node in by_number if abs(self._rated[node]) > _LIVE_PU}
+        extra = {node for label, node in by_number if label not in live and node in may_be_neutral}
+        neutrals = [node for _, node in by_number if node in extra and node in self._wiring.carried]
         if not earthed and not neutrals and live:
             # With nothing to hold it, any phase of a delta may lie near earth.
-            live = {label: n for label, n in by_number if self._voltage[n] and n not in extra}
+            live = {label: n for label, n in by_number if self._rated[n] and n not in extra}
         return Bus(
             name,
-            round(self._bases[name] * math.sqrt(3), 6),
+            round(self._stated[name] * math.sqrt(3), 6),
             live,
             neutral=neutrals[0] if neutrals else GROUND,
             three_wire=not earthed and not neutrals,
         )
+
+    def _with_nominal_voltages(self, bus: Bus, rebased: dict[str, list[str]]) -> Bus:
+        """The bus with what 1 pu is at each terminal. `rebased` collects those that changed."""
+        unit_kv, nominal_pu, bases_kv = self._bases[bus.name], {}, []
+        for label, (first, second) in bus.terminals().items():
+            stated_kv = self._stated[bus.name] * bus.nominal_pu(label)
+            rated_kv = abs(self._rated[first] - self._rated[second]) * unit_kv
+            kv = self._levels.nominal_kv(rated_kv, stated_kv)
+            if not math.isclose(kv, stated_kv):
+                rebased.setdefault(f"{1000 * kv:,.0f}", []).append(f"{bus.name}.{label}")
+            nominal_pu[label] = kv / unit_kv
+            bases_kv.append(kv / bus.nominal_pu(label))
+        nominal_kv = round(min(bases_kv) * math.sqrt(3), 6)
+        return replace(bus, nominal_kv=nominal_kv, nominal_across=nominal_pu)

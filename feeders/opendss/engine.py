@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import opendssdirect
 
-from core.arrays import Complexes, Ints
+from core.arrays import Complexes, Floats, Ints
 
 _PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
 _LOCK = threading.Lock()
@@ -41,7 +41,11 @@ def private_engine() -> Iterator[Any]:
         try:
             engine = opendssdirect.NewContext()
             engine.Basic.AllowForms(False)
-            yield engine
+            try:
+                yield engine
+            finally:
+                # The engine itself is never freed, so the circuit would stay in memory.
+                engine.Basic.ClearAll()
         finally:
             for switch in allowed:
                 switch(True)
@@ -61,6 +65,31 @@ def each(engine: Any, first: Callable[[], int], following: Callable[[], int]) ->
         nodes = np.array(element.NodeRef()).reshape(len(buses), -1) - 1
         yield Part(element.Name().lower(), buses, nodes, element.NumPhases())
         found = following()
+
+
+def each_of_class(engine: Any, kind: str) -> Iterator[Part]:
+    """The same for a class that has no list of its own."""
+
+    def enabled(found: int) -> int:
+        while found > 0 and not engine.CktElement.Enabled():
+            found = engine.ActiveClass.Next()
+        return found
+
+    engine.Circuit.SetActiveClass(kind)
+    members = engine.ActiveClass
+    return each(engine, lambda: enabled(members.First()), lambda: enabled(members.Next()))
+
+
+def node_voltages_kv(engine: Any) -> dict[tuple[str, str], complex]:
+    """By bus and conductor number, in the order of the nodes."""
+    labels = (name.casefold().rpartition(".")[::2] for name in engine.Circuit.YNodeOrder())
+    voltages = complexes(engine.Circuit.YNodeVArray()) / 1000
+    return dict(zip(labels, voltages.tolist(), strict=True))
+
+
+def winding_values(engine: Any, name: str) -> Floats:
+    """A property of the active transformer, such as `kvs`, for each winding."""
+    return np.array(engine.Properties.Value(name).strip("[] ,").split(","), float)
 
 
 def primitive_admittance(engine: Any) -> Complexes:

@@ -1,5 +1,6 @@
 """An OpenDSS circuit's own loads and generators, as constant powers."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ from core.arrays import Complexes
 from core.network import GROUND, Terminal
 from feeders.model import FileLoad
 from feeders.opendss.engine import Part, each
-from feeders.opendss.script import solve
 
 
 def file_loads(engine: Any) -> list[FileLoad]:
@@ -23,34 +23,29 @@ def file_loads(engine: Any) -> list[FileLoad]:
     return loads
 
 
-def hold_or_drop_loads(engine: Any, keep: bool) -> bool:
-    """Solve closely, with the loads at constant power or with none; say whether that converged."""
-    if keep:
-        # A load on a dead conductor has to stay an impedance.
-        engine.Text.Command("batchedit load..* model=1 vlowpu=0.1 vminpu=0.1 vmaxpu=100")
-    else:
-        devices = [
-            *each(engine, engine.Circuit.FirstPCElement, engine.Circuit.NextPCElement),
-            *each(engine, engine.Isource.First, engine.Isource.Next),
-        ]
-        for kind in {part.kind for part in devices}:
-            engine.Text.Command(f"batchedit {kind}..* enabled=no")
-    # Round-off on a floating delta, or a generator that holds a voltage, can stall the closest.
-    for tolerance in (1e-10, 1e-8, 1e-6):
-        engine.Solution.Convergence(tolerance)
-        solve(engine)
-        if engine.Solution.Converged():
-            return True
-    return False
+def devices(engine: Any) -> Iterator[Part]:
+    """Make each load, generator and the like the active element in turn."""
+    yield from each(engine, engine.Circuit.FirstPCElement, engine.Circuit.NextPCElement)
+    yield from each(engine, engine.Isource.First, engine.Isource.Next)
+
+
+def drop_loads(engine: Any) -> list[Part]:
+    dropped = list(devices(engine))
+    for kind in {part.kind for part in dropped}:
+        engine.Text.Command(f"batchedit {kind}..* enabled=no")
+    return dropped
 
 
 def terminal_powers(
-    engine: Any, part: Part, node_voltage: Complexes, current: Complexes, wired: set[int]
+    engine: Any, part: Part, node_voltage: Complexes, current: Complexes, returns: set[int]
 ) -> dict[Terminal, complex]:
-    """The kVA that the active device draws at each pair of nodes."""
+    """The kVA that the active device draws at each pair of nodes.
+
+    `returns` holds the nodes through which a star point can return a current.
+    """
     nodes = part.nodes.ravel().tolist()
     has_return = len(nodes) == part.phases + 1
-    if len(part.buses) == 1 and part.phases == 3 and (not has_return or nodes[3] not in wired):
+    if len(part.buses) == 1 and part.phases == 3 and (not has_return or nodes[3] not in returns):
         return _delta_powers(nodes[:3], node_voltage[nodes[:3]], current[:3])
     common = nodes[-1] if has_return else GROUND
     if has_return and part.phases == 2 and engine.Properties.Value("conn").lower() == "delta":

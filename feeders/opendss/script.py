@@ -6,14 +6,17 @@ editor, run shell commands and load libraries, as the script says.
 
 import math
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from opendssdirect import DSSException
+from opendssdirect import DSSException, NewContext
 
 from core.errors import InputError, Problem
+from feeders.names import listed
 from feeders.opendss.syntax import (
     Parameter,
     StatementError,
@@ -22,8 +25,9 @@ from feeders.opendss.syntax import (
     parameters,
     quoted,
     statements,
+    tails,
 )
-from forecasts.tables import read_text
+from feeders.script_text import read_script
 
 _CIRCUIT_COMMANDS = {
     *("enable", "disable", "open", "close", "calcvoltagebases", "setkvbase", "makebuslist"),
@@ -61,6 +65,9 @@ class Script:
     rated: set[str] = field(default_factory=set)
     """Objects whose rating the script gives, as opposed to OpenDSS's default."""
 
+    def note(self, text: str) -> None:
+        self.notes[text] = None
+
 
 def run_script(engine: Any, path: Path) -> Script:
     runner = _Runner(engine, path.resolve().parent)
@@ -68,6 +75,8 @@ def run_script(engine: Any, path: Path) -> Script:
     if not engine.Basic.NumCircuits():
         fix = "Give the master file: the one that holds 'New Circuit'."
         raise InputError(Problem(str(path), "", "This script defines no circuit.", fix))
+    if runner.skipped:
+        runner.script.note(f"Commands that build no circuit are skipped: {listed(runner.skipped)}.")
     return runner.script
 
 
@@ -80,19 +89,38 @@ def solve(engine: Any) -> None:
 
 
 def engine_message(error: DSSException) -> str:
-    return " ".join(str(error.args[-1]).split())[:300].rstrip(".")
+    message = " ".join(str(error.args[-1]).split())
+    # Some errors repeat the statement before they say what is wrong with it.
+    cause = message.rpartition("Error Description: ")[2].partition(" Probable Cause:")[0]
+    return cause[:300].rstrip(".")
+
+
+def _words(text: str) -> Iterator[str]:
+    return (str(word) for _, words in statements(text) for word in words)
+
+
+@cache
+def _properties_of(kind: str) -> list[str]:
+    if not kind:
+        raise StatementError("No object has been named yet.", "Begin with New or Edit.")
+    # Only an object can list its properties, so one is made where it does no harm.
+    scratch = NewContext()
+    scratch.Text.Command("new circuit.scratch")
+    with suppress(DSSException):  # a control complains that it has nothing to control
+        scratch.Text.Command(f"new {kind}.example")
+    return [name.lower() for name in scratch.Element.AllPropertyNames()]
 
 
 class _Runner:
     def __init__(self, engine: Any, folder: Path) -> None:
         self.script = Script()
+        self.skipped: dict[str, None] = {}
         self._engine = engine
         self._folder = folder
         self._open_files: list[Path] = []
         self._count = 0
         self._target = ("", "")
         self._variables: dict[str, str] = {}
-        self._properties: dict[str, list[str]] = {}
         executive = engine.Executive
         self._commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands())]
         self._options = [executive.Option(i + 1).lower() for i in range(executive.NumOptions())]
@@ -101,7 +129,7 @@ class _Runner:
     def run_file(self, path: Path) -> None:
         self.script.files[path] = None
         self._open_files.append(path.resolve())
-        for line, words in statements(read_text(path)):
+        for line, words in statements(read_script(path, _words)):
             try:
                 self._run(words)
             except StatementError as error:
@@ -155,7 +183,7 @@ class _Runner:
             message = f"The command {first.value[:40]!r} is not known or not supported."
             raise StatementError(message, "Correct the line, or comment it out with '!'.")
         else:
-            self.script.notes[f"The command {command!r} is skipped: it builds no circuit."] = None
+            self.skipped[repr(command)] = None
 
     def _substituted(self, word: Parameter) -> Parameter:
         if not word.value.startswith("@"):
@@ -204,15 +232,14 @@ class _Runner:
 
     def _screened(self, kind: str, words: list[Parameter]) -> list[Parameter]:
         """The properties under their full names, without those that reach outside the engine."""
-        known, position, kept = self._properties_of(kind), -1, []
+        known, position, kept = _properties_of(kind), -1, []
         for word in words:
             name = full_name(word.name, known) if word.name else "".join(known[position + 1 :][:1])
             if not name:
                 raise StatementError(f"A {kind} has no property {word.name or word.value!r}.")
             position = known.index(name)
             if name in _LIBRARIES:
-                note = f"The library named by {'.'.join(self._target)} is not loaded."
-                self.script.notes[note] = None
+                self.script.note(f"The library named by {'.'.join(self._target)} is not loaded.")
             if (kind, name) == ("energymeter", "action") and word.value.lower()[:1] in ("a", "r"):
                 message = f"A meter's action {word.value[:40]!r} is not supported."
                 raise StatementError(message, "Use the command AllocateLoads or Reduce.")
@@ -223,18 +250,6 @@ class _Runner:
                 kept.append(Parameter(name, word.word))
         return kept
 
-    def _properties_of(self, kind: str) -> list[str]:
-        if not kind:
-            raise StatementError("No object has been named yet.", "Begin with New or Edit.")
-        if kind not in self._properties:
-            # Only an object can list its properties, so one is made where it does no harm.
-            scratch = self._engine.NewContext()
-            scratch.Text.Command("new circuit.scratch")
-            with suppress(DSSException):  # a control complains that it has nothing to control
-                scratch.Text.Command(f"new {kind}.example")
-            self._properties[kind] = [name.lower() for name in scratch.Element.AllPropertyNames()]
-        return self._properties[kind]
-
     def _with_found_file(self, word: Parameter) -> Parameter:
         if not _FILE_ARRAY.match(word.word):
             return word
@@ -243,9 +258,12 @@ class _Runner:
         return Parameter(word.name, quoted(" ".join(map(str, [file, *options]))))
 
     def _find(self, name: str, *endings: str) -> Path:
-        for ending in ("", *endings):
-            if (path := find_path(self._folder, name + ending)) and path.is_file():
-                return path
+        for spelling in (name, *tails(name)):
+            for ending in ("", *endings):
+                if (path := find_path(self._folder, spelling + ending)) and path.is_file():
+                    if spelling != name:
+                        self.script.note(f"{name} is not there, so {path} is read.")
+                    return path
         fix = "Keep the model's files together, in their own folders."
         raise StatementError(f"There is no file {name!r} in {self._folder}.", fix)
 
@@ -285,15 +303,15 @@ class _Runner:
                 fix = "Use the three-phase model that it was made from."
                 raise StatementError("A positive-sequence circuit is not supported.", fix)
             elif option == "mode" and not value.startswith("s"):
-                self.script.notes[f"Mode {value!r} is skipped: a snapshot is solved."] = None
+                self.script.note(f"Mode {value!r} is skipped: a snapshot is solved.")
             elif option is None:
                 raise StatementError(f"{word.name[:40]!r} is not an option that OpenDSS knows.")
 
     def _read_positions(self, name: str, swap: bool) -> None:
         try:
-            text = read_text(self._data_file(name))
+            text = read_script(self._data_file(name), _words)
         except (StatementError, InputError):
-            self.script.notes[f"The coordinates in {name!r} cannot be read."] = None
+            self.script.note(f"The coordinates in {name!r} cannot be read.")
             return
         for _, words in statements(text):
             with suppress(ValueError):  # a heading, or a bus without coordinates

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
 _WORD = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:[^\s,=!/]|/(?!/))+"""
@@ -63,6 +63,12 @@ def full_name(name: str, known: Sequence[str]) -> str | None:
     if name in known:
         return name
     return next((full for full in known if name and full.startswith(name)), None)
+
+
+def tails(name: str) -> list[str]:
+    """The ends of a full path, longest first: the model may have come from another machine."""
+    path = PureWindowsPath(name.strip())
+    return ["/".join(path.parts[cut:]) for cut in range(1, len(path.parts))] if path.root else []
 
 
 def find_path(folder: Path, name: str) -> Path | None:

@@ -85,10 +85,22 @@ def _prepare(net: Any, settings: FeederSettings, path: Path) -> None:
         net.gen.loc[slack, "vm_pu"] = settings.source_voltage_pu
     if settings.existing_loads == "drop":
         for table in _LOADS_AND_GENERATORS:
-            net[table]["in_service"] = False
+            net[table] = net[table].iloc[:0]
         net.gen.loc[~slack, "in_service"] = False
+    elif unknown := [
+        f"{table} {index}"
+        for table in ("load", "sgen", "storage")
+        for index in _without_power(_active(net, table))
+    ]:
+        message = f"p_mw or q_mvar is empty for {listed(unknown)}."
+        fix = 'Give a number, or set feeder.existing_loads = "drop".'
+        raise InputError(Problem(str(path), "", message, fix))
     saved = net.get("user_pf_options") or {}
     net["user_pf_options"] = {key: saved[key] for key in _MODEL_OPTIONS if key in saved}
+
+
+def _without_power(rows: pd.DataFrame) -> pd.Index:
+    return rows.index[rows[["p_mw", "q_mvar"]].isna().any(axis=1)]
 
 
 def _solve(net: Any, path: Path) -> None:
@@ -208,7 +220,8 @@ class _Converter:
         return bool(self._elements[place][0].unknowns[side] == self._node_of[bus])
 
     def _meter(self, name: str, side: int, bus: int, max_current_a: float) -> Meter:
-        return Meter(name, side, math.sqrt(3) * self._net.bus.vn_kv.at[bus], max_current_a)
+        rating = max_current_a if max_current_a > 0 else math.inf
+        return Meter(name, side, math.sqrt(3) * self._net.bus.vn_kv.at[bus], rating)
 
     def _link(
         self, name: str, kind: str, place: int, buses: tuple[int, int], meters: list[Meter]

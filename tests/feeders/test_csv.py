@@ -126,7 +126,8 @@ def test_connecting_suggests_a_bus_and_refuses_a_phase():
 
 def test_the_description_names_a_limit_broken_before_the_market():
     feeder = feeder_from_lines([("a", "b", 1, 1)], 0.4, source_voltage_pu=1.06)
-    (broken,) = describe_feeder(feeder, FeederSettings(path="f")).broken_limits
+    broken, cause = describe_feeder(feeder, FeederSettings(path="f")).broken_limits
+    assert "The source itself is at 1.0600 pu" in cause
     assert "above 1.05 pu" in broken
     assert "b (1.0600)" in broken
     assert not describe_feeder(feeder, FeederSettings(path="f", max_voltage_pu=1.06)).broken_limits

@@ -111,6 +111,8 @@ def test_dropping_leaves_only_the_network(tmp_path):
         ("mpc.x = [1 2 3; 4 5 6]; mpc.x(end, 2:end) = mpc.x(1, [1 2]);", [[1, 2, 3], [4, 1, 2]]),
         ("a = [1 2]; mpc.x = a; a(1, 1) = 9;", [[1, 2]]),
         ("define_constants; mpc.x = [PD BR_X ANGMIN];", [[3, 4, 12]]),
+        ("[~, PV] = idx_bus(); mpc.x = PV;", [[2]]),
+        ("mpc.names = {'a' 1 -2; 'b' 3 4}; mpc.x = 1;", [[1]]),
         ("[~, ~, ~, ~, ~, ~, P] = idx_bus; mpc.x = P;", [[3]]),
     ],
 )
@@ -156,6 +158,15 @@ def test_anything_else_is_refused_with_its_line(tmp_path, statement):
 )
 def test_inconsistent_cases_are_refused(tmp_path, old, new, words):
     assert words in str(problems(written(tmp_path / "case.m", CASE.replace(old, new)))[0])
+
+
+def test_comments_may_be_in_any_code_page_but_names_may_not(tmp_path):
+    path = written(tmp_path / "case.m", CASE)
+    plain = voltages(read(path))
+    path.write_bytes(f"% 配电网节点数据\n{CASE}".encode("gbk"))
+    assert voltages(read(path)) == plain
+    path.write_bytes(CASE.replace("Mill", "配电网节点").encode("gbk"))
+    assert "text is not valid" in problems(path)[0].message
 
 
 def test_block_comments_nest():

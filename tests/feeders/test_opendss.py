@@ -1,4 +1,5 @@
 import math
+import re
 from contextlib import suppress
 from pathlib import Path
 from textwrap import dedent
@@ -214,14 +215,19 @@ def test_check_names_what_is_frozen_unrated_or_cut_off(tmp_path):
     assert all(part in notes("regulator") for part in ("RegControl (1)", "limit: line.main"))
 
 
-def test_a_lighter_load_settles_the_taps_lower(tmp_path):
-    def empty_voltage(after):
-        return voltages(read(model(tmp_path, "regulator", after), existing_loads="drop"))["reg.1"]
+def test_check_gives_the_cause_of_a_high_empty_feeder_and_a_fix_that_works(tmp_path):
+    def warnings(after):
+        keys = {"existing_loads": "drop", "max_voltage_pu": 1.06}
+        feeder = read(model(tmp_path, "regulator", f"Load.town.kw=3000\n{after}"), **keys)
+        return describe_feeder(feeder, FeederSettings(path="f", **keys)).broken_limits
 
-    assert empty_voltage("Set LoadMult=0.1") < empty_voltage("") - 0.005
+    broken, cause = warnings("")
+    assert "above 1.06 pu at reg.1" in broken
+    assert "regulators and capacitors are frozen" in cause
+    assert warnings("\n".join(re.findall(r"'(S.*?)'", cause))) == ()
 
 
-@pytest.mark.parametrize("feature", ["four-wire", "split-phase"])
+@pytest.mark.parametrize("feature", ["four-wire", "geometry"])
 def test_missing_voltage_bases_are_worked_out(tmp_path, feature):
     stated = voltages(read(model(tmp_path, feature)))
     feeder = read(written(tmp_path / "bare.dss", BASE + FEATURES[feature]))
@@ -243,6 +249,22 @@ def test_a_model_saved_on_windows_is_followed_through_its_folders(tmp_path):
     assert set(feeder.files) == {folder / "master.dss", shape, loads, places}
     assert [load.kw for load in feeder.loads] == [900, 300]
     assert feeder.buses["a"].position == (2, 3)
+
+
+def test_a_full_path_on_another_machine_is_looked_for_nearby(tmp_path):
+    written(tmp_path / "loads.dss", "New Load.wrong bus1=a kv=12.47 kw=1")
+    written(tmp_path / "parts" / "loads.dss", "New Load.right bus1=a kv=12.47 kw=2")
+    feeder = read(model(tmp_path, after='Redirect "C:\\My models\\Parts\\Loads.dss"'))
+    assert [load.kw for load in feeder.loads] == [900, 2]
+    assert "is not there, so" in feeder.notes[0]
+
+
+def test_comments_may_be_in_any_code_page_but_names_may_not(tmp_path):
+    path = tmp_path / "master.dss"
+    path.write_bytes(f"! Сеть\r\n{BASE}Load.town.kw=5 // нагрузка\n{BASES}".encode("cp1251"))
+    assert [load.kw for load in read(path).loads] == [5]
+    path.write_bytes(f"{BASE}New Line.x a улица\n{BASES}".encode("cp1251"))
+    assert "line 6: The text is not valid" in str(problems(path)[0])
 
 
 @pytest.fixture
@@ -352,6 +374,7 @@ def test_statements_that_change_the_circuit_are_followed(tmp_path, lines):
         ("Set cktmodel=positive", "positive-sequence"),
         ("Set loadmult 0.3", "names no option"),
         ("Set voltagebases=12.47, 0.4", "names no option"),
+        ("New Line.x phases=1 a.1 b.1", "OpenDSS says: Invalid inline math entry"),
         ("Estimate", "not supported"),
         ("New EnergyMeter.m line.main action=reduce", "not supported"),
         ("New Loadshape.a')]}\"b", "every kind of quote"),

@@ -161,6 +161,15 @@ def test_a_table_of_elements_that_cannot_be_read_is_not_taken_for_empty(tmp_path
     assert (problem.place, problem.message) == ("load", "This table is not a plain DataFrame.")
 
 
+def test_empty_powers_can_be_dropped_and_a_rating_of_nothing_is_none(tmp_path):
+    net = networks.panda_four_load_branch()
+    net.load["q_mvar"] = np.nan
+    net.line.loc[1, "df"] = 0.0
+    feeder = read(saved(net, tmp_path), existing_loads="drop")
+    assert feeder.network.max_current_a.min() > 0
+    assert feeder.notes == ("Branches with no rating have no current limit: line2.",)
+
+
 def test_controllers_are_named_and_not_run(tmp_path):
     from pandapower.control import DiscreteTapControl
 
@@ -189,6 +198,7 @@ def test_other_files_are_refused(tmp_path, text, words):
     [
         ("ext_grid", "in_service", False, "has no source"),
         ("load", "p_mw", 50.0, "finds no solution"),
+        ("load", "q_mvar", np.nan, "empty for load 0, load 1"),
         ("line", "to_bus", 99, "cannot solve"),
     ],
 )
