@@ -3,6 +3,7 @@
 import math
 import os
 import shutil
+import tempfile
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
@@ -19,10 +20,13 @@ from fairfeeder.example.demo import write_demo_files
 from fairfeeder.example.files import in_the_way, staged, write_households, write_series
 from fairfeeder.example.site_text import site_text
 from fairfeeder.example.synthetic import TIMEZONE, Homes, draw_day, draw_homes
+from feeders.describe import LIGHTER_LOAD
 from feeders.model import Feeder
 from feeders.names import listed
+from feeders.opendss.syntax import StatementError, quoted
 from feeders.read import TABLE_SUFFIXES, read_feeder
 from feeders.settings import FeederSettings
+from feeders.verify import base_case
 
 _DAYS_BEFORE, _DAYS_AHEAD = 7, 90
 _DEMO_HOMES = 500
@@ -37,6 +41,11 @@ _MOST_KW = 3 * _HOUSEHOLDS * _MOST_KW_EACH
 _BUSES_WITHOUT_LOADS = 40
 # The room that the band leaves around the voltages of the empty feeder.
 _ROOM_BELOW_PU, _ROOM_ABOVE_PU = 0.02, 0.01
+# The highest voltage that supply standards allow.
+_BELIEVABLE_PU = 1.1
+_SUSPECT_SHARE = 0.05
+_PLAUSIBLE_PU = 0.5, 1.5
+_LIGHT_LOAD_FILE = "light-load.dss"
 
 
 @dataclass(frozen=True)
@@ -70,9 +79,11 @@ def write_starter_site(
 
     notes: list[str] = []
     settings, feeder = _read(Path(feeder_file), nominal_kv, notes)
+    lightened = _at_lighter_load(feeder, notes)
+    original, feeder = feeder, lightened or feeder
     places = _places(feeder)
     grid = Grid(feeder.network, [feeder.connect(*place) for place in places])
-    band = _band(grid, notes)
+    band = _band(grid, feeder_file, notes)
     notes += feeder.notes
     peak_kw = np.array(list(places.values()))
     share = min(1.0, _MOST_KW / peak_kw.sum())
@@ -80,11 +91,14 @@ def write_starter_site(
     if not feeder.loads:
         notes.append("The file has no loads, so the homes are spread over its buses.")
     elif share < 1:
-        notes.append(f"The homes peak at {share:.0%} of the loads that they replace.")
+        doubt = " Check the file's units." if share < _SUSPECT_SHARE else ""
+        notes.append(f"The homes peak at {share:.0%} of the loads that they replace.{doubt}")
     homes, place_of = _homes(share * peak_kw, span, notes)
     buses, phases = zip(*(list(places)[index] for index in place_of), strict=True)
     with staged(folder) as scratch:
-        path = _bring_feeder(feeder, folder, scratch)
+        path = _bring_feeder(original, folder, scratch)
+        if lightened:
+            path = _write_light_load_script(scratch, path).name
         settings = settings.model_copy(
             update={"path": path, "min_voltage_pu": band[0], "max_voltage_pu": band[1]}
         )
@@ -110,6 +124,38 @@ def _read(file: Path, nominal_kv: float | None, notes: list[str]) -> tuple[Feede
                 "If that is wrong, correct feeder.nominal_kv in site.toml."
             )
     return settings, read_feeder(settings, Path())
+
+
+def _at_lighter_load(feeder: Feeder, notes: list[str]) -> Feeder | None:
+    """The feeder with its controls frozen at a light load, if the peak's leave it far too high."""
+    highest = base_case(feeder).voltage_pu.max()
+    if not feeder.regulated or round(highest, 2) <= _BELIEVABLE_PU:
+        return None
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            script = _write_light_load_script(Path(scratch), str(feeder.files[0].absolute()))
+            lightened = read_feeder(FeederSettings(path=str(script), existing_loads="drop"), Path())
+        except (InputError, StatementError):
+            return None
+    if base_case(lightened).voltage_pu.max() > highest - _ROOM_ABOVE_PU:
+        return None
+    notes.append(
+        f"Frozen at the file's own load, its regulators and capacitors lift the empty feeder to "
+        f"{highest:.2f} pu. The site reads it through {_LIGHT_LOAD_FILE}, which freezes them at "
+        "a lighter load."
+    )
+    return lightened
+
+
+def _write_light_load_script(folder: Path, model: str) -> Path:
+    lines = [
+        "! The feeder, with its regulators and capacitors frozen where a light load puts them.",
+        "! To keep the model's own loads, which are heavier, give the model itself as feeder.path.",
+        f"Redirect {quoted(model)}",
+        *LIGHTER_LOAD,
+    ]
+    (folder / _LIGHT_LOAD_FILE).write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return folder / _LIGHT_LOAD_FILE
 
 
 def _bring_feeder(feeder: Feeder, folder: Path, scratch: Path) -> str:
@@ -143,13 +189,20 @@ def _places(feeder: Feeder) -> dict[tuple[str, str], float]:
     return {(name, ""): homes_per_bus * _PEAK_KW_PER_HOME for name in chosen}
 
 
-def _band(grid: Grid, notes: list[str]) -> tuple[float, float]:
+def _band(grid: Grid, file: Path, notes: list[str]) -> tuple[float, float]:
     """The usual voltage band, widened if the feeder with no homes is outside it or nearly so."""
     empty, usual = grid.base_case, (grid.min_voltage_pu, grid.max_voltage_pu)
     lowest, highest = empty.voltage_pu.min(), empty.voltage_pu.max()
+    if lowest < _PLAUSIBLE_PU[0] or highest > _PLAUSIBLE_PU[1]:
+        message = f"With no load the voltages run from {lowest:.2f} to {highest:.2f} pu."
+        fix = (
+            "Check the nominal voltages, the taps and the shunts. A transmission grid that relies "
+            "on its generators to hold its voltage is not supported."
+        )
+        raise InputError(Problem(str(file), "", message, fix))
     band = (
-        min(usual[0], max(math.floor(round(100 * (lowest - _ROOM_BELOW_PU), 6)) / 100, 0.01)),
-        max(usual[1], min(math.ceil(round(100 * (highest + _ROOM_ABOVE_PU), 6)) / 100, 2.0)),
+        min(usual[0], math.floor(round(100 * (lowest - _ROOM_BELOW_PU), 6)) / 100),
+        max(usual[1], math.ceil(round(100 * (highest + _ROOM_ABOVE_PU), 6)) / 100),
     )
     if band != usual:
         notes.append(

@@ -11,7 +11,7 @@ from fairfeeder.example import ieee37
 from fairfeeder.example.demo import demo_homes, write_demo_site
 from fairfeeder.example.starter import write_starter_site
 from fairfeeder.example.synthetic import draw_day
-from tests.feeders.support import snapshot, written
+from tests.feeders.support import compiled, opendss_voltages, read, snapshot, voltages, written
 from tests.feeders.test_matpower import CASE
 from tests.support.cli import run
 from tests.support.shared import shared_path
@@ -103,9 +103,9 @@ def test_the_starter_plans_to_its_last_day_and_settles(tmp_path):
     assert not fairfeeder.settle(starter.site_file, starter.first_day).warnings
 
 
-def assert_init_plans(folder, feeder, *options):
-    assert run("init", folder, "--feeder", feeder, *options).code == 0
-    planned = run("day-ahead", folder, "--local")
+def assert_init_plans(folder, feeder):
+    write_starter_site(folder, feeder, today=date(2024, 5, 8))
+    planned = run("day-ahead", folder, "--local", "--date", "2024-05-09")
     assert planned.code == 0, planned.out + planned.err
     assert "Warning" not in planned.out + planned.err
     return tomllib.loads((folder / "site.toml").read_text())["feeder"]
@@ -124,6 +124,7 @@ def test_init_plans_on_the_samples(tmp_path, name, library):
     pytest.importorskip(library)
     settings = assert_init_plans(tmp_path, shared_path(f"data/feeders/{name}"))
     assert settings["existing_loads"] == "drop"
+    assert settings["path"] != "light-load.dss"
 
 
 def test_init_copies_a_feeder_of_one_file(tmp_path):
@@ -131,6 +132,31 @@ def test_init_copies_a_feeder_of_one_file(tmp_path):
     assert assert_init_plans(tmp_path / "site", case)["path"] == "feeder.m"
     assert (tmp_path / "site" / "feeder.m").read_text() == CASE
     assert "base-case losses" in run("check", tmp_path / "site").out.lower()
+
+
+def test_the_init_command_passes_on_the_feeder_and_its_voltage(tmp_path):
+    street = written(tmp_path / "street.csv", "from_bus,to_bus,r_ohm,x_ohm\na,b,0.1,0.1\n")
+    assert run("init", tmp_path / "site", "--feeder", street, "--nominal-kv", 11).code == 0
+    assert "nominal_kv = 11.0" in (tmp_path / "site" / "site.toml").read_text()
+
+
+def test_init_freezes_regulators_at_a_light_load_if_the_peak_leaves_them_far_too_high(tmp_path):
+    pytest.importorskip("opendssdirect")
+    master = shared_path("data/feeders/opendss/123Bus/IEEE123Master.dss")
+    settings = assert_init_plans(tmp_path, master)
+    assert (settings["path"], settings["max_voltage_pu"]) == ("light-load.dss", 1.08)
+    empty = voltages(read(tmp_path / "light-load.dss", existing_loads="drop"))
+    with compiled(tmp_path / "light-load.dss") as engine:
+        assert engine.Solution.LoadMult() == 1
+        engine.Text.Commands("batchedit load..* enabled=no\nsolve")
+        assert empty == pytest.approx(opendss_voltages(engine, empty), abs=1e-6)
+
+
+def test_init_refuses_a_feeder_that_no_band_fits(tmp_path):
+    case = written(tmp_path / "mesh.m", CASE.replace("0.98 30", "0.5 30"))
+    with pytest.raises(InputError, match=r"With no load the voltages run from 1\.02 to 2\.0"):
+        write_starter_site(tmp_path / "site", case)
+    assert not (tmp_path / "site").exists()
 
 
 def test_init_fits_homes_to_a_weak_csv_feeder_in_the_folder(tmp_path):
