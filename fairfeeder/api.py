@@ -149,4 +149,6 @@ def _flattened(overrides: Mapping[str, Any], prefix: str) -> Iterator[str]:
         if isinstance(value, Mapping):
             yield from _flattened(value, f"{prefix}{key}.")
         else:
-            yield f"{prefix}{key}={json.dumps(value, ensure_ascii=False, default=str)}"
+            # TOML has no null, which would otherwise arrive as the text "null".
+            text = "" if value is None else json.dumps(value, ensure_ascii=False, default=str)
+            yield f"{prefix}{key}={text}"

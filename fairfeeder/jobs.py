@@ -26,7 +26,8 @@ def day_ahead(
     local: bool,
 ) -> JobResult:
     site, problems = read_site(path, overrides)
-    planned = attempt(problems, parse_day, site, day or "tomorrow") if site else None
+    day = "tomorrow" if day is None else day
+    planned = attempt(problems, parse_day, site, day) if site else None
     if problems or site is None or planned is None:
         raise InputError([*problems, *(diagnose(site, planned).problems if site else ())])
     options: dict[str, Any] = {"day": planned, "draft": draft, "replace": replace}

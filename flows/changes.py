@@ -42,7 +42,7 @@ def changed_settings(site: Site, run: StoredRun, keys: Iterable[str]) -> tuple[s
     ]
     if not changes:
         return ()
-    return (f"This run's settings are not those of plan {run.record.id}: {'; '.join(changes)}.",)
+    return (f"Settings have changed since plan {run.record.id}: {'; '.join(changes)}.",)
 
 
 def _by_key(settings: dict[str, Any]) -> dict[str, Any]:

@@ -114,11 +114,14 @@ def open_market(site: Site, roster: Roster | None = None) -> Market:
     problems: list[Problem] = []
     feeder = attempt(problems, read_feeder, site.settings.feeder, site.folder)
     roster = roster or attempt(problems, site_roster, site, feeder)
-    connections = attempt(problems, connect, feeder, roster) if feeder and roster else None
-    if problems or feeder is None or roster is None or connections is None:
+    if feeder is None or roster is None:
         raise InputError(problems)
+    return build_market(site, feeder, roster)
+
+
+def build_market(site: Site, feeder: Feeder, roster: Roster) -> Market:
     limits = site.settings.feeder.min_voltage_pu, site.settings.feeder.max_voltage_pu
-    grid = Grid(feeder.network, connections, *limits)
+    grid = Grid(feeder.network, connect(feeder, roster), *limits)
     return Market(site, feeder, roster, grid, site.settings.rules())
 
 

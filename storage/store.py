@@ -108,11 +108,6 @@ class Store:
                 finally:
                     staged.close()
 
-    def publish(self, tables: Validated, record: RunRecord) -> StoredRun:
-        with self.stage() as staged:
-            staged.append(tables)
-            return staged.publish(record)
-
     def checks(self, day: date | None = None) -> pa.Table:
         """The log of real-time checks, for one day or for all."""
         files = sorted(_listed(self.path / "checks", rf"{day or _DAY_NAME}\.parquet"))

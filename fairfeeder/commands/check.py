@@ -25,7 +25,7 @@ def command(
 
     opened, problems = read_site(site, overrides or [])
     if opened:
-        diagnosis = diagnose(opened, parse_day(opened, date) if date else None, meters=True)
+        diagnosis = diagnose(opened, None if date is None else parse_day(opened, date), meters=True)
         problems = diagnosis.problems = [*problems, *diagnosis.problems]
         terminal.show(diagnosis.summary(opened))
     if problems:

@@ -28,7 +28,7 @@ def command(
     from flows.site import load_site
 
     terminal.quiet_prefect()
-    day = day_in_zone(ZoneInfo(TIMEZONE), date or "tomorrow")
+    day = day_in_zone(ZoneInfo(TIMEZONE), "tomorrow" if date is None else date)
     site_file = write_demo_site(folder, day)
     result = jobs.day_ahead(site_file, overrides or [], day, False, True, local)
     terminal.show(result.summary)

@@ -34,7 +34,7 @@ def command(
     from storage.query import Selection, select_rows
 
     opened = load_site(site, overrides or [])
-    selection = Selection(kind, parse_day(opened, date) if date else None, run, in_force)
+    selection = Selection(kind, None if date is None else parse_day(opened, date), run, in_force)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     write_csv(select_rows(opened.store, table, selection), opened.settings.timezone, sys.stdout)

@@ -34,6 +34,6 @@ def command(
 
     opened = load_site(site, overrides or [])
     chosen = select_run(
-        opened.store, Selection(kind, parse_day(opened, date) if date else None, run)
+        opened.store, Selection(kind, None if date is None else parse_day(opened, date), run)
     )
     terminal.say(str(write_report(opened, chosen, output, with_households=not no_households)))

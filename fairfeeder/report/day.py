@@ -38,9 +38,8 @@ def plans_behind(store: Store, run: StoredRun) -> list[StoredRun]:
 
 
 def _require(store: Store, run: StoredRun, plan_id: str | None) -> StoredRun:
-    for plan in store.runs(day=run.record.day):
-        if plan.record.id == plan_id:
-            return plan
+    if plan_id and (plan := store.run(plan_id)):
+        return plan
     raise StoreError(
         f"{run.path} rests on plan {plan_id}, which is no longer in the store. "
         "Restore it from a backup."

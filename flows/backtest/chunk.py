@@ -10,14 +10,13 @@ from pathlib import Path
 import pyarrow as pa
 
 from core.errors import FairfeederError, InputError
-from core.grid import Grid
 from feeders.model import Feeder
 from flows.backtest import checkpoints
 from flows.backtest.day import day_tables, joined
 from flows.backtest.inputs import InputReader
 from flows.backtest.request import Request
 from flows.backtest.totals import SUMMED, combine
-from flows.market import Market, connect
+from flows.market import Market, build_market
 from flows.plan import one_thread
 from flows.site import Site
 from flows.tabulate import Tables
@@ -58,16 +57,13 @@ class _Day:
 def replay_chunk(chunk: Chunk, on_day: Callable[[], None] = lambda: None) -> None:
     """Replay a few days and save their tables."""
     _require_shared(chunk)
-    site, feeder, band = _responding(chunk.site), chunk.feeder, chunk.site.settings.feeder
-    connections = connect(feeder, chunk.roster)
-    grid = Grid(feeder.network, connections, band.min_voltage_pu, band.max_voltage_pu)
-    market = Market(site, feeder, chunk.roster, grid, site.settings.rules())
+    market = build_market(_responding(chunk.site), chunk.feeder, chunk.roster)
     reader = InputReader(market, chunk.request.stored)
     seen, days = list(reader.fingerprints().items()), []
     with one_thread():
         for day in chunk.days:
             days.append(_replay(market, chunk.request, reader, day))
-            _stop_at_a_broken_file(site, days)
+            _stop_at_a_broken_file(chunk.site, days)
             on_day()
     seen += reader.fingerprints().items()
     stamp = chunk.stamp | {key: found for key, found in seen if found != chunk.stamp[key]}

@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 
 import fairfeeder
+from fairfeeder.front import read_interval
+from flows.site import load_site
 from flows.summary import Summary
 from tests.support.cli import run, run_process
 from tests.support.loopback import require_loopback
@@ -90,9 +92,11 @@ def test_export_says_when_the_newest_run_is_not_the_whole_plan_in_force(operated
     assert run("export", operated, "settlement").err == ""
 
 
-def test_only_commands_that_store_need_a_store_that_can_be_written(operated, tmp_path):
+def test_only_commands_that_store_need_a_store_that_can_be_written(operated):
     blocked, at = ("--set", "store=site.toml/store"), ("--at", f"{DAY}T03:00")
-    assert run("front", operated, *at, "--output", tmp_path / "front.svg", *blocked).code == 0
+    assert read_interval(
+        load_site(operated.path, blocked[1:]), at[1]
+    ).wholesale_price == pytest.approx(0.066)
     for command in (("settle", "--date", DAY), ("real-time", *at)):
         ran = run(*command, operated, "--local", *blocked)
         assert (ran.code, "Results cannot be stored" in ran.err) == (2, True)
@@ -114,6 +118,7 @@ def test_export_in_force_names_each_row_s_run(operated):
         (("prices", "--kind", "intraday"), "The kinds are"),
         (("prices", "--date", "2024-01-01"), "no run for 2024-01-01"),
         (("prices", "--date", "2024-01-01", "--in-force"), "no run in force"),
+        (("prices", "--date", ""), "is not a day"),
         (("prices", "--run", "../.."), "no run '../..'"),
         (("prices", "--run", "x", "--in-force"), "may span several runs"),
         (("settlement", "--kind", "day-ahead"), "with the table settlement"),
@@ -145,6 +150,13 @@ def test_reading_commands_write_nothing(tmp_path):
     assert fairfeeder.list_runs(site.path).empty
     assert run("export", site, "prices").code == 2
     assert sorted(tmp_path.rglob("*")) == before
+
+
+def test_a_value_left_empty_is_not_taken_for_the_default(operated):
+    ran = run("day-ahead", operated, "--local", "--date", "")
+    assert (ran.code, "'' is not a day" in ran.err) == (2, True)
+    with pytest.raises(fairfeeder.InputError, match="store"):
+        fairfeeder.list_runs(operated.path, overrides={"store": None})
 
 
 def test_no_site_is_bad_input(tmp_path):

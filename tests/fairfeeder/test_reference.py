@@ -123,9 +123,9 @@ def eventful(tmp_path_factory):
     prices = opened.store.run(site.plan().run).read("prices")
     site.settle()
     prices = prices.append_column("policy", pa.repeat("balanced", len(prices)))
-    opened.store.publish(
-        validate({"prices": prices}), opened.record("backtest", DAY, datetime.now(UTC))
-    )
+    with opened.store.stage() as staged:
+        staged.append(validate({"prices": prices}))
+        staged.publish(opened.record("backtest", DAY, datetime.now(UTC)))
     return site
 
 

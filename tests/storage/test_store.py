@@ -112,7 +112,9 @@ def test_the_plan_in_force_is_the_last_decided_by_the_start(site):
         as_of = midnight + timedelta(hours=hours)
         metrics = day_ahead.read("metrics", [("interval_start", ">=", as_of)])
         record = opened.record("real-time", DAY, as_of, draft=draft)
-        return opened.store.publish(validate({"metrics": metrics}), record).record.id
+        with opened.store.stage() as staged:
+            staged.append(validate({"metrics": metrics}))
+            return staged.publish(record).record.id
 
     late, _tied, _overtaken = amend(20), amend(6), amend(11.2)
     early, noon, _draft = amend(6), amend(11.7), amend(15, draft=True)
