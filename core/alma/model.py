@@ -14,6 +14,7 @@ _ALL_ROWS = 300
 _FIRST_ROWS = 8
 _MAX_CUTS = 60
 _EXACT = 1e-14
+_TIED = 1 - 1e-3
 # The merit's penalty must exceed every multiplier.
 _MARGIN = 1.5
 _NO_ROWS = np.zeros((0, 0))
@@ -113,8 +114,12 @@ class Model:
         if self.complete:
             self.chosen = np.arange(len(self.constraints))
         else:
-            worst = _worst(self.point.constraints, _FIRST_ROWS)
-            self.chosen = np.union1d(_worst(self.last.multipliers, 10 * _ALL_ROWS), worst)
+            worst, active = _worst(self.point.constraints, _FIRST_ROWS), self.last.multipliers
+            # Constraints left broken all carry the penalty, and one cut serves for any number.
+            broken = active > _TIED * largest(active)
+            if some(broken) > _FIRST_ROWS:
+                active = np.where(broken, 0.0, active)
+            self.chosen = np.union1d(_worst(active, 10 * _ALL_ROWS), worst)
         self.rows = self.jacobian[self.chosen]
 
     def solve(self, penalty: float | None, cuts: list[Floats]) -> Direction | None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from core.alma import model
 from core.market.clearing import clear_interval
 from core.market.response import respond
 from core.market.terms import Households
@@ -113,6 +114,14 @@ def test_large_random_markets(bus_count):
     for seed in range(4):
         case = random_case(seed, bus_count=bus_count)
         assert_sound(case, clear_interval(*case.arguments))
+
+
+def test_a_feeder_that_breaks_hundreds_of_limits_keeps_its_programs_small(monkeypatch):
+    case, rows, solve = random_case(5, bus_count=250, mode="contracted"), [], model.solve_program
+    monkeypatch.setattr(model, "solve_program", lambda p: rows.append(len(p.room)) or solve(p))
+    clearing = clear_interval(*case.arguments)
+    assert clearing.status == "infeasible"
+    assert max(rows) < len(clearing.limits) / 2
 
 
 def other_start(clearing, seed):
