@@ -54,7 +54,7 @@ def schedule_a_plan(live, client, serve):
 
 def test_a_schedule_plans_and_a_deviation_amends(tmp_path, live, client, prefect_api_url, webhook):
     today = live.plan()
-    with started(tmp_path, "fairfeeder", "serve", live) as serve:
+    with started(tmp_path, "quiet_hour", "serve", live) as serve:
         serve.until_said("Prefect UI: http://127.0.0.1")
         ours = DeploymentFilter(tags={"all_": [live.name]})
         ids = {
@@ -143,11 +143,11 @@ def test_a_kill_in_mid_run_loses_nothing_and_duplicates_nothing(tmp_path, webhoo
     sites[1].name = "lane-south"
     for site in sites:
         site.store.mkdir()
-        # With no meters there is no monitor, so only catch-up runs, whatever the minute.
+        # With no meters there is no monitor, so only catch-up runs.
         site.edit(
             "site.toml", '[measurements.demand]\npath = "metered_demand.csv"\nunit = "kW"', ""
         )
-    command = tmp_path, "fairfeeder", "serve", *sites, "--port", 0
+    command = tmp_path, "quiet_hour", "serve", *sites, "--port", 0
 
     with ExitStack() as processes, ExitStack() as locks:
         for site in sites:
@@ -210,7 +210,7 @@ def test_a_run_that_dies_is_reported_and_sigterm_cancels_one(tmp_path, client, w
     live = LiveSite(tmp_path / "site")
     live.edit("site.toml", '[measurements.demand]\npath = "metered_demand.csv"\nunit = "kW"', "")
     live.store.mkdir()
-    with live.site.store.lock(), started(tmp_path, "fairfeeder", "serve", live) as serve:
+    with live.site.store.lock(), started(tmp_path, "quiet_hour", "serve", live) as serve:
         (staged, *_) = serve.until(lambda: is_writing(live))
         for child in children(serve, "prefect.engine"):
             child.kill()

@@ -42,6 +42,9 @@ def test_a_worker_runs_what_prefect_yaml_deploys(tmp_path, live, client, prefect
         assert [(s.slug, s.schedule) for s in found.schedules] == [
             (s.slug, s.schedule) for s in wanted.schedules or []
         ]
+        # Whatever the minute, the worker is to meet only the runs that are asked for below.
+        for schedule in found.schedules:
+            client.update_deployment_schedule(found.id, schedule.id, active=False)
 
     with started(tmp_path, *work, **environment) as worker:
         parameters = {"day": str(live.day)}
