@@ -33,6 +33,9 @@ class Record:
     """One solver's results, with an entry for each interval."""
 
     milliseconds: list[float] = field(default_factory=list)
+    """With the solvers taking turns on each interval, so that each finds the CPU's caches cold."""
+    back_to_back: list[float] = field(default_factory=list)
+    """With each solver running through all the intervals, as it would through a day."""
     steps: list[int] = field(default_factory=list)
     gaps: list[float] = field(default_factory=list)
     """From ALMA's prices; infinite if either failed, and absent if their problems differ."""
@@ -51,14 +54,19 @@ class Record:
 
 
 def race(
-    cases: Cases, peers: dict[str, Callable[[Interval], tuple[Prices, int]]], repeats: int
+    cases: Cases,
+    peers: dict[str, Callable[[Interval], tuple[Prices, int]]],
+    repeats: int,
+    back_to_back: bool = False,
 ) -> dict[str, Record]:
     """The solvers take turns on each interval, so that all meet the same load on the machine."""
     records = {name: Record() for name in (_ALMA, *peers)}
+    all_runs = []
     for hour in cases.hours:
         interval = Interval(len(cases.grid.connections), hour.households, hour.price, cases.rules)
         runs = {_ALMA: partial(cases.clear, hour)}
         runs |= {name: partial(solve, interval) for name, solve in peers.items()}
+        all_runs.append(runs)
         # This first run is not timed, as it may build a peer's model.
         answers = {name: run() for name, run in runs.items()}
         times = np.median([[_cpu_ms(run) for run in runs.values()] for _ in range(repeats)], axis=0)
@@ -71,6 +79,12 @@ def race(
             has_budget = len(prices) == 2
             if has_budget or clearing.efficient.operator_surplus > 1e-5 * interval.money:
                 records[name].gaps.append(_gap(interval, clearing, prices))
+    if back_to_back:
+        passes = [
+            [[_cpu_ms(runs[name]) for runs in all_runs] for name in records] for _ in range(repeats)
+        ]
+        for record, row in zip(records.values(), np.median(passes, axis=0), strict=True):
+            record.back_to_back = row.tolist()
     return records
 
 
@@ -123,12 +137,13 @@ def beside_peers(cases: Cases, repeats: int, most_hours: int) -> Table:
         peers["pandapower OPF"] = _pandapower(cases)
     else:
         left_out += " pandapower is run only on a CSV feeder with quadratic utilities."
-    records = race(sample, peers, repeats)
+    records = race(sample, peers, repeats, back_to_back=True)
     ours = records[_ALMA]
     return Table(
         title,
         f"{len(sample.hours)} of {len(cases.hours)} intervals, each the median CPU time of "
-        f"{repeats} run(s) from a cold start, with the solvers taking turns. ALMA's time runs from "
+        f"{repeats} run(s) from a cold start. The solvers take turns on each interval, or else run "
+        "through all of them back to back. ALMA's time runs from "
         "households to published results. The peers' models are built, and each aggregator's "
         "curve is added up, outside their times. All give the efficient and then the balanced "
         "point, except pandapower: it gives the efficient point with no budget, and is compared "
@@ -140,6 +155,10 @@ def beside_peers(cases: Cases, repeats: int, most_hours: int) -> Table:
                 "Mean ms": float(np.mean(record.milliseconds)),
                 "Median / ALMA's": record.median_ms / ours.median_ms,
                 "Mean / ALMA's": sum(record.milliseconds) / sum(ours.milliseconds),
+                "Back to back: median ms": float(np.median(record.back_to_back)),
+                "Back to back / ALMA's": float(
+                    np.median(record.back_to_back) / np.median(ours.back_to_back)
+                ),
                 "Rounds or iterations": round(np.median(record.steps)) or None,
                 **record.agreement,
             }
