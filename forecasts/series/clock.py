@@ -27,6 +27,8 @@ class Located:
     """The clock showed this time twice, and nothing says which is meant."""
     lone: Bools
     """The clock showed this time twice and the table has it once."""
+    to_other_pass: Ints
+    """Where only the order of the rows chose the pass: the seconds to the other one. Else 0."""
 
 
 def candidates(walls: Floats, zone: tzinfo) -> tuple[Ints, Ints]:
@@ -51,8 +53,9 @@ def locate(walls: Floats, offsets: Floats, folds: Floats, series: Ints, zone: tz
     naive = np.isnan(offsets)
     seconds = (walls - np.nan_to_num(offsets)).astype(np.int64)
     skipped, unsure, lone = np.zeros((3, len(walls)), bool)
+    to_other = np.zeros(len(walls), np.int32)
     if not naive.any():
-        return Located(seconds, skipped, unsure, lone)
+        return Located(seconds, skipped, unsure, lone, to_other)
     early, late = candidates(walls, zone)
     skipped = naive & is_skipped(early)
     twice = naive & (early != late)
@@ -68,9 +71,15 @@ def locate(walls: Floats, offsets: Floats, folds: Floats, series: Ints, zone: tz
                 continue
             second_pass[group], repeats = _second_passes(walls[group])
             unsure[group] = repeats > 2 or (not direction and repeats > 1)
+            unsure[group] |= _unpaired(walls[group], second_pass[group])
             lone[group] = repeats == 1
+            to_other[group] = np.where(second_pass[group], -1, 1) * (late[group] - early[group])
+        # Where other households have both passes, a lone row may be either.
+        days = walls[rows] // DAY
+        unsure[rows] |= lone[rows] & np.isin(days, days[second_pass[rows]])
+        lone &= ~unsure
     located = np.where(second_pass, late, early)
-    return Located(np.where(naive & ~skipped, located, seconds), skipped, unsure, lone)
+    return Located(np.where(naive & ~skipped, located, seconds), skipped, unsure, lone, to_other)
 
 
 def direction_of(walls: Floats, series: Ints) -> int:
@@ -89,6 +98,13 @@ def _second_passes(walls: Floats) -> tuple[Bools, int]:
     back = np.flatnonzero(np.diff(walls) < 0)
     later = np.arange(len(walls)) > back[0] if len(back) == 1 else repeats > 0
     return later, int(repeats.max()) + 1
+
+
+def _unpaired(walls: Floats, later: Bools) -> Bools:
+    """Times that stand once, after one that stood twice, as in 02:00, 02:00, 02:30."""
+    _, codes, counts = np.unique(walls, return_inverse=True, return_counts=True)
+    once = counts[codes] == 1
+    return once & ~later & np.logical_or.accumulate(later)
 
 
 def occurrence(keys: Ints) -> Ints:

@@ -158,11 +158,12 @@ def from_numbers(
         if _counts_elapsed_time(second[today], series[today], folds[today], step, day, zone):
             offset[today] = day * DAY - midnight[today]
             extra = today[second[today] == DAY]
-            if per_day == 24 and len(extra) and _is_squeezed_in(second, series, int(extra[0])):
-                offset[today], second[extra], folds[extra] = np.nan, second[extra[0] - 1], 1
-    return replace(
-        written, second=second, offset=offset, fold=folds, length=second * 0 + step
-    ), numbering
+            if per_day == 24 and len(extra):
+                own = second[today[series[today] == series[extra[0]]]]
+                if (repeated := _squeezed_in(own)) is not None:
+                    offset[today], second[extra], folds[extra] = np.nan, repeated, 1
+    length = second * 0 + step
+    return replace(written, second=second, offset=offset, fold=folds, length=length), numbering
 
 
 def _counts_elapsed_time(
@@ -179,6 +180,8 @@ def _counts_elapsed_time(
     return not len(skipped) or bool(np.isin(skipped, seconds).any())
 
 
-def _is_squeezed_in(seconds: Floats, series: Ints, row: int) -> bool:
-    """Whether hour 25 stands in the small hours, as the name of the repeated one."""
-    return row > 0 and seconds[row - 1] <= 3 * HOUR and series[row - 1] == series[row]
+def _squeezed_in(seconds: Floats) -> float | None:
+    """The hour that hour 25 repeats, if it stands among the small hours of a household's day."""
+    at = int(seconds.argmax())
+    beside = seconds[[at - 1, at + 1]] if 0 < at < len(seconds) - 1 else np.array([DAY])
+    return float(beside.min()) if beside.max() <= 4 * HOUR else None

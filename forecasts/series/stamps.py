@@ -64,7 +64,7 @@ def read_stamps(
         )
         at_end = False
     else:
-        written, inclusive = _plain_ends(written, series)
+        written, inclusive = _plain_ends(table, written, series, settings.stamps or said)
         stated = settings.stamps or said or inclusive
         at_end = _stamps_end(table, written, stated, zone, site_zone, warnings)
         if said and settings.stamps not in (None, said):
@@ -100,7 +100,9 @@ def _unreadable(table: Table, rows: Ints, kept: Bools, columns: TimeColumns) -> 
     return [f"{problem} Rows left out for this reason: {len(lost):,}."]
 
 
-def _plain_ends(written: Written, series: Ints) -> tuple[Written, str | None]:
+def _plain_ends(
+    table: Table, written: Written, series: Ints, stated: str | None
+) -> tuple[Written, str | None]:
     """Mend the ways of writing an end that are not the end itself. Gives `end` if all were so."""
     second = written.second
     step = clock.usual_step(clock.without_jitter(written.wall).astype(np.int64))
@@ -117,7 +119,14 @@ def _plain_ends(written: Written, series: Ints) -> tuple[Written, str | None]:
     backwards = (after == DAY - step) & ~(np.abs(before) < DAY)
     closes_day = np.empty(len(second), bool)
     closes_day[order] = forwards | backwards
-    last = ((second == 0) & closes_day) | (second == DAY - MINUTE) | (second == DAY - 1)
+    closing = (second == 0) & closes_day
+    # A gap beside a midnight hides what it is, but a file has one way of writing them.
+    if 2 * closing.sum() >= (second == 0).sum():
+        closing = second == 0
+    elif closing.any() and not stated and clock.direction_of(written.wall, series):
+        message = "A row at 00:00 follows the last of its date, so stamps may mark interval ends."
+        raise InputError(Problem(table.name, "", message, _SET_STAMPS))
+    last = closing | (second == DAY - MINUTE) | (second == DAY - 1)
     return replace(written, second=np.where(last, DAY, second)), None
 
 

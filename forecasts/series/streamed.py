@@ -72,9 +72,13 @@ def read_streamed(slices: Slices, settings: SourceSettings, wanted: Wanted) -> r
         has_stamp = np.any(outline.seen, axis=1, where=steps == step)
         entries = real[has_stamp[stamps.rows[real]]]
         starts, ends, slots = reader.distinct_intervals(*reader.intervals(stamps, entries, wanted))
-        keys = stamps.rows[entries]
         slot_of = np.full((len(outline.table), 2), -1)
-        slot_of[keys, clock.occurrence(keys)] = slots
+        slot_of[stamps.rows[entries], 0] = slots
+        # Each household's own rows say which pass of the repeated hour they are.
+        for at in np.flatnonzero(shifts := stamps.located.to_other_pass[entries]).tolist():
+            start, end = starts[slots[at]] + shifts[at], ends[slots[at]] + shifts[at]
+            for other in np.flatnonzero((starts == start) & (ends == end)).tolist():
+                slot_of[stamps.rows[entries[at]]] = sorted([slots[at], other])
         named = outline.table.name, starts, ends, np.flatnonzero(steps == step), outline.unit
         parts.append(StreamedPart(*named, rows, outline.extents, slot_of, direction))
     names, targets = list(map(tidy, rows.names)), np.array(list(rows.names.values()))
@@ -142,8 +146,10 @@ def _stamps(
     real = ~stamps.located.skipped
     seconds, keys = stamps.located.seconds[real], stamps.rows[real]
     direction = clock.direction_of(seconds.astype(float), np.zeros(len(keys), np.int64))
-    lone = seconds[stamps.located.lone[real]]
-    near = keys[np.isin(seconds // HOUR, (lone // HOUR)[:, None] + np.arange(-1, 3))]
+    to_other = stamps.located.to_other_pass[real]
+    seconds = seconds + np.minimum(to_other, 0)
+    repeated = np.unique(seconds[to_other != 0] // HOUR)
+    near = keys[np.isin(seconds // HOUR, repeated[:, None] + np.arange(-1, 3))]
     twice = near[outline.counts[near] > outline.seen[near].sum(axis=1)]
     if not len(twice):
         return stamps, direction

@@ -76,8 +76,8 @@ class _Window:
         self._faults: dict[tuple[int, int], Problem] = {}
         self._column_of = np.full(len(part.rows.households), -1)
         self._column_of[part.targets] = np.arange(len(part.targets))
-        self._repeated: dict[tuple[int, int], list[tuple[float, Problem | None, str]]] = {}
-        """The rows of the repeated hour, by stamp and column: value, fault and place."""
+        self._repeated: dict[tuple[int, ...], list[tuple[float, Problem | None, str]]] = {}
+        """The rows of the repeated hour, by both intervals and column: value, fault and place."""
 
     def add(self, piece: Slice, chosen: Ints) -> None:
         part, table, columns = self._part, piece.table, self._part.rows.layout.values
@@ -96,7 +96,9 @@ class _Window:
         twice = part.slot_of[keys, 1] >= 0
         for at in np.flatnonzero(twice).tolist():
             entry = float(parsed.values[at]), faults.pop(at, None), table.place(int(rows[at]))
-            self._repeated.setdefault((int(keys[at]), int(targets[at])), []).append(entry)
+            self._repeated.setdefault(
+                (*part.slot_of[keys[at]].tolist(), int(targets[at])), []
+            ).append(entry)
         slots = part.slot_of[keys, 0]
         for at, problem in faults.items():
             self._flag(int(slots[at]), int(targets[at]), problem)
@@ -121,11 +123,8 @@ class _Window:
 
     def finished(self) -> Block:
         name, direction = self._part.name, self._part.direction
-        for (key, target), entries in self._repeated.items():
-            slots = self._part.slot_of[key].tolist()
-            if len({entry[:2] for entry in entries}) == 1 and slots[0] == slots[1]:
-                entries = entries[:1] * 2
-            elif len(entries) != 2 or not direction or slots[0] == slots[1]:
+        for (*slots, target), entries in self._repeated.items():
+            if len(entries) != 2 or not direction:
                 place = entries[0][2]
                 entries = [(np.nan, Problem(name, place, *UNSURE_PASS), place)] * 2
             for slot, (value, fault, _) in zip(slots, entries[:: direction or 1], strict=True):

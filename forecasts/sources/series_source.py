@@ -103,6 +103,7 @@ class SeriesSource(SiteSource):
         assert found.gaps is not None
         gaps = found.gaps & ~absent
         problems, warnings = self._coverage(series, absent)
+        lacks_households = bool(problems)
         problems += self._faults(series, found)
         summary = self._gap_summary(np.any(gaps, axis=1), np.any(gaps, axis=0), period)
         if role.quantity == "pv" and absent.any():
@@ -122,7 +123,8 @@ class SeriesSource(SiteSource):
                 raise SourceUnavailableError(
                     f"{series.name} has not published all of the {role.quantity} yet. {named}"
                 )
-            raise InputError([*problems, *missing, *self._hints(series, missing)])
+            hints = self._hints(series) if missing or lacks_households else []
+            raise InputError([*problems, *missing, *hints])
         return self._reading(series, period, values, found, summary, warnings)
 
     def _reading(
@@ -192,9 +194,9 @@ class SeriesSource(SiteSource):
         return [*found.problems, Problem(series.name, "", message)]
 
     @staticmethod
-    def _hints(series: Series, missing: list[Problem]) -> list[Problem]:
-        """A row that was left out may be the very one that is missing."""
-        return [Problem("", "", warning) for warning in series.warnings] if missing else []
+    def _hints(series: Series) -> list[Problem]:
+        """A row or a column that was left out may be the very one that is missing."""
+        return [Problem("", "", warning) for warning in series.warnings]
 
     def _gap_summary(self, intervals: Bools, lacking: Bools, period: Period) -> str:
         if not intervals.any():
@@ -259,8 +261,9 @@ class SeriesSource(SiteSource):
                 total.clipped += found.clipped
                 total.filled += found.filled
                 total.first_filled = total.first_filled or found.first_filled
+        hints = self._hints(series) if problems else []
         if problems := problems + self._faults(series, total):
-            raise InputError(problems)
+            raise InputError(problems + hints)
         summary = self._gap_summary(intervals, lacking, whole)
         if summary:
             warnings.append(f"{series.name}: {summary}.")

@@ -16,6 +16,7 @@ _UNIT = re.compile(
     r"|k?m|utc|units?|einheit|\S{1,6} ?/ ?(?:[kmg]?wh|km)|[ymdhs]{2,4}(?:[-./: t]+[ymdhs]{2,4})+)"
 )
 _EXTREME = re.compile(r"(?:min|max)(?:imum|\.)?:?")
+_YEAR = re.compile(r"20\d\d")
 _DATE_IN_PARTS = re.compile(r"20\d\d;(?:0?[1-9]|1[0-2]);[0-3]?\d;\d{1,3};")
 """A row of a table that has no header."""
 _EDGE_COLUMNS = 12
@@ -55,8 +56,13 @@ def find_header(cells: Cells, expect: frozenset[str], is_stamp: StampTest | None
 
     first_stamp = _first_stamped_row(head, is_stamp) if is_stamp else None
     if first_stamp is None or is_stamp is None:
-        row = max(range(len(head)), key=matches)
-        if not matches(row):
+        # The rows of a long table name households too, but beside a year.
+        fits = [
+            0 if is_stamp and any(map(_YEAR.fullmatch, line[:_EDGE_COLUMNS])) else matches(row)
+            for row, line in enumerate(head)
+        ]
+        row = fits.index(max(fits))
+        if not fits[row]:
             widest = max(map(_filled, head))
             row = next(row for row, line in enumerate(head) if 2 * _filled(line) > widest)
         if is_stamp and _DATE_IN_PARTS.match(";".join(head[row])):

@@ -91,10 +91,16 @@ class Spills:
             others = [cell for other in self._sound if (cell := _cell(other, at))]
             if len(others) > 1 and all("." in cell for cell in others):
                 return True
-        is_longer = any(len(other) < len(row) and _cell(other, at) for other in self._sample)
+        shorter = [
+            len(other) for other in self._sample if len(other) < len(row) and _cell(other, at)
+        ]
         if len(row) > len(self._names):
-            return is_longer or self._surplus_is_odd
-        return is_longer and not any(len(other) >= len(row) for other in self._sound)
+            return bool(shorter) or self._surplus_is_odd
+        if any(len(other) >= len(row) for other in self._sound):
+            return False
+        # Each split number adds one cell, and takes two.
+        halves = {column + half for column in self._pairs(row) for half in (0, 1)}
+        return bool(shorter) and len(row) - max(shorter) <= len(halves) // 2
 
 
 def _cell(row: list[str], column: int) -> str:

@@ -20,7 +20,9 @@ WESTERN = "cp1252"
 # Western words have an accent here and there. Other scripts, read as Western, are runs of them.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
 _UTF8_LETTER = re.compile(rb"[\xc3-\xc5][\x80-\xbf]|\xe2[\x80-\x88][\x80-\xbf]")
-_SAVE_AS_UTF8 = "Save it as UTF-8, or set a source's `encoding` or `households_encoding`."
+_SAVE_AS_UTF8 = (
+    "Save it as UTF-8. For a source, `encoding` also serves; for households, `households_encoding`."
+)
 
 
 def read_bytes(path: Path, name: str | None = None) -> bytes:

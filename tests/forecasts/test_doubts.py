@@ -220,3 +220,13 @@ def test_an_hourly_meter_among_quarter_hours_is_not_billed_fourfold(site):
 def test_an_elasticity_that_no_home_has_is_a_warning(tmp_path):
     (warning,) = Site(tmp_path, HOMES + "H1,a,4.5,0.2\nH2,a,9,875\n").context.roster.warnings
     assert "line 3, column 'elasticity': 875 is implausibly high" in warning
+
+
+def test_one_roof_may_have_more_details_than_the_others(tmp_path):
+    site = Site(tmp_path, "household,bus,pv_kwp,pv_tilt,pv_azimuth\nH1,a,5\nH2,a,5,30,180\n")
+    assert site.context.roster.pv_tilt[1] == 30
+
+
+def test_a_misspelt_column_is_named_beside_the_household_that_lacks_one(site):
+    with pytest.raises(InputError, match=r"(?s)no demand for 'H3'.*left out 'G3'"):
+        site.read("demand", day("time,H1,H2,G3", "1,1,1"))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from core.errors import InputError
-from tests.forecasts.sites import BERLIN, MAY_23, Site, moments, text
+from tests.forecasts.sites import BERLIN, LATER, MAY_23, Site, moments, text
 
 DAYS = {
     BERLIN: [MAY_23, date(2024, 3, 31), date(2024, 10, 27)],
@@ -238,3 +238,46 @@ def test_daily_values_follow_the_length_of_each_day(site):
     content = "date,H1,H2,H3\n" + "".join(f"2024-10-{day},25,50,75\n" for day in range(25, 30))
     reading = site.read("demand", content, date(2024, 10, 27), unit="kWh")
     np.testing.assert_allclose(reading.values, np.tile([1, 2, 3], (25, 1)))
+
+
+@pytest.mark.parametrize("backwards", [False, True])
+@pytest.mark.parametrize("hours", [range(1, 26), [1, 2, 3, 25, *range(4, 25)]])
+@pytest.mark.parametrize("homes", [["H1"], ["H1", "H2"]])
+def test_hour_25_keeps_its_place_in_any_order_of_rows(site, homes, hours, backwards):
+    days = {"2024-10-27": hours, "2024-10-28": range(1, 25)}
+    rows = [
+        [day, hour, home, n]
+        for day, numbers in days.items()
+        for n, hour in enumerate(numbers)
+        for home in homes
+    ]
+    content = text(["date", "hour", "meter", "kW"], rows[::-1] if backwards else rows)
+    assert site.read("pv", content, date(2024, 10, 27)).values[:, 0].tolist() == list(range(25))
+
+
+def test_a_long_table_may_give_year_month_and_day_apart(site):
+    rows = [[2024, 5, 23, hour, "H1", hour] for hour in range(24)]
+    content = text(["Year", "Month", "Day", "Hour", "meter", "kW"], rows)
+    assert site.read("pv", content).values[:, 0].tolist() == list(range(24))
+
+
+def test_a_gap_in_the_repeated_hour_does_not_move_a_reading_to_the_other_pass(site):
+    rows = [[naive(at), n + 1] for n, at in enumerate(moments(date(2024, 10, 27), 1, 30)[:-1])]
+    site.write("H1.csv", text(["time", "kW"], rows[:5] + rows[6:]))
+    source = site.measurement("demand", path="H1.csv")
+    values = source.read(site.day(date(2024, 10, 27), 30), LATER).values
+    np.testing.assert_array_equal(values[4:9, 0], [5, np.nan, 7, np.nan, 9])
+
+
+def test_a_meters_one_row_in_the_repeated_hour_is_not_guessed_beside_anothers_two(site):
+    autumn = date(2024, 10, 27)
+    rows = [[home, naive(at), 1] for home in ("H1", "H2") for at in moments(autumn)[:-1]]
+    site.write("d.csv", text(["meter", "time", "kW"], rows[:2] + rows[3:]))
+    values = site.measurement("demand", path="d.csv").read(site.day(autumn), LATER).values
+    np.testing.assert_array_equal(values[2:4, :2], [[np.nan, 1]] * 2)
+
+
+def test_a_gap_before_one_closing_midnight_does_not_turn_ends_into_starts(site):
+    rows = [[day, f"{(n + 1) % 24:02}:00", n] for day in (22, 23, 24) for n in range(24)]
+    rows = [[f"2024-05-{day}", *rest] for day, *rest in rows[:22] + rows[23:]]
+    assert site.read("price", text(["Date", "Time", "price"], rows)).values.tolist() == [*range(24)]

@@ -92,10 +92,11 @@ def test_each_household_gets_its_values_across_a_change_of_clock(site, form, day
     ("stamp", "keys"),
     [
         (lambda start, end: start.isoformat(), {}),
+        (lambda start, end: f"{start:%F %R} - {end:%F %R}", {}),
         (lambda start, end: f"{end:%F %R}", {"stamps": "end"}),
         (lambda start, end: f"{start:%F} {start.hour + start.minute // 30}:{end:%M}", {}),
     ],
-    ids=["offsets", "ends", "ends to 24:00"],
+    ids=["offsets", "ranges", "ends", "ends to 24:00"],
 )
 def test_other_stamps_in_the_repeated_hour(site, stamp, keys):
     rows, expected = readings(AUTUMN, stamp)
@@ -174,6 +175,26 @@ def test_a_repeated_hour_is_not_guessed(site):
     for content in (shuffled, rows):
         with pytest.raises(InputError, match="shows this time twice"):
             read(site, text(HEADER, content), AUTUMN)
+
+
+@pytest.mark.parametrize("gap", [4, 5])
+def test_one_meters_gap_does_not_swap_the_passes_of_the_others(site, gap):
+    rows, expected = readings(AUTUMN, lambda start, end: f"{start:%F %R} - {end:%F %R}")
+    del rows[(48 + gap) * 3]
+    site.write("d.csv", text(HEADER, by_meter(rows)))
+    reading = site.measurement("demand", path="d.csv").read(site.day(AUTUMN, 30), LATER)
+    expected[[gap, gap + 2], 0] = np.nan
+    assert_allclose(reading.values, expected)
+
+
+def test_a_glob_that_is_large_together_is_streamed(site, monkeypatch):
+    rows, expected = readings()
+    monkeypatch.setattr("forecasts.sources.files.STREAM_OVER_BYTES", 8000)
+    monkeypatch.setattr(limits, "MAX_BYTES", 8000)
+    for at in range(3):
+        site.write(f"days/{at}.csv", text(HEADER, rows[144 * at :][:144]))
+    reading = site.forecast("demand", path="days/*").read(site.day(minutes=30), LATER)
+    assert_allclose(reading.values, expected)
 
 
 def test_any_meters_value_in_the_skipped_hour_refuses_the_file(site):

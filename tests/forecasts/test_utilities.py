@@ -64,7 +64,7 @@ def test_an_import_beside_an_export_may_not_be_the_whole_demand(tmp_path):
 
 def test_two_channels_are_refused_with_the_key_that_selects_one(tmp_path):
     header, row, _ = EXPORTS["a register for each tariff"]
-    with pytest.raises(InputError, match="where = { 'Register' = 'Afname Nacht' }"):
+    with pytest.raises(InputError, match="'Register' = 'Afname Nacht'"):
         Site(tmp_path, HOME).read("demand", export(header, row), unit=None)
 
 
