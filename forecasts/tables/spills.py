@@ -22,7 +22,7 @@ _REMARK = re.compile(
 _FLAG = re.compile(r"status|flag|quali", re.I)
 _MOST_FLAGS = 6
 _SAMPLE_ROWS = 200
-_SAMPLE_CELLS = 100_000
+_SAMPLE_CELLS = 20_000
 
 
 class Spills:
