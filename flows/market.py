@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from core.arrays import Floats
+from core.arrays import Floats, sums
 from core.errors import InputError, PowerFlowError, Problem
 from core.grid import Grid, PowerFlow
 from core.market.terms import Households, Rules
@@ -53,6 +53,8 @@ class Market:
 
     def by_aggregator(self, values: Floats) -> Floats:
         """Sum the last axis, of households, into aggregators."""
+        if values.ndim == 1:
+            return sums(self.roster.aggregator, values, len(self.aggregators))
         return (self._membership @ values.T).T
 
     def agents(self, demand_kw: Floats, pv_kw: Floats) -> list[Households]:
