@@ -1,5 +1,6 @@
 """What every test shares: no network beyond loopback, and one real Prefect server."""
 
+import gc
 import os
 import shutil
 import socket
@@ -10,6 +11,8 @@ import pytest
 
 import flows  # noqa: F401  Turns Prefect's telemetry off before any test imports it.
 
+# With every library loaded, frequent searches for garbage are a large part of the suite's time.
+gc.set_threshold(50_000)
 # The suite runs on several processes, whose BLAS threads would only compete.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Tests must not see, or write to, the Prefect set-up of whoever runs them.
@@ -23,6 +26,16 @@ os.environ["PREFECT_SERVER_EPHEMERAL_ENABLED"] = "false"
 os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"
 for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
     del os.environ[name]
+
+
+def pytest_collection_modifyitems(items):
+    """The long tests of processes go first, or one worker would be left with them at the end."""
+
+    def rank(item):
+        is_long = item.path.name in ("test_serve.py", "test_worker.py", "test_workers.py")
+        return not is_long, "prefect_api_url" not in item.fixturenames
+
+    items.sort(key=rank)
 
 
 def pytest_unconfigure():

@@ -1,5 +1,6 @@
 """Keeps every Python process that has this folder on its path to loopback, and logs attempts."""
 
+import gc
 import os
 import sys
 
@@ -19,3 +20,5 @@ def guard(event, arguments):
 
 
 sys.addaudithook(guard)
+# Most of these processes do little but import Prefect, which this makes quicker.
+gc.set_threshold(50_000)
