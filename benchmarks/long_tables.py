@@ -2,7 +2,7 @@
 
     python -m benchmarks.long_tables [--homes N]
 
-The synthetic files go to the temporary folder, one at a time. For 10,000 homes the CSV is 11 GB.
+The synthetic files go to the temporary folder, one at a time. For 10,000 homes the CSV is 12 GB.
 """
 
 import argparse
