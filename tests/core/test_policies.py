@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from core.market import policies
 from core.market.clearing import clear_interval
 from core.market.terms import Fairness, Households, Rules, Supply
-from tests.support.markets import Lines, shared_cases
+from tests.support.markets import Lines, random_case, shared_cases
 
 
 @pytest.fixture(scope="module")
@@ -114,3 +115,26 @@ def test_the_index_is_undefined_with_one_member_or_a_price_paid_below_zero(deman
     assert clearing.status == "optimal"
     assert np.isnan(clearing.chosen.jain_need)
     assert clearing.chosen is clearing.efficient
+
+
+def test_the_end_of_the_front_does_not_buy_a_trace_of_index_with_an_extreme_price(monkeypatch):
+    case = random_case(37, mode="contracted", policy="floor")
+    chosen = clear_interval(*case.arguments).chosen
+    monkeypatch.setattr(policies, "_FORGONE", 0.0)
+    fairest = clear_interval(*case.arguments).chosen
+    assert chosen.jain_need == pytest.approx(fairest.jain_need, abs=1e-4)
+    assert np.abs(chosen.dlmp).max() < np.abs(fairest.dlmp).max() / 50
+
+
+def test_an_extreme_price_that_remains_is_noted():
+    clearing = clear_interval(*random_case(699, mode="contracted", policy="floor").arguments)
+    assert f"up to {clearing.chosen.dlmp.max():,.2f} per kWh" in " ".join(clearing.notes)
+
+
+def test_a_deficit_that_the_climbs_did_not_see_is_not_published_as_optimal(monkeypatch):
+    grid, homes, _, rules = street([2.0, 2.0], policy="efficient")
+    assert clear_interval(grid, homes, -0.1, rules).chosen.operator_surplus > -1e-8
+    monkeypatch.setattr(policies, "FEASIBLE", np.inf)
+    blind = clear_interval(grid, homes, -0.1, rules)
+    assert blind.chosen.operator_surplus < -1e-4
+    assert blind.status == "not-converged"
