@@ -5,6 +5,7 @@ import pytest
 
 from core.errors import InputError
 from core.grid import Grid
+from tests.feeders.opendss_models import BASE, FEATURES, assert_matches_opendss, model
 from tests.feeders.support import (
     compiled,
     opendss_voltages,
@@ -14,7 +15,6 @@ from tests.feeders.support import (
     voltages,
     written,
 )
-from tests.feeders.test_opendss import BASE, FEATURES, assert_matches_opendss, model
 
 HIGH_LEG = """
     New Transformer.ab phases=1 windings=3 buses=[a.1 lv.1.0 lv.0.2] kvs=[7.2 0.12 0.12] xhl=2
