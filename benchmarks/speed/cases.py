@@ -17,7 +17,6 @@ from core.grid import Grid
 from core.market.clearing import clear_interval
 from core.market.results import Clearing
 from core.market.terms import Rules
-from fairfeeder.example.demo import write_demo_site
 from flows.inputs import open_sources, pull_forecasts
 from flows.market import Market, open_market
 from flows.site import load_site
@@ -68,11 +67,6 @@ def generated_cases(
     # The hours of most import and of most export, in turn.
     extremes = [hour for pair in zip(by_load[::-1], by_load, strict=True) for hour in pair][:most]
     return replace(cases, hours=[hour for hour in extremes if is_congested(cases.clear(hour))])
-
-
-def demo_cases(days: int = 10) -> Cases:
-    with tempfile.TemporaryDirectory() as folder:
-        return site_cases(write_demo_site(Path(folder), DAY, days), DAY, days)
 
 
 def site_cases(path: Path, first_day: date | None = None, days: int = 40) -> Cases:

@@ -11,6 +11,7 @@ read from the bidder's last two bids. The paper's rule is the case `response = p
 
 from dataclasses import dataclass, fields
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -177,26 +178,18 @@ class AuctionAnswers(Answers):
 class AuctionMarket(Market):
     """Every round's prices come from auctions. Slopes and breakpoints are the declared ones."""
 
-    def __init__(
-        self,
-        grid: Grid,
-        households: Households,
-        wholesale_price: float,
-        rules: Rules,
-        vanishing: float = VANISHING,
-    ) -> None:
-        super().__init__(grid, households, wholesale_price, rules, vanishing)
-        # Households consume their forecast at this price, unless the tariff leaves no room for it.
-        usual_price = max(rules.retail_price - rules.tariff, 0.1 * rules.retail_price)
-        self._least_price = 2 * _NO_PRICE * usual_price
-        self.auction = Auction(
-            self.aggregators.utility,
-            households.aggregator,
-            households.pv_kw,
-            len(grid.connections),
-            usual_price,
-        )
-        self._latest: Answers | None = None
+    _latest: Answers | None = None
+
+    @cached_property
+    def _usual_price(self) -> float:
+        """Households consume their forecast at it, unless the tariff leaves no room for that."""
+        return max(self.rules.retail_price - self.rules.tariff, 0.1 * self.rules.retail_price)
+
+    @cached_property
+    def auction(self) -> Auction:
+        utility, homes = self.aggregators.utility, self.aggregators.households
+        count = len(self.grid.connections)
+        return Auction(utility, homes.aggregator, homes.pv_kw, count, self._usual_price)
 
     def answer(self, beyond: Floats, pieces: Pieces) -> Answers:
         declared, uptake = super().answer(beyond, pieces), pieces.uptake + beyond
@@ -204,7 +197,7 @@ class AuctionMarket(Market):
         nothing = uptake <= _NO_POWER * self.aggregators.demand_kw
         fallback[(pieces.responsive == 0) | nothing] = Fallback.NO_RESPONSE
         fallback[declared.slope == 0] = Fallback.JUMP
-        fallback[declared.price <= self._least_price] = Fallback.NO_PRICE
+        fallback[declared.price <= 2 * _NO_PRICE * self._usual_price] = Fallback.NO_PRICE
         held = fallback == Fallback.NONE
         price = self.auction.clear(uptake, held)
         fallback[held & np.isnan(price)] = Fallback.UNSETTLED
