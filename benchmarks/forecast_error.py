@@ -19,12 +19,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from forecasts.households import read_roster
-from forecasts.interface import SourceContext
-from forecasts.settings import SourceSettings
-from forecasts.sources import inspect, open_forecast, open_measurement
-from forecasts.tables import read_text
-from forecasts.timegrid import DAY, delivery_day
+from fairfeeder.forecasts.households import read_roster
+from fairfeeder.forecasts.interface import SourceContext
+from fairfeeder.forecasts.settings import SourceSettings
+from fairfeeder.forecasts.sources import inspect, open_forecast, open_measurement
+from fairfeeder.readers.tables import read_text
+from fairfeeder.readers.timegrid import DAY, delivery_day
 
 METHODS = ("history", "yesterday", "last week", "hindsight")
 WARM_UP_DAYS = 8

@@ -15,15 +15,15 @@ from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import ElementwiseProblem
 from pymoo.indicators.hv import HV
 
-from core.market.clearing import fairness_indices
-from core.market.front import index_of, trace_front
-from core.market.policies import Climber
-from core.market.problem import Market, Stage
-from core.market.starts import first_uptake
+from fairfeeder.core.market.clearing import fairness_indices
+from fairfeeder.core.market.front import index_of, trace_front
+from fairfeeder.core.market.policies import Climber
+from fairfeeder.core.market.problem import MarketProblem, Stage
+from fairfeeder.core.market.starts import first_uptake
+from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.steps.plan import one_thread
 from fairfeeder.front import read_interval
 from fairfeeder.paper.experiment import WHOLESALE_PRICE, Experiment
-from flows.plan import one_thread
-from flows.site import load_site
 
 POPULATION = 100
 # Of the supply. Any looser, and a point could gain welfare from power that it was not given.
@@ -90,7 +90,7 @@ def compare(grid, households, price, rules, generations, seeds):
         rows.append((f"ALMA, {count} points", found.rounds, seconds, volume(losses)))
     runs = []
     for seed in range(seeds):
-        problem = Prices(Market(grid, households, price, rules), front)
+        problem = Prices(MarketProblem(grid, households, price, rules), front)
         search = NSGA2(POPULATION).setup(
             problem, termination=("n_gen", max(generations)), seed=seed
         )

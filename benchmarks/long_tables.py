@@ -22,12 +22,12 @@ import pyarrow.csv as csv
 import pyarrow.parquet as parquet
 
 from benchmarks.speed.markdown import Table
-from core.arrays import Ints
-from forecasts.households import read_roster
-from forecasts.interface import SourceContext
-from forecasts.settings import SourceSettings
-from forecasts.sources import open_measurement
-from forecasts.timegrid import delivery_days
+from fairfeeder.core.arrays import Ints
+from fairfeeder.forecasts.households import read_roster
+from fairfeeder.forecasts.interface import SourceContext
+from fairfeeder.forecasts.settings import SourceSettings
+from fairfeeder.forecasts.sources import open_measurement
+from fairfeeder.readers.timegrid import delivery_days
 
 ZONE = "Europe/Berlin"
 YEAR = delivery_days(date(2024, 1, 1), date(2024, 12, 31), ZONE, 15)

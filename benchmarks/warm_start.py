@@ -13,15 +13,15 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from core.market import problem
-from core.market.clearing import clear_interval
-from core.market.policies import Climber
-from core.market.starts import History, first_uptake
-from core.market.terms import Fairness, Supply
-from flows.inputs import open_sources, pull_forecasts
-from flows.market import open_market
-from flows.plan import one_thread
-from flows.site import load_site
+from fairfeeder.core.market import problem
+from fairfeeder.core.market.clearing import clear_interval
+from fairfeeder.core.market.policies import Climber
+from fairfeeder.core.market.starts import StartHistory, first_uptake
+from fairfeeder.core.market.terms import Fairness, Supply
+from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.steps.inputs import open_sources, pull_forecasts
+from fairfeeder.flows.steps.market import open_market
+from fairfeeder.flows.steps.plan import one_thread
 
 LONG_HISTORY_DAYS = 14
 
@@ -43,8 +43,8 @@ def compare(grid, rules, days, every=1):
     rules = replace(rules, fairness=Fairness(policy="efficient"))
     stored, measured = [], defaultdict(list)
     for number, day in enumerate(days):
-        yesterday = History(rules, stored[-1] if stored else ())
-        fortnight = History(rules, [s for past in stored[-LONG_HISTORY_DAYS:] for s in past])
+        yesterday = StartHistory(rules, stored[-1] if stored else ())
+        fortnight = StartHistory(rules, [s for past in stored[-LONG_HISTORY_DAYS:] for s in past])
         stored.append([])
         for households, price in day:
             last = yesterday.last

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from core.arrays import Complexes, Floats
-from core.errors import PowerFlowError
-from core.network import GROUND, Connection, Network, Terminal
+from fairfeeder.core.arrays import Complexes, Floats
+from fairfeeder.core.errors import PowerFlowError
+from fairfeeder.core.network import GROUND, Connection, Network, Terminal
 
 # Up to about this many multiplications a round, dense sensitivities beat sparse ones.
 _DENSE_WORK = 10_000_000

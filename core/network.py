@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from core.arrays import Complexes, Floats, Ints
+from fairfeeder.core.arrays import Complexes, Floats, Ints
 
 GROUND = -1
 

@@ -14,10 +14,10 @@ import numpy as np
 from scipy.linalg.lapack import zgesv
 from scipy.sparse import csr_array
 
-from core.alma.problem import Curvature
-from core.arrays import Complexes, Floats, Ints
-from core.grid import Grid, PowerFlow
-from core.tangent import Tangent, TangentPattern
+from fairfeeder.core.alma.problem import Curvature
+from fairfeeder.core.arrays import Complexes, Floats, Ints
+from fairfeeder.core.grid import Grid, PowerFlow
+from fairfeeder.core.tangent import Tangent, TangentPattern
 
 _LOSS_MODES = 12
 _BENT_GAUGES = 24

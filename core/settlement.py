@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from core.arrays import Floats
+from fairfeeder.core.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from core.arrays import Complexes, Ints
-from core.grid import Grid
+from fairfeeder.core.arrays import Complexes, Ints
+from fairfeeder.core.grid import Grid
 
 
 class TangentPattern:

@@ -1,3 +1,3 @@
 """Schedules, triggers and serving."""
 
-import flows  # noqa: F401  Turns Prefect's telemetry off before any module here imports it.
+import fairfeeder.flows  # noqa: F401  Turns Prefect's telemetry off before any module here imports it.

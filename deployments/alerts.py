@@ -22,8 +22,8 @@ from prefect.settings import get_current_settings
 from prefect.states import State
 from tenacity import Retrying, retry_if_exception, stop_after_attempt, wait_exponential
 
-from core.errors import InputError, Problem
-from flows.text import printable
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.flows.summaries.text import printable
 
 WEBHOOK = "FAIRFEEDER_WEBHOOK_URL"
 """Not a site key: the address is a secret, and a broken site file must be reported too."""

@@ -4,13 +4,13 @@ from datetime import date, datetime, timedelta
 
 import numpy as np
 
-from core.arrays import Bools
-from flows.inputs import Conditions, open_sources, pull_readings
-from flows.recall import recall_conditions, recall_roster
-from flows.site import Site
-from flows.steps import already_done
-from storage.in_force import day_ahead_in_force, settlement_in_force
-from storage.store import StoredRun
+from fairfeeder.core.arrays import Bools
+from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.steps.inputs import Conditions, open_sources, pull_readings
+from fairfeeder.flows.steps.runner import already_done
+from fairfeeder.flows.steps.stored_plans import recall_conditions, recall_roster
+from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force
+from fairfeeder.storage.store import StoredRun
 
 SCHEDULED = "scheduled"
 """The request under which a day's plan is stored, so that it is stored once."""

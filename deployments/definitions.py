@@ -11,9 +11,9 @@ from prefect.client.schemas.schedules import CronSchedule
 from prefect.deployments.runner import EntrypointType, RunnerDeployment
 from prefect.events import DeploymentEventTrigger
 
-from deployments import entrypoints
-from deployments.names import DEVIATION_EVENT, TAG, deployment_name
-from flows.site import Site
+from fairfeeder.deployments import entrypoints
+from fairfeeder.deployments.names import DEVIATION_EVENT, TAG, deployment_name
+from fairfeeder.flows.site.loading import Site
 
 _CATCH_UP = "37 * * * *"
 """Between two monitors, whatever the interval."""

@@ -13,20 +13,20 @@ from prefect.events import emit_event
 from prefect.runtime import deployment, flow_run
 from prefect.states import Completed, State
 
-from core.errors import FairfeederError
-from deployments import backlog
-from deployments.alerts import report
-from deployments.names import DEVIATION_EVENT, TAG, deployment_name
-from deployments.recovery import crash_subflows
-from flows.day_ahead import plan_day
-from flows.moments import parse_moment
-from flows.real_time import NO_PLAN, correct_day
-from flows.real_time import monitor as check_only
-from flows.settlement import settle_day
-from flows.site import Site, load_site
-from flows.steps import JobResult
-from flows.tasks import RETRY_SECONDS, AsTasks, conclude
-from storage.in_force import day_ahead_in_force
+from fairfeeder.core.errors import FairfeederError
+from fairfeeder.deployments import backlog
+from fairfeeder.deployments.alerts import report
+from fairfeeder.deployments.names import DEVIATION_EVENT, TAG, deployment_name
+from fairfeeder.deployments.recovery import crash_subflows
+from fairfeeder.flows.day_ahead import plan_day
+from fairfeeder.flows.orchestration.tasks import RETRY_SECONDS, AsTasks, conclude
+from fairfeeder.flows.real_time import NO_PLAN, correct_day
+from fairfeeder.flows.real_time import monitor as check_only
+from fairfeeder.flows.settlement import settle_day
+from fairfeeder.flows.site.loading import Site, load_site
+from fairfeeder.flows.site.times import parse_moment
+from fairfeeder.flows.steps.runner import JobResult
+from fairfeeder.storage.in_force import day_ahead_in_force
 
 _PATIENT_SECONDS = (30.0, 60.0, 120.0, 180.0, 210.0)
 """Ten minutes for late prices. After that the run fails, and catch-up tries every hour."""
@@ -222,7 +222,7 @@ def backtest(
     overrides: list[str] | None = None,
 ) -> State:
     """Replay past days: by default, the last 30."""
-    from flows.backtest.prefect_flow import backtest_flow
+    from fairfeeder.flows.orchestration.backtest import backtest_flow
 
     options = first_day, last_day, policies, workers, dask, stored
     return backtest_flow.fn(site, *options, overrides=[*(overrides or ())])

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from flows.site import Site
+from fairfeeder.flows.site.loading import Site
 
 TAG = "fairfeeder"
 DEVIATION_EVENT = "fairfeeder.deviation"

@@ -11,14 +11,14 @@ from prefect.exceptions import ObjectNotFound
 from prefect.runner import Runner
 from prefect.states import Scheduled
 
-from core.errors import FairfeederError, InputError
-from deployments import backlog, recovery
-from deployments.alerts import Alert, note, raise_alert
-from deployments.definitions import Definition, define
-from deployments.hosting import Host
-from deployments.names import TAG, deployment_name
-from deployments.sites import OWN_NAME, ServedSite, clashes, is_served
-from flows.site import Site, load_site, read_site
+from fairfeeder.core.errors import FairfeederError, InputError
+from fairfeeder.deployments import backlog, recovery
+from fairfeeder.deployments.alerts import Alert, note, raise_alert
+from fairfeeder.deployments.definitions import Definition, define
+from fairfeeder.deployments.hosting import Host
+from fairfeeder.deployments.names import TAG, deployment_name
+from fairfeeder.deployments.sites import OWN_NAME, ServedSite, clashes, is_served
+from fairfeeder.flows.site.loading import Site, load_site, read_site
 
 
 class Registration:

@@ -17,12 +17,12 @@ from prefect.deployments.runner import DeploymentApplyError
 from prefect.exceptions import ObjectNotFound
 from prefect.runner import Runner
 
-from core.errors import InputError
-from deployments.alerts import Alert, call_webhook, note, raise_alert, webhook_url
-from deployments.hosting import Host, host
-from deployments.registry import Registration, timetable
-from deployments.sites import ServedSite, claim, open_sites
-from flows.server import ServerError
+from fairfeeder.core.errors import InputError
+from fairfeeder.deployments.alerts import Alert, call_webhook, note, raise_alert, webhook_url
+from fairfeeder.deployments.hosting import Host, host
+from fairfeeder.deployments.registry import Registration, timetable
+from fairfeeder.deployments.sites import ServedSite, claim, open_sites
+from fairfeeder.flows.orchestration.server import ServerError
 
 _LOOK_SECONDS = 2
 _LOOKS_PER_ROLL_CALL = 30

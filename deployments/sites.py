@@ -7,12 +7,12 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, Timeout
 
-from core.errors import FairfeederError, InputError, Problem
-from deployments.names import deployment_name
-from flows.inputs import open_sources
-from flows.market import attempt, open_market
-from flows.site import Site, load_site
-from forecasts.addresses import redact
+from fairfeeder.core.errors import FairfeederError, InputError, Problem
+from fairfeeder.deployments.names import deployment_name
+from fairfeeder.flows.site.loading import Site, load_site
+from fairfeeder.flows.steps.inputs import open_sources
+from fairfeeder.flows.steps.market import attempt, open_market
+from fairfeeder.forecasts.addresses import redact
 
 OWN_NAME = 'Give one of them a name of its own in Prefect: deployment = "..." under [schedule].'
 

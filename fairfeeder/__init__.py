@@ -3,11 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from core.errors import FairfeederError, InputError
 from fairfeeder.api import Result, backtest, day_ahead, list_runs, load_table, real_time, settle
+from fairfeeder.core.errors import FairfeederError, InputError
 
 if TYPE_CHECKING:
-    from core.alma.smooth import alma
+    from fairfeeder.core.alma.smooth import alma
 
 __all__ = [
     "FairfeederError",
@@ -23,7 +23,7 @@ __all__ = [
 ]
 
 # Imported on first use, since the command line imports this package before it shows its help.
-_LAZY = {"alma": "core.alma.smooth"}
+_LAZY = {"alma": "fairfeeder.core.alma.smooth"}
 
 
 def __getattr__(name: str) -> Any:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import pandas as pd
 
-    from flows.steps import JobResult
+    from fairfeeder.flows.steps.runner import JobResult
 
 Overrides = Mapping[str, Any] | None
 
@@ -110,9 +110,9 @@ def load_table(
     """A stored table, with times in UTC: of the newest run that fits, or what is in force."""
     import pyarrow as pa
 
-    from flows.moments import parse_day
-    from flows.site import load_site
-    from storage.query import Selection, select_rows
+    from fairfeeder.flows.site.loading import load_site
+    from fairfeeder.flows.site.times import parse_day
+    from fairfeeder.storage.query import Selection, select_rows
 
     opened = load_site(site, _texts(overrides))
     selection = Selection(kind, None if date is None else parse_day(opened, date), run, in_force)
@@ -122,8 +122,8 @@ def load_table(
 
 def list_runs(site: str | Path, *, overrides: Overrides = None) -> pd.DataFrame:
     """One row for each stored run, oldest first."""
+    from fairfeeder.flows.site.loading import load_site
     from fairfeeder.listing import runs_frame
-    from flows.site import load_site
 
     return runs_frame(load_site(site, _texts(overrides)).store)
 

@@ -8,9 +8,9 @@ from typing import Annotated
 
 import typer
 
-from core.errors import FairfeederError, InputError
 from fairfeeder import terminal
-from flows.wording import count
+from fairfeeder.core.errors import FairfeederError, InputError
+from fairfeeder.flows.summaries.wording import count
 
 _COMMANDS = (
     *("demo", "init", "check", "day_ahead", "real_time", "settle", "serve"),

@@ -8,19 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
-from core.errors import InputError, Problem
-from core.market.clearing import clear_interval
-from core.market.front import Front, index_of, trace_front
-from core.market.results import Allocation, Clearing
-from core.market.terms import Households
-from fairfeeder.pictures import CHOSEN, EFFICIENT, FRONT, new_figure, plain_ticks, rendered
-from flows.day_ahead import read_inputs
-from flows.inputs import pull_forecasts
-from flows.market import Market
-from flows.moments import parse_moment
-from flows.plan import one_thread
-from flows.site import Site, load_site
-from flows.text import printable
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.market.clearing import clear_interval
+from fairfeeder.core.market.front import Front, index_of, trace_front
+from fairfeeder.core.market.results import Allocation, Clearing
+from fairfeeder.core.market.terms import Households
+from fairfeeder.flows.day_ahead import read_inputs
+from fairfeeder.flows.site.loading import Site, load_site
+from fairfeeder.flows.site.times import parse_moment
+from fairfeeder.flows.steps.inputs import pull_forecasts
+from fairfeeder.flows.steps.market import Market
+from fairfeeder.flows.steps.plan import one_thread
+from fairfeeder.flows.summaries.text import printable
+from fairfeeder.reports.pictures import CHOSEN, EFFICIENT, FRONT, new_figure, plain_ticks, rendered
 
 _FORMATS = ("png", "svg", "pdf")
 # Points whose indices differ by less than this share a row.
@@ -97,7 +97,7 @@ def check_output(output: Path | None) -> None:
 
 
 @dataclass(frozen=True)
-class Interval:
+class FrontInterval:
     market: Market
     start: datetime
     households: Households
@@ -105,7 +105,7 @@ class Interval:
     warnings: tuple[str, ...]
 
 
-def read_interval(site: Site, at: str) -> Interval:
+def read_interval(site: Site, at: str) -> FrontInterval:
     """The interval that holds `at`, as its day-ahead plan sees it."""
     moment = parse_moment(site, at)
     day = site.day_of(moment)
@@ -116,7 +116,7 @@ def read_interval(site: Site, at: str) -> Interval:
     agents = market.agents(forecast.demand_kw, forecast.pv_kw)
     length = timedelta(seconds=period.seconds)
     number = (moment - period.start) // length
-    return Interval(
+    return FrontInterval(
         market,
         period.start + number * length,
         agents[number],

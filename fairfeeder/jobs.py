@@ -6,15 +6,15 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
-from core.errors import InputError
-from flows.day_ahead import plan_day
-from flows.diagnosis import diagnose
-from flows.market import attempt
-from flows.moments import parse_day, parse_moment
-from flows.real_time import correct_day, require_meters_and_store
-from flows.settlement import settle_day
-from flows.site import Site, load_site, read_site
-from flows.steps import JobResult
+from fairfeeder.core.errors import InputError
+from fairfeeder.flows.day_ahead import plan_day
+from fairfeeder.flows.real_time import correct_day, require_meters_and_store
+from fairfeeder.flows.settlement import settle_day
+from fairfeeder.flows.site.loading import Site, load_site, read_site
+from fairfeeder.flows.site.times import parse_day, parse_moment
+from fairfeeder.flows.steps.diagnosis import diagnose
+from fairfeeder.flows.steps.market import attempt
+from fairfeeder.flows.steps.runner import JobResult
 
 
 def day_ahead(
@@ -33,7 +33,9 @@ def day_ahead(
     options: dict[str, Any] = {"day": planned, "draft": draft, "replace": replace}
     if local:
         return plan_day(site, **options)
-    return _through_prefect("flows.prefect_flows:day_ahead_flow", site, overrides, options)
+    return _through_prefect(
+        "fairfeeder.flows.orchestration.prefect_flows:day_ahead_flow", site, overrides, options
+    )
 
 
 def real_time(
@@ -49,7 +51,9 @@ def real_time(
     options: dict[str, Any] = {"at": parse_moment(site, at), "draft": draft, "replace": replace}
     if local:
         return correct_day(site, **options)
-    return _through_prefect("flows.prefect_flows:real_time_flow", site, overrides, options)
+    return _through_prefect(
+        "fairfeeder.flows.orchestration.prefect_flows:real_time_flow", site, overrides, options
+    )
 
 
 def settle(
@@ -60,7 +64,9 @@ def settle(
     options: dict[str, Any] = {"day": parse_day(site, day), "draft": draft}
     if local:
         return settle_day(site, **options)
-    return _through_prefect("flows.prefect_flows:settlement_flow", site, overrides, options)
+    return _through_prefect(
+        "fairfeeder.flows.orchestration.prefect_flows:settlement_flow", site, overrides, options
+    )
 
 
 def backtest(
@@ -74,9 +80,9 @@ def backtest(
     dask: str | None,
     local: bool,
 ) -> JobResult:
-    from flows.backtest.dispatch import require_dask
-    from flows.backtest.job import carry_out
-    from flows.backtest.request import make_request
+    from fairfeeder.flows.backtest.dispatch import require_dask
+    from fairfeeder.flows.backtest.job import carry_out
+    from fairfeeder.flows.backtest.request import make_request
 
     site = load_site(path, overrides)
     request = make_request(site, first_day, last_day, policies, stored, workers, dask)
@@ -84,15 +90,17 @@ def backtest(
         return carry_out(site, request)
     require_dask(request)
     options = {**vars(request), "policies": list(request.policies)}
-    return _through_prefect("flows.backtest.prefect_flow:backtest_flow", site, overrides, options)
+    return _through_prefect(
+        "fairfeeder.flows.orchestration.backtest:backtest_flow", site, overrides, options
+    )
 
 
 def _through_prefect(
     flow: str, site: Site, overrides: Sequence[str], options: dict[str, Any]
 ) -> JobResult:
     """The flow is given by name, so that Prefect is imported only here."""
-    from flows.prefect_flows import conceal
-    from flows.server import prefect_server
+    from fairfeeder.flows.orchestration.prefect_flows import conceal
+    from fairfeeder.flows.orchestration.server import prefect_server
 
     with prefect_server():
         # Called directly, a flow gives the data of the state that it ends in.

@@ -4,8 +4,8 @@ from zoneinfo import ZoneInfo
 
 import pandas as pd
 
-from storage.records import RunRecord
-from storage.store import Store
+from fairfeeder.storage.records import RunRecord
+from fairfeeder.storage.store import Store
 
 _RECORDED = (
     *("kind", "day", "last_day", "as_of", "created_at", "draft"),

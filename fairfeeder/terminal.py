@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from flows.text import printable
+from fairfeeder.flows.summaries.text import printable
 
 if TYPE_CHECKING:
-    from flows.steps import JobResult
-    from flows.summary import Summary
+    from fairfeeder.flows.steps.runner import JobResult
+    from fairfeeder.flows.summaries.layout import Summary
 
 NOT_OPTIMAL = 3
 

@@ -15,10 +15,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from core.arrays import Bools, Complexes, Floats, Ints
-from core.network import GROUND, Gauges, Network, Terminal
-from feeders.model import Branch, Bus, Feeder, FileLoad
-from feeders.names import listed
+from fairfeeder.core.arrays import Bools, Complexes, Floats, Ints
+from fairfeeder.core.messages import listed
+from fairfeeder.core.network import GROUND, Gauges, Network, Terminal
+from fairfeeder.feeders.model import Branch, Bus, Feeder, FileLoad
 
 MAX_ADMITTANCE = 1e13
 """Stands for no impedance at all: 10 MVA through it drops 1e-9 pu."""

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from core.errors import InputError, Problem
-from feeders.builder import MAX_ADMITTANCE, FeederBuilder, Meter, unique_names
-from feeders.model import Branch, Bus, Feeder
-from feeders.names import listed
-from feeders.settings import FeederSettings
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.messages import listed
+from fairfeeder.feeders.builder import MAX_ADMITTANCE, FeederBuilder, Meter, unique_names
+from fairfeeder.feeders.model import Branch, Bus, Feeder
+from fairfeeder.feeders.settings import FeederSettings
 
 _REQUIRED = ("from_bus", "to_bus", "r_ohm", "x_ohm")
 _SERIES = np.array([[1, -1], [-1, 1]], complex)
@@ -37,7 +37,7 @@ def feeder_from_lines(
 
 
 def read_csv_feeder(path: Path, settings: FeederSettings) -> Feeder:
-    from forecasts.tables import capped, is_missing, read_table
+    from fairfeeder.readers.tables import capped, is_missing, read_table
 
     table = read_table(path, expect=_REQUIRED)
     columns = table.locate(_REQUIRED, ("max_current_a",))

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from core.grid import PowerFlow
-from feeders.model import Feeder
-from feeders.names import listed
-from feeders.settings import FeederSettings
-from feeders.verify import base_case
+from fairfeeder.core.grid import PowerFlow
+from fairfeeder.core.messages import listed
+from fairfeeder.feeders.model import Feeder
+from fairfeeder.feeders.settings import FeederSettings
+from fairfeeder.feeders.verify import base_case
 
 LIGHTER_LOAD = (
     "Set LoadMult=0.3 MaxControlIter=100 MaxIterations=300",

@@ -1,6 +1,5 @@
 """A feeder as people name it: core's network, with its buses, branches and phases."""
 
-import difflib
 import math
 import re
 from collections.abc import Mapping
@@ -8,9 +7,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from core.errors import InputError, Problem
-from core.network import GROUND, Connection, Network, Terminal
-from feeders.names import listed
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.messages import did_you_mean, listed, quoted
+from fairfeeder.core.network import GROUND, Connection, Network, Terminal
 
 _PHASE_LETTERS = str.maketrans("abcrst", "123123")
 
@@ -142,13 +141,9 @@ class Feeder:
                 f"No source reaches bus {bus!r}.",
                 "Put it back in service in the feeder file, or choose another bus.",
             )
-        known = {name.casefold(): name for name in self.buses}
-        nearest = difflib.get_close_matches(bus.casefold(), known, n=1)
         return _refusal(
             f"The feeder has no bus {bus!r}.",
-            f"Did you mean {known[nearest[0]]!r}?"
-            if nearest
-            else f"Its buses are {listed(self.buses)}.",
+            did_you_mean(bus, self.buses, f"Its buses are {listed(self.buses)}.", quoted),
         )
 
 

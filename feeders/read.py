@@ -1,13 +1,13 @@
 """Read a feeder file in any of the formats."""
 
-import difflib
 from importlib.util import find_spec
 from pathlib import Path
 
-from core.errors import InputError, Problem
-from feeders.model import Feeder
-from feeders.settings import FeederSettings
-from feeders.verify import base_case
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.messages import did_you_mean, quoted
+from fairfeeder.feeders.model import Feeder
+from fairfeeder.feeders.settings import FeederSettings
+from fairfeeder.feeders.verify import base_case
 
 MAX_FILE_BYTES = 200_000_000
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
@@ -26,7 +26,7 @@ def _read(path: Path, settings: FeederSettings) -> Feeder:
     # Each reader is imported when it is needed, as two of them load large libraries.
     suffix = path.suffix.lower()
     if suffix in TABLE_SUFFIXES:
-        from feeders.csv import read_csv_feeder
+        from fairfeeder.feeders.csv import read_csv_feeder
 
         return read_csv_feeder(path, settings)
     if suffix not in (".json", ".m", ".dss"):
@@ -37,16 +37,16 @@ def _read(path: Path, settings: FeederSettings) -> Feeder:
         message = "feeder.nominal_kv is for CSV feeders: this file states its own voltages."
         raise InputError(Problem(str(path), "", message, "Remove the key from the site file."))
     if suffix == ".m":
-        from feeders.matpower.case import read_matpower
+        from fairfeeder.feeders.matpower.case import read_matpower
 
         return read_matpower(path, settings)
     if suffix == ".json":
         _require(path, "pandapower", extra="pandapower")
-        from feeders.pandapower.convert import read_pandapower
+        from fairfeeder.feeders.pandapower.convert import read_pandapower
 
         return read_pandapower(path, settings)
     _require(path, "opendssdirect", extra="opendss")
-    from feeders.opendss.convert import read_opendss
+    from fairfeeder.feeders.opendss.convert import read_opendss
 
     return read_opendss(path, settings)
 
@@ -54,8 +54,9 @@ def _read(path: Path, settings: FeederSettings) -> Feeder:
 def _check_file(path: Path) -> None:
     if not path.is_file():
         nearby = [entry.name for entry in path.parent.glob("*")]
-        nearest = difflib.get_close_matches(path.name, set(nearby) - {path.name}, n=1)
-        fix = f"Did you mean {nearest[0]!r}?" if nearest else "Give the path of the feeder's file."
+        fix = did_you_mean(
+            path.name, set(nearby) - {path.name}, "Give the path of the feeder's file.", quoted
+        )
         found = (
             "This is a folder, not a feeder file." if path.is_dir() else "There is no such file."
         )

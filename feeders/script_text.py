@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from core.errors import InputError
-from forecasts.tables import decode_text
-from forecasts.tables.text import read_bytes
+from fairfeeder.core.errors import InputError
+from fairfeeder.readers.tables import decode_text
+from fairfeeder.readers.tables.text import read_bytes
 
 
 def read_script(path: Path, words_of: Callable[[str], Iterable[str]]) -> str:

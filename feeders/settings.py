@@ -1,21 +1,21 @@
 """The `feeder.*` keys of a site file."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
+
+from fairfeeder.readers.sections import AnyCase, Number, Section
 
 
-class FeederSettings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
+class FeederSettings(Section):
     path: str = Field(min_length=1)
-    nominal_kv: float | None = Field(default=None, gt=0)
+    nominal_kv: Number | None = Field(default=None, gt=0)
     """Line to line. Only a CSV feeder needs it: the other formats state their own."""
-    source_voltage_pu: float | None = Field(default=None, ge=0.5, le=1.5)
+    source_voltage_pu: Number | None = Field(default=None, ge=0.5, le=1.5)
     """1 for a CSV feeder, and the file's own for the other formats, unless it is given."""
-    min_voltage_pu: float = Field(default=0.95, gt=0, lt=2)
-    max_voltage_pu: float = Field(default=1.05, gt=0, le=2)
-    existing_loads: Literal["keep", "drop"] = "keep"
+    min_voltage_pu: Number = Field(default=0.95, gt=0, lt=2)
+    max_voltage_pu: Number = Field(default=1.05, gt=0, le=2)
+    existing_loads: Annotated[Literal["keep", "drop"], AnyCase] = "keep"
 
     @model_validator(mode="after")
     def _band_is_open(self) -> Self:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from core.errors import InputError, PowerFlowError, Problem
-from core.grid import Grid, PowerFlow
-from feeders.model import Feeder
+from fairfeeder.core.errors import InputError, PowerFlowError, Problem
+from fairfeeder.core.grid import Grid, PowerFlow
+from fairfeeder.feeders.model import Feeder
 
 # A tenth of what anyone would see in a voltage limit, and well above the engines' tolerances.
 _AGREEMENT_PU = 1e-5

@@ -3,28 +3,28 @@
 from collections.abc import Iterable
 from datetime import UTC, date, datetime
 
-from core.errors import InputError, Problem
-from core.market.terms import Households
-from flows.changes import require_same_site
-from flows.diagnosis import diagnose
-from flows.inputs import Conditions, Sources, open_sources, pull_forecasts
-from flows.market import Market, attempt, open_market, store_problems
-from flows.plan import Plan, clear_day, one_thread
-from flows.recall import starts_from_day_before
-from flows.run_summaries import summarise_plan
-from flows.site import Site
-from flows.steps import (
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.market.terms import Households
+from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.steps.changes import require_same_site
+from fairfeeder.flows.steps.diagnosis import diagnose
+from fairfeeder.flows.steps.inputs import Conditions, Sources, open_sources, pull_forecasts
+from fairfeeder.flows.steps.market import Market, attempt, open_market, store_problems
+from fairfeeder.flows.steps.plan import Plan, clear_day, one_thread
+from fairfeeder.flows.steps.runner import (
     JobResult,
     Runner,
     already_done,
     directly,
     interval_counts,
 )
-from flows.tabulate import input_tables, plan_tables
-from storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
-from storage.records import RunRecord
-from storage.store import Store, StoredRun
-from storage.validation import Validated, validate
+from fairfeeder.flows.steps.stored_plans import starts_from_day_before
+from fairfeeder.flows.steps.tabulate import input_tables, plan_tables
+from fairfeeder.flows.summaries.runs import summarise_plan
+from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
+from fairfeeder.storage.records import RunRecord
+from fairfeeder.storage.store import Store, StoredRun
+from fairfeeder.storage.validation import Validated, validate
 
 
 def plan_day(

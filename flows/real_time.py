@@ -4,25 +4,31 @@ import dataclasses
 import math
 from datetime import UTC, datetime, timedelta
 
-from core.errors import FairfeederError, InputError
-from flows.changes import changed_settings
-from flows.day_ahead import plan_day
-from flows.inputs import Conditions, open_sources, pull_forecasts, pull_readings
-from flows.market import store_problems
-from flows.outlook import Verdict, amend_plan, check_plan, first_open, reading_window
-from flows.plan import Plan, one_thread
-from flows.recall import StoredDay, recall_day
-from flows.run_summaries import summarise_check, summarise_plan
-from flows.site import Site
-from flows.steps import JobResult, Runner, directly, interval_counts
-from flows.summary import Summary
-from flows.tabulate import conditions_table, input_tables, plan_tables
-from flows.wording import clock
-from storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
-from storage.records import RunRecord
-from storage.store import StoredRun
-from storage.tables import CHECKS, READINGS
-from storage.validation import Validated, validate
+from fairfeeder.core.errors import FairfeederError, InputError
+from fairfeeder.flows.day_ahead import plan_day
+from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.steps.changes import changed_settings
+from fairfeeder.flows.steps.inputs import Conditions, open_sources, pull_forecasts, pull_readings
+from fairfeeder.flows.steps.market import store_problems
+from fairfeeder.flows.steps.plan import Plan, one_thread
+from fairfeeder.flows.steps.real_time_check import (
+    CheckOutcome,
+    amend_plan,
+    check_plan,
+    first_open,
+    reading_window,
+)
+from fairfeeder.flows.steps.runner import JobResult, Runner, directly, interval_counts
+from fairfeeder.flows.steps.stored_plans import StoredDay, recall_day
+from fairfeeder.flows.steps.tabulate import conditions_table, input_tables, plan_tables
+from fairfeeder.flows.summaries.layout import Summary
+from fairfeeder.flows.summaries.runs import summarise_check, summarise_plan
+from fairfeeder.flows.summaries.wording import clock
+from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
+from fairfeeder.storage.records import RunRecord
+from fairfeeder.storage.store import StoredRun
+from fairfeeder.storage.tables import CHECKS, READINGS
+from fairfeeder.storage.validation import Validated, validate
 
 NO_PLAN = "The day had no day-ahead plan"
 _DAY_OVER = "No interval of the day is still to come."
@@ -36,7 +42,7 @@ class Review:
 
     day: StoredDay
     readings: Conditions
-    verdict: Verdict
+    verdict: CheckOutcome
     warnings: tuple[str, ...]
 
     @property

@@ -4,22 +4,22 @@ from datetime import UTC, date, datetime
 
 import numpy as np
 
-from core.errors import InputError, Problem
-from flows.billing import Settlement, bill_day, settlement_tables
-from flows.changes import changed_settings
-from flows.inputs import Conditions, open_sources, pull_readings
-from flows.plan import one_thread
-from flows.real_time import require_meters_and_store
-from flows.recall import StoredDay, recall_day
-from flows.run_summaries import summarise_settlement
-from flows.site import Site
-from flows.steps import JobResult, Runner, already_done, directly
-from flows.tabulate import conditions_table, site_tables
-from storage.in_force import day_ahead_in_force
-from storage.records import RunRecord
-from storage.store import StoredRun
-from storage.tables import READINGS
-from storage.validation import Validated, validate
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.flows.real_time import require_meters_and_store
+from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.steps.billing import Settlement, bill_day, settlement_tables
+from fairfeeder.flows.steps.changes import changed_settings
+from fairfeeder.flows.steps.inputs import Conditions, open_sources, pull_readings
+from fairfeeder.flows.steps.plan import one_thread
+from fairfeeder.flows.steps.runner import JobResult, Runner, already_done, directly
+from fairfeeder.flows.steps.stored_plans import StoredDay, recall_day
+from fairfeeder.flows.steps.tabulate import conditions_table, site_tables
+from fairfeeder.flows.summaries.runs import summarise_settlement
+from fairfeeder.storage.in_force import day_ahead_in_force
+from fairfeeder.storage.records import RunRecord
+from fairfeeder.storage.store import StoredRun
+from fairfeeder.storage.tables import READINGS
+from fairfeeder.storage.validation import Validated, validate
 
 _BEHIND_THE_IMPORT = (
     *("feeder.nominal_kv", "feeder.source_voltage_pu", "feeder.existing_loads"),

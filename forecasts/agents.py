@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from core.arrays import Floats
-from core.market.terms import Households
-from forecasts.households import Roster
+from fairfeeder.core.arrays import Floats
+from fairfeeder.core.market.terms import Households
+from fairfeeder.forecasts.households import Roster
 
 
-def build_agents(
+def agent_parameters(
     roster: Roster, demand_kw: Floats, pv_kw: Floats | None, default_elasticity: float
 ) -> list[Households]:
     """One `Households` for each row of the forecasts, which are intervals by households."""

@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from core.arrays import Floats, Ints
-from core.errors import InputError, Problem
-from forecasts.tables import Table, capped, is_missing, match_names, read_table
-from forecasts.tables.names import fold, listed, quoted
+from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.messages import listed_in_quotes, quoted
+from fairfeeder.readers.tables import Table, capped, is_missing, match_names, read_table
+from fairfeeder.readers.tables.names import fold
 
 # The lowest value, whether it is allowed itself, the highest, and the rule in words.
 _RANGES = {
@@ -108,7 +109,7 @@ def read_roster(
     warnings = list(table.notes)
     if unused := table.unused(columns):
         warnings.append(
-            f"{table.name}: ignored the columns {listed(unused)}. "
+            f"{table.name}: ignored the columns {listed_in_quotes(unused)}. "
             f"The optional ones are {', '.join(OPTIONAL_COLUMNS)}."
         )
     if (high := numbers["elasticity"] > _HIGHEST_USUAL_ELASTICITY).any():

@@ -5,10 +5,10 @@ from datetime import datetime
 from pathlib import Path
 from typing import Literal, Protocol, TypeAlias
 
-from core.arrays import Bools, Floats
-from core.errors import FairfeederError
-from forecasts.households import Roster
-from forecasts.timegrid import Period
+from fairfeeder.core.arrays import Bools, Floats
+from fairfeeder.core.errors import FairfeederError
+from fairfeeder.forecasts.households import Roster
+from fairfeeder.readers.timegrid import Period
 
 Quantity: TypeAlias = Literal["demand", "pv", "price"]
 

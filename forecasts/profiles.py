@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from core.arrays import Bools, Floats, Ints
-from forecasts.timegrid import DAY, HOUR, Period, wall_clock
+from fairfeeder.core.arrays import Bools, Floats, Ints
+from fairfeeder.readers.timegrid import DAY, HOUR, Period, wall_clock
 
 _THURSDAY = 3
 """The weekday of 1 January 1970."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from core.arrays import Floats, Ints
+from fairfeeder.core.arrays import Floats, Ints
 
 DEFAULT_TILT = 30.0
 """A usual pitched roof, in degrees."""

@@ -2,8 +2,8 @@
 
 from typing import get_args
 
-from core.market.results import LimitKind
-from storage.columns import INTERVAL_START, Column, TableSpec
+from fairfeeder.core.market.results import LimitKind
+from fairfeeder.storage.columns import INTERVAL_START, Column, TableSpec
 
 NO_MARKET = "no-market"
 """In `policy`: every home at the wholesale price, and nothing coordinated."""

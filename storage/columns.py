@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import pyarrow as pa
 
-from core.arrays import Ints
+from fairfeeder.core.arrays import Ints
 
 _ARROW_TYPES = {
     "time": pa.timestamp("us", "UTC"),

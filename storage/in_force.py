@@ -5,8 +5,8 @@ from datetime import date
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from storage.records import PLAN_KINDS
-from storage.store import Store, StoredRun
+from fairfeeder.storage.records import PLAN_KINDS
+from fairfeeder.storage.store import Store, StoredRun
 
 
 def standing_plans(store: Store, day: date) -> list[StoredRun]:

@@ -4,19 +4,24 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
-from difflib import get_close_matches
 from itertools import chain
 from zoneinfo import ZoneInfo
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from core.errors import InputError, Problem
-from storage.backtest_tables import BACKTEST_TABLES
-from storage.in_force import day_ahead_in_force, rows_in_force, settlement_in_force, standing_plans
-from storage.records import KINDS, Kind, RunRecord
-from storage.store import Store, StoredRun
-from storage.tables import CHECKS, OPERATOR, READINGS, SETTLEMENT, TABLES
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.messages import did_you_mean
+from fairfeeder.storage.backtest_tables import BACKTEST_TABLES
+from fairfeeder.storage.in_force import (
+    day_ahead_in_force,
+    rows_in_force,
+    settlement_in_force,
+    standing_plans,
+)
+from fairfeeder.storage.records import KINDS, Kind, RunRecord
+from fairfeeder.storage.store import Store, StoredRun
+from fairfeeder.storage.tables import CHECKS, OPERATOR, READINGS, SETTLEMENT, TABLES
 
 _SETTLED = (SETTLEMENT.name, OPERATOR.name, READINGS.name)
 
@@ -57,8 +62,7 @@ def select_run(store: Store, selection: Selection, table: str | None = None) -> 
 def select_rows(store: Store, table: str, selection: Selection) -> Iterator[pa.Table]:
     """A table's rows, in at least one piece."""
     if table not in TABLES:
-        nearest = get_close_matches(table.lower(), TABLES, n=1)
-        fix = f"Did you mean {nearest[0]}?" if nearest else f"The tables are {', '.join(TABLES)}."
+        fix = did_you_mean(table, TABLES, f"The tables are {', '.join(TABLES)}.")
         raise InputError(Problem("", "table", f"There is no table {table!r}.", fix))
     if table == CHECKS.name:
         if selection.run or selection.in_force or "real-time" not in selection.kinds():

@@ -19,10 +19,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
-from core.errors import FairfeederError, InputError, Problem
-from storage.records import FORMAT_VERSION, KINDS, PLAN_KINDS, Kind, RunRecord
-from storage.tables import CHECKS, conform
-from storage.validation import Validated, validate
+from fairfeeder.core.errors import FairfeederError, InputError, Problem
+from fairfeeder.storage.records import FORMAT_VERSION, KINDS, PLAN_KINDS, Kind, RunRecord
+from fairfeeder.storage.tables import CHECKS, conform
+from fairfeeder.storage.validation import Validated, validate
 
 _RECORD = "run.json"
 _ID_FORMAT = "%Y%m%dT%H%M%S-%f"

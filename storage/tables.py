@@ -4,9 +4,9 @@ from typing import get_args
 
 import pyarrow as pa
 
-from core.market.results import COMPONENTS, LimitKind, Status
-from storage.backtest_tables import BACKTEST_TABLES
-from storage.columns import INTERVAL_START, Column, TableSpec
+from fairfeeder.core.market.results import COMPONENTS, LimitKind, Status
+from fairfeeder.storage.backtest_tables import BACKTEST_TABLES
+from fairfeeder.storage.columns import INTERVAL_START, Column, TableSpec
 
 _HOUSEHOLD = Column("household", "text")
 _AGGREGATOR = Column("aggregator", "text")

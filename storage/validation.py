@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from core.errors import FairfeederError
-from core.market.results import COMPONENTS
-from storage.backtest_tables import BACKTEST_COLUMNS
-from storage.columns import Column, TableSpec
-from storage.tables import TABLES
+from fairfeeder.core.errors import FairfeederError
+from fairfeeder.core.market.results import COMPONENTS
+from fairfeeder.storage.backtest_tables import BACKTEST_COLUMNS
+from fairfeeder.storage.columns import Column, TableSpec
+from fairfeeder.storage.tables import TABLES
 
 if TYPE_CHECKING:
     from pandera.pandas import DataFrameSchema

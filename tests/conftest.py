@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-import flows  # noqa: F401  Turns Prefect's telemetry off before any test imports it.
+import fairfeeder.flows  # noqa: F401  Turns Prefect's telemetry off before any test imports it.
 
 # With every library loaded, frequent searches for garbage are a large part of the suite's time.
 gc.set_threshold(50_000)
@@ -71,7 +71,7 @@ def loopback_only():
 @pytest.fixture(scope="session")
 def prefect_api_url():
     """A real server, with its scheduler and automations: one for each xdist worker that asks."""
-    from flows.server import local_server
+    from fairfeeder.flows.orchestration.server import local_server
 
     settings = {
         "PREFECT_SERVER_UI_ENABLED": "false",
@@ -98,7 +98,7 @@ def through_prefect(prefect_api_url, monkeypatch):
     """Point this process and its children at the server, and give a client of it."""
     from prefect.client.orchestration import get_client
 
-    from flows.server import using
+    from fairfeeder.flows.orchestration.server import using
 
     monkeypatch.setenv("PREFECT_API_URL", prefect_api_url)
     with using(prefect_api_url), get_client(sync_client=True) as client:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu, spsolve
 
-from core.arrays import Floats
-from core.network import GROUND, Connection, Network, Terminal
+from fairfeeder.core.arrays import Floats
+from fairfeeder.core.network import GROUND, Connection, Network, Terminal
 
 # Voltage limits are in this many pu, so that their rows weigh about as much as loadings.
 _VOLTAGE_STEP = 0.05

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from core.arrays import Floats
-from core.market.terms import BACK_OFF_PRICE, Households, Rules
-from core.market.utilities import LEAST_LOG_ELASTICITY
+from fairfeeder.core.arrays import Floats
+from fairfeeder.core.market.terms import BACK_OFF_PRICE, Households, Rules
+from fairfeeder.core.market.utilities import LEAST_LOG_ELASTICITY
 
 _STEP_ACROSS = 1e-10
 _NEVER_KW = 1e30

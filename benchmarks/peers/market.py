@@ -10,9 +10,9 @@ from benchmarks.peers.ac import AcModel
 from benchmarks.peers.curves import Curves, Segment
 from benchmarks.peers.programs import price_program, welfare_program
 from benchmarks.peers.solvers import Ipopt, Slsqp, Solution, Task
-from core.arrays import Bools, Floats
-from core.grid import Grid
-from core.market.terms import BACK_OFF_PRICE, Households, Rules
+from fairfeeder.core.arrays import Bools, Floats
+from fairfeeder.core.grid import Grid
+from fairfeeder.core.market.terms import BACK_OFF_PRICE, Households, Rules
 
 _MAX_CROSSINGS = 100
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandapower
 
 from benchmarks.peers.market import Interval
-from core.arrays import Floats
-from core.market.terms import BACK_OFF_PRICE
+from fairfeeder.core.arrays import Floats
+from fairfeeder.core.market.terms import BACK_OFF_PRICE
 
 _UNRATED_KA = 1e3
 _UNLIMITED = 1e3

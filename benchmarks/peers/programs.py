@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.peers.ac import AcModel
 from benchmarks.peers.curves import Form
-from core.arrays import Floats
+from fairfeeder.core.arrays import Floats
 
 # What breaking the budget or a floor on the index costs, against welfare. A segment of the curves
 # may hold no point that meets them, and the search must still be told which way to go.

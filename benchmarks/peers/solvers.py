@@ -9,7 +9,7 @@ from scipy.linalg import lu_factor, lu_solve
 from scipy.optimize import minimize
 
 from benchmarks.peers.programs import Program
-from core.arrays import Floats
+from fairfeeder.core.arrays import Floats
 
 # Limits are met as they stand, so that no welfare comes from overstepping them.
 _PLAIN = {

@@ -55,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # BLAS reads these as it loads, so NumPy and casadi are imported only afterwards.
     os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))
     from benchmarks.speed.sections import Sections
-    from core.errors import FairfeederError, InputError
+    from fairfeeder.core.errors import FairfeederError, InputError
 
     libraries = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
     print(

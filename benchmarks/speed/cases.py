@@ -12,16 +12,16 @@ from typing import TypeVar
 import numpy as np
 
 from benchmarks.speed.generated import DAY, RULES, Hour, generate
-from core.errors import InputError, Problem
-from core.grid import Grid
-from core.market.clearing import clear_interval
-from core.market.results import Clearing
-from core.market.terms import Rules
-from flows.inputs import open_sources, pull_forecasts
-from flows.market import Market, open_market
-from flows.site import load_site
-from forecasts.sources import inspect
-from forecasts.tables import read_table
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.grid import Grid
+from fairfeeder.core.market.clearing import clear_interval
+from fairfeeder.core.market.results import Clearing
+from fairfeeder.core.market.terms import Rules
+from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.steps.inputs import open_sources, pull_forecasts
+from fairfeeder.flows.steps.market import Market, open_market
+from fairfeeder.forecasts.sources import inspect
+from fairfeeder.readers.tables import read_table
 
 T = TypeVar("T")
 

@@ -9,18 +9,18 @@ from typing import Literal
 
 import numpy as np
 
-from core.arrays import Floats, Ints
-from core.errors import InputError, PowerFlowError, Problem
-from core.grid import Grid
-from core.market.terms import Households, Rules
+from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.core.errors import InputError, PowerFlowError, Problem
+from fairfeeder.core.grid import Grid
+from fairfeeder.core.market.terms import Households, Rules
 from fairfeeder.example import ieee37
 from fairfeeder.example.demo import FEEDER, demo_homes
 from fairfeeder.example.files import FileFormat, write_households, write_lines, write_series
 from fairfeeder.example.site_text import site_text
 from fairfeeder.example.synthetic import Homes, draw_day, draw_homes
-from feeders.csv import Line, feeder_from_lines
-from feeders.read import read_feeder
-from feeders.settings import FeederSettings
+from fairfeeder.feeders.csv import Line, feeder_from_lines
+from fairfeeder.feeders.read import read_feeder
+from fairfeeder.feeders.settings import FeederSettings
 
 DAY = date(2025, 5, 21)
 RULES = Rules(retail_price=0.3, tariff=0.2)

@@ -20,10 +20,10 @@ from benchmarks.speed.generated import (
     write_site_on_feeder,
 )
 from benchmarks.speed.markdown import Table
-from core.errors import FairfeederError
+from fairfeeder.core.errors import FairfeederError
 from fairfeeder.example.files import FileFormat
-from flows.site import load_site
-from storage.store import Store
+from fairfeeder.flows.site.loading import load_site
+from fairfeeder.storage.store import Store
 
 # A child inherits its parent's peak memory, so a small process stands between the two.
 _LAUNCHER = """

@@ -14,9 +14,9 @@ from benchmarks.peers.market import Interval, Peer
 from benchmarks.peers.solvers import Ipopt, Slsqp
 from benchmarks.speed.cases import Cases, generated_cases, spread
 from benchmarks.speed.markdown import Table
-from core.arrays import Floats
-from core.grid import Grid
-from core.market.results import Clearing
+from fairfeeder.core.arrays import Floats
+from fairfeeder.core.grid import Grid
+from fairfeeder.core.market.results import Clearing
 
 Prices: TypeAlias = tuple[Floats, ...]
 """Efficient, and then fair if the solver gives them; NaN where it failed."""

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from core.arrays import Floats
+from fairfeeder.core.arrays import Floats
 
 Function: TypeAlias = Callable[[Floats], Floats | None]
 """None where the function has no value."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from core.alma.model import Direction, Model
-from core.alma.problem import FEASIBLE, Aim, Duals, Point, violation
-from core.arrays import Floats
+from fairfeeder.core.alma.model import Direction, Model
+from fairfeeder.core.alma.problem import FEASIBLE, Aim, Duals, Point, violation
+from fairfeeder.core.arrays import Floats
 
 LEAST_PENALTY = 1e3
 _MAX_PENALTY = 1e7

@@ -10,7 +10,7 @@ guess, which an exact solver then confirms or corrects.
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from core.arrays import Floats, largest
+from fairfeeder.core.arrays import Floats, largest
 
 _MAX_ITERATIONS = 50
 _GAP = 1e-11

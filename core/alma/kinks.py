@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from core.alma.problem import FEASIBLE, Aim, Duals, Point, PointT
-from core.arrays import Floats, Ints, some
+from fairfeeder.core.alma.problem import FEASIBLE, Aim, Duals, Point, PointT
+from fairfeeder.core.arrays import Floats, Ints, some
 
 
 def pressed_sides(point: Point, wall_multipliers: Floats) -> Ints:

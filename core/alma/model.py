@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from core.alma.pinning import solve_program
-from core.alma.problem import FEASIBLE, Aim, Duals, Point, violation
-from core.alma.quadratic import Answer, Program, Slack, solve_on_rows
-from core.arrays import Floats, Ints, largest, smallest, some
+from fairfeeder.core.alma.pinning import solve_program
+from fairfeeder.core.alma.problem import FEASIBLE, Aim, Duals, Point, violation
+from fairfeeder.core.alma.quadratic import Answer, Program, Slack, solve_on_rows
+from fairfeeder.core.arrays import Floats, Ints, largest, smallest, some
 
 _ALL_ROWS = 300
 _FIRST_ROWS = 8

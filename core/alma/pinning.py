@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg.lapack import dgeqrf, dormqr
 
-from core.alma.interior import active_bounds
-from core.alma.quadratic import Answer, Program, Slack, solve_dense, solve_scaled
-from core.arrays import Floats, smallest
+from fairfeeder.core.alma.interior import active_bounds
+from fairfeeder.core.alma.quadratic import Answer, Program, Slack, solve_dense, solve_scaled
+from fairfeeder.core.arrays import Floats, smallest
 
 _FEW_VARIABLES = 40
 _LEAST_CURVATURE = 1e-6

@@ -6,7 +6,7 @@ from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
-from core.arrays import Floats, Ints
+from fairfeeder.core.arrays import Floats, Ints
 
 FEASIBLE = 1e-9
 """How far a constraint, scaled to be of order 1, may be from holding."""

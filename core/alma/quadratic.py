@@ -10,8 +10,8 @@ import daqp
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from core.alma.problem import Curvature
-from core.arrays import Bools, Floats, smallest
+from fairfeeder.core.alma.problem import Curvature
+from fairfeeder.core.arrays import Bools, Floats, smallest
 
 _APART = 1e-6
 _INFEASIBLE, _NOT_CONVEX = -1, -5

@@ -8,11 +8,11 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from core.alma.differences import Differences, Scales, measure
-from core.alma.problem import Aim, Curvature, Duals, Jacobian
-from core.alma.solver import Outcome, Status, climb
-from core.alma.statement import Given, Statement
-from core.arrays import Floats, Ints
+from fairfeeder.core.alma.differences import Differences, Scales, measure
+from fairfeeder.core.alma.problem import Aim, Curvature, Duals, Jacobian
+from fairfeeder.core.alma.solver import Outcome, Status, climb
+from fairfeeder.core.alma.statement import Given, Statement
+from fairfeeder.core.arrays import Floats, Ints
 
 # The least weight of an objective. A point that gives one none may be only weakly Pareto-optimal.
 _LEAST_WEIGHT = 1e-5

@@ -6,12 +6,12 @@ from typing import Generic, Literal, TypeAlias
 
 import numpy as np
 
-from core.alma.direction import DirectionFinder
-from core.alma.kinks import passed, pressed_sides, two_sided_duals
-from core.alma.model import Direction
-from core.alma.problem import FEASIBLE, Aim, Duals, PointT, violation
-from core.alma.stepping import ROUND_OFF, Stepper
-from core.arrays import Floats, largest, smallest, some
+from fairfeeder.core.alma.direction import DirectionFinder
+from fairfeeder.core.alma.kinks import passed, pressed_sides, two_sided_duals
+from fairfeeder.core.alma.model import Direction
+from fairfeeder.core.alma.problem import FEASIBLE, Aim, Duals, PointT, violation
+from fairfeeder.core.alma.stepping import ROUND_OFF, Stepper
+from fairfeeder.core.arrays import Floats, largest, smallest, some
 
 Status: TypeAlias = Literal["optimal", "infeasible", "not-converged"]
 

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from core.arrays import Floats
-from core.errors import InputError, Problem
+from fairfeeder.core.arrays import Floats
+from fairfeeder.core.errors import InputError, Problem
 
 Given: TypeAlias = Callable[[Floats], ArrayLike]
 

@@ -8,10 +8,10 @@ from typing import Generic
 
 import numpy as np
 
-from core.alma.direction import LEAST_PENALTY, DirectionFinder
-from core.alma.model import Direction
-from core.alma.problem import FEASIBLE, Aim, PointT, violation
-from core.arrays import Floats, largest, smallest, some
+from fairfeeder.core.alma.direction import LEAST_PENALTY, DirectionFinder
+from fairfeeder.core.alma.model import Direction
+from fairfeeder.core.alma.problem import FEASIBLE, Aim, PointT, violation
+from fairfeeder.core.arrays import Floats, largest, smallest, some
 
 ROUND_OFF = 1e-13
 

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from core.arrays import Bools, Floats, Ints, largest, some, sums
-from core.market.terms import BACK_OFF_PRICE, Households, Rules
-from core.market.utilities import utility_of
+from fairfeeder.core.arrays import Bools, Floats, Ints, largest, some, sums
+from fairfeeder.core.market.terms import BACK_OFF_PRICE, Households, Rules
+from fairfeeder.core.market.utilities import utility_of
 
 VANISHING = 1e-9
 """Share of an aggregator's size that it is taken to give up for a rise of one retail price."""

@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 
-from core.arrays import Floats, some
-from core.errors import PowerFlowError
-from core.grid import PowerFlow
-from core.market.aggregators import Answers
-from core.market.fairness import FairnessIndex
-from core.market.problem import Market
-from core.market.response import pv_share
-from core.market.results import Allocation
+from fairfeeder.core.arrays import Floats, some
+from fairfeeder.core.errors import PowerFlowError
+from fairfeeder.core.grid import PowerFlow
+from fairfeeder.core.market.aggregators import Answers
+from fairfeeder.core.market.fairness import FairnessIndex
+from fairfeeder.core.market.problem import MarketProblem
+from fairfeeder.core.market.response import pv_share
+from fairfeeder.core.market.results import Allocation
 
 
 def allocation_at(
-    market: Market,
+    market: MarketProblem,
     answers: Answers,
     flow: PowerFlow | None,
     indices: tuple[FairnessIndex, FairnessIndex] | None,
@@ -52,7 +52,7 @@ def allocation_at(
     )
 
 
-def household_powers(market: Market, allocation: Allocation) -> tuple[Floats, Floats]:
+def household_powers(market: MarketProblem, allocation: Allocation) -> tuple[Floats, Floats]:
     """Each household's consumption and PV output."""
     aggregators = market.aggregators
     owner, utility = aggregators.households.aggregator, aggregators.utility

@@ -15,12 +15,12 @@ from functools import cached_property
 
 import numpy as np
 
-from core.arrays import Bools, Floats, Ints
-from core.grid import Grid
-from core.market.aggregators import VANISHING, Answers, Pieces
-from core.market.problem import Market
-from core.market.terms import Households, Rules
-from core.market.utilities import Utility
+from fairfeeder.core.arrays import Bools, Floats, Ints
+from fairfeeder.core.grid import Grid
+from fairfeeder.core.market.aggregators import VANISHING, Answers, Pieces
+from fairfeeder.core.market.problem import MarketProblem
+from fairfeeder.core.market.terms import Households, Rules
+from fairfeeder.core.market.utilities import Utility
 
 MAX_EXCHANGES = 120
 # After this many exchanges everyone bids power and every other price bisects, which cannot cycle.
@@ -175,7 +175,7 @@ class AuctionAnswers(Answers):
     fallback: Ints | None = None
 
 
-class AuctionMarket(Market):
+class AuctionMarket(MarketProblem):
     """Every round's prices come from auctions. Slopes and breakpoints are the declared ones."""
 
     _latest: Answers | None = None
@@ -226,7 +226,7 @@ def market_for(
     wholesale_price: float,
     rules: Rules,
     vanishing: float = VANISHING,
-) -> Market:
+) -> MarketProblem:
     """The market whose aggregators clear as the rules say."""
-    kind = AuctionMarket if rules.clearing == "auction" else Market
+    kind = AuctionMarket if rules.clearing == "auction" else MarketProblem
     return kind(grid, households, wholesale_price, rules, vanishing)

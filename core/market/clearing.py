@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from core.grid import Grid
-from core.market.auction import market_for
-from core.market.fairness import FairnessIndex
-from core.market.policies import INDEX_MET, Climber, Reached
-from core.market.problem import Market
-from core.market.publishing import collapsed, publish
-from core.market.results import Clearing
-from core.market.starts import first_uptake
-from core.market.terms import Households, Rules, WarmStart
+from fairfeeder.core.grid import Grid
+from fairfeeder.core.market.auction import market_for
+from fairfeeder.core.market.fairness import FairnessIndex
+from fairfeeder.core.market.policies import INDEX_MET, Climber, Reached
+from fairfeeder.core.market.problem import MarketProblem
+from fairfeeder.core.market.publishing import collapsed, publish
+from fairfeeder.core.market.results import Clearing
+from fairfeeder.core.market.starts import first_uptake
+from fairfeeder.core.market.terms import Households, Rules, WarmStart
 
 # At a high price, the uptake invented for unresponsive aggregators can matter to a thin line. This
 # vanishing slope invents less, but is too near round-off to try first.
@@ -38,7 +38,7 @@ def clear_interval(
     return replace(again if again.status == "optimal" else clearing, rounds=rounds)
 
 
-def _clear(market: Market, start: WarmStart | None) -> Clearing:
+def _clear(market: MarketProblem, start: WarmStart | None) -> Clearing:
     climber, rules = Climber(market), market.rules
     efficient = climber.efficient(first_uptake(market, start))
     if start is not None and (efficient is None or efficient.status != "optimal"):
@@ -56,7 +56,9 @@ def _clear(market: Market, start: WarmStart | None) -> Clearing:
         efficient = better
 
 
-def fairness_indices(market: Market, efficient: Reached) -> tuple[FairnessIndex, FairnessIndex]:
+def fairness_indices(
+    market: MarketProblem, efficient: Reached
+) -> tuple[FairnessIndex, FairnessIndex]:
     """On the need basis and on the households basis."""
     point = efficient.point
     return (

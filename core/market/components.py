@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from core.alma.kinks import pressed_sides
-from core.alma.problem import Duals
-from core.arrays import Floats, some
-from core.market.policies import Reached
-from core.market.problem import MarketPoint, Row
+from fairfeeder.core.alma.kinks import pressed_sides
+from fairfeeder.core.alma.problem import Duals
+from fairfeeder.core.arrays import Floats, some
+from fairfeeder.core.market.policies import Reached
+from fairfeeder.core.market.problem import MarketPoint, Row
 
 
 def price_components(reached: Reached) -> dict[str, Floats]:

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from core.arrays import Floats, smallest, some
-from core.market.aggregators import Aggregators, Answers
-from core.market.terms import Basis
+from fairfeeder.core.arrays import Floats, smallest, some
+from fairfeeder.core.market.aggregators import Aggregators, Answers
+from fairfeeder.core.market.terms import Basis
 
 # As shares of an aggregator's size and of the retail price, what cannot be told from 0.
 _NO_POWER = 1e-6

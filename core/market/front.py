@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from core.grid import Grid
-from core.market.auction import market_for
-from core.market.clearing import fairness_indices
-from core.market.policies import INDEX_MET, Climber
-from core.market.publishing import publish
-from core.market.results import Allocation, Clearing
-from core.market.starts import first_uptake
-from core.market.terms import Basis, Households, Rules
+from fairfeeder.core.grid import Grid
+from fairfeeder.core.market.auction import market_for
+from fairfeeder.core.market.clearing import fairness_indices
+from fairfeeder.core.market.policies import INDEX_MET, Climber
+from fairfeeder.core.market.publishing import publish
+from fairfeeder.core.market.results import Allocation, Clearing
+from fairfeeder.core.market.starts import first_uptake
+from fairfeeder.core.market.terms import Basis, Households, Rules
 
 FAIREST = 1 - 1e-6
 """Where the front is taken to end: at an index of 1 its slope has no bound."""

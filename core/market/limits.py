@@ -5,11 +5,11 @@ from itertools import chain
 
 import numpy as np
 
-from core.alma.problem import FEASIBLE, Duals
-from core.arrays import Floats, Ints, largest
-from core.grid import PowerFlow
-from core.market.problem import Market, MarketPoint, Row
-from core.market.results import Limit, LimitKind
+from fairfeeder.core.alma.problem import FEASIBLE, Duals
+from fairfeeder.core.arrays import Floats, Ints, largest
+from fairfeeder.core.grid import PowerFlow
+from fairfeeder.core.market.problem import MarketPoint, MarketProblem, Row
+from fairfeeder.core.market.results import Limit, LimitKind
 
 BROKEN = 1e-6
 """How far past a limit counts as breaking it: in pu, or as a share of a rating or of all power."""
@@ -40,7 +40,7 @@ def shadow_prices_at(point: MarketPoint, duals: Duals) -> Floats:
     return prices
 
 
-def _to_name(market: Market, rows: Ints) -> int:
+def _to_name(market: MarketProblem, rows: Ints) -> int:
     grid = market.grid
     matrix, homes = grid.network.voltages.matrix, set(chain(*chain(*grid.connections)))
     for row, gauge in zip(rows.tolist(), market.quantity[rows].tolist(), strict=True):
@@ -51,7 +51,7 @@ def _to_name(market: Market, rows: Ints) -> int:
 
 
 def list_limits(
-    market: Market, flow: PowerFlow, surplus: float, shadow_prices: Floats | None
+    market: MarketProblem, flow: PowerFlow, surplus: float, shadow_prices: Floats | None
 ) -> tuple[Limit, ...]:
     """`shadow_prices` are known only where the interval is optimal."""
     rows = market.network_rows(flow)
@@ -75,12 +75,12 @@ def list_limits(
     return tuple(limits)
 
 
-def worst_breach(market: Market, flow: PowerFlow) -> float:
+def worst_breach(market: MarketProblem, flow: PowerFlow) -> float:
     return largest(market.network_rows(flow))
 
 
 def _describe(
-    market: Market, flow: PowerFlow, surplus: float, row: int
+    market: MarketProblem, flow: PowerFlow, surplus: float, row: int
 ) -> tuple[str, LimitKind, float, float]:
     grid, supply = market.grid, market.rules.supply
     gauge, from_end = int(market.quantity[row]), row - len(market.quantity)

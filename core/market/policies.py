@@ -5,12 +5,18 @@ from typing import TypeAlias
 
 import numpy as np
 
-from core.alma.problem import FEASIBLE, Aim, Duals
-from core.alma.solver import Outcome, climb
-from core.arrays import Floats, some
-from core.market.fairness import FairnessIndex
-from core.market.problem import LEAST_WELFARE_WEIGHT, Market, MarketPoint, Row, Stage
-from core.market.starts import standing_point
+from fairfeeder.core.alma.problem import FEASIBLE, Aim, Duals
+from fairfeeder.core.alma.solver import Outcome, climb
+from fairfeeder.core.arrays import Floats, some
+from fairfeeder.core.market.fairness import FairnessIndex
+from fairfeeder.core.market.problem import (
+    LEAST_WELFARE_WEIGHT,
+    MarketPoint,
+    MarketProblem,
+    Row,
+    Stage,
+)
+from fairfeeder.core.market.starts import standing_point
 
 Reached: TypeAlias = Outcome[MarketPoint]
 Watcher: TypeAlias = Callable[[MarketPoint, Duals], None]
@@ -37,7 +43,7 @@ _HIGHEST_FLOOR = 1 - 1e-7
 class Climber:
     """Runs an interval's climbs and counts their rounds."""
 
-    def __init__(self, market: Market, watch: Watcher | None = None) -> None:
+    def __init__(self, market: MarketProblem, watch: Watcher | None = None) -> None:
         self.market, self.watch = market, watch
         self.rounds = 0
         self.budget_relaxed = False

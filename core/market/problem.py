@@ -10,15 +10,15 @@ import math
 import numpy as np
 from scipy.linalg.blas import dger
 
-from core.alma.problem import Curvature, Jacobian
-from core.arrays import Complexes, Floats, Ints, largest, some, sums
-from core.errors import PowerFlowError
-from core.grid import Grid, PowerFlow
-from core.market.aggregators import VANISHING, Aggregators, Answers, Pieces
-from core.market.fairness import FairnessDerivatives, FairnessIndex, Shares
-from core.market.terms import Households, Rules
-from core.market.walls import Walls
-from core.sensitivity import DenseSensitivities, SparseSensitivities
+from fairfeeder.core.alma.problem import Curvature, Jacobian
+from fairfeeder.core.arrays import Complexes, Floats, Ints, largest, some, sums
+from fairfeeder.core.errors import PowerFlowError
+from fairfeeder.core.grid import Grid, PowerFlow
+from fairfeeder.core.market.aggregators import VANISHING, Aggregators, Answers, Pieces
+from fairfeeder.core.market.fairness import FairnessDerivatives, FairnessIndex, Shares
+from fairfeeder.core.market.terms import Households, Rules
+from fairfeeder.core.market.walls import Walls
+from fairfeeder.core.sensitivity import DenseSensitivities, SparseSensitivities
 
 LEAST_WELFARE_WEIGHT = 1e-5
 """Prices are divided by welfare's weight, so it stays above this share of fairness's."""
@@ -41,7 +41,7 @@ class Row:
     WELFARE = -1
 
 
-class Market:
+class MarketProblem:
     """Everything about an interval that stays the same from round to round."""
 
     def __init__(
@@ -111,7 +111,7 @@ class Stage:
 
     def __init__(
         self,
-        market: Market,
+        market: MarketProblem,
         budget: bool = False,
         fairness: FairnessIndex | None = None,
         least_welfare: float | None = None,
@@ -174,7 +174,7 @@ class _Physics:
     __slots__ = ("_market", "_power_kw", "_sensitivities", "_taken_at", "flow", "rows")
 
     def __init__(
-        self, market: Market, power_kw: Floats, flow: PowerFlow, near: "_Physics | None"
+        self, market: MarketProblem, power_kw: Floats, flow: PowerFlow, near: "_Physics | None"
     ) -> None:
         self._market, self._power_kw, self.flow = market, power_kw, flow
         self.rows = market.network_rows(flow)
@@ -316,7 +316,9 @@ class _LazyJacobian:
     # NumPy then leaves `weights @ jacobian` to this class.
     __array_ufunc__ = None
 
-    def __init__(self, market: Market, sensitivities: SparseSensitivities, own: Floats) -> None:
+    def __init__(
+        self, market: MarketProblem, sensitivities: SparseSensitivities, own: Floats
+    ) -> None:
         self._market, self._sensitivities, self._own = market, sensitivities, own
 
     def __getitem__(self, rows: Ints) -> Floats:

@@ -4,17 +4,17 @@ import math
 
 import numpy as np
 
-from core.arrays import Floats, largest, some
-from core.market.aggregators import Answers
-from core.market.allocation import allocation_at, household_powers
-from core.market.components import price_components
-from core.market.fairness import FairnessIndex
-from core.market.limits import BROKEN, list_limits, shadow_prices_at, worst_breach
-from core.market.policies import Climber, Reached
-from core.market.problem import Market
-from core.market.results import COMPONENTS, Allocation, Clearing, Status
-from core.market.terms import WarmStart
-from core.market.utilities import LEAST_LOG_ELASTICITY
+from fairfeeder.core.arrays import Floats, largest, some
+from fairfeeder.core.market.aggregators import Answers
+from fairfeeder.core.market.allocation import allocation_at, household_powers
+from fairfeeder.core.market.components import price_components
+from fairfeeder.core.market.fairness import FairnessIndex
+from fairfeeder.core.market.limits import BROKEN, list_limits, shadow_prices_at, worst_breach
+from fairfeeder.core.market.policies import Climber, Reached
+from fairfeeder.core.market.problem import MarketProblem
+from fairfeeder.core.market.results import COMPONENTS, Allocation, Clearing, Status
+from fairfeeder.core.market.terms import WarmStart
+from fairfeeder.core.market.utilities import LEAST_LOG_ELASTICITY
 
 # The largest gap between a price and its components that is called optimal: per kWh, or as a
 # share of a price above 1.
@@ -93,7 +93,7 @@ def _verdict(
 
 
 def _priced(
-    market: Market,
+    market: MarketProblem,
     reached: Reached,
     indices: tuple[FairnessIndex, FairnessIndex],
     split: bool = True,
@@ -147,7 +147,7 @@ def _remarks(climber: Climber, status: Status, consumption_kw: Floats) -> list[s
     return remarks
 
 
-def _prices_adrift(market: Market, allocation: Allocation, answers: Answers) -> list[str]:
+def _prices_adrift(market: MarketProblem, allocation: Allocation, answers: Answers) -> list[str]:
     prices = allocation.dlmp[market.aggregators.adrift(allocation.dlmp, answers.pieces)]
     if not len(prices):
         return []
@@ -157,11 +157,11 @@ def _prices_adrift(market: Market, allocation: Allocation, answers: Answers) -> 
     ]
 
 
-def _unknown_components(market: Market) -> dict[str, Floats]:
+def _unknown_components(market: MarketProblem) -> dict[str, Floats]:
     return {name: np.full(len(market.grid.connections), math.nan) for name in COMPONENTS}
 
 
-def collapsed(market: Market, rounds: int) -> Clearing:
+def collapsed(market: MarketProblem, rounds: int) -> Clearing:
     """Reactive demand or the background load alone is more than the feeder can carry."""
     aggregators = market.aggregators
     answers = aggregators.answer(*aggregators.locate(aggregators.pv_kw))

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from core.arrays import Floats
-from core.market.terms import BACK_OFF_PRICE, Households, Rules
-from core.market.utilities import utility_of
+from fairfeeder.core.arrays import Floats
+from fairfeeder.core.market.terms import BACK_OFF_PRICE, Households, Rules
+from fairfeeder.core.market.utilities import utility_of
 
 # Dividing by less than this would magnify a meter's error more than twentyfold.
 _LEAST_SHARE = 0.05

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from core.arrays import Floats
-from core.grid import PowerFlow
-from core.market.terms import WarmStart
+from fairfeeder.core.arrays import Floats
+from fairfeeder.core.grid import PowerFlow
+from fairfeeder.core.market.terms import WarmStart
 
 Status: TypeAlias = Literal["optimal", "infeasible", "not-converged"]
 LimitKind: TypeAlias = Literal[

@@ -8,9 +8,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from core.arrays import Floats
-from core.market.problem import Market, MarketPoint, Stage
-from core.market.terms import BACK_OFF_PRICE, Households, Rules, WarmStart
+from fairfeeder.core.arrays import Floats
+from fairfeeder.core.market.problem import MarketPoint, MarketProblem, Stage
+from fairfeeder.core.market.terms import BACK_OFF_PRICE, Households, Rules, WarmStart
 
 # Prices further than this share from the wholesale price are put down to a limit, not to losses.
 _LOSS_SHARE = 0.25
@@ -20,7 +20,7 @@ _MOST_GROWTH = 3.0
 _NEARER = 0.5
 
 
-def first_uptake(market: Market, start: WarmStart | None) -> Floats:
+def first_uptake(market: MarketProblem, start: WarmStart | None) -> Floats:
     """The carried allocation, moved by the change in forecasts and wholesale price."""
     if start is not None and not np.isfinite(start.efficient_dlmp + start.efficient_power_kw).all():
         start = None
@@ -49,7 +49,7 @@ def first_uptake(market: Market, start: WarmStart | None) -> Floats:
     return _within_range(market, unhindered - min(excess / relief, _MOST_GROWTH) * relief_kw)
 
 
-def _sharing_the_supply(market: Market, start: WarmStart | None) -> Floats:
+def _sharing_the_supply(market: MarketProblem, start: WarmStart | None) -> Floats:
     """A fixed supply and the PV, less the losses, shared as the old prices would share them."""
     aggregators, rules = market.aggregators, market.rules
     pv_kw, pv_total_kw = aggregators.pv_kw, float(aggregators.pv_kw.sum())
@@ -79,14 +79,14 @@ def _sharing_the_supply(market: Market, start: WarmStart | None) -> Floats:
     return _within_range(market, free + pv_kw + stretch * np.maximum(free, 0.0))
 
 
-def _within_range(market: Market, uptake: Floats) -> Floats:
+def _within_range(market: MarketProblem, uptake: Floats) -> Floats:
     """Beyond what households respond to, a tiny power would stand for an enormous price."""
     aggregators = market.aggregators
     most = np.where(np.isinf(aggregators.ends), np.inf, aggregators.pv_kw)
     return np.clip(uptake, 0.0, most)
 
 
-class History:
+class StartHistory:
     """Cleared intervals, from which each new one takes its start (the paper's section VI).
 
     That is the last one, unless an older one's forecasts are much nearer.

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
-from core.arrays import Floats, Ints
+from fairfeeder.core.arrays import Floats, Ints
 
 UtilityForm: TypeAlias = Literal["quadratic", "log", "s-shaped"]
 Mechanism: TypeAlias = Literal["direct", "auction"]

@@ -7,8 +7,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from core.arrays import Floats
-from core.market.terms import Households, Rules
+from fairfeeder.core.arrays import Floats
+from fairfeeder.core.market.terms import Households, Rules
 
 LEAST_LOG_ELASTICITY = 1.1
 """The log form's elasticity is always above 1, so lower ones are raised to this."""

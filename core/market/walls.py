@@ -6,9 +6,9 @@ single households, until the aggregator turns back over one: the optimum may lie
 
 import numpy as np
 
-from core.arrays import Floats
-from core.market.aggregators import Aggregators, Pieces
-from core.market.terms import BACK_OFF_PRICE
+from fairfeeder.core.arrays import Floats
+from fairfeeder.core.market.aggregators import Aggregators, Pieces
+from fairfeeder.core.market.terms import BACK_OFF_PRICE
 
 
 class Walls:

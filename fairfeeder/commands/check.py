@@ -2,8 +2,8 @@ from typing import Annotated
 
 from typer import Option
 
-from core.errors import InputError
 from fairfeeder import terminal
+from fairfeeder.core.errors import InputError
 from fairfeeder.options import Set, SitePath
 
 
@@ -19,9 +19,9 @@ def command(
 
     Also shows how the feeder and each source were understood. Writes nothing.
     """
-    from flows.diagnosis import diagnose
-    from flows.moments import parse_day
-    from flows.site import read_site
+    from fairfeeder.flows.site.loading import read_site
+    from fairfeeder.flows.site.times import parse_day
+    from fairfeeder.flows.steps.diagnosis import diagnose
 
     opened, problems = read_site(site, overrides or [])
     if opened:

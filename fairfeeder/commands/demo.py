@@ -23,9 +23,9 @@ def command(
     """
     from fairfeeder import jobs
     from fairfeeder.example.demo import TIMEZONE, write_demo_site
-    from fairfeeder.report.writing import write_report
-    from flows.moments import day_in_zone
-    from flows.site import load_site
+    from fairfeeder.flows.site.loading import load_site
+    from fairfeeder.flows.site.times import day_in_zone
+    from fairfeeder.reports.writing import write_report
 
     terminal.quiet_prefect()
     day = day_in_zone(ZoneInfo(TIMEZONE), "tomorrow" if date is None else date)

@@ -29,9 +29,9 @@ def command(
     The table is that of the newest run that fits the options, draft or not.
     """
     from fairfeeder.export import write_csv
-    from flows.moments import parse_day
-    from flows.site import load_site
-    from storage.query import Selection, select_rows
+    from fairfeeder.flows.site.loading import load_site
+    from fairfeeder.flows.site.times import parse_day
+    from fairfeeder.storage.query import Selection, select_rows
 
     opened = load_site(site, overrides or [])
     selection = Selection(kind, None if date is None else parse_day(opened, date), run, in_force)

@@ -27,10 +27,10 @@ def command(
 
     The run is the newest that fits the options, draft or not.
     """
-    from fairfeeder.report.writing import write_report
-    from flows.moments import parse_day
-    from flows.site import load_site
-    from storage.query import Selection, select_run
+    from fairfeeder.flows.site.loading import load_site
+    from fairfeeder.flows.site.times import parse_day
+    from fairfeeder.reports.writing import write_report
+    from fairfeeder.storage.query import Selection, select_run
 
     opened = load_site(site, overrides or [])
     chosen = select_run(

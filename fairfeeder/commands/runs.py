@@ -4,8 +4,8 @@ from fairfeeder.options import Set, SitePath
 
 def command(site: SitePath, overrides: Set = None) -> None:
     """List the stored runs, oldest first."""
+    from fairfeeder.flows.site.loading import load_site
     from fairfeeder.listing import runs_lines
-    from flows.site import load_site
 
     opened = load_site(site, overrides or [])
     lines = runs_lines(opened.store, opened.zone)

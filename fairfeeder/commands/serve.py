@@ -31,7 +31,7 @@ def command(
     FAIRFEEDER_WEBHOOK_URL, if that is set.
     """
     terminal.quiet_prefect()
-    from deployments.serving import serve
+    from fairfeeder.deployments.serving import serve
 
     serve(sites, overrides or [], port, _say_now)
 

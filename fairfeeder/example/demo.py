@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from core.arrays import Ints
+from fairfeeder.core.arrays import Ints
 from fairfeeder.example import ieee37
 from fairfeeder.example.files import FileFormat, staged, write_households, write_lines, write_series
 from fairfeeder.example.site_text import site_text
 from fairfeeder.example.synthetic import TIMEZONE, Homes, draw_homes
-from feeders.settings import FeederSettings
+from fairfeeder.feeders.settings import FeederSettings
 
 __all__ = ["TIMEZONE", "demo_homes", "write_demo_files", "write_demo_site"]
 

@@ -14,9 +14,9 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from core.errors import InputError, Problem
+from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.example.synthetic import TIMEZONE, Day, Homes, draw_day
-from feeders.csv import Line
+from fairfeeder.feeders.csv import Line
 
 FileFormat: TypeAlias = Literal["csv", "parquet"]
 

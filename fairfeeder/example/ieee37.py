@@ -2,7 +2,7 @@
 
 import math
 
-from feeders.csv import Line
+from fairfeeder.feeders.csv import Line
 
 NOMINAL_KV = 4.8
 

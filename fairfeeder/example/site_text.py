@@ -5,7 +5,7 @@ from datetime import date
 
 from fairfeeder.example.files import FileFormat
 from fairfeeder.example.synthetic import TIMEZONE
-from feeders.settings import FeederSettings
+from fairfeeder.feeders.settings import FeederSettings
 
 _TEMPLATE = """\
 # The homes, forecasts and measurements here are synthetic, and cover {first} to {last}.

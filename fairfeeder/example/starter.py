@@ -12,21 +12,21 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from core.arrays import Floats, Ints
-from core.errors import InputError, PowerFlowError, Problem
-from core.grid import Grid
-from core.market.terms import Rules
+from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.core.errors import InputError, PowerFlowError, Problem
+from fairfeeder.core.grid import Grid
+from fairfeeder.core.market.terms import Rules
+from fairfeeder.core.messages import listed
 from fairfeeder.example.demo import write_demo_files
 from fairfeeder.example.files import in_the_way, staged, write_households, write_series
 from fairfeeder.example.site_text import site_text
 from fairfeeder.example.synthetic import TIMEZONE, Homes, draw_day, draw_homes
-from feeders.describe import LIGHTER_LOAD
-from feeders.model import Feeder
-from feeders.names import listed
-from feeders.opendss.syntax import StatementError, quoted
-from feeders.read import TABLE_SUFFIXES, read_feeder
-from feeders.settings import FeederSettings
-from feeders.verify import base_case
+from fairfeeder.feeders.describe import LIGHTER_LOAD
+from fairfeeder.feeders.model import Feeder
+from fairfeeder.feeders.opendss.syntax import StatementError, quoted
+from fairfeeder.feeders.read import TABLE_SUFFIXES, read_feeder
+from fairfeeder.feeders.settings import FeederSettings
+from fairfeeder.feeders.verify import base_case
 
 _DAYS_BEFORE, _DAYS_AHEAD = 7, 90
 _DEMO_HOMES = 500

@@ -8,8 +8,8 @@ from datetime import date
 
 import numpy as np
 
-from core.arrays import Floats
-from forecasts.timegrid import Period, delivery_day
+from fairfeeder.core.arrays import Floats
+from fairfeeder.readers.timegrid import Period, delivery_day
 
 TIMEZONE = "Europe/Madrid"
 _LATITUDE = np.radians(37.4)

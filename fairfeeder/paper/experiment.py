@@ -6,21 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import orth
 
-from core.alma.problem import Duals
-from core.arrays import Floats, Ints
-from core.errors import FairfeederError
-from core.grid import Grid
-from core.market.auction import market_for
-from core.market.clearing import fairness_indices
-from core.market.front import Front, trace_front
-from core.market.policies import Climber
-from core.market.problem import MarketPoint, Stage
-from core.market.publishing import publish
-from core.market.results import Allocation, Clearing
-from core.market.starts import first_uptake
-from core.market.terms import Fairness, Households, Mechanism, Rules, Supply
+from fairfeeder.core.alma.problem import Duals
+from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.core.errors import FairfeederError
+from fairfeeder.core.grid import Grid
+from fairfeeder.core.market.auction import market_for
+from fairfeeder.core.market.clearing import fairness_indices
+from fairfeeder.core.market.front import Front, trace_front
+from fairfeeder.core.market.policies import Climber
+from fairfeeder.core.market.problem import MarketPoint, Stage
+from fairfeeder.core.market.publishing import publish
+from fairfeeder.core.market.results import Allocation, Clearing
+from fairfeeder.core.market.starts import first_uptake
+from fairfeeder.core.market.terms import Fairness, Households, Mechanism, Rules, Supply
 from fairfeeder.example.ieee37 import AGGREGATOR_BUSES, LINES, NOMINAL_KV
-from feeders.csv import feeder_from_lines
+from fairfeeder.feeders.csv import feeder_from_lines
 
 NAMES = tuple(f"A{number}" for number in range(1, len(AGGREGATOR_BUSES) + 1))
 CROWDED = ("A4", "A6", "A10", "A12")

@@ -6,10 +6,17 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from core.arrays import Floats
-from core.market.results import Allocation
+from fairfeeder.core.arrays import Floats
+from fairfeeder.core.market.results import Allocation
 from fairfeeder.paper.experiment import FEASIBLE, NAMES, Step, total_utility
-from fairfeeder.pictures import CHOSEN, EFFICIENT, FRONT, new_figure, plain_ticks, price_scale
+from fairfeeder.reports.pictures import (
+    CHOSEN,
+    EFFICIENT,
+    FRONT,
+    new_figure,
+    plain_ticks,
+    price_scale,
+)
 
 
 def allocations(distance_ohm: Floats, points: dict[str, Allocation]) -> Figure:

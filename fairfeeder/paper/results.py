@@ -9,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from core.arrays import Floats
-from core.errors import FairfeederError, InputError, Problem
-from core.market.results import Allocation, Clearing
+from fairfeeder.core.arrays import Floats
+from fairfeeder.core.errors import FairfeederError, InputError, Problem
+from fairfeeder.core.market.results import Allocation, Clearing
 from fairfeeder.example.ieee37 import AGGREGATOR_BUSES
+from fairfeeder.flows.summaries.layout import Summary
 from fairfeeder.paper import figures
 from fairfeeder.paper.experiment import NAMES, Ascent, Experiment, total_utility
-from fairfeeder.pictures import rendered
-from flows.summary import Summary
+from fairfeeder.reports.pictures import rendered
 
 FRONT_POINTS = 61
 RANDOM_STARTS = 100

@@ -9,17 +9,23 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from core.arrays import Complexes, Floats
-from core.errors import InputError, Problem
-from core.network import GROUND
-from feeders.builder import MAX_ADMITTANCE, FeederBuilder, Meter, ends_differ, unique_names
-from feeders.matpower.parse import COLUMNS, Value, parse_case, words_of
-from feeders.model import Branch, Bus, Feeder, FileLoad
-from feeders.names import listed
-from feeders.script_text import read_script
-from feeders.settings import FeederSettings
-from feeders.verify import confirm_voltages, no_solution
-from forecasts.tables import capped
+from fairfeeder.core.arrays import Complexes, Floats
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.messages import listed
+from fairfeeder.core.network import GROUND
+from fairfeeder.feeders.builder import (
+    MAX_ADMITTANCE,
+    FeederBuilder,
+    Meter,
+    ends_differ,
+    unique_names,
+)
+from fairfeeder.feeders.matpower.parse import COLUMNS, Value, parse_case, words_of
+from fairfeeder.feeders.model import Branch, Bus, Feeder, FileLoad
+from fairfeeder.feeders.script_text import read_script
+from fairfeeder.feeders.settings import FeederSettings
+from fairfeeder.feeders.verify import confirm_voltages, no_solution
+from fairfeeder.readers.tables import capped
 
 _NEEDED = {
     "bus": ("idx_bus", "BUS_I BUS_TYPE PD QD GS BS VA BASE_KV"),

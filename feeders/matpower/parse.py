@@ -10,8 +10,8 @@ from typing import NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
-from core.arrays import Floats, Ints
-from core.errors import InputError, Problem
+from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.core.errors import InputError, Problem
 
 Value: TypeAlias = Floats | str | list[str]
 

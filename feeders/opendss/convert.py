@@ -8,20 +8,26 @@ from typing import Any
 import numpy as np
 from opendssdirect import DSSException
 
-from core.arrays import Complexes, Floats
-from core.errors import InputError, Problem
-from core.network import GROUND
-from feeders.builder import FeederBuilder, Meter, ends_differ
-from feeders.model import Branch, Bus, Feeder
-from feeders.names import listed
-from feeders.opendss.engine import Part, complexes, node_voltages_kv, private_engine, winding_values
-from feeders.opendss.loads import devices, file_loads, terminal_powers
-from feeders.opendss.nominal import Levels, rated_voltages_kv, take_stated_bases_kv
-from feeders.opendss.script import Script, engine_message, run_script
-from feeders.opendss.solution import hold_or_drop_loads, settle_controls
-from feeders.opendss.wiring import TRANSFORMERS, Wiring, network_parts
-from feeders.settings import FeederSettings
-from feeders.verify import confirm_voltages
+from fairfeeder.core.arrays import Complexes, Floats
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.messages import listed
+from fairfeeder.core.network import GROUND
+from fairfeeder.feeders.builder import FeederBuilder, Meter, ends_differ
+from fairfeeder.feeders.model import Branch, Bus, Feeder
+from fairfeeder.feeders.opendss.engine import (
+    Part,
+    complexes,
+    node_voltages_kv,
+    private_engine,
+    winding_values,
+)
+from fairfeeder.feeders.opendss.loads import devices, file_loads, terminal_powers
+from fairfeeder.feeders.opendss.nominal import Levels, rated_voltages_kv, take_stated_bases_kv
+from fairfeeder.feeders.opendss.script import Script, engine_message, run_script
+from fairfeeder.feeders.opendss.solution import hold_or_drop_loads, settle_controls
+from fairfeeder.feeders.opendss.wiring import TRANSFORMERS, Wiring, network_parts
+from fairfeeder.feeders.settings import FeederSettings
+from fairfeeder.feeders.verify import confirm_voltages
 
 _DEFAULT_LINE_AMPERES = 400.0
 # A conductor below this share of its bus's voltage is a neutral, or dead.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import opendssdirect
 
-from core.arrays import Complexes, Floats, Ints
+from fairfeeder.core.arrays import Complexes, Floats, Ints
 
 _PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
 _LOCK = threading.Lock()

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from core.arrays import Complexes
-from core.network import GROUND, Terminal
-from feeders.model import FileLoad
-from feeders.opendss.engine import Part, each
+from fairfeeder.core.arrays import Complexes
+from fairfeeder.core.network import GROUND, Terminal
+from fairfeeder.feeders.model import FileLoad
+from fairfeeder.feeders.opendss.engine import Part, each
 
 
 def file_loads(engine: Any) -> list[FileLoad]:

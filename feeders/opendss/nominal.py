@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from feeders.opendss.engine import each, each_of_class, node_voltages_kv, winding_values
-from feeders.opendss.loads import drop_loads
-from feeders.opendss.script import solve
+from fairfeeder.feeders.opendss.engine import each, each_of_class, node_voltages_kv, winding_values
+from fairfeeder.feeders.opendss.loads import drop_loads
+from fairfeeder.feeders.opendss.script import solve
 
 # Off-nominal windings in a row can add 13%. A 120 V leg on a 240 V base is 15% off.
 _MOST_OFF_NOMINAL = 1.145

@@ -15,9 +15,9 @@ from typing import Any
 
 from opendssdirect import DSSException, NewContext
 
-from core.errors import InputError, Problem
-from feeders.names import listed
-from feeders.opendss.syntax import (
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.messages import listed
+from fairfeeder.feeders.opendss.syntax import (
     Parameter,
     StatementError,
     find_path,
@@ -27,7 +27,7 @@ from feeders.opendss.syntax import (
     statements,
     tails,
 )
-from feeders.script_text import read_script
+from fairfeeder.feeders.script_text import read_script
 
 _CIRCUIT_COMMANDS = {
     *("enable", "disable", "open", "close", "calcvoltagebases", "setkvbase", "makebuslist"),

@@ -4,15 +4,15 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from core.errors import InputError, Problem
-from core.network import GROUND
-from feeders.names import listed
-from feeders.opendss.engine import each, each_of_class
-from feeders.opendss.loads import drop_loads
-from feeders.opendss.script import Script, solve
-from feeders.opendss.wiring import Wiring, network_parts
-from feeders.settings import FeederSettings
-from feeders.verify import no_solution
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.messages import listed
+from fairfeeder.core.network import GROUND
+from fairfeeder.feeders.opendss.engine import each, each_of_class
+from fairfeeder.feeders.opendss.loads import drop_loads
+from fairfeeder.feeders.opendss.script import Script, solve
+from fairfeeder.feeders.opendss.wiring import Wiring, network_parts
+from fairfeeder.feeders.settings import FeederSettings
+from fairfeeder.feeders.verify import no_solution
 
 _VOLTAGE_CONTROLS = ("regcontrol", "capcontrol")
 _PROTECTION = ("fuse", "recloser", "relay")

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from core.arrays import Complexes
-from core.network import GROUND
-from feeders.opendss.engine import Part, each, each_of_class, primitive_admittance
+from fairfeeder.core.arrays import Complexes
+from fairfeeder.core.network import GROUND
+from fairfeeder.feeders.opendss.engine import Part, each, each_of_class, primitive_admittance
 
 TRANSFORMERS = ("transformer", "autotrans")
 # OpenDSS ties delta windings to earth by a millionth of their admittance.

@@ -16,15 +16,15 @@ import pandas as pd
 from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import branch_vectors, makeYbus
 
-from core.arrays import Complexes
-from core.errors import InputError, Problem
-from core.network import GROUND
-from feeders.builder import Element, FeederBuilder, Meter, ends_differ
-from feeders.model import Branch, Bus, Feeder, FileLoad
-from feeders.names import listed
-from feeders.pandapower.load import load_network
-from feeders.settings import FeederSettings
-from feeders.verify import confirm_voltages, no_solution
+from fairfeeder.core.arrays import Complexes
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.messages import listed
+from fairfeeder.core.network import GROUND
+from fairfeeder.feeders.builder import Element, FeederBuilder, Meter, ends_differ
+from fairfeeder.feeders.model import Branch, Bus, Feeder, FileLoad
+from fairfeeder.feeders.pandapower.load import load_network
+from fairfeeder.feeders.settings import FeederSettings
+from fairfeeder.feeders.verify import confirm_voltages, no_solution
 
 _LOADS_AND_GENERATORS = ("load", "sgen", "motor", "storage", "asymmetric_load", "asymmetric_sgen")
 _FROZEN = ("gen", "xward", "dcline", "svc", "ssc", "tcsc", "vsc")

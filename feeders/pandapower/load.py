@@ -11,8 +11,8 @@ from typing import Any
 import pandapower
 from pandapower.toolbox import pp_elements
 
-from core.errors import InputError, Problem
-from forecasts.tables import read_text
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.readers.tables import read_text
 
 _NETWORK = ("pandapower.auxiliary", "pandapowerNet")
 _TABLES = {("pandas.core.frame", "DataFrame"), ("pandas", "DataFrame")}

@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from core.arrays import Floats
-from flows.inputs import Conditions
-from flows.market import Market
-from flows.recall import recall_conditions
-from forecasts.interface import Quantity, Reading
-from forecasts.timegrid import Period
-from storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
-from storage.records import Kind
-from storage.store import StoredRun
+from fairfeeder.core.arrays import Floats
+from fairfeeder.flows.steps.inputs import Conditions
+from fairfeeder.flows.steps.market import Market
+from fairfeeder.flows.steps.stored_plans import recall_conditions
+from fairfeeder.forecasts.interface import Quantity, Reading
+from fairfeeder.readers.timegrid import Period
+from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
+from fairfeeder.storage.records import Kind
+from fairfeeder.storage.store import StoredRun
 
 
 def values_of(conditions: Conditions, quantity: Quantity) -> Floats:

@@ -17,8 +17,8 @@ from typing import Any
 import pyarrow as pa
 from filelock import FileLock, Timeout
 
-from storage.store import Store
-from storage.validation import Validated
+from fairfeeder.storage.store import Store
+from fairfeeder.storage.validation import Validated
 
 _NOTE = "chunk.json"
 _KEPT_SECONDS = 30 * 86400

@@ -9,20 +9,20 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from core.errors import FairfeederError, InputError
-from feeders.model import Feeder
-from flows.backtest import checkpoints
-from flows.backtest.day import day_tables, joined
-from flows.backtest.inputs import InputReader
-from flows.backtest.request import Request
-from flows.backtest.totals import SUMMED, combine
-from flows.market import Market, build_market
-from flows.plan import one_thread
-from flows.site import Site
-from flows.tabulate import Tables
-from forecasts.households import Roster
-from storage.backtest_tables import DAYS
-from storage.validation import InvalidRunError, Validated, validate
+from fairfeeder.core.errors import FairfeederError, InputError
+from fairfeeder.feeders.model import Feeder
+from fairfeeder.flows.backtest import checkpoints
+from fairfeeder.flows.backtest.day import day_tables, joined
+from fairfeeder.flows.backtest.inputs import InputReader
+from fairfeeder.flows.backtest.request import Request
+from fairfeeder.flows.backtest.totals import SUMMED, combine
+from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.steps.market import Market, build_market
+from fairfeeder.flows.steps.plan import one_thread
+from fairfeeder.flows.steps.tabulate import Tables
+from fairfeeder.forecasts.households import Roster
+from fairfeeder.storage.backtest_tables import DAYS
+from fairfeeder.storage.validation import InvalidRunError, Validated, validate
 
 _MOST_LINES = 5
 _SAME_FAULT_DAYS = 3

@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import pyarrow as pa
 
-from core.market.terms import Policy
-from flows.backtest.inputs import DayInputs
-from flows.backtest.replay import (
+from fairfeeder.core.market.terms import Policy
+from fairfeeder.flows.backtest.inputs import DayInputs
+from fairfeeder.flows.backtest.replay import (
     LenientMarket,
     Replay,
     replay_no_market,
     replay_policy,
     true_homes,
 )
-from flows.backtest.scoring import score_day, score_tables
-from flows.billing import settlement_tables
-from flows.market import Market
-from flows.plan import Plan
-from flows.tabulate import (
+from fairfeeder.flows.backtest.scoring import score_day, score_tables
+from fairfeeder.flows.steps.billing import settlement_tables
+from fairfeeder.flows.steps.market import Market
+from fairfeeder.flows.steps.plan import Plan
+from fairfeeder.flows.steps.tabulate import (
     Tables,
     aggregator_tables,
     conditions_table,
@@ -26,8 +26,8 @@ from flows.tabulate import (
     limits_table,
     metrics_table,
 )
-from storage.backtest_tables import BASELINE, NO_MARKET
-from storage.tables import FORECASTS, READINGS
+from fairfeeder.storage.backtest_tables import BASELINE, NO_MARKET
+from fairfeeder.storage.tables import FORECASTS, READINGS
 
 
 def day_tables(market: Market, policies: Sequence[Policy], inputs: DayInputs) -> Tables:

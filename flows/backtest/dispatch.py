@@ -9,9 +9,9 @@ from importlib.util import find_spec
 from queue import Empty, SimpleQueue
 from typing import Any, Protocol
 
-from core.errors import FairfeederError
-from flows.backtest.chunk import Chunk, replay_chunk
-from flows.backtest.request import Request
+from fairfeeder.core.errors import FairfeederError
+from fairfeeder.flows.backtest.chunk import Chunk, replay_chunk
+from fairfeeder.flows.backtest.request import Request
 
 _CONNECT_SECONDS = 15
 _PATIENCE_SECONDS = 5

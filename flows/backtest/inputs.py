@@ -6,10 +6,10 @@ from datetime import UTC, date, datetime
 
 import numpy as np
 
-from core.arrays import Floats
-from core.errors import FairfeederError, InputError
-from flows.backtest.archive import Archive, KeptForecast, values_of
-from flows.inputs import (
+from fairfeeder.core.arrays import Floats
+from fairfeeder.core.errors import FairfeederError, InputError
+from fairfeeder.flows.backtest.archive import Archive, KeptForecast, values_of
+from fairfeeder.flows.steps.inputs import (
     Conditions,
     Sources,
     open_sources,
@@ -17,12 +17,12 @@ from flows.inputs import (
     pull_readings,
     source_context,
 )
-from flows.market import Market
-from forecasts.interface import Quantity, Reading, Source, SourceUnavailableError
-from forecasts.sources import ArraySource, open_forecast
-from forecasts.sources.files import FileSource
-from forecasts.sources.series_source import NoDataError
-from forecasts.timegrid import Period
+from fairfeeder.flows.steps.market import Market
+from fairfeeder.forecasts.interface import Quantity, Reading, Source, SourceUnavailableError
+from fairfeeder.forecasts.sources import ArraySource, open_forecast
+from fairfeeder.forecasts.sources.files import FileSource
+from fairfeeder.forecasts.sources.series_source import NoDataError
+from fairfeeder.readers.timegrid import Period
 
 
 class Meter:

@@ -12,26 +12,26 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from core.errors import InputError, Problem
-from flows.backtest import checkpoints
-from flows.backtest.checkpoints import digest
-from flows.backtest.chunk import Chunk
-from flows.backtest.dispatch import PlainTasks, Tasks, dispatch, require_dask
-from flows.backtest.inputs import InputReader
-from flows.backtest.progress import progress
-from flows.backtest.request import Request
-from flows.backtest.summary import remarks, summarise_backtest
-from flows.backtest.totals import SUMMED, combine, scores_table
-from flows.market import Market, open_market, store_problems
-from flows.recall import recall_roster
-from flows.site import Site
-from flows.steps import JobResult
-from flows.tabulate import Tables, site_tables
-from forecasts.households import Roster
-from storage.backtest_tables import NO_MARKET
-from storage.records import Kind, RunRecord
-from storage.store import StagedRun
-from storage.validation import Validated, validate
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.flows.backtest import checkpoints
+from fairfeeder.flows.backtest.checkpoints import digest
+from fairfeeder.flows.backtest.chunk import Chunk
+from fairfeeder.flows.backtest.dispatch import PlainTasks, Tasks, dispatch, require_dask
+from fairfeeder.flows.backtest.inputs import InputReader
+from fairfeeder.flows.backtest.progress import progress
+from fairfeeder.flows.backtest.request import Request
+from fairfeeder.flows.backtest.totals import SUMMED, combine, scores_table
+from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.steps.market import Market, open_market, store_problems
+from fairfeeder.flows.steps.runner import JobResult
+from fairfeeder.flows.steps.stored_plans import recall_roster
+from fairfeeder.flows.steps.tabulate import Tables, site_tables
+from fairfeeder.flows.summaries.backtest import remarks, summarise_backtest
+from fairfeeder.forecasts.households import Roster
+from fairfeeder.storage.backtest_tables import NO_MARKET
+from fairfeeder.storage.records import Kind, RunRecord
+from fairfeeder.storage.store import StagedRun
+from fairfeeder.storage.validation import Validated, validate
 
 _MOST_CHUNK_DAYS = 7
 _MOST_CHUNK_ROWS = 200_000

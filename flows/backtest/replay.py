@@ -6,19 +6,25 @@ from datetime import datetime
 
 import numpy as np
 
-from core.arrays import Bools, Floats
-from core.errors import FairfeederError, PowerFlowError
-from core.grid import PowerFlow
-from core.market.response import respond, undo_response
-from core.market.terms import Households
-from core.settlement import settle
-from flows.backtest.inputs import DayInputs
-from flows.billing import Settlement, bill_day
-from flows.inputs import Conditions, Sources, pull_forecasts, pull_readings
-from flows.market import Market
-from flows.outlook import Verdict, amend_plan, check_plan, first_open, reading_window
-from flows.plan import Interval, Plan, Published, clear_day
-from forecasts.timegrid import moment_at
+from fairfeeder.core.arrays import Bools, Floats
+from fairfeeder.core.errors import FairfeederError, PowerFlowError
+from fairfeeder.core.grid import PowerFlow
+from fairfeeder.core.market.response import respond, undo_response
+from fairfeeder.core.market.terms import Households
+from fairfeeder.core.settlement import settle
+from fairfeeder.flows.backtest.inputs import DayInputs
+from fairfeeder.flows.steps.billing import Settlement, bill_day
+from fairfeeder.flows.steps.inputs import Conditions, Sources, pull_forecasts, pull_readings
+from fairfeeder.flows.steps.market import Market
+from fairfeeder.flows.steps.plan import Interval, Plan, Published, clear_day
+from fairfeeder.flows.steps.real_time_check import (
+    CheckOutcome,
+    amend_plan,
+    check_plan,
+    first_open,
+    reading_window,
+)
+from fairfeeder.readers.timegrid import moment_at
 
 
 class LenientMarket(Market):
@@ -108,7 +114,7 @@ def _live_through(
 
 def _check(
     market: Market, inputs: DayInputs, sources: Sources, plan: Plan, at: datetime
-) -> Verdict:
+) -> CheckOutcome:
     period, newer = plan.forecast.period, None
     window = period[reading_window(period, at, market.site.settings.real_time)]
     metered = sources if len(window) else replace(sources, measurements={})
@@ -118,7 +124,7 @@ def _check(
     return check_plan(market, plan, at, pull_readings(metered, window, at), newer)
 
 
-def _amend(market: Market, plan: Plan, verdict: Verdict) -> Plan:
+def _amend(market: Market, plan: Plan, verdict: CheckOutcome) -> Plan:
     amendment = amend_plan(market, plan, verdict)
     if market.rules.fairness.policy == "common-ascent":
         # Its result depends on its start, so even a clearing that is overruled later counts.

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
-from difflib import get_close_matches
 from typing import get_args
 
-from core.errors import InputError, Problem
-from core.market.terms import Policy
-from flows.market import attempt
-from flows.moments import parse_day
-from flows.site import Site
-from storage.backtest_tables import NO_MARKET
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.market.terms import Policy
+from fairfeeder.core.messages import did_you_mean
+from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.site.times import parse_day
+from fairfeeder.flows.steps.market import attempt
+from fairfeeder.storage.backtest_tables import NO_MARKET
 
 MAX_DAYS = 3660
 MAX_WORKERS = 256
@@ -76,7 +76,6 @@ def _policies(given: Sequence[str], problems: list[Problem]) -> tuple[Policy, ..
     names = dict.fromkeys(name.strip().lower() for text in texts for name in text.split(","))
     for name in names:
         if name not in (*_POLICIES, NO_MARKET, ""):
-            nearest = get_close_matches(name, _POLICIES, n=1)
-            fix = f"Did you mean {nearest[0]}?" if nearest else f"Use {', '.join(_POLICIES)}."
+            fix = did_you_mean(name, _POLICIES, f"Use {', '.join(_POLICIES)}.")
             problems.append(Problem("", "policy", f"There is no policy {name[:40]!r}.", fix))
     return tuple(_POLICIES[name] for name in names if name in _POLICIES)

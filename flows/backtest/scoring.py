@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from core.arrays import Bools, Floats
-from core.market.response import back_off_cost
-from core.market.results import Limit
-from core.market.terms import Households
-from core.market.utilities import utility_of
-from flows.backtest.inputs import DayInputs
-from flows.backtest.replay import LenientMarket, Replay
-from flows.backtest.violations import Violations, element_rows, find_violations
-from flows.inputs import Conditions
-from flows.tabulate import Tables, starts
-from storage.backtest_tables import BILLS, ELEMENTS, OUTCOMES
-from storage.columns import pick
+from fairfeeder.core.arrays import Bools, Floats
+from fairfeeder.core.market.response import back_off_cost
+from fairfeeder.core.market.results import Limit
+from fairfeeder.core.market.terms import Households
+from fairfeeder.core.market.utilities import utility_of
+from fairfeeder.flows.backtest.inputs import DayInputs
+from fairfeeder.flows.backtest.replay import LenientMarket, Replay
+from fairfeeder.flows.backtest.violations import Violations, element_rows, find_violations
+from fairfeeder.flows.steps.inputs import Conditions
+from fairfeeder.flows.steps.tabulate import Tables, starts
+from fairfeeder.storage.backtest_tables import BILLS, ELEMENTS, OUTCOMES
+from fairfeeder.storage.columns import pick
 
 _NO_POWER_KW = 1e-6
 _NO_PRICE = 1e-6

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from storage.backtest_tables import BILLS, ELEMENTS, NO_MARKET, SCORES
+from fairfeeder.storage.backtest_tables import BILLS, ELEMENTS, NO_MARKET, SCORES
 
 SUMMED = ("bills", "elements")
 """The tables whose parts are added up, where the others' are put one after another."""

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from core.arrays import Bools, Floats
-from core.grid import PowerFlow
-from core.market.results import Limit
-from flows.market import Market
+from fairfeeder.core.arrays import Bools, Floats
+from fairfeeder.core.grid import PowerFlow
+from fairfeeder.core.market.results import Limit
+from fairfeeder.flows.steps.market import Market
 
 # A plan meets its limits to about 1e-6, and must not be scored as breaking them.
 _VOLTAGE_ROUND_OFF = 1e-5

@@ -8,12 +8,12 @@ from datetime import datetime
 
 import numpy as np
 
-from core.arrays import Bools
-from core.errors import InputError, Problem
-from forecasts.interface import Quantity, Reading, SourceContext
-from forecasts.settings import SourceSettings
-from forecasts.tables.names import listed
-from forecasts.timegrid import Period
+from fairfeeder.core.arrays import Bools
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.messages import listed_in_quotes
+from fairfeeder.forecasts.interface import Quantity, Reading, SourceContext
+from fairfeeder.forecasts.settings import SourceSettings
+from fairfeeder.readers.timegrid import Period
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class SiteSource(ABC):
         return self.role.digest()
 
     def _names(self, chosen: Bools) -> str:
-        return listed(self.role.households[at] for at in np.flatnonzero(chosen))
+        return listed_in_quotes(self.role.households[at] for at in np.flatnonzero(chosen))
 
     def _described(self, minutes: int, as_of: datetime, understood: dict[str, str]) -> Reading:
         period = Period(int(as_of.timestamp()), 0, minutes, self.role.context.timezone)

@@ -12,11 +12,11 @@ from functools import cache
 from typing import TYPE_CHECKING, TypeVar
 from urllib.parse import quote
 
-from core.errors import InputError, Problem
-from forecasts.addresses import redact
-from forecasts.interface import SourceUnavailableError
-from forecasts.sources.base import Role
-from forecasts.tables.names import quoted
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.messages import quoted
+from fairfeeder.forecasts.addresses import redact
+from fairfeeder.forecasts.interface import SourceUnavailableError
+from fairfeeder.forecasts.sources.base import Role
 
 if TYPE_CHECKING:
     import ssl

@@ -5,11 +5,11 @@ from datetime import datetime
 
 import numpy as np
 
-from core.errors import InputError, Problem
-from forecasts.addresses import redact
-from forecasts.interface import Reading, SourceUnavailableError
-from forecasts.sources.base import SiteSource
-from forecasts.timegrid import Period
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.forecasts.addresses import redact
+from fairfeeder.forecasts.interface import Reading, SourceUnavailableError
+from fairfeeder.forecasts.sources.base import SiteSource
+from fairfeeder.readers.timegrid import Period
 
 
 class WithFallback(SiteSource):

@@ -13,25 +13,25 @@ from typing import Any
 
 import numpy as np
 
-from core.errors import InputError, Problem
-from forecasts.addresses import is_url, redact
-from forecasts.interface import Reading, SourceUnavailableError
-from forecasts.series.cache import SizedCache
-from forecasts.series.clock import usual_step
-from forecasts.series.layout import NoHouseholdError
-from forecasts.series.numbered import PeriodLengthError, settled_by_neighbours
-from forecasts.series.reader import SeriesFile, read_series
-from forecasts.series.streamed import open_long, read_streamed
-from forecasts.series.wanted import Wanted
-from forecasts.series.written import DateOrderError
-from forecasts.sources.base import Role
-from forecasts.sources.download import api_key, download
-from forecasts.sources.series_source import NoDataError, Series, SeriesSource
-from forecasts.tables import capped, limits
-from forecasts.tables.reading import EmptyTableError
-from forecasts.tables.slices import Slices
-from forecasts.tables.text import read_bytes
-from forecasts.timegrid import MINUTE, Period
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.forecasts.addresses import is_url, redact
+from fairfeeder.forecasts.interface import Reading, SourceUnavailableError
+from fairfeeder.forecasts.sources.base import Role
+from fairfeeder.forecasts.sources.download import api_key, download
+from fairfeeder.forecasts.sources.series_source import NoDataError, Series, SeriesSource
+from fairfeeder.readers.series.cache import SizedCache
+from fairfeeder.readers.series.clock import usual_step
+from fairfeeder.readers.series.layout import NoHouseholdError
+from fairfeeder.readers.series.local_stamps import DateOrderError
+from fairfeeder.readers.series.numbered import PeriodLengthError, settled_by_neighbours
+from fairfeeder.readers.series.reader import SeriesFile, read_series
+from fairfeeder.readers.series.request import SeriesRequest
+from fairfeeder.readers.series.streamed import open_long, read_streamed
+from fairfeeder.readers.tables import capped, limits
+from fairfeeder.readers.tables.reading import EmptyTableError
+from fairfeeder.readers.tables.slices import Slices
+from fairfeeder.readers.tables.text import read_bytes
+from fairfeeder.readers.timegrid import MINUTE, Period
 
 MAX_FILES = 100_000
 STREAM_OVER_BYTES = 64 * 2**20
@@ -159,7 +159,9 @@ class FileSource(SeriesSource):
     def _question(self) -> str:
         return self.role.digest(*self.role.households)
 
-    def _parse(self, content: _Content, day_first: bool | None, wanted: Wanted) -> SeriesFile:
+    def _parse(
+        self, content: _Content, day_first: bool | None, wanted: SeriesRequest
+    ) -> SeriesFile:
         def parse() -> tuple[SeriesFile, int]:
             settings = self.role.settings.model_copy(update={"day_first": day_first})
             if content.slices:
@@ -175,9 +177,11 @@ class FileSource(SeriesSource):
         """What one file of a glob leaves open, the others may settle: the date order, the step."""
         role, context = self.role, self.role.context
         order, seconds = role.settings.day_first, minutes * MINUTE
-        wanted = Wanted(role.quantity, role.households, context.timezone, context.currency, seconds)
+        wanted = SeriesRequest(
+            role.quantity, role.households, context.timezone, context.currency, seconds
+        )
 
-        def attempt(at: int, wanted: Wanted = wanted) -> SeriesFile | InputError:
+        def attempt(at: int, wanted: SeriesRequest = wanted) -> SeriesFile | InputError:
             try:
                 return self._parse(contents[at], order, wanted)
             except InputError as error:

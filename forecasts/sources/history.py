@@ -4,16 +4,16 @@ from datetime import datetime
 
 import numpy as np
 
-from core.arrays import Bools, Floats
-from forecasts import profiles
-from forecasts.interface import Reading, Source
-from forecasts.sources.base import Role, SiteSource
-from forecasts.timegrid import DAY, Period
+from fairfeeder.core.arrays import Bools, Floats
+from fairfeeder.forecasts import profiles
+from fairfeeder.forecasts.interface import Reading, Source
+from fairfeeder.forecasts.sources.base import Role, SiteSource
+from fairfeeder.readers.timegrid import DAY, Period
 
 _STALE_DAYS = 2
 
 
-class History(SiteSource):
+class HistoryForecast(SiteSource):
     def __init__(self, role: Role, measurements: Source) -> None:
         super().__init__(role)
         self._measurements = measurements

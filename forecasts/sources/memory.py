@@ -5,9 +5,9 @@ from datetime import datetime
 
 import numpy as np
 
-from core.arrays import Floats
-from forecasts.interface import Reading
-from forecasts.timegrid import Period
+from fairfeeder.core.arrays import Floats
+from fairfeeder.forecasts.interface import Reading
+from fairfeeder.readers.timegrid import Period
 
 
 class ArraySource:

@@ -3,17 +3,17 @@
 from dataclasses import replace
 from datetime import datetime
 
-from core.errors import InputError
-from forecasts.interface import Quantity, Reading, Source, SourceContext
-from forecasts.series.file_unit import wrong_currency
-from forecasts.series.units import parse_unit
-from forecasts.settings import SourceSettings
-from forecasts.sources.base import Role, SiteSource
-from forecasts.sources.fallback import WithFallback
-from forecasts.sources.files import FileSource
-from forecasts.sources.history import History
-from forecasts.sources.prices import PriceService
-from forecasts.sources.weather import OpenMeteo
+from fairfeeder.core.errors import InputError
+from fairfeeder.forecasts.interface import Quantity, Reading, Source, SourceContext
+from fairfeeder.forecasts.settings import SourceSettings
+from fairfeeder.forecasts.sources.base import Role, SiteSource
+from fairfeeder.forecasts.sources.fallback import WithFallback
+from fairfeeder.forecasts.sources.files import FileSource
+from fairfeeder.forecasts.sources.history import HistoryForecast
+from fairfeeder.forecasts.sources.prices import PriceService
+from fairfeeder.forecasts.sources.weather import OpenMeteo
+from fairfeeder.readers.series.file_unit import wrong_currency
+from fairfeeder.readers.series.units import parse_unit
 
 _FORECASTS = {
     "demand": ("file", "history"),
@@ -66,7 +66,7 @@ def _open_one(role: Role, measurements: Source | None) -> SiteSource:
         if measurements is None:
             fix = f"Add [measurements.{role.quantity}]."
             raise role.error("history has no measurements to look back on.", fix)
-        return History(role, measurements)
+        return HistoryForecast(role, measurements)
     return OpenMeteo(role) if kind == "open-meteo" else PriceService(role)
 
 

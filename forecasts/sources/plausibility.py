@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from core.arrays import Floats
-from forecasts.series.units import Unit
-from forecasts.sources.base import Role
-from forecasts.timegrid import Period
+from fairfeeder.core.arrays import Floats
+from fairfeeder.forecasts.sources.base import Role
+from fairfeeder.readers.series.units import Unit
+from fairfeeder.readers.timegrid import Period
 
 # Homes average 0.1 to 5 kW and roofs peak at 0.3 to 30 kW: a factor of 1,000 lands outside these.
 _DEMAND_KW = (0.01, 80.0)

@@ -3,19 +3,19 @@
 import hashlib
 from datetime import datetime
 
-from core.errors import InputError
-from forecasts.addresses import redact
-from forecasts.interface import Reading, SourceUnavailableError
-from forecasts.series.file_unit import wrong_currency
-from forecasts.series.reader import read_series
-from forecasts.series.units import currencies_of
-from forecasts.series.wanted import Wanted
-from forecasts.settings import SourceSettings
-from forecasts.sources.base import Role
-from forecasts.sources.download import api_key, download, endpoint, json_object
-from forecasts.sources.series_source import Series, SeriesSource
-from forecasts.tables.reading import EmptyTableError
-from forecasts.timegrid import HOUR, MINUTE, Period, moment_at
+from fairfeeder.core.errors import InputError
+from fairfeeder.forecasts.addresses import redact
+from fairfeeder.forecasts.interface import Reading, SourceUnavailableError
+from fairfeeder.forecasts.settings import SourceSettings
+from fairfeeder.forecasts.sources.base import Role
+from fairfeeder.forecasts.sources.download import api_key, download, endpoint, json_object
+from fairfeeder.forecasts.sources.series_source import Series, SeriesSource
+from fairfeeder.readers.series.file_unit import wrong_currency
+from fairfeeder.readers.series.reader import read_series
+from fairfeeder.readers.series.request import SeriesRequest
+from fairfeeder.readers.series.units import currencies_of
+from fairfeeder.readers.tables.reading import EmptyTableError
+from fairfeeder.readers.timegrid import HOUR, MINUTE, Period, moment_at
 
 _AWATTAR_HOSTS = {
     "DE": "https://api.awattar.de",
@@ -69,7 +69,7 @@ class PriceService(SeriesSource):
         settings = SourceSettings(
             path=shown, time_column=time_column, column=column, stamps="start"
         )
-        wanted = Wanted("price", (), period.timezone, role.context.currency, 15 * MINUTE)
+        wanted = SeriesRequest("price", (), period.timezone, role.context.currency, 15 * MINUTE)
         try:
             file = read_series(body, shown, settings, wanted)
         except EmptyTableError:

@@ -8,16 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
-from core.arrays import Bools, Floats
-from core.errors import InputError, Problem
-from forecasts.interface import Reading, SourceUnavailableError
-from forecasts.series.parts import Part
-from forecasts.series.resample import SHOWN_FAULTS, Resampled, resample, touches
-from forecasts.sources.base import SiteSource
-from forecasts.sources.download import Answer, with_retries
-from forecasts.sources.plausibility import implausible
-from forecasts.tables.names import listed
-from forecasts.timegrid import MINUTE, Period, local_label, moment_at
+from fairfeeder.core.arrays import Bools, Floats
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.messages import listed_in_quotes
+from fairfeeder.forecasts.interface import Reading, SourceUnavailableError
+from fairfeeder.forecasts.sources.base import SiteSource
+from fairfeeder.forecasts.sources.download import Answer, with_retries
+from fairfeeder.forecasts.sources.plausibility import implausible
+from fairfeeder.readers.series.parts import Part
+from fairfeeder.readers.series.resample import SHOWN_FAULTS, Resampled, resample, touches
+from fairfeeder.readers.timegrid import MINUTE, Period, local_label, moment_at
 
 # An idle inverter draws tens of watts; a large one, a percent or so of its size.
 _STANDBY_KW = 0.1
@@ -140,7 +140,9 @@ class SeriesSource(SiteSource):
         if found.first_filled:
             moment, column = found.first_filled
             whose = (
-                f" for {listed(self.role.households[column:][:1])}" if self.role.households else ""
+                f" for {listed_in_quotes(self.role.households[column:][:1])}"
+                if self.role.households
+                else ""
             )
             warnings.append(
                 f"{series.name}: filled gaps by interpolation. Values filled: {found.filled:,}, "

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from core.arrays import Floats, Ints
-from forecasts.addresses import redact
-from forecasts.interface import Reading, SourceUnavailableError
-from forecasts.series.parts import ComputedPart
-from forecasts.series.units import Unit
-from forecasts.solar import DEFAULT_TILT, Weather, yield_per_kwp
-from forecasts.sources.base import Role
-from forecasts.sources.download import api_key, download, endpoint, json_object
-from forecasts.sources.series_source import Series, SeriesSource
-from forecasts.timegrid import HOUR, MINUTE, Period, moment_at
+from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.forecasts.addresses import redact
+from fairfeeder.forecasts.interface import Reading, SourceUnavailableError
+from fairfeeder.forecasts.solar import DEFAULT_TILT, Weather, yield_per_kwp
+from fairfeeder.forecasts.sources.base import Role
+from fairfeeder.forecasts.sources.download import api_key, download, endpoint, json_object
+from fairfeeder.forecasts.sources.series_source import Series, SeriesSource
+from fairfeeder.readers.series.parts import ComputedPart
+from fairfeeder.readers.series.units import Unit
+from fairfeeder.readers.timegrid import HOUR, MINUTE, Period, moment_at
 
 KEY_VARIABLE = "OPEN_METEO_API_KEY"
 _FREE_HOST = "https://api.open-meteo.com"

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from core.market.terms import Households, Rules, Supply
+from fairfeeder.core.market.terms import Households, Rules, Supply
 from tests.support.markets import Lines
 
 pytest.importorskip("casadi")

@@ -10,11 +10,11 @@ from pathlib import Path
 from typer.main import get_command
 
 import fairfeeder
-from deployments.definitions import define
 from fairfeeder.cli import build_app
-from flows.site import load_site
-from flows.site_problems import all_keys
-from storage.tables import TABLES
+from fairfeeder.deployments.definitions import define
+from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.site.problems import all_keys
+from fairfeeder.storage.tables import TABLES
 from tests.support.sites import DAY, SmallSite
 
 RELEASES = Path(__file__).parent / "releases"

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from core.market.clearing import clear_interval
-from core.market.response import respond, undo_response
-from core.market.terms import Fairness, Households, Rules, Supply
-from core.market.utilities import utility_of
+from fairfeeder.core.market.clearing import clear_interval
+from fairfeeder.core.market.response import respond, undo_response
+from fairfeeder.core.market.terms import Fairness, Households, Rules, Supply
+from fairfeeder.core.market.utilities import utility_of
 from tests.support.markets import Lines
 
 KV, OHMS = 0.4, 0.2

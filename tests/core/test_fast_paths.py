@@ -5,20 +5,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-import core.grid
-from core.alma.model import Model
-from core.alma.pinning import solve_program
-from core.alma.problem import Curvature
-from core.alma.quadratic import Program, Slack, solve_dense
-from core.market.clearing import clear_interval
-from core.sensitivity import DenseSensitivities, SparseSensitivities
+from fairfeeder.core import grid as grid_module
+from fairfeeder.core.alma.model import Model
+from fairfeeder.core.alma.pinning import solve_program
+from fairfeeder.core.alma.problem import Curvature
+from fairfeeder.core.alma.quadratic import Program, Slack, solve_dense
+from fairfeeder.core.market.clearing import clear_interval
+from fairfeeder.core.sensitivity import DenseSensitivities, SparseSensitivities
 from tests.support.markets import random_case
 
 
 def sparse_twin(grid, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(core.grid, "_DENSE_WORK", 0)
-        return core.grid.Grid(
+        patch.setattr(grid_module, "_DENSE_WORK", 0)
+        return grid_module.Grid(
             grid.network, grid.connections, grid.min_voltage_pu, grid.max_voltage_pu
         )
 

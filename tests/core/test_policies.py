@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from core.market import policies
-from core.market.clearing import clear_interval
-from core.market.terms import Fairness, Households, Rules, Supply
+from fairfeeder.core.market import policies
+from fairfeeder.core.market.clearing import clear_interval
+from fairfeeder.core.market.terms import Fairness, Households, Rules, Supply
 from tests.support.markets import Lines, random_case, shared_cases
 
 

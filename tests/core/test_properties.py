@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from core.alma import model
-from core.market.clearing import clear_interval
-from core.market.response import respond
-from core.market.terms import Households
+from fairfeeder.core.alma import model
+from fairfeeder.core.market.clearing import clear_interval
+from fairfeeder.core.market.response import respond
+from fairfeeder.core.market.terms import Households
 from tests.support.markets import random_case
 
 KINDS = [

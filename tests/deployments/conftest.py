@@ -1,7 +1,7 @@
 import pytest
 from prefect.client.schemas.filters import DeploymentFilter
 
-from deployments.alerts import WEBHOOK
+from fairfeeder.deployments.alerts import WEBHOOK
 from tests.deployments.live import LiveSite, Webhook
 
 

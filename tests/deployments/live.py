@@ -16,7 +16,7 @@ from pathlib import Path
 import pandas as pd
 from prefect.client.schemas.filters import FlowFilter, FlowRunFilter
 
-from flows.site import load_site
+from fairfeeder.flows.site.loading import load_site
 from tests.support.sites import HOMES, SmallSite
 
 ROOT = Path(__file__).resolve().parents[2]

@@ -2,10 +2,10 @@ from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
-from deployments import backlog
-from flows.day_ahead import plan_day
-from flows.settlement import settle_day
-from flows.site import load_site
+from fairfeeder.deployments import backlog
+from fairfeeder.flows.day_ahead import plan_day
+from fairfeeder.flows.settlement import settle_day
+from fairfeeder.flows.site.loading import load_site
 from tests.deployments.live import ONE_DAY
 from tests.support.sites import SmallSite
 

@@ -8,9 +8,9 @@ from datetime import UTC, date
 import pytest
 from prefect.server.schemas.schedules import CronSchedule
 
-from deployments.definitions import define
-from deployments.names import deployment_name
-from flows.site import load_site
+from fairfeeder.deployments.definitions import define
+from fairfeeder.deployments.names import deployment_name
+from fairfeeder.flows.site.loading import load_site
 from tests.deployments.live import ONE_DAY, ROOT
 from tests.support.sites import SmallSite
 

@@ -7,10 +7,10 @@ import pytest
 from prefect.flow_engine import run_flow
 from prefect.states import Pending, Scheduled
 
-from deployments import backlog, entrypoints
-from flows import inputs
-from flows.day_ahead import plan_day
-from forecasts.interface import SourceUnavailableError
+from fairfeeder.deployments import backlog, entrypoints
+from fairfeeder.flows import inputs
+from fairfeeder.flows.day_ahead import plan_day
+from fairfeeder.forecasts.interface import SourceUnavailableError
 from tests.deployments.live import ONE_DAY
 
 

@@ -191,11 +191,11 @@ def test_a_kill_in_mid_run_loses_nothing_and_duplicates_nothing(tmp_path, webhoo
             assert "temporary" not in other.output()
             assert any(run.parameters.get("draft") for run in client.read_flow_runs())
 
-        (server,) = children(serve, "flows.server_process")
+        (server,) = children(serve, "fairfeeder.flows.orchestration.server_process")
         server.send_signal(signal.SIGKILL)
         serve.until_said("Prefect UI: ", times=2)
         assert ("serve", "ServerLost") in webhook.states()
-        (server,) = children(serve, "flows.server_process")
+        (server,) = children(serve, "fairfeeder.flows.orchestration.server_process")
         assert serve.stop() == 0
         assert not server.is_running()
         assert [site.days("day-ahead") for site in sites] == [[0, 1, 1], [0, 1]]

@@ -5,8 +5,8 @@ import shlex
 
 from prefect.client.schemas.filters import DeploymentFilter
 
-from deployments.definitions import define
-from flows.site import load_site
+from fairfeeder.deployments.definitions import define
+from fairfeeder.flows.site.loading import load_site
 from tests.deployments.live import ROOT, started
 
 

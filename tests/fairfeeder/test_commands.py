@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import fairfeeder
+from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.summaries.layout import Summary
 from fairfeeder.front import read_interval
-from flows.site import load_site
-from flows.summary import Summary
 from tests.support.cli import run, run_process
 from tests.support.loopback import require_loopback
 from tests.support.sites import DAY, SmallSite

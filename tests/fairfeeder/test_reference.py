@@ -13,12 +13,12 @@ from typer.main import get_command
 
 import fairfeeder
 from fairfeeder.cli import build_app
-from flows.site import load_site
-from flows.site_problems import all_keys
-from storage.backtest_tables import BACKTEST_TABLES
-from storage.records import RunRecord
-from storage.tables import TABLES
-from storage.validation import validate
+from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.site.problems import all_keys
+from fairfeeder.storage.backtest_tables import BACKTEST_TABLES
+from fairfeeder.storage.records import RunRecord
+from fairfeeder.storage.tables import TABLES
+from fairfeeder.storage.validation import validate
 from tests.support.sites import DAY, SmallSite
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"

@@ -4,7 +4,7 @@ from textwrap import dedent
 
 import pytest
 
-from feeders.verify import base_case
+from fairfeeder.feeders.verify import base_case
 from tests.feeders.support import (
     compiled,
     opendss_voltages,

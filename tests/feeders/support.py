@@ -7,10 +7,10 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
-from core.errors import InputError
-from feeders.read import read_feeder
-from feeders.settings import FeederSettings
-from feeders.verify import base_case
+from fairfeeder.core.errors import InputError
+from fairfeeder.feeders.read import read_feeder
+from fairfeeder.feeders.settings import FeederSettings
+from fairfeeder.feeders.verify import base_case
 
 
 def read(path, **keys):

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from core.errors import InputError
-from core.grid import Grid
-from feeders.csv import Line, feeder_from_lines
-from feeders.describe import describe_feeder
-from feeders.settings import FeederSettings
+from fairfeeder.core.errors import InputError
+from fairfeeder.core.grid import Grid
+from fairfeeder.feeders.csv import Line, feeder_from_lines
+from fairfeeder.feeders.describe import describe_feeder
+from fairfeeder.feeders.settings import FeederSettings
 from tests.feeders.support import problems, read, written
 
 HEADER = "from_bus,to_bus,r_ohm,x_ohm,max_current_a\n"
@@ -111,7 +111,7 @@ def test_a_missing_file_suggests_its_neighbour(tmp_path):
 
 
 def test_a_missing_library_names_its_extra(tmp_path, monkeypatch):
-    monkeypatch.setattr("feeders.read.find_spec", lambda module: None)
+    monkeypatch.setattr("fairfeeder.feeders.read.find_spec", lambda module: None)
     assert "[opendss]" in problems(written(tmp_path / "master.dss", ""))[0].fix
 
 

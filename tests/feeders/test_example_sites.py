@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import fairfeeder
-from core.errors import InputError
+from fairfeeder.core.errors import InputError
 from fairfeeder.example import ieee37
 from fairfeeder.example.demo import demo_homes, write_demo_site
 from fairfeeder.example.starter import write_starter_site

@@ -3,9 +3,9 @@ import math
 import numpy as np
 import pytest
 
-from core.errors import InputError
-from feeders.matpower.parse import parse_case
-from feeders.verify import base_case
+from fairfeeder.core.errors import InputError
+from fairfeeder.feeders.matpower.parse import parse_case
+from fairfeeder.feeders.verify import base_case
 from tests.feeders.support import problems, read, voltages, written
 from tests.support.shared import shared_path
 

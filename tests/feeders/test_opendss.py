@@ -6,10 +6,10 @@ import re
 import numpy as np
 import pytest
 
-from core.errors import InputError
-from core.grid import Grid
-from feeders.describe import describe_feeder
-from feeders.settings import FeederSettings
+from fairfeeder.core.errors import InputError
+from fairfeeder.core.grid import Grid
+from fairfeeder.feeders.describe import describe_feeder
+from fairfeeder.feeders.settings import FeederSettings
 from tests.feeders.opendss_models import BASE, FEATURES, assert_matches_opendss, model
 from tests.feeders.support import (
     compiled,

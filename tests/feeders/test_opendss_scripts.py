@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from core.errors import InputError
+from fairfeeder.core.errors import InputError
 from tests.feeders.opendss_models import BASE, BASES, model
 from tests.feeders.support import (
     compiled,
@@ -55,7 +55,7 @@ def test_comments_may_be_in_any_code_page_but_names_may_not(tmp_path):
 @pytest.fixture
 def reports_in_view(tmp_path, monkeypatch):
     """OpenDSS writes to the folder that it was imported in, where a test would not see it."""
-    from feeders.opendss import convert, script
+    from fairfeeder.feeders.opendss import convert, script
 
     def run_script(engine, path):
         engine.Basic.DataPath(str(tmp_path))

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from core.errors import InputError
-from core.grid import Grid
+from fairfeeder.core.errors import InputError
+from fairfeeder.core.grid import Grid
 from tests.feeders.opendss_models import BASE, FEATURES, assert_matches_opendss, model
 from tests.feeders.support import (
     compiled,

@@ -4,8 +4,8 @@ import sys
 import numpy as np
 import pytest
 
-from core.grid import Grid
-from feeders.verify import base_case
+from fairfeeder.core.grid import Grid
+from fairfeeder.feeders.verify import base_case
 from tests.feeders.support import problems, read, written
 from tests.support.shared import shared_path
 

@@ -6,9 +6,9 @@ from datetime import date
 import numpy as np
 import pytest
 
-from core.grid import Grid
-from core.market.clearing import clear_interval
-from core.market.terms import Households, Rules
+from fairfeeder.core.grid import Grid
+from fairfeeder.core.market.clearing import clear_interval
+from fairfeeder.core.market.terms import Households, Rules
 from fairfeeder.example.synthetic import draw_day, draw_homes
 from tests.feeders.support import compiled, opendss_voltages, read, solve_at_constant_power
 from tests.support.shared import shared_path

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import fairfeeder
-from flows.inputs import open_sources, pull_forecasts
-from flows.market import open_market
-from flows.site import load_site
-from tests.report.pages import Report
+from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.steps.inputs import open_sources, pull_forecasts
+from fairfeeder.flows.steps.market import open_market
+from tests.reports.pages import Report
 from tests.support.cli import run
 from tests.support.sites import DAY, SmallSite
 

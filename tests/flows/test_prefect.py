@@ -11,11 +11,16 @@ from prefect.client.schemas.filters import ArtifactFilter, FlowRunFilter, LogFil
 from prefect.settings import PREFECT_API_URL, PREFECT_HOME, temporary_settings
 
 import fairfeeder
-from flows import inputs
-from flows.prefect_flows import day_ahead_flow
-from flows.server import ServerError, announce, announced_url, prefect_server
-from flows.tasks import AsTasks
-from forecasts.interface import SourceUnavailableError
+from fairfeeder.flows import inputs
+from fairfeeder.flows.orchestration.prefect_flows import day_ahead_flow
+from fairfeeder.flows.orchestration.server import (
+    ServerError,
+    announce,
+    announced_url,
+    prefect_server,
+)
+from fairfeeder.flows.orchestration.tasks import AsTasks
+from fairfeeder.forecasts.interface import SourceUnavailableError
 from tests.support.cli import run, run_process
 from tests.support.shared import shared_path
 from tests.support.sites import DAY, SmallSite
@@ -118,7 +123,9 @@ def test_only_a_source_that_may_answer_later_is_retried(
         return pull(*arguments, **options)
 
     monkeypatch.setattr(inputs, "_pull", unreliable)
-    monkeypatch.setattr("flows.prefect_flows.AsTasks", lambda: AsTasks([0.01, 0.01]))
+    monkeypatch.setattr(
+        "fairfeeder.flows.orchestration.prefect_flows.AsTasks", lambda: AsTasks([0.01, 0.01])
+    )
     state = day_ahead_flow(str(site), DAY, return_state=True)
     assert len(attempts) == calls
     assert state.is_completed() == site.store.exists() == (failures < calls)

@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 
 import fairfeeder
-from core.settlement import Position, settle
-from flows.settlement import settle_day
-from flows.site import load_site
-from tests.report.pages import Report
+from fairfeeder.core.settlement import Position, settle
+from fairfeeder.flows.settlement import settle_day
+from fairfeeder.flows.site.loading import load_site
+from tests.reports.pages import Report
 from tests.support.cli import run
 from tests.support.sites import DAY, HOMES, SharedSite, SmallSite
 

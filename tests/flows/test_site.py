@@ -2,9 +2,9 @@ from datetime import UTC, date, datetime, time
 
 import pytest
 
-from core.errors import InputError
-from flows.moments import parse_day, parse_moment
-from flows.site import load_site
+from fairfeeder.core.errors import InputError
+from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.site.times import parse_day, parse_moment
 from tests.support.sites import SITE
 
 CLEAN = SITE.format(minutes=60, min_voltage=0.95)

@@ -2,10 +2,10 @@ import re
 import tomllib
 from pathlib import Path
 
-from forecasts.households import OPTIONAL_COLUMNS, REQUIRED_COLUMNS
-from forecasts.settings import SourceSettings
-from forecasts.sources import inspect
-from tests.forecasts.sites import LATER, Site
+from fairfeeder.forecasts.households import OPTIONAL_COLUMNS, REQUIRED_COLUMNS
+from fairfeeder.forecasts.settings import SourceSettings
+from fairfeeder.forecasts.sources import inspect
+from tests.support.sources import LATER, Site
 
 DOCS = Path(__file__).parents[2] / "docs"
 

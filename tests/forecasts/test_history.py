@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from core.errors import InputError
-from forecasts.sources import ArraySource
-from forecasts.timegrid import delivery_days
-from tests.forecasts.sites import BERLIN, MAY_23, WIDE, Site, text, wide_rows
+from fairfeeder.core.errors import InputError
+from fairfeeder.forecasts.sources import ArraySource
+from fairfeeder.readers.timegrid import delivery_days
 from tests.support.shared import shared_path
+from tests.support.sources import BERLIN, MAY_23, WIDE, Site, text, wide_rows
 
 SHAPE = 1 + np.arange(24) / 10
 SUN = np.maximum(np.sin((np.arange(24) - 6) / 12 * np.pi), 0).round(3)

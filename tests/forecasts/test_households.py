@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from core.errors import InputError
-from forecasts.agents import build_agents
-from forecasts.households import read_roster
+from fairfeeder.core.errors import InputError
+from fairfeeder.forecasts.agents import agent_parameters
+from fairfeeder.forecasts.households import read_roster
 
 
 @pytest.fixture
@@ -85,11 +85,11 @@ def test_a_size_in_watts_is_not_taken_for_kilowatts(roster):
 
 def test_agents_take_the_sites_elasticity_where_they_have_none(roster):
     homes = roster("household,bus,elasticity,utility_a,utility_b\nh1,b,,2,3\nh2,a,0.5,,\n")
-    first, second = build_agents(homes, np.array([[1.0, 2], [3, 4]]), None, 0.2)
+    first, second = agent_parameters(homes, np.array([[1.0, 2], [3, 4]]), None, 0.2)
     assert second.demand_kw.tolist() == [3, 4]
     assert first.pv_kw.tolist() == [0, 0]
     assert first.elasticity.tolist() == [0.2, 0.5]
     assert first.aggregator.tolist() == [1, 0]
     np.testing.assert_array_equal(first.utility_b, [3, np.nan])
     with pytest.raises(ValueError, match="not finite"):
-        build_agents(homes, np.array([[1, np.nan]]), None, 0.2)
+        agent_parameters(homes, np.array([[1, np.nan]]), None, 0.2)

@@ -12,12 +12,12 @@ import pytest
 from numpy.testing import assert_allclose
 from pydantic import ValidationError
 
-from core.errors import InputError
-from forecasts.interface import SourceUnavailableError
-from forecasts.settings import SourceSettings
-from forecasts.sources import inspect
-from tests.forecasts.sites import LATER, MAY_23, WIDE, Site, moments, text, wide_rows
+from fairfeeder.core.errors import InputError
+from fairfeeder.forecasts.interface import SourceUnavailableError
+from fairfeeder.forecasts.settings import SourceSettings
+from fairfeeder.forecasts.sources import inspect
 from tests.support.shared import shared_path
+from tests.support.sources import LATER, MAY_23, WIDE, Site, moments, text, wide_rows
 
 ROOFS = (
     "household,bus,pv_kwp,pv_tilt,pv_azimuth\n"

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from core.market.clearing import clear_interval
+from fairfeeder.core.market.clearing import clear_interval
 from tests.support.markets import random_case
 
 pytest.importorskip("casadi")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from core.market.clearing import clear_interval
+from fairfeeder.core.market.clearing import clear_interval
 from tests.support.markets import shared_cases
 from tests.support.shared import shared_path
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.peers.market import Peer
-from core.grid import Grid
-from core.market.clearing import clear_interval
+from fairfeeder.core.grid import Grid
+from fairfeeder.core.market.clearing import clear_interval
 
 WELFARE_TOLERANCE = 1e-6
 """As a share of what all demand and PV are worth at retail."""

@@ -11,10 +11,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import fairfeeder
-from flows.site import load_site
-from storage.in_force import rows_in_force, standing_plans
-from storage.store import StoreError
-from storage.validation import validate
+from fairfeeder.flows.site.loading import load_site
+from fairfeeder.storage.in_force import rows_in_force, standing_plans
+from fairfeeder.storage.store import StoreError
+from fairfeeder.storage.validation import validate
 from tests.support.cli import run
 from tests.support.sites import DAY, SmallSite
 

@@ -5,9 +5,9 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from flows import day_ahead
-from flows.site import load_site
-from storage.validation import Bounds, InvalidRunError, validate
+from fairfeeder.flows import day_ahead
+from fairfeeder.flows.site.loading import load_site
+from fairfeeder.storage.validation import Bounds, InvalidRunError, validate
 from tests.support.cli import run
 from tests.support.sites import DAY, SmallSite
 

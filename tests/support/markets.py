@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from core.grid import Grid
-from core.market.terms import Fairness, Households, Rules, Supply
-from core.network import GROUND, Gauges, Network
+from fairfeeder.core.grid import Grid
+from fairfeeder.core.market.terms import Fairness, Households, Rules, Supply
+from fairfeeder.core.network import GROUND, Gauges, Network
 from tests.support.shared import shared_path
 
 

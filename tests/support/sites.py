@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import fairfeeder
-from forecasts.timegrid import delivery_days
+from fairfeeder.readers.timegrid import delivery_days
 from tests.support.shared import shared_path
 
 DAY = date(2024, 5, 23)

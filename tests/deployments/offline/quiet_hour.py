@@ -12,5 +12,7 @@ from fairfeeder import terminal
 LATER = f"{(datetime.now(UTC).minute + 30) % 60} * * * *"
 
 terminal.quiet_prefect()
-with patch.multiple("deployments.definitions", _CATCH_UP=LATER, _every_interval=lambda _: LATER):
+with patch.multiple(
+    "fairfeeder.deployments.definitions", _CATCH_UP=LATER, _every_interval=lambda _: LATER
+):
     runpy.run_module("fairfeeder", run_name="__main__")

@@ -1,0 +1,1 @@
+../../deployments/former_entrypoints.py

@@ -1,0 +1,1 @@
+"""The Prefect flows and tasks, and the local Prefect server."""

@@ -1,0 +1,1 @@
+"""The site file: loading, settings and problems."""

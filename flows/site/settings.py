@@ -1,0 +1,151 @@
+"""The keys of the site file. Feeders and sources bring their own."""
+
+import math
+import re
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from fairfeeder.core.market.terms import (
+    Basis,
+    Fairness,
+    Mechanism,
+    Policy,
+    Rules,
+    Supply,
+    SupplyMode,
+    UtilityForm,
+)
+from fairfeeder.feeders.settings import FeederSettings
+from fairfeeder.flows.site.schedule import ScheduleSettings
+from fairfeeder.forecasts.settings import SourceSettings
+from fairfeeder.readers.sections import AnyCase, Number, Section, Text
+from fairfeeder.readers.zones import parse_zone
+
+
+class SupplySettings(Section):
+    mode: Annotated[SupplyMode, AnyCase] = "market"
+    contracted_kw: Number | None = None
+    max_import_kw: Number | None = Field(default=None, ge=0)
+    max_export_kw: Number | None = Field(default=None, ge=0)
+
+    @model_validator(mode="after")
+    def _contract_fits(self) -> Self:
+        if self.mode != "contracted":
+            return self
+        if self.contracted_kw is None:
+            raise ValueError("mode 'contracted' needs `contracted_kw`")
+        if not -_limit(self.max_export_kw) <= self.contracted_kw <= _limit(self.max_import_kw):
+            raise ValueError("`contracted_kw` lies outside `max_import_kw` or `max_export_kw`")
+        return self
+
+    def terms(self) -> Supply:
+        limits = _limit(self.max_import_kw), _limit(self.max_export_kw)
+        return Supply(self.mode, self.contracted_kw or 0.0, *limits)
+
+
+def _limit(kw: float | None) -> float:
+    return math.inf if kw is None else kw
+
+
+class MarketSettings(Section):
+    retail_price: Number = Field(gt=0)
+    tariff: Number = Field(default=0.0, ge=0)
+    elasticity: Number = Field(default=0.2, gt=0, le=10)
+    power_factor: Number = Field(default=0.95, gt=0, le=1)
+    utility: Annotated[UtilityForm, AnyCase] = "quadratic"
+    clearing: Annotated[Mechanism, AnyCase] = "direct"
+
+    @model_validator(mode="after")
+    def _tariff_is_part_of_the_retail_price(self) -> Self:
+        if self.tariff > self.retail_price:
+            raise ValueError(
+                "`tariff` is part of `retail_price` and cannot exceed it. Give both per kWh, "
+                "in the site's currency and not in cents"
+            )
+        return self
+
+
+class FairnessSettings(Section):
+    basis: Annotated[Basis, AnyCase] = Fairness.basis
+    policy: Annotated[Policy, AnyCase] = Fairness.policy
+    target: Number = Field(default=Fairness.target, gt=0, le=1)
+    weight: Number = Field(default=Fairness.weight, ge=0)
+    max_welfare_loss: Number = Field(default=Fairness.max_welfare_loss, ge=0, le=1)
+
+
+class RealTimeSettings(Section):
+    threshold: Number = Field(default=0.1, ge=0)
+    floor_kw: Number = Field(default=0.5, ge=0)
+    voltage_margin_pu: Number = Field(default=0.002, ge=0)
+    loading_margin: Number = Field(default=0.03, ge=0)
+    responding: bool = False
+    fade_hours: Number = Field(default=4.0, gt=0)
+    min_coverage: Number = Field(default=0.9, gt=0, le=1)
+    reading_delay_minutes: Number = Field(default=0, ge=0, le=1440)
+
+
+class ForecastSources(Section):
+    demand: SourceSettings
+    pv: SourceSettings | None = None
+    price: SourceSettings
+
+
+class MeasurementSources(Section):
+    demand: SourceSettings | None = None
+    pv: SourceSettings | None = None
+    price: SourceSettings | None = None
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, str) and value.strip().isdecimal() else value
+
+
+class SiteSettings(Section):
+    name: Text
+    timezone: Text
+    currency: Text
+    interval_minutes: Annotated[Literal[15, 30, 60], BeforeValidator(_whole)] = 60
+    households: Text
+    households_encoding: Text | None = None
+    households_decimal: Literal[".", ","] | None = None
+    store: Text = "store"
+    feeder: FeederSettings
+    supply: SupplySettings = SupplySettings()
+    market: MarketSettings
+    fairness: FairnessSettings = FairnessSettings()
+    forecasts: ForecastSources
+    measurements: MeasurementSources = MeasurementSources()
+    real_time: RealTimeSettings = RealTimeSettings()
+    schedule: ScheduleSettings = ScheduleSettings()
+
+    @field_validator("timezone")
+    @classmethod
+    def _named_zone(cls, value: str) -> str:
+        zone = parse_zone(value)
+        if not isinstance(zone, ZoneInfo):
+            raise ValueError(f"{value!r} is not a zone's name, such as Europe/Berlin or UTC")
+        return zone.key
+
+    @field_validator("currency")
+    @classmethod
+    def _currency_code(cls, value: str) -> str:
+        if not re.fullmatch("[A-Za-z]{3}", value):
+            raise ValueError(f"{value!r} is not a three-letter code, such as EUR or USD")
+        return value.upper()
+
+    def rules(self) -> Rules:
+        return Rules(
+            **self.market.model_dump(exclude={"elasticity"}),
+            supply=self.supply.terms(),
+            fairness=Fairness(**self.fairness.model_dump()),
+        )
+
+    def redacted(self) -> dict[str, Any]:
+        """Every setting, fit to be stored: web addresses lose their secrets."""
+        keys = self.model_dump(mode="json", exclude={"forecasts", "measurements"})
+        for name in ("forecasts", "measurements"):
+            sources = dict(getattr(self, name))
+            keys[name] = {key: source.redacted() for key, source in sources.items() if source}
+        return keys

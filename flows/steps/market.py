@@ -1,0 +1,173 @@
+"""A site made ready for clearing: its feeder factorised and its households attached."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from fairfeeder.core.arrays import Floats, sums
+from fairfeeder.core.errors import InputError, PowerFlowError, Problem
+from fairfeeder.core.grid import Grid, PowerFlow
+from fairfeeder.core.market.terms import Households, Rules
+from fairfeeder.core.network import Connection
+from fairfeeder.feeders.model import Feeder
+from fairfeeder.feeders.read import read_feeder
+from fairfeeder.flows.site.loading import Site
+from fairfeeder.forecasts.agents import agent_parameters
+from fairfeeder.forecasts.households import Roster, read_roster
+from fairfeeder.storage.validation import Bounds
+
+T = TypeVar("T")
+
+MAX_AGGREGATORS = 5_000
+MAX_NODES = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    site: Site
+    feeder: Feeder
+    roster: Roster
+    grid: Grid
+    rules: Rules
+
+    @cached_property
+    def aggregators(self) -> tuple[str, ...]:
+        return tuple(aggregator.name for aggregator in self.roster.aggregators)
+
+    @cached_property
+    def buses(self) -> tuple[str, ...]:
+        """Each aggregator's bus, as the feeder spells it."""
+        return tuple(self.feeder.locate(a.bus, a.phase or "")[0] for a in self.roster.aggregators)
+
+    @cached_property
+    def _membership(self) -> sparse.csr_array:
+        count = len(self.roster.households)
+        return sparse.csr_array((np.ones(count), (self.roster.aggregator, np.arange(count))))
+
+    def by_aggregator(self, values: Floats) -> Floats:
+        """Sum the last axis, of households, into aggregators."""
+        if values.ndim == 1:
+            return sums(self.roster.aggregator, values, len(self.aggregators))
+        return (self._membership @ values.T).T
+
+    def agents(self, demand_kw: Floats, pv_kw: Floats) -> list[Households]:
+        return agent_parameters(self.roster, demand_kw, pv_kw, self.site.settings.market.elasticity)
+
+    def flow(self, power_kw: Floats, demand_kw: Floats, near: PowerFlow | None = None) -> PowerFlow:
+        """The AC power flow for each household's net power, and the demand that sets its kvar."""
+        reactive_kvar = self.rules.reactive_kvar(self.by_aggregator(demand_kw))
+        return self.grid.flow(self.by_aggregator(power_kw), reactive_kvar, near)
+
+    @cached_property
+    def base_import_kw(self) -> float:
+        """What the feeder draws with no households; NaN if it cannot carry even that."""
+        try:
+            return self.grid.base_case.import_kw
+        except PowerFlowError:
+            return np.nan
+
+    def supply_margin_kw(self, import_kw: float, gross_kw: float) -> float:
+        """How far the import may stray past its limit. `gross_kw` is consumption plus PV.
+
+        A fixed supply is missed by every error, and may be 0, so its margin grows with the homes.
+        """
+        bounds, margins = self.bounds, self.site.settings.real_time
+        size_kw = abs(min(max(import_kw, bounds.min_import_kw), bounds.max_import_kw))
+        if self.rules.supply.mode != "market":
+            size_kw = max(size_kw, gross_kw)
+        return max(margins.loading_margin * size_kw, margins.floor_kw)
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        supply = self.rules.supply
+        fixed = {"contracted": supply.contracted_kw, "islanded": 0.0}.get(supply.mode)
+        imports = (-supply.max_export_kw, supply.max_import_kw) if fixed is None else (fixed, fixed)
+        return Bounds(self.grid.min_voltage_pu, self.grid.max_voltage_pu, *imports)
+
+    @cached_property
+    def provenance(self) -> dict[str, Any]:
+        """The feeder's files, with their SHA-256."""
+        return {"feeder": {str(file): _digest(file) for file in self.feeder.files}}
+
+
+def _digest(file: Path) -> str:
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def attempt(problems: list[Problem], action: Callable[..., T], *arguments: Any) -> T | None:
+    """Do one part of the reading, keeping its problems so that the other parts are tried too."""
+    try:
+        return action(*arguments)
+    except InputError as error:
+        problems.extend(problem for problem in error.problems if problem not in problems)
+        return None
+
+
+def open_market(site: Site, roster: Roster | None = None) -> Market:
+    """The site's market, with the households of its file unless a stored roster is given."""
+    problems: list[Problem] = []
+    feeder = attempt(problems, read_feeder, site.settings.feeder, site.folder)
+    roster = roster or attempt(problems, site_roster, site, feeder)
+    if feeder is None or roster is None:
+        raise InputError(problems)
+    return build_market(site, feeder, roster)
+
+
+def build_market(site: Site, feeder: Feeder, roster: Roster) -> Market:
+    limits = site.settings.feeder.min_voltage_pu, site.settings.feeder.max_voltage_pu
+    grid = Grid(feeder.network, connect(feeder, roster), *limits)
+    return Market(site, feeder, roster, grid, site.settings.rules())
+
+
+def _size_problems(feeder: Feeder, roster: Roster) -> list[Problem]:
+    problems = []
+    if (count := len(roster.aggregators)) > MAX_AGGREGATORS:
+        message = f"It has {count:,} aggregators; the limit is {MAX_AGGREGATORS:,}."
+        fix = "Give neighbours one bus and aggregator, or split the feeder into sites."
+        problems.append(Problem(roster.file, "", message, fix))
+    if (count := feeder.network.admittance.shape[0]) > MAX_NODES:
+        message = f"The feeder has {count:,} nodes; the limit is {MAX_NODES:,}."
+        problems.append(Problem(str(feeder.files[0]), "", message, "Split it into sites."))
+    return problems
+
+
+def site_roster(site: Site, feeder: Feeder | None) -> Roster:
+    return read_roster(
+        site.path(site.settings.households),
+        buses=list(feeder.buses) if feeder else None,
+        encoding=site.settings.households_encoding,
+        decimal=site.settings.households_decimal,
+    )
+
+
+def connect(feeder: Feeder, roster: Roster) -> list[Connection]:
+    if problems := _size_problems(feeder, roster):
+        raise InputError(problems)
+    connections = []
+    for aggregator in roster.aggregators:
+        try:
+            connections.append(feeder.connect(aggregator.bus, aggregator.phase or ""))
+        except InputError as error:
+            where = {"file": roster.file, "place": aggregator.place}
+            problems += [replace(problem, **where) for problem in error.problems]
+    if problems:
+        raise InputError(problems)
+    return connections
+
+
+def store_problems(site: Site) -> list[Problem]:
+    path = site.store.path
+    nearest = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
+    if nearest.is_dir() and os.access(nearest, os.W_OK):
+        return []
+    fault = "is read-only" if nearest.is_dir() else "is not a folder"
+    fix = "Name a folder that can be written, as in --set store=FOLDER."
+    return [site.problem("store", f"Results cannot be stored: {nearest} {fault}.", fix)]

@@ -1,0 +1,139 @@
+"""A day's plan in memory, and the clearing of its intervals. No files are touched here."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from fairfeeder.core.arrays import Floats
+from fairfeeder.core.market.clearing import clear_interval
+from fairfeeder.core.market.results import Clearing, Status
+from fairfeeder.core.market.starts import StartHistory
+from fairfeeder.core.market.terms import Households, WarmStart
+from fairfeeder.flows.steps.inputs import Conditions
+from fairfeeder.flows.steps.market import Market
+
+
+@dataclass(frozen=True)
+class Published:
+    """What later stages need of a cleared interval, all of which the store keeps."""
+
+    status: Status
+    dlmp: Floats
+    """By aggregator."""
+    consumption_kw: Floats
+    pv_kw: Floats
+    """These two are by household."""
+    import_kw: float
+    base_import_kw: float
+    """What the feeder drew with no households, as it was modelled when this was cleared."""
+    warm_start: WarmStart | None
+
+
+class Interval:
+    """One interval of a plan, cleared when its result is first asked for.
+
+    A replay amends most intervals again before they are delivered, and so never clears those.
+    """
+
+    def __init__(
+        self,
+        market: Market,
+        households: Households,
+        wholesale_price: float,
+        start: WarmStart | None = None,
+        started_from: str = "cold",
+        stored: Published | None = None,
+    ) -> None:
+        self.market = market
+        self.households = households
+        self.wholesale_price = wholesale_price
+        self.started_from = started_from if start else "cold"
+        self.solve_ms = 0.0
+        self.is_stored = stored is not None
+        self._start = start
+        self._published = stored
+        self._clearing: Clearing | None = None
+
+    def clear(self) -> Clearing:
+        """Clears once, however often it is called."""
+        if self._clearing is None:
+            grid, rules = self.market.grid, self.market.rules
+            began = time.perf_counter()
+            self._clearing = clear_interval(
+                grid, self.households, self.wholesale_price, rules, self._start
+            )
+            self.solve_ms = 1000 * (time.perf_counter() - began)
+        return self._clearing
+
+    @property
+    def published(self) -> Published:
+        if self._published is None:
+            clearing = self.clear()
+            flow = clearing.chosen.flow
+            self._published = Published(
+                clearing.status,
+                clearing.chosen.dlmp,
+                clearing.household_consumption_kw,
+                clearing.household_pv_kw,
+                flow.import_kw if flow else np.nan,
+                self.market.base_import_kw,
+                clearing.warm_start,
+            )
+        return self._published
+
+    @property
+    def warm_start(self) -> WarmStart | None:
+        """The best start for clearing this interval again that takes no clearing to get."""
+        return self.published.warm_start if self._published or self._clearing else self._start
+
+
+@dataclass(frozen=True)
+class Plan:
+    forecast: Conditions
+    """What the intervals are cleared on."""
+    uncorrected: Conditions
+    """The same as the sources gave it, before any real-time correction."""
+    intervals: tuple[Interval, ...]
+
+    def __getitem__(self, part: slice) -> "Plan":
+        return Plan(self.forecast[part], self.uncorrected[part], self.intervals[part])
+
+    def overlaid(self, later: "Plan") -> "Plan":
+        """This plan, with `later` in place of its last intervals."""
+        kept = self.intervals[: len(self.intervals) - len(later.intervals)]
+        return Plan(
+            self.forecast.overlaid(later.forecast),
+            self.uncorrected.overlaid(later.uncorrected),
+            kept + later.intervals,
+        )
+
+
+def clear_day(
+    market: Market,
+    forecast: Conditions,
+    agents: Sequence[Households],
+    start: WarmStart | Sequence[WarmStart | None] | None = None,
+) -> Plan:
+    """Clear the intervals in turn; `start` is the day before's last interval, or all of them."""
+    history = StartHistory(market.rules, start if isinstance(start, Sequence) else [start])
+    intervals, last_is = [], "previous-day"
+    for households, price in zip(agents, forecast.price.tolist(), strict=True):
+        nearest = history.start_for(households, price)
+        started_from = last_is if nearest is history.last else "history"
+        interval = Interval(market, households, price, nearest, started_from)
+        if cleared := interval.clear().warm_start:
+            history.add(cleared)
+            last_is = "previous-interval"
+        intervals.append(interval)
+    return Plan(forecast, forecast, tuple(intervals))
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS to one thread, so that runs side by side do not fight over the cores."""
+    with threadpool_limits(1, user_api="blas"):
+        yield

@@ -1,0 +1,148 @@
+"""From the store's tables back to rosters, inputs and plans."""
+
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+
+import numpy as np
+
+from fairfeeder.core.arrays import Floats
+from fairfeeder.core.market.terms import WarmStart
+from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.steps.changes import changed_files, require_same_site
+from fairfeeder.flows.steps.inputs import Conditions
+from fairfeeder.flows.steps.market import Market, open_market
+from fairfeeder.flows.steps.matrices import matrices, positions
+from fairfeeder.flows.steps.plan import Interval, Plan, Published
+from fairfeeder.forecasts.households import Aggregator, Roster
+from fairfeeder.readers.timegrid import Period
+from fairfeeder.storage.in_force import day_ahead_in_force, standing_plans
+from fairfeeder.storage.store import StoredRun, StoreError
+from fairfeeder.storage.tables import ROSTER_NUMBERS
+
+
+@dataclass(frozen=True)
+class StoredDay:
+    """A planned day, with the households that it was planned for."""
+
+    market: Market
+    day_ahead: Plan
+    in_force: Plan
+    runs: tuple[StoredRun, ...]
+    """The day-ahead run, then its amendments in the order in which they take effect."""
+    warnings: tuple[str, ...]
+
+
+def recall_day(site: Site, day_ahead: StoredRun, before: datetime | None = None) -> StoredDay:
+    """The day as its standing plans leave it, or only those decided before a moment."""
+    require_same_site(site, day_ahead)
+    market = open_market(site, recall_roster(day_ahead))
+    amendments = [
+        run
+        for run in standing_plans(site.store, day_ahead.record.day)
+        if run.record.kind == "real-time" and (before is None or run.record.as_of < before)
+    ]
+    planned = in_force = recall_plan(market, day_ahead)
+    for run in amendments:
+        in_force = in_force.overlaid(recall_plan(market, run, in_force))
+    warnings = changed_files(market, day_ahead)
+    return StoredDay(market, planned, in_force, (day_ahead, *amendments), warnings)
+
+
+def recall_roster(run: StoredRun) -> Roster:
+    table = run.read("roster")
+    households, owners, buses, phases = (
+        table[name].to_pylist() for name in ("household", "aggregator", "bus", "phase")
+    )
+    homes = dict(zip(owners, zip(buses, phases, strict=True), strict=True))
+    names = list(homes)
+    if "allocations" in run.record.tables:
+        in_order = next(run.batches("allocations"))["aggregator"].unique().to_pylist()
+        names = list(dict.fromkeys([*in_order, *names]))
+    return Roster(
+        file=str(run.path / "roster.parquet"),
+        households=tuple(households),
+        places=tuple(f"household {name}" for name in households),
+        aggregator=positions(table["aggregator"], names).astype(np.intp),
+        aggregators=tuple(
+            Aggregator(name, homes[name][0], homes[name][1], f"aggregator {name}") for name in names
+        ),
+        warnings=(),
+        **{name: table[name].to_numpy() for name in ROSTER_NUMBERS},
+    )
+
+
+def period_of(run: StoredRun) -> Period:
+    """The intervals that a plan covers: a real-time run has only the end of its day."""
+    starts = run.read("metrics")["interval_start"]
+    record = run.record
+    first = int(starts[0].as_py().timestamp())
+    return Period(first, len(starts), record.interval_minutes, record.timezone)
+
+
+def recall_conditions(run: StoredRun, table: str, roster: Roster, period: Period) -> Conditions:
+    """A run's `forecasts` or `readings`, with NaN for households and intervals that it lacks."""
+    columns = "demand_kw", "pv_kw", "wholesale_price"
+    demand, pv, price = matrices(run.read(table), period, "household", roster.households, *columns)
+    return Conditions(period, demand, pv, np.fmax.reduce(price, axis=1))
+
+
+def recall_plan(market: Market, run: StoredRun, beneath: Plan | None = None) -> Plan:
+    """A stored plan. Households and aggregators that it lacks stay as in the plan `beneath`."""
+    period, metrics = period_of(run), run.read("metrics")
+    columns = "demand_forecast_kw", "pv_forecast_kw", "consumption_kw", "pv_kw"
+    households = run.read("households")
+    found = matrices(households, period, "household", market.roster.households, *columns)
+    found += matrices(run.read("prices"), period, "aggregator", market.aggregators, "dlmp")
+    given = recall_conditions(run, "forecasts", market.roster, period)
+    found += [given.demand_kw, given.pv_kw]
+    if beneath:
+        spares = _as_matrices(beneath[-len(period) :])
+        found = [np.where(np.isnan(a), b, a) for a, b in zip(found, spares, strict=True)]
+    demand, pv, consumption, produced, dlmp, given_demand, given_pv = found
+    price, import_kw, base_kw = (
+        metrics[name].to_numpy() for name in ("wholesale_price", "import_kw", "base_import_kw")
+    )
+    statuses, warm_starts = metrics["status"].to_pylist(), recall_warm_starts(market, run)
+    intervals = []
+    for i, agents in enumerate(market.agents(demand, pv)):
+        powers = consumption[i], produced[i], import_kw[i], base_kw[i]
+        stored = Published(statuses[i], dlmp[i], *powers, warm_starts[i])
+        intervals.append(Interval(market, agents, float(price[i]), stored=stored))
+    uncorrected = Conditions(period, given_demand, given_pv, price)
+    return Plan(Conditions(period, demand, pv, price), uncorrected, tuple(intervals))
+
+
+def _as_matrices(plan: Plan) -> list[Floats]:
+    published = [interval.published for interval in plan.intervals]
+    return [
+        plan.forecast.demand_kw,
+        plan.forecast.pv_kw,
+        np.array([interval.consumption_kw for interval in published]),
+        np.array([interval.pv_kw for interval in published]),
+        np.array([interval.dlmp for interval in published]),
+        plan.uncorrected.demand_kw,
+        plan.uncorrected.pv_kw,
+    ]
+
+
+def recall_warm_starts(market: Market, run: StoredRun) -> list[WarmStart | None]:
+    """One for each interval of a plan; None where it is not optimal or lacks an aggregator."""
+    where = period_of(run), "aggregator", market.aggregators
+    quantities = "demand_forecast_kw", "pv_forecast_kw", "efficient_power_kw"
+    found = matrices(run.read("allocations"), *where, *quantities)
+    found += matrices(run.read("prices"), *where, "efficient_dlmp", "dlmp")
+    return [
+        WarmStart(row["wholesale_price"], *(matrix[i] for matrix in found))
+        if row["status"] == "optimal" and not np.isnan(found[0][i]).any()
+        else None
+        for i, row in enumerate(run.read("metrics").to_pylist())
+    ]
+
+
+def starts_from_day_before(market: Market, day: date) -> list[WarmStart | None]:
+    try:
+        run = day_ahead_in_force(market.site.store, day - timedelta(days=1))
+        return recall_warm_starts(market, run) if run else []
+    except StoreError:
+        # A start only saves time, so a damaged yesterday must not cost today's plan.
+        return []

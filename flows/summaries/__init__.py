@@ -1,0 +1,1 @@
+"""What a job says when it is done, made from its numbers."""

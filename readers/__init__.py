@@ -1,0 +1,1 @@
+"""Files into tables, stamps and series."""

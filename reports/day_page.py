@@ -1,0 +1,93 @@
+"""The report of a day-ahead plan, a real-time amendment or a settlement."""
+
+from typing import Any
+
+from fairfeeder.flows.summaries.wording import count
+from fairfeeder.reports import day_findings, households
+from fairfeeder.reports.day import Day, plans_behind
+from fairfeeder.reports.day_data import amendment_data, day_data
+from fairfeeder.reports.page import Verdict, render, rounded
+from fairfeeder.reports.wording import long_date
+from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
+from fairfeeder.storage.store import Store, StoredRun
+
+_TITLES = {"day-ahead": "Day-ahead plan", "real-time": "Amended plan", "settlement": "Settlement"}
+_SCRIPTS = ("feeder", "timeline", "explain", "interval", "household", "day")
+
+
+def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
+    record, day = run.record, Day(plans_behind(store, run))
+    data = day_data(day)
+    verdict, tiles = day_findings.plan_verdict(day), day_findings.plan_tiles(day)
+    context: dict[str, Any] = {"amendments": None, "plan_verdict": None}
+    planned = Day(day.plans[:1])
+    if record.kind != "day-ahead":
+        data["planned"] = amendment_data(day, planned)
+        context["amendments"] = day_findings.amendments_table(day, planned)
+    if record.kind == "real-time":
+        latest = " ".join([f"Amended at {day.clock(record.as_of)}.", *record.triggers[:1]])
+        verdict = Verdict(verdict.tone, verdict.headline, [*verdict.sentences, latest])
+    if record.kind == "settlement":
+        bills, operator = (run.read(table).to_pandas() for table in ("settlement", "operator"))
+        context["plan_verdict"] = verdict
+        verdict = households.settlement_verdict(day, planned, bills, operator)
+        tiles = households.settlement_tiles(day, bills, operator)
+        data["meteredImportKw"] = rounded(households.metered_import_kw(day, run), 3)
+        if with_households:
+            data["households"] = households.billed_households(day, bills)
+    elif with_households:
+        data["households"] = households.planned_households(day, planned)
+    sentences, comparison = day_findings.fairness_findings(day)
+    warnings = [warning for each in (run, *day.plans) for warning in each.record.warnings]
+    return render(
+        "day",
+        _SCRIPTS,
+        record,
+        data,
+        title=_TITLES[record.kind],
+        period=f"{record.day:%A} {long_date(record.day)}",
+        notices=[*_standing(store, run, day), *_clock_change(day)],
+        warnings=list(dict.fromkeys(warnings)),
+        verdict=verdict,
+        tiles=tiles,
+        settings=day.settings,
+        fairness_sentences=sentences,
+        fairness_table=comparison,
+        limits=day_findings.limits_table(day),
+        all_cleared=not day.failed.any(),
+        notes=day_findings.solver_notes(day),
+        with_households=with_households,
+        **context,
+    )
+
+
+def _standing(store: Store, run: StoredRun, day: Day) -> list[str]:
+    """Whatever keeps this run from being the last word on its day."""
+    record = run.record
+    if record.draft:
+        return ["This is a draft: a what-if that is never in force, and changes nobody's bill."]
+    pairs = [(day_ahead_in_force(store, record.day), day.plans[0])]
+    if record.kind == "settlement":
+        pairs.insert(0, (settlement_in_force(store, record.day), run))
+    notices = [
+        f"Run {ruling.record.id} has since replaced this {shown.record.kind} run."
+        for ruling, shown in pairs
+        if ruling and ruling.record.id != shown.record.id
+    ]
+    known = {plan.record.id for plan in day.plans}
+    later = [
+        plan
+        for plan in standing_plans(store, record.day)
+        if plan.record.kind == "real-time" and plan.record.id not in known
+    ]
+    if later:
+        notices.append(
+            f"This page leaves out {count(len(later), 'later amendment')} to the day's prices. "
+            "Report with --kind real-time to see the day as it now stands."
+        )
+    return notices
+
+
+def _clock_change(day: Day) -> list[str]:
+    hours = len(day.starts) * day.units.interval_hours
+    return [] if hours == 24 else [f"The clocks change on this day, so it has {hours:g} hours."]

@@ -1,0 +1,49 @@
+"""From a choice of run to a report on disk."""
+
+import os
+from pathlib import Path
+
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.flows.site.loading import Site
+from fairfeeder.reports.backtest_page import backtest_page
+from fairfeeder.reports.day_page import day_page
+from fairfeeder.storage.store import StoredRun
+
+
+def write_report(
+    site: Site, run: StoredRun, output: Path | None = None, *, with_households: bool = True
+) -> Path:
+    """Write to `output`, a file or a folder, or else into the site's `reports` folder."""
+    file = _destination(site, run, output)
+    if run.record.kind == "backtest":
+        page = backtest_page(run, with_households)
+    else:
+        page = day_page(site.store, run, with_households)
+    unfinished = file.with_name(f".{os.getpid()}.unfinished")
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            unfinished.write_bytes(page.encode())
+            unfinished.replace(file)
+        finally:
+            unfinished.unlink(missing_ok=True)
+    except OSError as error:
+        message = f"The report cannot be written here: {error.strerror}."
+        raise InputError(Problem(str(file), "", message, "Choose another --output.")) from error
+    return file
+
+
+def _destination(site: Site, run: StoredRun, output: Path | None) -> Path:
+    record = run.record
+    days = f"{record.day}-to-{record.last_day}" if record.kind == "backtest" else record.day
+    name = f"{days}-{record.kind}{'-draft' if record.draft else ''}.html"
+    if output is None:
+        return site.folder / "reports" / name
+    output = output.expanduser().absolute()
+    if output.is_dir():
+        return output / name
+    if output.suffix.lower() not in (".html", ".htm"):
+        # A browser would not open it as a page, and it might be one of the site's own files.
+        message = "This is neither an existing folder nor the name of an HTML file."
+        raise InputError(Problem(str(output), "", message, "End the name in .html."))
+    return output
