@@ -62,7 +62,7 @@ def define(site: Site, overrides: Sequence[str] = ()) -> list[Definition]:
     schedule, zone = site.settings.schedule, site.settings.timezone
     shared = deployment_name(site), str(site.file), tuple(overrides)
     definitions = [Definition(entrypoints.day_ahead, *shared, _daily(schedule.gate_closure), zone)]
-    if site.settings.measurements.demand:
+    if site.settings.measurements.has_meters:
         definitions += [
             Definition(entrypoints.monitor, *shared, _every_interval(site)),
             Definition(entrypoints.real_time, *shared),

@@ -121,7 +121,7 @@ def _correct(
 
 def require_meters_and_store(site: Site) -> None:
     problems = store_problems(site)
-    if site.settings.measurements.demand is None:
+    if not site.settings.measurements.has_meters:
         fix = "Add [measurements.demand] with the meters' `path` and `unit`."
         problems.append(site.problem("measurements.demand", "This needs meter readings.", fix))
     if problems:

@@ -9,6 +9,7 @@ from fairfeeder.core.arrays import Floats, Ints
 UtilityForm: TypeAlias = Literal["quadratic", "log", "s-shaped"]
 Mechanism: TypeAlias = Literal["direct", "auction"]
 SupplyMode: TypeAlias = Literal["market", "contracted", "islanded"]
+TariffBase: TypeAlias = Literal["consumption", "import"]
 Basis: TypeAlias = Literal["need", "households"]
 Policy: TypeAlias = Literal["balanced", "efficient", "floor", "capped", "common-ascent"]
 
@@ -56,6 +57,7 @@ class Rules:
     clearing: Mechanism = "direct"
     supply: Supply = field(default_factory=Supply)
     fairness: Fairness = field(default_factory=Fairness)
+    tariff_on: TariffBase = "consumption"
 
     def reactive_kvar(self, demand_kw: Floats) -> Floats:
         """What the feeder carries beside this demand; an island meets it where it arises."""

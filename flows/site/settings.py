@@ -15,11 +15,13 @@ from fairfeeder.core.market.terms import (
     Rules,
     Supply,
     SupplyMode,
+    TariffBase,
     UtilityForm,
 )
 from fairfeeder.feeders.settings import FeederSettings
+from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.site.schedule import ScheduleSettings
-from fairfeeder.forecasts.settings import SourceSettings
+from fairfeeder.flows.site.sources import ForecastSources, MeasurementSources
 from fairfeeder.readers.sections import AnyCase, Number, Section, Text
 from fairfeeder.readers.zones import parse_zone
 
@@ -56,6 +58,7 @@ class MarketSettings(Section):
     power_factor: Number = Field(default=0.95, gt=0, le=1)
     utility: Annotated[UtilityForm, AnyCase] = "quadratic"
     clearing: Annotated[Mechanism, AnyCase] = "direct"
+    tariff_on: Annotated[TariffBase, AnyCase] = "consumption"
 
     @model_validator(mode="after")
     def _tariff_is_part_of_the_retail_price(self) -> Self:
@@ -86,18 +89,6 @@ class RealTimeSettings(Section):
     reading_delay_minutes: Number = Field(default=0, ge=0, le=1440)
 
 
-class ForecastSources(Section):
-    demand: SourceSettings
-    pv: SourceSettings | None = None
-    price: SourceSettings
-
-
-class MeasurementSources(Section):
-    demand: SourceSettings | None = None
-    pv: SourceSettings | None = None
-    price: SourceSettings | None = None
-
-
 def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, str) and value.strip().isdecimal() else value
 
@@ -117,6 +108,7 @@ class SiteSettings(Section):
     fairness: FairnessSettings = FairnessSettings()
     forecasts: ForecastSources
     measurements: MeasurementSources = MeasurementSources()
+    billing: BillingSettings = BillingSettings()
     real_time: RealTimeSettings = RealTimeSettings()
     schedule: ScheduleSettings = ScheduleSettings()
 

@@ -1,0 +1,7 @@
+"""The `billing` section of the site file."""
+
+from fairfeeder.readers.sections import Section
+
+
+class BillingSettings(Section):
+    pass
