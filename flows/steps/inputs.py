@@ -1,13 +1,13 @@
 """Demand, PV and price together: pulled from a site's sources, and kept in the store."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any, get_args
 
 import numpy as np
 
-from fairfeeder.core.arrays import Floats
+from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.steps.market import attempt
@@ -24,6 +24,7 @@ from fairfeeder.forecasts.sources import open_forecast, open_measurement
 from fairfeeder.readers.timegrid import Period
 
 QUANTITIES: tuple[Quantity, ...] = get_args(Quantity)
+_BY_INTERVAL = ("demand_kw", "pv_kw", "price", "import_kw", "export_kw", "estimated")
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,21 @@ class Conditions:
     price: Floats
     warnings: tuple[str, ...] = ()
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    import_kw: Floats | None = None
+    """At the connection: NaN for a home with no grid meter, and None if the site has none.
+
+    Where it is known, `import_kw - export_kw` equals `demand_kw - pv_kw`.
+    """
+    export_kw: Floats | None = None
+    estimated: Bools | None = None
+    """Where the file marks a reading as an estimate. None if no file marks any."""
+    strangers_kwh: Mapping[str, float] = field(default_factory=dict)
+    """By meter ID: energy in the period that was read, and that belongs to no member."""
 
     def __getitem__(self, part: slice) -> "Conditions":
-        arrays = self.demand_kw[part], self.pv_kw[part], self.price[part]
-        return Conditions(self.period[part], *arrays, self.warnings, self.provenance)
+        arrays = {name: getattr(self, name) for name in _BY_INTERVAL}
+        cut = {name: array[part] for name, array in arrays.items() if array is not None}
+        return replace(self, period=self.period[part], **cut)
 
     def during(self, period: Period) -> "Conditions":
         first = (period.first_second - self.period.first_second) // period.seconds
