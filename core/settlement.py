@@ -1,8 +1,12 @@
 """Two-settlement billing. Energy is in kWh, and arrays are by interval, then by household."""
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 from fairfeeder.core.arrays import Floats
+
+BillingRule: TypeAlias = Literal["two-settlement", "metered"]
+RebateRule: TypeAlias = Literal["equal", "energy"]
 
 
 @dataclass(frozen=True)

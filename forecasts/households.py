@@ -5,13 +5,15 @@ import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from pathlib import Path
 
 import numpy as np
 
-from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import listed_in_quotes, quoted
+from fairfeeder.forecasts.members import Membership, MeterLink, read_memberships
 from fairfeeder.readers.tables import Table, capped, is_missing, match_names, read_table
 from fairfeeder.readers.tables.names import fold
 
@@ -25,16 +27,19 @@ _RANGES = {
     "utility_b": (0, False, math.inf, "above 0"),
 }
 REQUIRED_COLUMNS = ("household", "bus")
-OPTIONAL_COLUMNS = ("aggregator", "phase", *_RANGES)
+OPTIONAL_COLUMNS = ("aggregator", "phase", *_RANGES, "meter", "from", "until")
 _ALIASES = {
     **{
         f"{name}_{suffix}": name
-        for name in ("household", "bus", "aggregator")
+        for name in ("household", "bus", "aggregator", "meter")
         for suffix in ("id", "name")
     },
     **dict.fromkeys(("pv_kw", "kwp", "pv_size_kw", "pv_size_kwp"), "pv_kwp"),
     **dict.fromkeys(("tilt", "tilt_deg", "pv_tilt_deg"), "pv_tilt"),
     **dict.fromkeys(("azimuth", "azimuth_deg", "pv_azimuth_deg"), "pv_azimuth"),
+    **dict.fromkeys(("meter_number", "meter_no"), "meter"),
+    **dict.fromkeys(("valid_from", "member_from", "from_date"), "from"),
+    **dict.fromkeys(("to", "valid_to", "valid_until", "member_until", "to_date"), "until"),
 }
 _HIGHEST_USUAL_ELASTICITY = 2
 _PHASE_LETTERS = str.maketrans("abc", "123", "l.,-+/ ")
@@ -52,7 +57,11 @@ class Aggregator:
 
 @dataclass(frozen=True, eq=False)
 class Roster:
-    """The site's households, sorted by name. NaN stands for a value that is not given."""
+    """Households, sorted by name. NaN stands for a value that is not given.
+
+    `read_roster` gives all who were or will be members, each as its last row describes it.
+    `on` gives the members of one day.
+    """
 
     file: str
     households: tuple[str, ...]
@@ -67,6 +76,81 @@ class Roster:
     utility_a: Floats
     utility_b: Floats
     warnings: tuple[str, ...] = field(default=())
+    meters: tuple[MeterLink, ...] = ()
+    """These households' meters, on all days. Unless given, each has one under its own name."""
+    listing: "Listing | None" = None
+    """The households file, if any of its rows is dated."""
+
+    def __post_init__(self) -> None:
+        if not self.meters:
+            own = tuple(MeterLink(name, at) for at, name in enumerate(self.households))
+            object.__setattr__(self, "meters", own)
+
+    def on(self, day: date) -> "Roster":
+        if self.listing is None:
+            return self
+        rows = self.listing.rows_on(day)
+        if not rows:
+            fix = "Check the `from` and `until` days."
+            raise InputError(Problem(self.file, "", f"No household is a member on {day}.", fix))
+        return self.listing.roster(rows)
+
+    def members_on(self, day: date) -> Bools:
+        """By household."""
+        is_member = np.zeros(len(self.households), bool)
+        is_member[[link.household for link in self.meters if link.covers(day)]] = True
+        return is_member
+
+    def meters_on(self, day: date) -> list[str | None]:
+        """By household; None for one that is not a member on that day."""
+        linked = {link.household: link.meter for link in self.meters if link.covers(day)}
+        return [linked.get(at) for at in range(len(self.households))]
+
+
+@dataclass(frozen=True, eq=False)
+class Listing:
+    """The rows of a households file. A new meter or a move gives a household several."""
+
+    file: str
+    memberships: tuple[Membership, ...]
+    places: tuple[str, ...]
+    aggregators: tuple[Aggregator, ...]
+    numbers: dict[str, Floats]
+    """These four are by row."""
+    warnings: tuple[str, ...] = ()
+
+    def rows_on(self, day: date) -> list[int]:
+        return [row for row, each in enumerate(self.memberships) if each.covers(day)]
+
+    def last_rows(self) -> list[int]:
+        days = [each.first_day or date.min for each in self.memberships]
+        in_time = sorted(range(len(days)), key=days.__getitem__)
+        return list({self.memberships[row].household: row for row in in_time}.values())
+
+    def roster(self, rows: Sequence[int]) -> Roster:
+        """The households of these rows, of which each has one."""
+        rows = sorted(rows, key=lambda row: natural_order(self.memberships[row].household))
+        household = {self.memberships[row].household: at for at, row in enumerate(rows)}
+        used = {self.aggregators[row].name: self.aggregators[row] for row in rows}
+        aggregator = {name: at for at, name in enumerate(sorted(used, key=natural_order))}
+        links = [
+            MeterLink(each.meter, household[each.household], each.first_day, each.last_day)
+            for each in self.memberships
+            if each.household in household
+        ]
+        links.sort(key=lambda link: (link.household, link.first_day or date.min))
+        is_dated = any(each.first_day or each.last_day for each in self.memberships)
+        return Roster(
+            file=self.file,
+            households=tuple(household),
+            places=tuple(self.places[row] for row in rows),
+            aggregator=np.array([aggregator[self.aggregators[row].name] for row in rows]),
+            aggregators=tuple(used[name] for name in aggregator),
+            warnings=self.warnings,
+            meters=tuple(links),
+            listing=self if is_dated else None,
+            **{name: values[rows] for name, values in self.numbers.items()},
+        )
 
 
 def read_roster(
@@ -90,11 +174,13 @@ def read_roster(
         blank = {cell for cell in set(cells) if is_missing(cell)}
         return ["" if cell in blank else cell for cell in cells]
 
-    names = table.text(columns["household"])
+    names = _one_spelling(table.text(columns["household"]), fold)
+    meters = optional_text("meter")
     bus = _spell_buses(table.text(columns["bus"]), buses)
     phase = _one_spelling(optional_text("phase"), _phase_key)
     given = _one_spelling(optional_text("aggregator"), lambda name: fold(name).rstrip("."))
-    problems = _name_problems(table, names, bus)
+    problems = _name_problems(table, names, meters, bus)
+    memberships = read_memberships(table, columns, names, meters, problems)
     numbers = _read_numbers(table, columns, problems)
 
     owners = [
@@ -104,8 +190,6 @@ def read_roster(
     if problems:
         raise InputError(capped(problems, 50))
 
-    order = sorted(range(len(names)), key=lambda row: _natural(names[row]))
-    position = {aggregator.name: at for at, aggregator in enumerate(aggregators)}
     warnings = list(table.notes)
     if unused := table.unused(columns):
         warnings.append(
@@ -117,18 +201,18 @@ def read_roster(
         message = f"{numbers['elasticity'][row]:g} is implausibly high."
         fix = "Check for a percentage, or a decimal comma in the cell before."
         warnings.append(str(table.cell_problem(row, columns["elasticity"], message, fix)))
-    return Roster(
-        file=table.name,
-        households=tuple(names[row] for row in order),
-        places=tuple(table.place(row) for row in order),
-        aggregator=np.array([position[owners[row]] for row in order]),
-        aggregators=aggregators,
-        warnings=tuple(warnings),
-        **{name: values[order] for name, values in numbers.items()},
+    listing = Listing(
+        table.name,
+        tuple(memberships),
+        tuple(table.place(row) for row in range(len(table))),
+        tuple(aggregators[owner] for owner in owners),
+        numbers,
+        tuple(warnings),
     )
+    return listing.roster(listing.last_rows())
 
 
-def _natural(name: str) -> tuple[str, str]:
+def natural_order(name: str) -> tuple[str, str]:
     """Sorts A2 before A10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name.casefold()), name
 
@@ -156,19 +240,16 @@ def _spell_buses(cells: list[str], buses: Collection[str] | None) -> list[str]:
     return [respelt[cell] for cell in cells]
 
 
-def _name_problems(table: Table, names: Sequence[str], buses: Sequence[str]) -> list[Problem]:
+def _name_problems(
+    table: Table, names: Sequence[str], meters: Sequence[str], buses: Sequence[str]
+) -> list[Problem]:
     problems = []
-    first_rows: dict[str, int] = {}
-    for row, (name, bus) in enumerate(zip(names, buses, strict=True)):
-        first = first_rows.setdefault(fold(name), row)
+    for row, (name, meter, bus) in enumerate(zip(names, meters, buses, strict=True)):
         if not name:
             problems.append(table.problem(row, "The household has no name.", "Give it one."))
-        elif _ROUNDED_NUMBER.fullmatch(name):
-            message = f"{quoted(name)} is a long number that a spreadsheet has rounded."
+        for rounded in filter(_ROUNDED_NUMBER.fullmatch, (name, meter)):
+            message = f"{quoted(rounded)} is a long number that a spreadsheet has rounded."
             problems.append(table.problem(row, message, "Export the column as text."))
-        elif first != row:
-            message = f"Household {quoted(name)} is a duplicate of {table.place(first)}."
-            problems.append(table.problem(row, message, "Remove or rename one."))
         if not bus:
             message = f"Household {quoted(name)} has no bus."
             problems.append(table.problem(row, message, "Name one of the feeder's buses."))
@@ -200,7 +281,7 @@ def _read_numbers(
 
 def _gather_aggregators(
     table: Table, owners: list[str], buses: list[str], phases: list[str], problems: list[Problem]
-) -> tuple[Aggregator, ...]:
+) -> dict[str, Aggregator]:
     def connection(row: int) -> str:
         return f"bus {quoted(buses[row])}" + (
             f", phase {quoted(phases[row])}" if phases[row] else ""
@@ -220,7 +301,7 @@ def _gather_aggregators(
                     "An aggregator has one price, so give each connection its own.",
                 )
             )
-    return tuple(
-        Aggregator(name, buses[row], phases[row] or None, table.place(row))
-        for name, row in sorted(first_rows.items(), key=lambda item: _natural(item[0]))
-    )
+    return {
+        name: Aggregator(name, buses[row], phases[row] or None, table.place(row))
+        for name, row in first_rows.items()
+    }
