@@ -32,18 +32,18 @@ pull:
 
 deployments:
   - <<: *shared
-    entrypoint: deployments.entrypoints.day_ahead
+    entrypoint: fairfeeder.deployments.entrypoints.day_ahead
     schedules:
       - {slug: day-ahead, cron: *gate_closure, timezone: *timezone}
 
   # Remove these three for a site with no [measurements].
   - <<: *shared
-    entrypoint: deployments.entrypoints.monitor
+    entrypoint: fairfeeder.deployments.entrypoints.monitor
     schedules:
       - {slug: monitor, cron: *intervals, timezone: UTC}
 
   - <<: *shared
-    entrypoint: deployments.entrypoints.real_time
+    entrypoint: fairfeeder.deployments.entrypoints.real_time
     triggers:
       - type: event
         expect: [fairfeeder.deviation]
@@ -53,15 +53,15 @@ deployments:
           at: "{{ event.payload.at }}"
 
   - <<: *shared
-    entrypoint: deployments.entrypoints.settlement
+    entrypoint: fairfeeder.deployments.entrypoints.settlement
     schedules:
       - {slug: settlement, cron: *settlement, timezone: *timezone}
 
   - <<: *shared
-    entrypoint: deployments.entrypoints.catch_up
+    entrypoint: fairfeeder.deployments.entrypoints.catch_up
     schedules:
       - {slug: catch-up, cron: "37 * * * *", timezone: UTC}
 
   - <<: *shared
-    entrypoint: deployments.entrypoints.backtest
+    entrypoint: fairfeeder.deployments.entrypoints.backtest
     concurrency_limit: 1

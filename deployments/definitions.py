@@ -1,7 +1,6 @@
 """A site's deployments: which flows, when, and on what event. `prefect.yaml` says the same."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, time
 from importlib.metadata import version
 
@@ -12,8 +11,9 @@ from prefect.deployments.runner import EntrypointType, RunnerDeployment
 from prefect.events import DeploymentEventTrigger
 
 from fairfeeder.deployments import entrypoints
-from fairfeeder.deployments.names import DEVIATION_EVENT, TAG, deployment_name
+from fairfeeder.flows.orchestration.names import DEVIATION_EVENT, TAG, deployment_name
 from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.site.overrides import Overrides
 
 _CATCH_UP = "37 * * * *"
 """Between two monitors, whatever the interval."""
@@ -24,14 +24,14 @@ class Definition:
     flow: Flow
     name: str
     site_file: str
-    overrides: tuple[str, ...]
+    overrides: Overrides = field(hash=False)
     cron: str | None = None
     timezone: str = "UTC"
 
     def deployment(self) -> RunnerDeployment:
         parameters: dict[str, object] = {"site": self.site_file}
         if self.overrides:
-            parameters["overrides"] = list(self.overrides)
+            parameters["overrides"] = dict(self.overrides)
         schedules = None
         if self.cron:
             # By its slug, a schedule that was switched off in Prefect stays off after a restart.
@@ -43,7 +43,7 @@ class Definition:
             match={"prefect.resource.name": self.name},
             parameters={"at": "{{ event.payload.at }}"},
         )
-        return RunnerDeployment.from_flow(
+        deployment = RunnerDeployment.from_flow(
             self.flow,
             name=self.name,
             schedules=schedules,
@@ -56,11 +56,14 @@ class Definition:
             version=version("fairfeeder"),
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
+        # Where the flow is defined may change, and this name may not.
+        deployment.entrypoint = f"{entrypoints.__name__}.{self.flow.fn.__name__}"
+        return deployment
 
 
-def define(site: Site, overrides: Sequence[str] = ()) -> list[Definition]:
+def define(site: Site, overrides: Overrides | None = None) -> list[Definition]:
     schedule, zone = site.settings.schedule, site.settings.timezone
-    shared = deployment_name(site), str(site.file), tuple(overrides)
+    shared = deployment_name(site), str(site.file), overrides or {}
     definitions = [Definition(entrypoints.day_ahead, *shared, _daily(schedule.gate_closure), zone)]
     if site.settings.measurements.has_meters:
         definitions += [

@@ -13,7 +13,7 @@ from prefect.client.orchestration import SyncPrefectClient, get_client
 from prefect.client.schemas.filters import DeploymentFilter
 from prefect.settings import PREFECT_UI_URL, get_current_settings, temporary_settings
 
-from fairfeeder.deployments.names import TAG
+from fairfeeder.flows.orchestration.names import TAG
 from fairfeeder.flows.orchestration.server import (
     LocalServer,
     PortTakenError,

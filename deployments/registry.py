@@ -12,13 +12,15 @@ from prefect.runner import Runner
 from prefect.states import Scheduled
 
 from fairfeeder.core.errors import FairfeederError, InputError
-from fairfeeder.deployments import backlog, recovery
-from fairfeeder.deployments.alerts import Alert, note, raise_alert
 from fairfeeder.deployments.definitions import Definition, define
 from fairfeeder.deployments.hosting import Host
-from fairfeeder.deployments.names import TAG, deployment_name
 from fairfeeder.deployments.sites import OWN_NAME, ServedSite, clashes, is_served
+from fairfeeder.flows.orchestration import recovery
+from fairfeeder.flows.orchestration.alerts import Alert, note, raise_alert
+from fairfeeder.flows.orchestration.names import TAG, deployment_name
+from fairfeeder.flows.orchestration.parameters import revealed
 from fairfeeder.flows.site.loading import Site, load_site, read_site
+from fairfeeder.flows.steps import backlog
 
 
 class Registration:
@@ -49,7 +51,7 @@ class Registration:
         file = existing.parameters.get("site", "")
         if Path(file) == site.file:
             return None
-        other, _ = read_site(file, existing.parameters.get("overrides") or ())
+        other, _ = read_site(file, revealed(existing.parameters.get("overrides")))
         if other is None:
             # It has moved, unless it is being served from another machine.
             polled = self._host.is_configured and existing.status == "READY"
@@ -134,7 +136,7 @@ class Registration:
 def timetable(site: Site) -> str:
     settings, schedule = site.settings, site.settings.schedule
     plans = f"{deployment_name(site)}: plans at {schedule.gate_closure:%H:%M}"
-    if settings.measurements.demand is None:
+    if not settings.measurements.has_meters:
         return (
             f"{plans} ({settings.timezone}). With no [measurements], nothing is checked or billed."
         )

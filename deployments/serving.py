@@ -18,11 +18,18 @@ from prefect.exceptions import ObjectNotFound
 from prefect.runner import Runner
 
 from fairfeeder.core.errors import InputError
-from fairfeeder.deployments.alerts import Alert, call_webhook, note, raise_alert, webhook_url
 from fairfeeder.deployments.hosting import Host, host
 from fairfeeder.deployments.registry import Registration, timetable
 from fairfeeder.deployments.sites import ServedSite, claim, open_sites
+from fairfeeder.flows.orchestration.alerts import (
+    Alert,
+    call_webhook,
+    note,
+    raise_alert,
+    webhook_url,
+)
 from fairfeeder.flows.orchestration.server import ServerError
+from fairfeeder.flows.site.overrides import Overrides
 
 _LOOK_SECONDS = 2
 _LOOKS_PER_ROLL_CALL = 30
@@ -31,7 +38,7 @@ _STOP_SECONDS = 60
 
 
 def serve(
-    paths: Sequence[Path], overrides: Sequence[str], port: int | None, say: Callable[[str], None]
+    paths: Sequence[Path], overrides: Overrides, port: int | None, say: Callable[[str], None]
 ) -> None:
     webhook_url()
     # Each run is `python -m prefect.engine`, which must not import from the working folder.
@@ -41,7 +48,7 @@ def serve(
         stack.enter_context(_alert_on_refusal(paths))
         sites = []
         for site in open_sites(paths, overrides):
-            sites.append(served := ServedSite(site, tuple(overrides), claim(site)))
+            sites.append(served := ServedSite(site, overrides, claim(site)))
             stack.callback(_release, served)
         _keep_serving(sites, port, say, stopping)
     note("Stopped.")

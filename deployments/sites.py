@@ -8,8 +8,9 @@ from pathlib import Path
 from filelock import BaseFileLock, FileLock, Timeout
 
 from fairfeeder.core.errors import FairfeederError, InputError, Problem
-from fairfeeder.deployments.names import deployment_name
+from fairfeeder.flows.orchestration.names import deployment_name
 from fairfeeder.flows.site.loading import Site, load_site
+from fairfeeder.flows.site.overrides import Overrides
 from fairfeeder.flows.steps.inputs import open_sources
 from fairfeeder.flows.steps.market import attempt, open_market
 from fairfeeder.forecasts.addresses import redact
@@ -24,7 +25,7 @@ class AlreadyServedError(FairfeederError):
 @dataclass
 class ServedSite:
     site: Site
-    overrides: tuple[str, ...]
+    overrides: Overrides
     lock: BaseFileLock
 
     def change_to(self, site: Site) -> None:
@@ -34,9 +35,9 @@ class ServedSite:
         self.site = site
 
 
-def open_sites(paths: Sequence[Path], overrides: Sequence[str]) -> list[Site]:
+def open_sites(paths: Sequence[Path], overrides: Overrides) -> list[Site]:
     """Time series are not read: one that is late must not keep `serve` from starting."""
-    problems = [problem for override in overrides for problem in _secrets(override)]
+    problems = [problem for key, value in overrides.items() for problem in _secrets(key, value)]
     sites: dict[Path, Site] = {}
     for path in paths:
         site = attempt(problems, load_site, path, overrides)
@@ -51,12 +52,12 @@ def open_sites(paths: Sequence[Path], overrides: Sequence[str]) -> list[Site]:
     return list(sites.values())
 
 
-def _secrets(override: str) -> list[Problem]:
-    addresses = re.findall(r"https?://[^\s\"']+", override, re.IGNORECASE)
+def _secrets(key: str, value: object) -> list[Problem]:
+    addresses = re.findall(r"https?://[^\s\"']+", str(value), re.IGNORECASE)
     if all(redact(address) == address for address in addresses):
         return []
     message = "Prefect would store this address, which may hold a secret."
-    return [Problem("--set", override.partition("=")[0][:60], message, "Put it in the site file.")]
+    return [Problem("--set", key[:60], message, "Put it in the site file.")]
 
 
 def clashes(site: Site, others: Sequence[Site]) -> list[Problem]:

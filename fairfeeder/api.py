@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import datetime as dt
-import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from fairfeeder.flows.site.overrides import flatten_overrides
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,7 +47,7 @@ def day_ahead(
     """Plan a day, tomorrow by default, and store the plan."""
     from fairfeeder import jobs
 
-    return _result(jobs.day_ahead(site, _texts(overrides), date, draft, replace, local))
+    return _result(jobs.day_ahead(site, flatten_overrides(overrides), date, draft, replace, local))
 
 
 def real_time(
@@ -61,7 +62,7 @@ def real_time(
     """Check the plan in force as of a moment, now by default, and amend it if need be."""
     from fairfeeder import jobs
 
-    return _result(jobs.real_time(site, _texts(overrides), at, draft, replace, local))
+    return _result(jobs.real_time(site, flatten_overrides(overrides), at, draft, replace, local))
 
 
 def settle(
@@ -75,7 +76,7 @@ def settle(
     """Bill a day from its plans in force and its readings, and store the bills."""
     from fairfeeder import jobs
 
-    return _result(jobs.settle(site, _texts(overrides), date, draft, local))
+    return _result(jobs.settle(site, flatten_overrides(overrides), date, draft, local))
 
 
 def backtest(
@@ -94,7 +95,7 @@ def backtest(
     from fairfeeder import jobs
 
     asked = first_day, last_day, policies, stored, workers, dask
-    return _result(jobs.backtest(site, _texts(overrides), *asked, local))
+    return _result(jobs.backtest(site, flatten_overrides(overrides), *asked, local))
 
 
 def load_table(
@@ -114,7 +115,7 @@ def load_table(
     from fairfeeder.flows.site.times import parse_day
     from fairfeeder.storage.query import Selection, select_rows
 
-    opened = load_site(site, _texts(overrides))
+    opened = load_site(site, flatten_overrides(overrides))
     selection = Selection(kind, None if date is None else parse_day(opened, date), run, in_force)
     pieces = select_rows(opened.store, table, selection)
     return pa.concat_tables(pieces, promote_options="default").to_pandas()
@@ -125,30 +126,18 @@ def list_runs(site: str | Path, *, overrides: Overrides = None) -> pd.DataFrame:
     from fairfeeder.flows.site.loading import load_site
     from fairfeeder.listing import runs_frame
 
-    return runs_frame(load_site(site, _texts(overrides)).store)
+    return runs_frame(load_site(site, flatten_overrides(overrides)).store)
 
 
 def _result(job: JobResult) -> Result:
+    from fairfeeder.flows.summaries.results import summarise
+
+    summary = summarise(job)
     return Result(
         run=job.run.record.id if job.run else None,
         path=job.run.path if job.run else None,
         draft=job.run.record.draft if job.run else False,
         optimal=not job.not_optimal,
-        warnings=job.summary.warnings,
-        summary=job.summary.text(),
+        warnings=summary.warnings,
+        summary=summary.text(),
     )
-
-
-def _texts(overrides: Overrides) -> list[str]:
-    """Overrides as `--set` takes them."""
-    return list(_flattened(overrides or {}, ""))
-
-
-def _flattened(overrides: Mapping[str, Any], prefix: str) -> Iterator[str]:
-    for key, value in overrides.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{key}.")
-        else:
-            # TOML has no null, which would otherwise arrive as the text "null".
-            text = "" if value is None else json.dumps(value, ensure_ascii=False, default=str)
-            yield f"{prefix}{key}={text}"

@@ -15,6 +15,7 @@ from fairfeeder.core.market.results import Allocation, Clearing
 from fairfeeder.core.market.terms import Households
 from fairfeeder.flows.day_ahead import read_inputs
 from fairfeeder.flows.site.loading import Site, load_site
+from fairfeeder.flows.site.overrides import Overrides
 from fairfeeder.flows.site.times import parse_moment
 from fairfeeder.flows.steps.inputs import pull_forecasts
 from fairfeeder.flows.steps.market import Market
@@ -125,7 +126,7 @@ def read_interval(site: Site, at: str) -> FrontInterval:
     )
 
 
-def trace(path: Path, overrides: list[str], at: str) -> Traced:
+def trace(path: Path, overrides: Overrides, at: str) -> Traced:
     site = load_site(path, overrides)
     interval = read_interval(site, at)
     market, households, price = interval.market, interval.households, interval.wholesale_price

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from datetime import date, datetime
 from pathlib import Path
-from pkgutil import resolve_name
 from typing import Any
 
 from fairfeeder.core.errors import InputError
@@ -11,6 +10,7 @@ from fairfeeder.flows.day_ahead import plan_day
 from fairfeeder.flows.real_time import correct_day, require_meters_and_store
 from fairfeeder.flows.settlement import settle_day
 from fairfeeder.flows.site.loading import Site, load_site, read_site
+from fairfeeder.flows.site.overrides import Overrides
 from fairfeeder.flows.site.times import parse_day, parse_moment
 from fairfeeder.flows.steps.diagnosis import diagnose
 from fairfeeder.flows.steps.market import attempt
@@ -19,7 +19,7 @@ from fairfeeder.flows.steps.runner import JobResult
 
 def day_ahead(
     path: str | Path,
-    overrides: Sequence[str],
+    overrides: Overrides,
     day: date | str | None,
     draft: bool,
     replace: bool,
@@ -33,14 +33,12 @@ def day_ahead(
     options: dict[str, Any] = {"day": planned, "draft": draft, "replace": replace}
     if local:
         return plan_day(site, **options)
-    return _through_prefect(
-        "fairfeeder.flows.orchestration.prefect_flows:day_ahead_flow", site, overrides, options
-    )
+    return _through_prefect("day_ahead", site, overrides, options)
 
 
 def real_time(
     path: str | Path,
-    overrides: Sequence[str],
+    overrides: Overrides,
     at: datetime | str | None,
     draft: bool,
     replace: bool,
@@ -51,27 +49,23 @@ def real_time(
     options: dict[str, Any] = {"at": parse_moment(site, at), "draft": draft, "replace": replace}
     if local:
         return correct_day(site, **options)
-    return _through_prefect(
-        "fairfeeder.flows.orchestration.prefect_flows:real_time_flow", site, overrides, options
-    )
+    return _through_prefect("real_time", site, overrides, options)
 
 
 def settle(
-    path: str | Path, overrides: Sequence[str], day: date | str, draft: bool, local: bool
+    path: str | Path, overrides: Overrides, day: date | str, draft: bool, local: bool
 ) -> JobResult:
     site = load_site(path, overrides)
     require_meters_and_store(site)
     options: dict[str, Any] = {"day": parse_day(site, day), "draft": draft}
     if local:
         return settle_day(site, **options)
-    return _through_prefect(
-        "fairfeeder.flows.orchestration.prefect_flows:settlement_flow", site, overrides, options
-    )
+    return _through_prefect("settlement", site, overrides, options)
 
 
 def backtest(
     path: str | Path,
-    overrides: Sequence[str],
+    overrides: Overrides,
     first_day: date | str,
     last_day: date | str,
     policies: Sequence[str],
@@ -90,18 +84,19 @@ def backtest(
         return carry_out(site, request)
     require_dask(request)
     options = {**vars(request), "policies": list(request.policies)}
-    return _through_prefect(
-        "fairfeeder.flows.orchestration.backtest:backtest_flow", site, overrides, options
-    )
+    return _through_prefect("backtest", site, overrides, options)
 
 
 def _through_prefect(
-    flow: str, site: Site, overrides: Sequence[str], options: dict[str, Any]
+    flow: str, site: Site, overrides: Overrides, options: dict[str, Any]
 ) -> JobResult:
     """The flow is given by name, so that Prefect is imported only here."""
-    from fairfeeder.flows.orchestration.prefect_flows import conceal
+    from fairfeeder.flows.orchestration import prefect_flows
+    from fairfeeder.flows.orchestration.parameters import concealed
     from fairfeeder.flows.orchestration.server import prefect_server
 
+    # Someone is waiting, and may give up when they like.
+    attended = getattr(prefect_flows, flow).with_options(timeout_seconds=0)
     with prefect_server():
         # Called directly, a flow gives the data of the state that it ends in.
-        return resolve_name(flow)(str(site.file), overrides=conceal(overrides), **options)
+        return attended(str(site.file), overrides=concealed(overrides), by_hand=True, **options)

@@ -39,7 +39,9 @@ def show(summary: Summary) -> None:
 
 
 def finish(result: JobResult) -> None:
-    show(result.summary)
+    from fairfeeder.flows.summaries.results import summarise
+
+    show(summarise(result))
     exit_for(result)
 
 

@@ -20,7 +20,6 @@ from fairfeeder.flows.steps.runner import (
 )
 from fairfeeder.flows.steps.stored_plans import starts_from_day_before
 from fairfeeder.flows.steps.tabulate import input_tables, plan_tables
-from fairfeeder.flows.summaries.runs import summarise_plan
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import Store, StoredRun
@@ -61,7 +60,7 @@ def plan_day(
         )
         may_replace = replace or now < forecast.period.start
         run = step(write_plan, site, tables, record, may_replace)
-    return JobResult(run, summarise_plan(run), run.record.not_optimal)
+    return JobResult(run, run.record.not_optimal)
 
 
 def read_inputs(

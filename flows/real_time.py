@@ -1,37 +1,37 @@
 """The real-time job: check the plan in force, and amend the rest of the day if need be."""
 
 import dataclasses
-import math
 from datetime import UTC, datetime, timedelta
 
-from fairfeeder.core.errors import FairfeederError, InputError
+from fairfeeder.core.errors import InputError
 from fairfeeder.flows.day_ahead import plan_day
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.steps.changes import changed_settings
-from fairfeeder.flows.steps.inputs import Conditions, open_sources, pull_forecasts, pull_readings
+from fairfeeder.flows.steps.inputs import open_sources
 from fairfeeder.flows.steps.market import store_problems
 from fairfeeder.flows.steps.plan import Plan, one_thread
 from fairfeeder.flows.steps.real_time_check import (
     CheckOutcome,
     amend_plan,
-    check_plan,
+    check_sources,
     first_open,
-    reading_window,
 )
-from fairfeeder.flows.steps.runner import JobResult, Runner, directly, interval_counts
+from fairfeeder.flows.steps.runner import (
+    NO_PLAN,
+    CheckResult,
+    JobResult,
+    Runner,
+    directly,
+    interval_counts,
+)
 from fairfeeder.flows.steps.stored_plans import StoredDay, recall_day
 from fairfeeder.flows.steps.tabulate import conditions_table, input_tables, plan_tables
-from fairfeeder.flows.summaries.layout import Summary
-from fairfeeder.flows.summaries.runs import summarise_check, summarise_plan
-from fairfeeder.flows.summaries.wording import clock
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import StoredRun
 from fairfeeder.storage.tables import CHECKS, READINGS
 from fairfeeder.storage.validation import Validated, validate
 
-NO_PLAN = "The day had no day-ahead plan"
-_DAY_OVER = "No interval of the day is still to come."
 _CLOCK_SKEW = timedelta(minutes=1)
 _BEHIND_THE_PRICES = ("feeder", "supply", "market", "fairness")
 
@@ -41,7 +41,6 @@ class Review:
     """A check of the plan in force, with what it looked at."""
 
     day: StoredDay
-    readings: Conditions
     verdict: CheckOutcome
     warnings: tuple[str, ...]
 
@@ -50,17 +49,17 @@ class Review:
         return self.day.runs[-1].record.id
 
 
-def monitor(site: Site, at: datetime, step: Runner = directly) -> tuple[tuple[str, ...], Summary]:
-    """Check without amending: the reasons to run `correct_day`, if any, and a summary."""
+def monitor(site: Site, at: datetime, step: Runner = directly) -> CheckResult:
+    """Check without amending. The result's triggers are the reasons to run `correct_day`."""
     require_meters_and_store(site)
     plan = day_ahead_in_force(site.store, site.day_of(at))
     if plan is None:
-        return (f"{NO_PLAN}.",), summarise_check(site, at, f"{NO_PLAN}.")
-    if reason := _nothing_to_do(site, at):
-        return (), summarise_check(site, at, reason)
+        return CheckResult(site, at, triggers=(f"{NO_PLAN}.",))
+    if idle := _nothing_to_do(site, at):
+        return idle
     review = step(check, site, plan, at)
     step(record_check, site, at, review, None)
-    return review.verdict.triggers, _summary(site, at, review)
+    return _result(site, at, review)
 
 
 def correct_day(
@@ -82,7 +81,7 @@ def correct_day(
     assert plan is not None
     notes = (f"{NO_PLAN}, so {plan.record.id} was made first.", *plan.record.warnings)
     result = _correct(site, plan, at, draft, replace, notes, step)
-    return JobResult(result.run or plan, result.summary, result.not_optimal + made.not_optimal)
+    return JobResult(result.run or plan, result.not_optimal + made.not_optimal, result.check)
 
 
 def _correct(
@@ -98,8 +97,8 @@ def _correct(
     if not draft and settled and settled.record.as_of > at:
         draft = True
         notes += ("This day is settled, so an amendment is a draft unless --replace is given.",)
-    if reason := _nothing_to_do(site, at, draft or replace):
-        return JobResult(None, summarise_check(site, at, reason, notes))
+    if idle := _nothing_to_do(site, at, draft or replace):
+        return JobResult(None, check=dataclasses.replace(idle, warnings=notes))
     review = step(check, site, plan, at)
     if replace and not draft:
         review = _replacing(site, at, review)
@@ -110,19 +109,19 @@ def _correct(
         tables = step(validate_amendment, review, amendment)
         run = step(write_amendment, site, tables, _record(review, amendment, at, draft), replace)
         if run is None:
-            reason = _nothing_to_do(site, at) or ""
-            return JobResult(None, summarise_check(site, at, reason, review.warnings))
+            idle = _nothing_to_do(site, at) or _result(site, at, review)
+            return JobResult(None, check=dataclasses.replace(idle, warnings=review.warnings))
     if not draft:
         step(record_check, site, at, review, run)
     if run is None:
-        return JobResult(None, _summary(site, at, review))
-    return JobResult(run, summarise_plan(run), run.record.not_optimal)
+        return JobResult(None, check=_result(site, at, review))
+    return JobResult(run, run.record.not_optimal)
 
 
 def require_meters_and_store(site: Site) -> None:
     problems = store_problems(site)
     if not site.settings.measurements.has_meters:
-        fix = "Add [measurements.demand] with the meters' `path` and `unit`."
+        fix = "Add [measurements.demand] or [measurements.grid] with the meters' `path`."
         problems.append(site.problem("measurements.demand", "This needs meter readings.", fix))
     if problems:
         raise InputError(problems)
@@ -145,37 +144,21 @@ def _amendments(site: Site, at: datetime) -> list[StoredRun]:
     return [run for run in plans if run.record.kind == "real-time" and run.record.as_of >= at]
 
 
-def _nothing_to_do(site: Site, at: datetime, again: bool = False) -> str | None:
+def _nothing_to_do(site: Site, at: datetime, again: bool = False) -> CheckResult | None:
     day = site.day_of(at)
     if first_open(site.period(day), at) == len(site.period(day)):
-        return _DAY_OVER
+        return CheckResult(site, at, is_day_over=True)
     if not again and (amendments := _amendments(site, at)):
-        latest = amendments[-1].record
-        moment = clock(latest.as_of, day, site.zone)
-        return f"Run {latest.id} has already amended the plan as of {moment}."
+        return CheckResult(site, at, amendments[-1].record, is_superseded=True)
     return None
 
 
 def check(site: Site, plan: StoredRun, at: datetime) -> Review:
     day = recall_day(site, plan, before=at)
-    sources, period = open_sources(site, day.market.roster), day.in_force.forecast.period
-    window = period[reading_window(period, at, site.settings.real_time)]
-    readings = pull_readings(
-        sources if len(window) else dataclasses.replace(sources, measurements={}), window, at
-    )
-    try:
-        newer = pull_forecasts(sources, period[first_open(period, at) :], at)
-        remarks = newer.warnings
-    except FairfeederError as error:
-        newer = None
-        remarks = (
-            f"There is no newer forecast, so the plan's is kept. {str(error).splitlines()[0]}",
-        )
     with one_thread():
-        verdict = check_plan(day.market, day.in_force, at, readings, newer)
+        verdict = check_sources(day.market, open_sources(site, day.market.roster), day.in_force, at)
     changes = (*changed_settings(site, day.runs[-1], _BEHIND_THE_PRICES), *day.warnings)
-    warnings = (*verdict.warnings, *readings.warnings, *remarks, *changes)
-    return Review(day, readings, verdict, tuple(dict.fromkeys(warnings)))
+    return Review(day, verdict, tuple(dict.fromkeys((*verdict.warnings, *changes))))
 
 
 def clear(review: Review) -> Plan:
@@ -188,7 +171,7 @@ def clear(review: Review) -> Plan:
 
 def validate_amendment(review: Review, amendment: Plan) -> Validated:
     market = review.day.market
-    readings = conditions_table(READINGS, market, review.readings)
+    readings = conditions_table(READINGS, market, review.verdict.readings)
     inputs = {**input_tables(market, amendment.uncorrected), "readings": readings}
     return validate({**plan_tables(market, amendment), **inputs}, market.bounds)
 
@@ -206,7 +189,7 @@ def _record(review: Review, amendment: Plan, at: datetime, draft: bool) -> RunRe
         inputs={
             **market.provenance,
             "forecasts": review.verdict.uncorrected.provenance,
-            "measurements": review.readings.provenance,
+            "measurements": review.verdict.readings.provenance,
         },
         **interval_counts(amendment),
     )
@@ -252,9 +235,12 @@ def record_check(site: Site, at: datetime, review: Review, run: StoredRun | None
     site.store.log_check(site.day_of(at), CHECKS.build({key: [cell] for key, cell in row.items()}))
 
 
-def _summary(site: Site, at: datetime, review: Review) -> Summary:
-    verdict, threshold = review.verdict, site.settings.real_time.threshold
-    finding = " ".join(verdict.triggers) or f"Nothing triggered, so plan {review.plan_id} stands."
-    if not verdict.triggers and not math.isnan(verdict.deviation):
-        finding += f" Largest deviation {verdict.deviation:.1%}, threshold {threshold:.1%}."
-    return summarise_check(site, at, finding, review.warnings)
+def _result(site: Site, at: datetime, review: Review) -> CheckResult:
+    return CheckResult(
+        site,
+        at,
+        review.day.runs[-1].record,
+        triggers=review.verdict.triggers,
+        deviation=review.verdict.deviation,
+        warnings=review.warnings,
+    )

@@ -14,7 +14,6 @@ from fairfeeder.flows.steps.plan import one_thread
 from fairfeeder.flows.steps.runner import JobResult, Runner, already_done, directly
 from fairfeeder.flows.steps.stored_plans import StoredDay, recall_day
 from fairfeeder.flows.steps.tabulate import conditions_table, site_tables
-from fairfeeder.flows.summaries.runs import summarise_settlement
 from fairfeeder.storage.in_force import day_ahead_in_force
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import StoredRun
@@ -60,7 +59,7 @@ def settle_day(
             inputs={**stored.market.provenance, "measurements": readings.provenance},
         )
         run = step(write_bills, site, tables, record)
-    return JobResult(run, summarise_settlement(run), run.record.not_optimal)
+    return JobResult(run, run.record.not_optimal)
 
 
 def read_plans(site: Site, day: date) -> StoredDay:

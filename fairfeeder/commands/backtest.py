@@ -3,6 +3,7 @@ from typing import Annotated
 from typer import Option
 
 from fairfeeder import terminal
+from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.options import Local, Set, SitePath
 
 
@@ -31,4 +32,4 @@ def command(
 
     terminal.quiet_prefect()
     asked = first_day, last_day, policies or (), stored, workers, dask
-    terminal.finish(jobs.backtest(site, overrides or [], *asked, local))
+    terminal.finish(jobs.backtest(site, parse_overrides(overrides), *asked, local))

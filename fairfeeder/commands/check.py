@@ -4,6 +4,7 @@ from typer import Option
 
 from fairfeeder import terminal
 from fairfeeder.core.errors import InputError
+from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.options import Set, SitePath
 
 
@@ -23,7 +24,7 @@ def command(
     from fairfeeder.flows.site.times import parse_day
     from fairfeeder.flows.steps.diagnosis import diagnose
 
-    opened, problems = read_site(site, overrides or [])
+    opened, problems = read_site(site, parse_overrides(overrides))
     if opened:
         diagnosis = diagnose(opened, None if date is None else parse_day(opened, date), meters=True)
         problems = diagnosis.problems = [*problems, *diagnosis.problems]

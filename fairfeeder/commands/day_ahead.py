@@ -3,6 +3,7 @@ from typing import Annotated
 from typer import Option
 
 from fairfeeder import terminal
+from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.options import Draft, Local, Set, SitePath
 
 
@@ -22,4 +23,4 @@ def command(
     from fairfeeder import jobs
 
     terminal.quiet_prefect()
-    terminal.finish(jobs.day_ahead(site, overrides or [], date, draft, replace, local))
+    terminal.finish(jobs.day_ahead(site, parse_overrides(overrides), date, draft, replace, local))

@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 from typer import Argument
 
 from fairfeeder import terminal
+from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.options import Date, Local, Set
 
 
@@ -25,15 +26,16 @@ def command(
     from fairfeeder.example.demo import TIMEZONE, write_demo_site
     from fairfeeder.flows.site.loading import load_site
     from fairfeeder.flows.site.times import day_in_zone
+    from fairfeeder.flows.summaries.results import summarise
     from fairfeeder.reports.writing import write_report
 
     terminal.quiet_prefect()
     day = day_in_zone(ZoneInfo(TIMEZONE), "tomorrow" if date is None else date)
     site_file = write_demo_site(folder, day)
-    result = jobs.day_ahead(site_file, overrides or [], day, False, True, local)
-    terminal.show(result.summary)
+    result = jobs.day_ahead(site_file, parse_overrides(overrides), day, False, True, local)
+    terminal.show(summarise(result))
     assert result.run is not None
-    report = write_report(load_site(site_file, overrides or []), result.run)
+    report = write_report(load_site(site_file, parse_overrides(overrides)), result.run)
     terminal.say()
     terminal.say(f"Open the report in a browser: {report}")
     terminal.say(f"Next, try: fairfeeder export {shlex.quote(str(folder))} prices")

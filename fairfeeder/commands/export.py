@@ -4,6 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.options import Date, Kind, Run, Set, SitePath
 
 
@@ -33,7 +34,7 @@ def command(
     from fairfeeder.flows.site.times import parse_day
     from fairfeeder.storage.query import Selection, select_rows
 
-    opened = load_site(site, overrides or [])
+    opened = load_site(site, parse_overrides(overrides))
     selection = Selection(kind, None if date is None else parse_day(opened, date), run, in_force)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")

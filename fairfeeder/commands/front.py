@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 from fairfeeder import terminal
+from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.options import Set, SitePath
 
 
@@ -30,7 +31,7 @@ def command(
     from fairfeeder import front
 
     front.check_output(output)
-    traced = front.trace(site, overrides or [], at)
+    traced = front.trace(site, parse_overrides(overrides), at)
     for line in traced.lines():
         terminal.say(line)
     if traced.has_front:

@@ -3,6 +3,7 @@ from typing import Annotated
 from typer import Option
 
 from fairfeeder import terminal
+from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.options import Draft, Local, Set, SitePath
 
 
@@ -26,4 +27,4 @@ def command(
     from fairfeeder import jobs
 
     terminal.quiet_prefect()
-    terminal.finish(jobs.real_time(site, overrides or [], at, draft, replace, local))
+    terminal.finish(jobs.real_time(site, parse_overrides(overrides), at, draft, replace, local))

@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Option
 
 from fairfeeder import terminal
+from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.options import Date, Kind, Run, Set, SitePath
 
 
@@ -32,7 +33,7 @@ def command(
     from fairfeeder.reports.writing import write_report
     from fairfeeder.storage.query import Selection, select_run
 
-    opened = load_site(site, overrides or [])
+    opened = load_site(site, parse_overrides(overrides))
     chosen = select_run(
         opened.store, Selection(kind, None if date is None else parse_day(opened, date), run)
     )

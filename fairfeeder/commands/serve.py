@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from fairfeeder import terminal
+from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.options import Set
 
 
@@ -33,7 +34,7 @@ def command(
     terminal.quiet_prefect()
     from fairfeeder.deployments.serving import serve
 
-    serve(sites, overrides or [], port, _say_now)
+    serve(sites, parse_overrides(overrides), port, _say_now)
 
 
 def _say_now(line: str) -> None:

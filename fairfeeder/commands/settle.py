@@ -3,6 +3,7 @@ from typing import Annotated
 from typer import Option
 
 from fairfeeder import terminal
+from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.options import Draft, Local, Set, SitePath
 
 
@@ -17,4 +18,4 @@ def command(
     from fairfeeder import jobs
 
     terminal.quiet_prefect()
-    terminal.finish(jobs.settle(site, overrides or [], date, draft, local))
+    terminal.finish(jobs.settle(site, parse_overrides(overrides), date, draft, local))

@@ -26,7 +26,7 @@ from fairfeeder.flows.steps.market import Market, open_market, store_problems
 from fairfeeder.flows.steps.runner import JobResult
 from fairfeeder.flows.steps.stored_plans import recall_roster
 from fairfeeder.flows.steps.tabulate import Tables, site_tables
-from fairfeeder.flows.summaries.backtest import remarks, summarise_backtest
+from fairfeeder.flows.summaries.backtest import remarks
 from fairfeeder.forecasts.households import Roster
 from fairfeeder.storage.backtest_tables import NO_MARKET
 from fairfeeder.storage.records import Kind, RunRecord
@@ -67,7 +67,7 @@ def carry_out(site: Site, request: Request, tasks: Tasks | None = None) -> JobRe
         tables = gathered.finish(market)
         run = staged.publish(_record(market, request, stamp, gathered, tables))
     skipped = run.record.details["skipped_days"] * 24 * 60 // site.settings.interval_minutes
-    return JobResult(run, summarise_backtest(run), skipped + run.record.not_optimal)
+    return JobResult(run, skipped + run.record.not_optimal)
 
 
 def _stored_roster(site: Site, request: Request) -> Roster | None:

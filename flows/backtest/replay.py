@@ -1,28 +1,24 @@
 """One day under one policy, through the steps that operation takes."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import datetime
 
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats
-from fairfeeder.core.errors import FairfeederError, PowerFlowError
+from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.market.response import respond, undo_response
 from fairfeeder.core.market.terms import Households
 from fairfeeder.core.settlement import settle
 from fairfeeder.flows.backtest.inputs import DayInputs
 from fairfeeder.flows.steps.billing import Settlement, bill_day
-from fairfeeder.flows.steps.inputs import Conditions, Sources, pull_forecasts, pull_readings
+from fairfeeder.flows.steps.inputs import Conditions
 from fairfeeder.flows.steps.market import Market
 from fairfeeder.flows.steps.plan import Interval, Plan, Published, clear_day
 from fairfeeder.flows.steps.real_time_check import (
     CheckOutcome,
     amend_plan,
-    check_plan,
-    first_open,
-    reading_window,
+    check_sources,
 )
 from fairfeeder.readers.timegrid import moment_at
 
@@ -96,10 +92,12 @@ def _live_through(
     consumption, pv = np.empty((2, *baseline.demand_kw.shape))
     reoptimised = np.zeros(len(period), bool)
     for i, second in enumerate(period.edges[:-1].tolist()):
-        at = moment_at(second)
-        if is_checked and (verdict := _check(market, inputs, sources, plan, at)).triggers:
-            plan, reoptimised[i] = plan.overlaid(_amend(market, plan, verdict)), True
-        prices = plan.intervals[i].published.dlmp[market.roster.aggregator]
+        if is_checked:
+            at = moment_at(second)
+            verdict = check_sources(market, sources, plan, at, inputs.has_newer_forecasts)
+            if verdict.triggers:
+                plan, reoptimised[i] = plan.overlaid(_amend(market, plan, verdict)), True
+        prices = plan.intervals[i].publish().dlmp[market.roster.aggregator]
         consumption[i], pv[i] = respond(homes[i], prices, market.rules)
         readings.demand_kw[i] = np.where(np.isnan(baseline.demand_kw[i]), np.nan, consumption[i])
         readings.pv_kw[i] = np.where(np.isnan(baseline.pv_kw[i]), np.nan, pv[i])
@@ -110,18 +108,6 @@ def _live_through(
             )
     settlement = bill_day(market, day_ahead, plan, readings)
     return Replay(day_ahead, plan, reoptimised, consumption, pv, readings, settlement)
-
-
-def _check(
-    market: Market, inputs: DayInputs, sources: Sources, plan: Plan, at: datetime
-) -> CheckOutcome:
-    period, newer = plan.forecast.period, None
-    window = period[reading_window(period, at, market.site.settings.real_time)]
-    metered = sources if len(window) else replace(sources, measurements={})
-    if inputs.has_newer_forecasts:
-        with suppress(FairfeederError):
-            newer = pull_forecasts(sources, period[first_open(period, at) :], at)
-    return check_plan(market, plan, at, pull_readings(metered, window, at), newer)
 
 
 def _amend(market: Market, plan: Plan, verdict: CheckOutcome) -> Plan:

@@ -9,12 +9,9 @@ import numpy as np
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.market.results import Limit
+from fairfeeder.flows.steps.excess import excess_of, past_tolerance
 from fairfeeder.flows.steps.market import Market
 
-# A plan meets its limits to about 1e-6, and must not be scored as breaking them.
-_VOLTAGE_ROUND_OFF = 1e-5
-_RATING_ROUND_OFF = 1e-4
-_LEAST_SUPPLY_KW = 10.0
 _UNITS = {"min_voltage": "pu", "max_voltage": "pu", "current": "A"}
 
 
@@ -37,19 +34,17 @@ class Violations:
 
 def find_violations(market: Market, flows: Sequence[PowerFlow], gross_kw: Floats) -> Violations:
     """`gross_kw` is each interval's consumption plus PV."""
-    grid, bounds, margins = market.grid, market.bounds, market.site.settings.real_time
-    network, ratings = grid.network, grid.network.max_current_a
+    network, ratings = market.grid.network, market.grid.network.max_current_a
     voltage = np.array([flow.voltage_pu for flow in flows])
     current = np.array([flow.current_a for flow in flows])
     import_kw = np.array([flow.import_kw for flow in flows])
     collapsed = np.isnan(voltage[:, 0])
 
-    low = _beyond(grid.min_voltage_pu - voltage, _VOLTAGE_ROUND_OFF)
-    high = _beyond(voltage - grid.max_voltage_pu, _VOLTAGE_ROUND_OFF)
-    overload = _beyond(current / ratings - 1, _RATING_ROUND_OFF)
-    room_kw = _RATING_ROUND_OFF * np.maximum(np.abs(import_kw), _LEAST_SUPPLY_KW)
-    above = _beyond(import_kw - bounds.max_import_kw, room_kw)
-    below = _beyond(bounds.min_import_kw - import_kw, room_kw)
+    excesses = [excess_of(market, flow) for flow in flows]
+    low, high, overload, above, below = (
+        np.array([getattr(each, name) for each in excesses])
+        for name in ("low_pu", "high_pu", "overload", "import_kw", "export_kw")
+    )
     is_free = market.rules.supply.mode == "market"
     supply = {"import": above, "export": below} if is_free else {"supply": above + below}
     excess: dict[str, tuple[Sequence[str], Floats]] = {
@@ -61,12 +56,8 @@ def find_violations(market: Market, flows: Sequence[PowerFlow], gross_kw: Floats
 
     voltage_pu, share = np.maximum(low, high).max(axis=1), overload.max(axis=1, initial=0)
     supply_kw = above + below
-    margin_kw = np.array(list(map(market.supply_margin_kw, import_kw, gross_kw)))
-    past_margin = (
-        (voltage_pu > margins.voltage_margin_pu)
-        | (share > margins.loading_margin)
-        | (supply_kw > margin_kw)
-    )
+    cases = zip(flows, excesses, gross_kw.tolist(), strict=True)
+    past_margin = np.array([past_tolerance(market, *case) is not None for case in cases])
     loading = 100 * (current / ratings).max(axis=1, initial=0)
     columns = {
         "violated": collapsed | (voltage_pu + share + supply_kw > 0),
@@ -82,10 +73,6 @@ def find_violations(market: Market, flows: Sequence[PowerFlow], gross_kw: Floats
         "losses_kw": np.array([flow.losses_kw for flow in flows]),
     }
     return Violations(excess, columns)
-
-
-def _beyond(excess: Floats, round_off: Floats | float) -> Floats:
-    return np.where(excess <= round_off, 0.0, excess)
 
 
 def element_rows(

@@ -16,6 +16,7 @@ from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.steps.inputs import pull_forecasts
 from fairfeeder.flows.steps.runner import JobResult
 from fairfeeder.flows.summaries.layout import Summary
+from fairfeeder.flows.summaries.results import finding, summarise
 from fairfeeder.flows.summaries.text import printable
 from fairfeeder.forecasts.interface import SourceUnavailableError
 
@@ -68,9 +69,12 @@ def show(site: Site, kind: str, summary: Summary) -> None:
 
 def conclude(site: Site, kind: str, result: JobResult) -> State:
     """Show the result and end the flow, in a state named NotOptimal if some interval is."""
-    show(site, kind, result.summary)
-    if not result.not_optimal:
-        return Completed(data=result)
-    message = f"Stored, but {result.not_optimal} of the intervals are not optimal."
-    get_run_logger().warning(message)
-    return Completed(name="NotOptimal", message=message, data=result)
+    show(site, kind, summarise(result))
+    if result.not_optimal:
+        message = f"Stored, but {result.not_optimal} of the intervals are not optimal."
+        get_run_logger().warning(message)
+        return Completed(name="NotOptimal", message=message, data=result)
+    if result.run:
+        return Completed(message=f"Stored run {result.run.record.id}.", data=result)
+    assert result.check is not None
+    return Completed(name="Unchanged", message=finding(result.check), data=result)

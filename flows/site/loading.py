@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterable
+from copy import deepcopy
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from pathlib import Path
@@ -12,6 +12,7 @@ from zoneinfo import ZoneInfo
 from pydantic import ValidationError
 
 from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.flows.site.overrides import Overrides
 from fairfeeder.flows.site.problems import Key, explain, key_lines, key_of, syntax_problem
 from fairfeeder.flows.site.settings import SiteSettings
 from fairfeeder.readers.tables import read_text
@@ -71,15 +72,17 @@ class Site:
         )
 
 
-def load_site(path: str | Path, overrides: Iterable[str] = ()) -> Site:
-    """The site in a folder or a file. Each override is `key=value`, as `--set` takes it."""
+def load_site(path: str | Path, overrides: Overrides | None = None) -> Site:
+    """The site in a folder or a file."""
     site, problems = read_site(path, overrides)
     if site is None or problems:
         raise InputError(problems)
     return site
 
 
-def read_site(path: str | Path, overrides: Iterable[str] = ()) -> tuple[Site | None, list[Problem]]:
+def read_site(
+    path: str | Path, overrides: Overrides | None = None
+) -> tuple[Site | None, list[Problem]]:
     """The site and its problems. Unknown keys are passed over, so that a check can go on."""
     try:
         file = _find(Path(path))
@@ -87,7 +90,7 @@ def read_site(path: str | Path, overrides: Iterable[str] = ()) -> tuple[Site | N
         keys = _parse(file, text)
     except InputError as error:
         return None, list(error.problems)
-    overridden, problems = _override(keys, overrides)
+    overridden, problems = _override(keys, overrides or {})
     try:
         return Site(file, SiteSettings.model_validate(keys)), problems
     except ValidationError as error:
@@ -135,16 +138,15 @@ def _parse(file: Path, text: str) -> dict[str, Any]:
     raise InputError(problems)
 
 
-def _override(keys: dict[str, Any], overrides: Iterable[str]) -> tuple[list[Key], list[Problem]]:
+def _override(keys: dict[str, Any], overrides: Overrides) -> tuple[list[Key], list[Problem]]:
     overridden, problems = [], []
-    for override in overrides:
-        name, equals, text = (part.strip() for part in override.partition("="))
-        key = tuple(name.split("."))
-        if not equals or not all(key):
+    for name, value in overrides.items():
+        *section, last = key = tuple(name.split("."))
+        if value is None or not all(key):
             fix = "Write key=value, as in fairness.policy=efficient."
             problems.append(Problem("--set", name[:40], "This is not a key and a value.", fix))
             continue
-        _table(keys, key[:-1])[key[-1]] = _value(text)
+        _table(keys, tuple(section))[last] = deepcopy(value)
         overridden.append(key)
     return overridden, problems
 
@@ -155,17 +157,6 @@ def _table(keys: dict[str, Any], path: Key) -> dict[str, Any]:
             keys[part] = {}
         keys = keys[part]
     return keys
-
-
-def _value(text: str) -> Any:
-    """A TOML value if the text is one, and otherwise the text, so that it needs no quotes."""
-    try:
-        value = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        return text
-    is_name = isinstance(value, date) or ("#" in text and text[0] not in "\"'[{")
-    # TOML reads 2024_05 as a whole number, which as a folder's name would lose its underscore.
-    return text if is_name or (type(value) is int and str(value) != text) else value
 
 
 def _locate(key: Key, file: Path, lines: dict[Key, int], overridden: list[Key]) -> tuple[str, str]:

@@ -73,17 +73,6 @@ class Market:
         except PowerFlowError:
             return np.nan
 
-    def supply_margin_kw(self, import_kw: float, gross_kw: float) -> float:
-        """How far the import may stray past its limit. `gross_kw` is consumption plus PV.
-
-        A fixed supply is missed by every error, and may be 0, so its margin grows with the homes.
-        """
-        bounds, margins = self.bounds, self.site.settings.real_time
-        size_kw = abs(min(max(import_kw, bounds.min_import_kw), bounds.max_import_kw))
-        if self.rules.supply.mode != "market":
-            size_kw = max(size_kw, gross_kw)
-        return max(margins.loading_margin * size_kw, margins.floor_kw)
-
     @cached_property
     def bounds(self) -> Bounds:
         supply = self.rules.supply

@@ -34,7 +34,7 @@ class Published:
 
 
 class Interval:
-    """One interval of a plan, cleared when its result is first asked for.
+    """One interval of a plan, which is cleared by `clear` or `publish` and not before.
 
     A replay amends most intervals again before they are delivered, and so never clears those.
     """
@@ -67,28 +67,37 @@ class Interval:
                 grid, self.households, self.wholesale_price, rules, self._start
             )
             self.solve_ms = 1000 * (time.perf_counter() - began)
+            self._published = self._published or self._from_clearing(self._clearing)
         return self._clearing
+
+    def publish(self) -> Published:
+        """Clears, unless the result is known already."""
+        if self._published is None:
+            self.clear()
+        return self.published
 
     @property
     def published(self) -> Published:
-        if self._published is None:
-            clearing = self.clear()
-            flow = clearing.chosen.flow
-            self._published = Published(
-                clearing.status,
-                clearing.chosen.dlmp,
-                clearing.household_consumption_kw,
-                clearing.household_pv_kw,
-                flow.import_kw if flow else np.nan,
-                self.market.base_import_kw,
-                clearing.warm_start,
-            )
+        """Of an interval that is stored or cleared."""
+        assert self._published is not None, "The interval has not been cleared."
         return self._published
+
+    def _from_clearing(self, clearing: Clearing) -> Published:
+        flow = clearing.chosen.flow
+        return Published(
+            clearing.status,
+            clearing.chosen.dlmp,
+            clearing.household_consumption_kw,
+            clearing.household_pv_kw,
+            flow.import_kw if flow else np.nan,
+            self.market.base_import_kw,
+            clearing.warm_start,
+        )
 
     @property
     def warm_start(self) -> WarmStart | None:
         """The best start for clearing this interval again that takes no clearing to get."""
-        return self.published.warm_start if self._published or self._clearing else self._start
+        return self.published.warm_start if self._published else self._start
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,12 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats
-from fairfeeder.core.errors import PowerFlowError
+from fairfeeder.core.errors import FairfeederError, PowerFlowError
 from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.market.response import respond, undo_response
 from fairfeeder.flows.site.settings import RealTimeSettings
-from fairfeeder.flows.steps.inputs import Conditions
+from fairfeeder.flows.steps.excess import Excess, excess_of, past_tolerance
+from fairfeeder.flows.steps.inputs import Conditions, Sources, pull_forecasts, pull_readings
 from fairfeeder.flows.steps.market import Market
 from fairfeeder.flows.steps.plan import Interval, Plan
 from fairfeeder.flows.summaries.wording import clock
@@ -23,8 +24,6 @@ _PV_SHARE = 1 / 3
 _DAWN_SHARE = 0.1
 """PV errors are relative to at least this share of the day's peak, as dawn foretells little."""
 _SAME_KW = 1e-9
-_MET_KW = 1e-3
-"""A plan meets its supply to round-off, which must not trigger even with no margin."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,7 @@ class CheckOutcome:
     outlook: Conditions
     """The corrected forecast for the intervals still to come."""
     uncorrected: Conditions
+    readings: Conditions
 
 
 def first_open(period: Period, at: datetime) -> int:
@@ -49,6 +49,25 @@ def reading_window(period: Period, at: datetime, settings: RealTimeSettings) -> 
     """The last hour's intervals of this day whose readings are due by `at`."""
     stop = period.ended_by(at - timedelta(minutes=settings.reading_delay_minutes))
     return slice(max(stop - _WINDOW_MINUTES // period.minutes, 0), stop)
+
+
+def check_sources(
+    market: Market, sources: Sources, plan: Plan, at: datetime, with_newer: bool = True
+) -> CheckOutcome:
+    """The check of operation and of backtests: ask the meters and forecasts, and judge the plan."""
+    period, newer, remarks = plan.forecast.period, None, tuple[str, ...]()
+    window = period[reading_window(period, at, market.site.settings.real_time)]
+    metered = sources if len(window) else replace(sources, measurements={})
+    readings = pull_readings(metered, window, at)
+    if with_newer:
+        try:
+            newer = pull_forecasts(sources, period[first_open(period, at) :], at)
+            remarks = newer.warnings
+        except FairfeederError as error:
+            cause = str(error).splitlines()[0]
+            remarks = (f"There is no newer forecast, so the plan's is kept. {cause}",)
+    outcome = check_plan(market, plan, at, readings, newer)
+    return replace(outcome, warnings=(*outcome.warnings, *readings.warnings, *remarks))
 
 
 def check_plan(
@@ -77,7 +96,7 @@ def check_plan(
     elif not triggers and (seen or _differs(uncorrected, ahead.uncorrected).any()):
         triggers = _broken_limit(market, ahead, outlook, changed)
     deviation = max((share for share, _ in findings), default=math.nan)
-    return CheckOutcome(deviation, tuple(triggers), warnings, outlook, uncorrected)
+    return CheckOutcome(deviation, tuple(triggers), warnings, outlook, uncorrected, readings)
 
 
 def amend_plan(market: Market, plan: Plan, verdict: CheckOutcome) -> Plan:
@@ -224,18 +243,18 @@ def _broken_limit(market: Market, ahead: Plan, outlook: Conditions, changed: Boo
     flow = None
     for i in np.flatnonzero(changed).tolist():
         interval, demand_kw = ahead.intervals[i], outlook.demand_kw[i]
-        published = interval.published
+        published = interval.publish()
         homes = replace(interval.households, demand_kw=demand_kw, pv_kw=outlook.pv_kw[i])
         consumption, pv = respond(homes, published.dlmp[market.roster.aggregator], market.rules)
         try:
             flow = market.flow(consumption - pv, demand_kw, flow)
-            excess = _excess(market, flow)
+            excess = excess_of(market, flow)
             if published.status != "optimal":
                 # Clearing again cannot mend what the plan could not; only a worsening counts.
                 power_kw = published.consumption_kw - published.pv_kw
                 as_planned = market.flow(power_kw, interval.households.demand_kw)
-                excess -= np.maximum(_excess(market, as_planned), 0)
-            breach = _past_margin(market, flow, excess, float((consumption + pv).sum()))
+                excess = excess.worse_than(excess_of(market, as_planned))
+            breach = _breach(market, flow, excess, float((consumption + pv).sum()))
         except PowerFlowError:
             breach = "the feeder's voltage collapses"
         if breach:
@@ -243,30 +262,17 @@ def _broken_limit(market: Market, ahead: Plan, outlook: Conditions, changed: Boo
     return []
 
 
-def _excess(market: Market, flow: PowerFlow) -> Floats:
-    """How far past its limit each voltage (pu), each loading (share) and the supply (kW) is."""
-    grid, bounds, voltage = market.grid, market.bounds, flow.voltage_pu
-    return np.concatenate(
-        [
-            np.maximum(grid.min_voltage_pu - voltage, voltage - grid.max_voltage_pu),
-            flow.current_a / grid.network.max_current_a - 1,
-            [max(flow.import_kw - bounds.max_import_kw, bounds.min_import_kw - flow.import_kw)],
-        ]
-    )
-
-
-def _past_margin(market: Market, flow: PowerFlow, excess: Floats, gross_kw: float) -> str | None:
-    settings, network = market.site.settings.real_time, market.grid.network
-    voltages, loadings = excess[: len(flow.voltage_pu)], excess[len(flow.voltage_pu) : -1]
-    if voltages.max() > settings.voltage_margin_pu:
-        worst = voltages.argmax()
+def _breach(market: Market, flow: PowerFlow, excess: Excess, gross_kw: float) -> str | None:
+    network, kind = market.grid.network, past_tolerance(market, flow, excess, gross_kw)
+    if kind is None:
+        return None
+    if kind == "voltage":
+        worst = excess.voltage_pu.argmax()
         return f"the voltage at {network.voltages.names[worst]} is {flow.voltage_pu[worst]:.4f} pu"
-    if loadings.max(initial=0) > settings.loading_margin:
-        worst = loadings.argmax()
+    if kind == "current":
+        worst = excess.overload.argmax()
         share = flow.current_a[worst] / network.max_current_a[worst]
         return f"{network.currents.names[worst]} carries {share:.0%} of its rating"
-    if excess[-1] <= max(market.supply_margin_kw(flow.import_kw, gross_kw), _MET_KW):
-        return None
     supply, imports = market.rules.supply, flow.import_kw > 0
     if supply.mode != "market":
         fixed_kw = market.bounds.max_import_kw

@@ -3,18 +3,20 @@
 A job hands each of its steps to a `Runner`, which calls it directly or as a Prefect task.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from typing import Any, Protocol, TypeVar
 
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.steps.plan import Plan
-from fairfeeder.flows.summaries.layout import Summary
-from fairfeeder.storage.records import Kind
+from fairfeeder.storage.records import Kind, RunRecord
 from fairfeeder.storage.store import StoredRun
 
 T = TypeVar("T")
+
+NO_PLAN = "The day had no day-ahead plan"
 
 
 class Runner(Protocol):
@@ -26,12 +28,31 @@ def directly(step: Callable[..., T], /, *arguments: Any) -> T:
 
 
 @dataclass(frozen=True)
+class CheckResult:
+    """What a real-time check found."""
+
+    site: Site
+    at: datetime
+    plan: RunRecord | None = None
+    """The plan that was checked, or the amendment that supersedes the check."""
+    is_day_over: bool = False
+    is_superseded: bool = False
+    triggers: tuple[str, ...] = ()
+    deviation: float = math.nan
+    """The largest share of forecast demand by which anything is off; NaN if nothing is known."""
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class JobResult:
+    """What a job did. `flows/summaries/results.py` puts it in words."""
+
     run: StoredRun | None
     """None after a real-time check that stored nothing."""
-    summary: Summary
     not_optimal: int = 0
     """How many of the intervals that the job planned or billed are not optimal."""
+    check: CheckResult | None = None
+    """Set after a real-time check that led to no amendment."""
 
 
 def interval_counts(plan: Plan) -> dict[str, Any]:

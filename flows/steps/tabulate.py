@@ -80,8 +80,8 @@ def aggregator_tables(market: Market, plan: Plan) -> Tables:
 
 def households_table(market: Market, plan: Plan) -> pa.Table:
     period = plan.forecast.period
-    consumption = _flat(interval.published.consumption_kw for interval in plan.intervals)
-    pv = _flat(interval.published.pv_kw for interval in plan.intervals)
+    consumption = _flat(interval.publish().consumption_kw for interval in plan.intervals)
+    pv = _flat(interval.publish().pv_kw for interval in plan.intervals)
     return tables.HOUSEHOLDS.build(
         {
             **household_keys(market, period),

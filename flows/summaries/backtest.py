@@ -154,7 +154,7 @@ def remarks(
     for day in skipped[:_SHOWN]:
         problem = textwrap.shorten(day["problem"], 600, placeholder=" ...")
         found.append(f"{day['day']} was skipped. {problem}")
-    if settings.measurements.demand is None:
+    if not settings.measurements.has_meters:
         found.append(
             "The site has no measurements, so this is the day-ahead stage alone, scored as if "
             "the forecasts came true."

@@ -1,4 +1,4 @@
-"""What a plan, a real-time check or a settlement came to, in an operator's terms."""
+"""What a plan or a settlement came to, in an operator's terms."""
 
 from collections.abc import Iterable
 from datetime import datetime, timedelta
@@ -6,7 +6,6 @@ from zoneinfo import ZoneInfo
 
 import pandas as pd
 
-from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.summaries.layout import Rows, Summary
 from fairfeeder.flows.summaries.wording import LIMIT_KINDS, clock, count
 from fairfeeder.storage.records import RunRecord
@@ -14,13 +13,6 @@ from fairfeeder.storage.store import StoredRun
 
 _MOST_LINES = 6
 _PRICE_RESOLUTION = 1e-4
-
-
-def summarise_check(
-    site: Site, at: datetime, finding: str, warnings: Iterable[str] = ()
-) -> Summary:
-    title = f"{site.settings.name}: real-time check at {at.astimezone(site.zone):%Y-%m-%d %H:%M %Z}"
-    return Summary(title, (("Finding", finding),), tuple(warnings))
 
 
 def summarise_plan(run: StoredRun) -> Summary:

@@ -142,8 +142,9 @@ def offline_environment(folder):
     """With no word on telemetry, so that the product has to turn it off itself."""
     about_telemetry = ("TELEMETRY", "ANALYTICS", "DO_NOT_TRACK")
     kept = {k: v for k, v in os.environ.items() if not any(word in k for word in about_telemetry)}
+    paths = str(Path(__file__).parent / "offline"), kept.get("PYTHONPATH")
     return kept | {
-        "PYTHONPATH": str(Path(__file__).parent / "offline"),
+        "PYTHONPATH": os.pathsep.join(filter(None, paths)),
         "REFUSED_HOSTS": str(folder / "refused-hosts"),
         "PREFECT_HOME": str(folder / "prefect"),
         "PREFECT_RUNNER_POLL_FREQUENCY": "1",

@@ -9,8 +9,9 @@ import pytest
 from prefect.server.schemas.schedules import CronSchedule
 
 from fairfeeder.deployments.definitions import define
-from fairfeeder.deployments.names import deployment_name
+from fairfeeder.flows.orchestration.names import deployment_name
 from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.site.overrides import parse_overrides
 from tests.deployments.live import ONE_DAY, ROOT
 from tests.support.sites import SmallSite
 
@@ -27,7 +28,10 @@ def runs_on(site, flow, day):
 @pytest.mark.parametrize("zone", ["Europe/Berlin", "Asia/Kolkata", "Asia/Kathmandu"])
 @pytest.mark.parametrize("minutes", [15, 30, 60])
 def test_the_monitor_runs_at_the_start_of_every_interval(tmp_path, day, zone, minutes):
-    site = load_site(SmallSite(tmp_path).path, [f"timezone={zone}", f"interval_minutes={minutes}"])
+    site = load_site(
+        SmallSite(tmp_path).path,
+        parse_overrides([f"timezone={zone}", f"interval_minutes={minutes}"]),
+    )
     assert runs_on(site, "monitor", day) == list(site.period(day).starts)
 
 
@@ -35,7 +39,7 @@ def test_the_monitor_runs_at_the_start_of_every_interval(tmp_path, day, zone, mi
 @pytest.mark.parametrize("clock", ["00:00", "02:30", "14:00"])
 def test_daily_jobs_run_once_when_the_clocks_change(tmp_path, day, clock):
     keys = [f"schedule.gate_closure={clock}", f"schedule.settlement={clock}"]
-    site = load_site(SmallSite(tmp_path).path, keys)
+    site = load_site(SmallSite(tmp_path).path, parse_overrides(keys))
     assert runs_on(site, "day-ahead", day) == [site.gate_closure(day + ONE_DAY)]
     due = site.settings.schedule.settlement_of(day - ONE_DAY, "Europe/Berlin")
     assert runs_on(site, "settlement", day) == [due]
@@ -43,20 +47,23 @@ def test_daily_jobs_run_once_when_the_clocks_change(tmp_path, day, clock):
 
 def test_the_names_that_servers_store_stay_as_they_are(live):
     deployments = [definition.deployment() for definition in define(live.site)]
-    assert {
-        each.flow_name: (each.entrypoint, *each._parameter_openapi_schema.properties)
-        for each in deployments
-    } == {
-        "day-ahead": ("deployments.entrypoints.day_ahead", "site", "day", "overrides", "wait"),
-        "monitor": ("deployments.entrypoints.monitor", "site", "overrides"),
-        "real-time": ("deployments.entrypoints.real_time", "site", "at", "overrides"),
-        "settlement": ("deployments.entrypoints.settlement", "site", "day", "overrides"),
-        "catch-up": ("deployments.entrypoints.catch_up", "site", "overrides", "head_start_minutes"),
-        "backtest": (
-            *("deployments.entrypoints.backtest", "site", "first_day", "last_day"),
-            *("policies", "workers", "dask", "stored", "overrides"),
-        ),
+    released = {
+        "day-ahead": ["site", "day", "overrides", "wait", "draft", "replace", "by_hand"],
+        "monitor": ["site", "overrides"],
+        "real-time": ["site", "at", "overrides", "draft", "replace", "by_hand"],
+        "settlement": ["site", "day", "overrides", "draft", "by_hand"],
+        "catch-up": ["site", "overrides", "head_start_minutes"],
+        "backtest": [
+            *("site", "first_day", "last_day", "policies", "workers", "dask", "stored"),
+            *("overrides", "by_hand"),
+        ],
     }
+    assert {
+        each.flow_name: list(each._parameter_openapi_schema.properties) for each in deployments
+    } == released
+    assert [each.entrypoint for each in deployments] == [
+        f"fairfeeder.deployments.entrypoints.{name.replace('-', '_')}" for name in released
+    ]
 
 
 @pytest.mark.parametrize(
@@ -71,7 +78,7 @@ def test_the_names_that_servers_store_stay_as_they_are(live):
     ],
 )
 def test_any_name_gives_one_that_prefect_takes(live, given, name):
-    site = load_site(live.path, [f'name="{given}"'])
+    site = load_site(live.path, parse_overrides([f'name="{given}"']))
     assert deployment_name(site) == define(site)[0].deployment().name == name
 
 

@@ -10,10 +10,10 @@ from prefect.settings import PREFECT_API_URL, PREFECT_HOME, temporary_settings
 from prefect.states import Scheduled
 
 from fairfeeder.core.errors import InputError
-from fairfeeder.deployments.alerts import WEBHOOK
 from fairfeeder.deployments.hosting import Host, pause_all
 from fairfeeder.deployments.registry import Registration
 from fairfeeder.deployments.sites import ServedSite, claim, is_served
+from fairfeeder.flows.orchestration.alerts import WEBHOOK
 from fairfeeder.flows.orchestration.server import LocalServer
 from fairfeeder.flows.site.loading import load_site
 from tests.deployments.live import SECRET, LiveSite

@@ -7,7 +7,10 @@ from prefect.client.schemas.filters import DeploymentFilter
 
 from fairfeeder.deployments.definitions import define
 from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.site.overrides import parse_overrides
 from tests.deployments.live import ROOT, started
+
+FORMER = "deployments.entrypoints.day_ahead"
 
 
 def guide():
@@ -23,6 +26,8 @@ def guide():
 def test_a_worker_runs_what_prefect_yaml_deploys(tmp_path, live, client, prefect_api_url, webhook):
     text = (ROOT / "prefect.yaml").read_text("utf-8")
     text = text.replace("/srv/fairfeeder/my-site", str(live)).replace("my-site", live.name)
+    # As in a file that was copied from release 0.1.0.
+    text = text.replace(f"fairfeeder.{FORMER}", FORMER)
     (tmp_path / "prefect.yaml").write_text(text.replace("Europe/Berlin", live.zone))
     environment, (*set_up, work) = guide()
     for command in set_up:
@@ -34,11 +39,12 @@ def test_a_worker_runs_what_prefect_yaml_deploys(tmp_path, live, client, prefect
         client.read_flow(each.flow_id).name: each
         for each in client.read_deployments(deployment_filter=ours)
     }
-    served = define(load_site(live.path, ["schedule.gate_closure=14:00"]))
+    served = define(load_site(live.path, parse_overrides(["schedule.gate_closure=14:00"])))
     assert set(deployed) == {definition.flow.name for definition in served}
     for definition in served:
         found, wanted = deployed[definition.flow.name], definition.deployment()
-        assert (found.name, found.entrypoint) == (wanted.name, wanted.entrypoint)
+        assert found.name == wanted.name
+        assert found.entrypoint == wanted.entrypoint.replace(f"fairfeeder.{FORMER}", FORMER)
         assert [(s.slug, s.schedule) for s in found.schedules] == [
             (s.slug, s.schedule) for s in wanted.schedules or []
         ]

@@ -11,6 +11,7 @@ import pytest
 
 import fairfeeder
 from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.flows.summaries.layout import Summary
 from fairfeeder.front import read_interval
 from tests.support.cli import run, run_process
@@ -95,7 +96,7 @@ def test_export_says_when_the_newest_run_is_not_the_whole_plan_in_force(operated
 def test_only_commands_that_store_need_a_store_that_can_be_written(operated):
     blocked, at = ("--set", "store=site.toml/store"), ("--at", f"{DAY}T03:00")
     assert read_interval(
-        load_site(operated.path, blocked[1:]), at[1]
+        load_site(operated.path, parse_overrides(blocked[1:])), at[1]
     ).wholesale_price == pytest.approx(0.066)
     for command in (("settle", "--date", DAY), ("real-time", *at)):
         ran = run(*command, operated, "--local", *blocked)

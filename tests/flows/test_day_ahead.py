@@ -8,6 +8,7 @@ import fairfeeder
 from fairfeeder.core.market.results import COMPONENTS
 from fairfeeder.flows.day_ahead import plan_day, validate_plan
 from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.flows.steps.inputs import open_sources, pull_forecasts
 from fairfeeder.flows.steps.market import open_market
 from fairfeeder.flows.steps.plan import Plan, clear_day
@@ -231,7 +232,7 @@ def test_every_hour_of_the_measured_site_matches_its_confirmed_answer(tmp_path):
 
 
 def test_every_full_day_of_a_measured_year_clears_and_validates(tmp_path):
-    site = load_site(shared_path("sites/year-lv"), [f"store={tmp_path}"])
+    site = load_site(shared_path("sites/year-lv"), parse_overrides([f"store={tmp_path}"]))
     market = open_market(site)
     year = delivery_days(date(2016, 8, 2), date(2017, 7, 30), "Europe/Berlin", 60)
     forecast = pull_forecasts(open_sources(site, market.roster), year, year.start)

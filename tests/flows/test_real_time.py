@@ -7,6 +7,7 @@ import pytest
 import fairfeeder
 from fairfeeder.flows.real_time import monitor
 from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.flows.steps.inputs import open_sources, pull_forecasts, pull_readings
 from fairfeeder.flows.steps.market import open_market
 from fairfeeder.flows.steps.plan import clear_day
@@ -34,7 +35,7 @@ def record(site, result):
 
 def triggering_hours(site, *overrides):
     """Check a planned day at every hour, amending nothing."""
-    opened = load_site(site.path, overrides)
+    opened = load_site(site.path, parse_overrides(overrides))
     day = recall_day(opened, day_ahead_in_force(opened.store, site.day))
     period = day.in_force.forecast.period
     readings = pull_readings(open_sources(opened, day.market.roster), period, period.end)
@@ -172,11 +173,11 @@ def test_repeated_and_reordered_checks_do_no_harm(site):
 def test_the_monitor_reports_and_amends_nothing(site):
     site.meter(1.3 * site.demand, site.pv)
     at = local("16:00").to_pydatetime()
-    assert monitor(load_site(site.path), at)[0]
+    assert monitor(load_site(site.path), at).triggers
     assert list(site.table("checks").outcome) == ["triggered"]
     assert len(fairfeeder.list_runs(site.path)) == 1
     site.correct("16:00")
-    assert monitor(load_site(site.path), at)[0] == ()
+    assert monitor(load_site(site.path), at).triggers == ()
     assert list(site.table("checks").outcome) == ["amended"]
 
 

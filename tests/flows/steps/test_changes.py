@@ -6,6 +6,7 @@ import pytest
 
 import fairfeeder
 from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.flows.steps.inputs import open_sources, pull_forecasts
 from fairfeeder.flows.steps.market import open_market
 from tests.reports.pages import Report
@@ -86,7 +87,7 @@ def test_history_forecasts_look_through_the_response_to_prices(tmp_path):
     site.meter(demand, pv)
 
     history = [f'forecasts.{name}={{source="history"}}' for name in ("demand", "pv")]
-    opened = load_site(site.path, [*history, "real_time.responding=true"])
+    opened = load_site(site.path, parse_overrides([*history, "real_time.responding=true"]))
     sources, day = open_sources(opened, open_market(opened).roster), opened.period(DAY)
     sources.forecasts.pop("price")
     forecast = pull_forecasts(sources, day.shifted(24, 24), day.end)

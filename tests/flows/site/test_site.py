@@ -4,6 +4,7 @@ import pytest
 
 from fairfeeder.core.errors import InputError
 from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.flows.site.times import parse_day, parse_moment
 from tests.support.sites import SITE
 
@@ -14,7 +15,7 @@ CLEAN = SITE.format(minutes=60, min_voltage=0.95)
 def load(tmp_path):
     def load(text=CLEAN, *overrides, encoding="utf-8"):
         (tmp_path / "site.toml").write_bytes(text.encode(encoding))
-        return load_site(tmp_path, overrides)
+        return load_site(tmp_path, parse_overrides(overrides))
 
     return load
 

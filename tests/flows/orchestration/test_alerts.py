@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 from prefect.settings import PREFECT_HOME, temporary_settings
 
-from fairfeeder.deployments.alerts import WEBHOOK, Alert, raise_alert
+from fairfeeder.flows.orchestration.alerts import WEBHOOK, Alert, raise_alert
 from tests.deployments.live import ROOT, SECRET
 
 ALERT = Alert("/srv/lane", "monitor", "Failed", "No file at 10:15.", "lane 2024-05-23 10:15 CEST")

@@ -2,10 +2,11 @@ from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
-from fairfeeder.deployments import backlog
 from fairfeeder.flows.day_ahead import plan_day
 from fairfeeder.flows.settlement import settle_day
 from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.site.overrides import parse_overrides
+from fairfeeder.flows.steps import backlog
 from tests.deployments.live import ONE_DAY
 from tests.support.sites import SmallSite
 
@@ -34,7 +35,7 @@ def test_tomorrow_falls_due_at_two_by_the_local_clock(tmp_path, gate, tomorrow):
 
 @pytest.mark.parametrize("due", ["2024-03-31 04:00", "2024-10-27 05:00"])
 def test_yesterday_falls_due_at_six_by_the_local_clock(tmp_path, due):
-    site = load_site(SmallSite(tmp_path).path, ["schedule.catch_up_days=1"])
+    site = load_site(SmallSite(tmp_path).path, parse_overrides(["schedule.catch_up_days=1"]))
     assert backlog.days_past_settlement(site, utc(due) - timedelta(seconds=1), AT_ONCE) == []
     assert backlog.days_past_settlement(site, utc(due), AT_ONCE) == [utc(due).date() - ONE_DAY]
 
@@ -56,7 +57,7 @@ def test_only_days_since_the_site_was_first_served_are_planned_afterwards(live):
     plan_day(site, live.day - ONE_DAY)
     assert backlog.days_to_plan(site, now, AT_ONCE) == [live.day, live.day - 2 * ONE_DAY]
     assert backlog.days_out_of_reach(site, now) == []
-    forgetful = load_site(live.path, ["schedule.catch_up_days=0"])
+    forgetful = load_site(live.path, parse_overrides(["schedule.catch_up_days=0"]))
     assert backlog.days_to_plan(forgetful, now, AT_ONCE) == [live.day]
     assert backlog.days_out_of_reach(forgetful, now) == [live.day - 2 * ONE_DAY]
 
@@ -97,7 +98,11 @@ def test_a_day_is_billed_again_only_when_readings_come_and_none_go(live):
 
 def test_a_day_is_billed_again_when_its_measured_prices_come(live):
     keys = ["measurements.price.path=imbalance.csv", "measurements.price.unit=EUR/MWh"]
-    site, day, now = load_site(live.path, keys), live.day - ONE_DAY, datetime.now(UTC)
+    site, day, now = (
+        load_site(live.path, parse_overrides(keys)),
+        live.day - ONE_DAY,
+        datetime.now(UTC),
+    )
     plan_day(site, day)
     settle_day(site, day)
     assert "already settled" in backlog.reason_not_to_settle(site, day, now)

@@ -55,7 +55,9 @@ def note(line: str) -> None:
 
 
 def report(flow: Flow, flow_run: FlowRun, state: State) -> None:
-    """The hook for every way in which a run can end."""
+    """The hook for every way in which a run can end. A command tells its own user."""
+    if flow_run.parameters.get("by_hand"):
+        return
     if state.is_crashed():
         # The runner's copy is from before the run took its name.
         with suppress(httpx.HTTPError, ObjectNotFound), get_client(sync_client=True) as client:

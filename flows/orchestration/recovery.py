@@ -10,8 +10,8 @@ from prefect.client.schemas.filters import FlowRunFilter
 from prefect.client.schemas.objects import FlowRun
 from prefect.states import Completed, Crashed, State
 
-from fairfeeder.deployments.alerts import announce_end
-from fairfeeder.deployments.names import TAG
+from fairfeeder.flows.orchestration.alerts import announce_end
+from fairfeeder.flows.orchestration.names import TAG
 
 _UNDER_WAY = {"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}}
 _WAITING = {"type": {"any_": ["SCHEDULED"]}}

@@ -70,7 +70,7 @@ def past_days(site: Site, now: datetime) -> list[date]:
 
 
 def days_past_settlement(site: Site, now: datetime, head_start: timedelta) -> list[date]:
-    if site.settings.measurements.demand is None:
+    if not site.settings.measurements.has_meters:
         return []
     schedule, zone = site.settings.schedule, site.settings.timezone
     days = past_days(site, now)

@@ -11,15 +11,14 @@ from prefect.client.schemas.filters import ArtifactFilter, FlowRunFilter, LogFil
 from prefect.settings import PREFECT_API_URL, PREFECT_HOME, temporary_settings
 
 import fairfeeder
-from fairfeeder.flows import inputs
-from fairfeeder.flows.orchestration.prefect_flows import day_ahead_flow
+from fairfeeder.flows.orchestration.prefect_flows import day_ahead
 from fairfeeder.flows.orchestration.server import (
     ServerError,
     announce,
     announced_url,
     prefect_server,
 )
-from fairfeeder.flows.orchestration.tasks import AsTasks
+from fairfeeder.flows.steps import inputs
 from fairfeeder.forecasts.interface import SourceUnavailableError
 from tests.support.cli import run, run_process
 from tests.support.shared import shared_path
@@ -123,10 +122,8 @@ def test_only_a_source_that_may_answer_later_is_retried(
         return pull(*arguments, **options)
 
     monkeypatch.setattr(inputs, "_pull", unreliable)
-    monkeypatch.setattr(
-        "fairfeeder.flows.orchestration.prefect_flows.AsTasks", lambda: AsTasks([0.01, 0.01])
-    )
-    state = day_ahead_flow(str(site), DAY, return_state=True)
+    monkeypatch.setattr("fairfeeder.flows.orchestration.prefect_flows.RETRY_SECONDS", [0.01] * 2)
+    state = day_ahead(str(site), DAY, by_hand=True, return_state=True)
     assert len(attempts) == calls
     assert state.is_completed() == site.store.exists() == (failures < calls)
 

@@ -1,0 +1,1 @@
+from tests.support.live_fixtures import client, live, webhook  # noqa: F401
