@@ -30,6 +30,8 @@ _ODD_SPACE = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|[\u00a0\u202f\u200b\
 class Site:
     file: Path
     settings: SiteSettings
+    overridden: tuple[str, ...] = ()
+    """The dotted keys that were given for this run."""
 
     @property
     def folder(self) -> Path:
@@ -92,7 +94,7 @@ def read_site(
         return None, list(error.problems)
     overridden, problems = _override(keys, overrides or {})
     try:
-        return Site(file, SiteSettings.model_validate(keys)), problems
+        return Site(file, SiteSettings.model_validate(keys), tuple(overrides or ())), problems
     except ValidationError as error:
         faults = {key_of(fault)[0]: fault for fault in error.errors()}
     lines = key_lines(text)
@@ -101,7 +103,7 @@ def read_site(
         if fault["type"] == "extra_forbidden":
             del _table(keys, key[:-1])[key[-1]]
     try:
-        return Site(file, SiteSettings.model_validate(keys)), problems
+        return Site(file, SiteSettings.model_validate(keys), tuple(overrides or ())), problems
     except ValidationError:
         return None, problems
 

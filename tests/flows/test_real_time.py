@@ -294,5 +294,5 @@ def test_a_replay_in_memory_equals_the_day_run_through_the_store(tmp_path, day, 
         assert bool(fairfeeder.real_time(site.path, at).run) == bool(verdict.triggers)
     stored = site.table("prices", in_force=True)
     assert stored.run.nunique() > 2
-    replayed = np.concatenate([interval.published.dlmp for interval in plan.intervals])
+    replayed = np.concatenate([interval.publish().dlmp for interval in plan.intervals])
     np.testing.assert_allclose(stored.dlmp, replayed, atol=1e-6)
