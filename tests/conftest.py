@@ -28,6 +28,7 @@ for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
     del os.environ[name]
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The long tests of processes go first, or one worker would be left with them at the end."""
 
@@ -36,6 +37,9 @@ def pytest_collection_modifyitems(items):
         return not is_long, "prefect_api_url" not in item.fixturenames
 
     items.sort(key=rank)
+    for item in items:
+        if {"prefect_api_url", "browser"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_unconfigure():

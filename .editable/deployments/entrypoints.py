@@ -1,1 +1,1 @@
-../../deployments/former_entrypoints.py
+../../aliases/deployments/entrypoints.py

@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 _PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
-PACKAGES = _PROJECT["tool"]["importlinter"]["root_packages"]
+PACKAGES = ["fairfeeder", *(p.name for p in (ROOT / "fairfeeder").iterdir() if p.is_symlink())]
 
 
 def prose(page):

@@ -1,5 +1,6 @@
 """Access to the optional folder of measured sites and public files beside the checkout."""
 
+import os
 from pathlib import Path
 
 import pytest
@@ -10,5 +11,7 @@ SHARED = Path(__file__).resolve().parents[3] / "shared"
 def shared_path(relative):
     path = SHARED / relative
     if not path.exists():
-        pytest.skip(f"needs ../shared/{relative}, which is not part of the project")
+        reason = f"needs ../shared/{relative}, which is not part of the project"
+        # A skip in CI would let these checks lapse unnoticed.
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
     return path
