@@ -34,8 +34,8 @@ class FileSettings(Section):
     @field_validator("where", mode="before")
     @classmethod
     def _plain_cells(cls, value: Any) -> Any:
-        for wanted in value.values() if isinstance(value, dict) else ():
-            cells = wanted if isinstance(wanted, list | tuple) else [wanted]
+        for choices in value.values() if isinstance(value, dict) else ():
+            cells = choices if isinstance(choices, list | tuple) else [choices]
             if not cells or not all(isinstance(cell, str | int | float) for cell in cells):
                 raise ValueError("each value must be text in quotes, a number, or a list of them")
         return value

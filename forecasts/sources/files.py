@@ -160,30 +160,30 @@ class FileSource(SeriesSource):
         return self.role.digest(*self.role.households)
 
     def _parse(
-        self, content: _Content, day_first: bool | None, wanted: SeriesRequest
+        self, content: _Content, day_first: bool | None, request: SeriesRequest
     ) -> SeriesFile:
         def parse() -> tuple[SeriesFile, int]:
             settings = self.role.settings.model_copy(update={"day_first": day_first})
             if content.slices:
-                file = read_streamed(content.slices, settings, wanted)
+                file = read_streamed(content.slices, settings, request)
                 return file, _BYTES_PER_STAMP * sum(len(part.starts) for part in file.parts)
             data = content.load()
-            return read_series(data, content.name, settings, wanted), len(data)
+            return read_series(data, content.name, settings, request), len(data)
 
-        settled = day_first, replace(wanted, households=())
+        settled = day_first, replace(request, households=())
         return _parsed.get((content.name, content.sha256, self._question, settled), parse)
 
     def _parse_all(self, contents: list[_Content], minutes: int) -> list[SeriesFile]:
         """What one file of a glob leaves open, the others may settle: the date order, the step."""
         role, context = self.role, self.role.context
         order, seconds = role.settings.day_first, minutes * MINUTE
-        wanted = SeriesRequest(
+        request = SeriesRequest(
             role.quantity, role.households, context.timezone, context.currency, seconds
         )
 
-        def attempt(at: int, wanted: SeriesRequest = wanted) -> SeriesFile | InputError:
+        def attempt(at: int, request: SeriesRequest = request) -> SeriesFile | InputError:
             try:
-                return self._parse(contents[at], order, wanted)
+                return self._parse(contents[at], order, request)
             except InputError as error:
                 return error
 
@@ -203,7 +203,7 @@ class FileSource(SeriesSource):
         for at, numbering in numbered.items():
             if numbering.first_day == numbering.last_day and numbering.first_day in periods:
                 results[at] = attempt(
-                    at, replace(wanted, periods_a_day=periods[numbering.first_day])
+                    at, replace(request, periods_a_day=periods[numbering.first_day])
                 )
         lone = {
             at: file.lone_stamp
@@ -217,7 +217,7 @@ class FileSource(SeriesSource):
         )
         step = next(steps, None) or usual_step(np.array(list(lone.values()), np.int64))
         for at in lone if step and step != seconds else ():
-            results[at] = attempt(at, replace(wanted, lone_seconds=step))
+            results[at] = attempt(at, replace(request, lone_seconds=step))
 
         files = [result for result in results if isinstance(result, SeriesFile)]
         errors = [result for result in results if isinstance(result, InputError)]

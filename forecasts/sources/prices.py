@@ -69,9 +69,9 @@ class PriceService(SeriesSource):
         settings = SourceSettings(
             path=shown, time_column=time_column, column=column, stamps="start"
         )
-        wanted = SeriesRequest("price", (), period.timezone, role.context.currency, 15 * MINUTE)
+        request = SeriesRequest("price", (), period.timezone, role.context.currency, 15 * MINUTE)
         try:
-            file = read_series(body, shown, settings, wanted)
+            file = read_series(body, shown, settings, request)
         except EmptyTableError:
             message = f"{shown} has not published the prices from {period.label(0)} yet."
             raise SourceUnavailableError(message) from None

@@ -10,7 +10,7 @@ import numpy as np
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import listed_in_quotes
 from fairfeeder.readers.series import clock, headers
-from fairfeeder.readers.series.local_stamps import Written
+from fairfeeder.readers.series.local_stamps import LocalStamps
 from fairfeeder.readers.tables import Table
 from fairfeeder.readers.zones import ABBREVIATIONS, SEASONAL, fixed_zone, parse_offset, parse_zone
 
@@ -35,24 +35,24 @@ def _homonyms(zone: tzinfo | None) -> dict[str, int]:
     return {name: own[name] for name in own if ABBREVIATIONS.get(name, own[name]) != own[name]}
 
 
-def with_own_abbreviations(written: Written, zone: str) -> Written:
+def with_own_abbreviations(local: LocalStamps, zone: str) -> LocalStamps:
     for name, offset in _homonyms(parse_zone(zone)).items():
-        if name in written.zone_names:
-            offsets = np.where(written.offset == ABBREVIATIONS[name], offset, written.offset)
-            written = replace(written, offset=offsets, zone_names=written.zone_names - {name})
-    return written
+        if name in local.zone_names:
+            offsets = np.where(local.offset == ABBREVIATIONS[name], offset, local.offset)
+            local = replace(local, offset=offsets, zone_names=local.zone_names - {name})
+    return local
 
 
 def choose_zone(
-    table: Table, heading: str, written: Written, stated: str | None, site_zone: str
+    table: Table, heading: str, local: LocalStamps, stated: str | None, site_zone: str
 ) -> tuple[tzinfo, str]:
     """The zone of stamps that have no offset, and how it was chosen."""
-    walls = written.wall[np.isnan(written.offset)]
+    walls = local.wall[np.isnan(local.offset)]
     zone = parse_zone(stated or site_zone)
     assert zone is not None
     if not len(walls):
         return zone, "offsets in the file"
-    named = sorted(name for name in written.zone_names if "/" in name)
+    named = sorted(name for name in local.zone_names if "/" in name)
     if len(named) > 1:
         message = f"The rows are in several zones: {listed_in_quotes(named)}."
         raise InputError(Problem(table.name, "", message, "Write the stamps with offsets."))
@@ -86,8 +86,8 @@ def _zones_in(heading: str, expected: tzinfo) -> list[tzinfo]:
     for name in re.findall(r"[A-Za-z]+/[A-Za-z_]{4,}(?:/[A-Za-z_]+)?", heading):
         if zone := parse_zone(name):
             return [zone]
-    written = re.search(r"(?:UTC|GMT) ?[+-]\d[\d:]*", heading.upper())
-    if written and (offset := parse_offset(written[0])) is not None:
+    stated = re.search(r"(?:UTC|GMT) ?[+-]\d[\d:]*", heading.upper())
+    if stated and (offset := parse_offset(stated[0])) is not None:
         return [fixed_zone(offset)]
     words = {word.upper() for word in headers.words(heading)}
     if words & _homonyms(expected).keys():
@@ -102,13 +102,13 @@ def _zones_in(heading: str, expected: tzinfo) -> list[tzinfo]:
     return [ZoneInfo(_PREVAILING[word]) for word in sorted(words & _PREVAILING.keys())[:1]]
 
 
-def out_of_season(table: Table, written: Written) -> list[str]:
+def out_of_season(table: Table, local: LocalStamps) -> list[str]:
     """People write CET in July and mean summer time; some markets write EST and mean it."""
-    names = written.zone_names & SEASONAL.keys() - {"GMT"}
+    names = local.zone_names & SEASONAL.keys() - {"GMT"}
     if len(names) != 1:
         return []
     (name,) = names
-    walls = written.wall[written.offset == ABBREVIATIONS[name]]
+    walls = local.wall[local.offset == ABBREVIATIONS[name]]
     early, late = clock.candidates(walls, ZoneInfo(SEASONAL[name]))
     instants = walls - ABBREVIATIONS[name]
     if ((early == instants) | (late == instants)).all():

@@ -27,7 +27,7 @@ class DateOrderError(InputError):
 
 
 @dataclass(frozen=True)
-class Written:
+class LocalStamps:
     """One entry for each row. NaN stands for what is unreadable or not written."""
 
     day: Floats
@@ -45,12 +45,12 @@ class Written:
     def wall(self) -> Floats:
         return self.day * DAY + self.second
 
-    def only(self, kept: Bools) -> "Written":
+    def only(self, kept: Bools) -> "LocalStamps":
         arrays = ("day", "second", "offset", "fold", "length")
         return replace(self, **{name: getattr(self, name)[kept] for name in arrays})
 
 
-def alike(codes: list[Ints]) -> tuple[Ints, Ints]:
+def group_rows(codes: list[Ints]) -> tuple[Ints, Ints]:
     """Rows numbered by their cells in order of appearance, and the first row with each number."""
     numbers = pd.factorize(codes[0])[0]
     for more in codes[1:]:
@@ -58,47 +58,51 @@ def alike(codes: list[Ints]) -> tuple[Ints, Ints]:
     return numbers, np.flatnonzero(np.diff(np.maximum.accumulate(numbers), prepend=-1))
 
 
-def glued(table: Table, rows: Ints, columns: list[int], glue: str = "") -> pa.Array:
+def joined_cells(table: Table, rows: Ints, columns: list[int], separator: str = "") -> pa.Array:
     parts = [pc.utf8_trim_whitespace(table.cells(rows, [column])) for column in columns]
-    return pc.binary_join_element_wise(*parts, pa.scalar(glue, parts[0].type))
+    return pc.binary_join_element_wise(*parts, pa.scalar(separator, parts[0].type))
 
 
-def distinct(table: Table, rows: Ints, columns: list[int], glue: str = "") -> tuple[pa.Array, Ints]:
+def distinct(
+    table: Table, rows: Ints, columns: list[int], separator: str = ""
+) -> tuple[pa.Array, Ints]:
     """The different texts in the rows, and which of them each row has."""
-    encoded = glued(table, rows, columns, glue).dictionary_encode()
+    encoded = joined_cells(table, rows, columns, separator).dictionary_encode()
     return encoded.dictionary, encoded.indices.to_numpy()
 
 
-def read_written(table: Table, rows: Ints, columns: TimeColumns, day_first: bool | None) -> Written:
+def read_local_stamps(
+    table: Table, rows: Ints, columns: TimeColumns, day_first: bool | None
+) -> LocalStamps:
     """In a numbered column, `second` holds the number itself."""
-    written = _read(table, rows, list(columns.date), day_first)
-    if columns.clock is not None and np.isnan(written.day).mean() > 0.5:
-        written = _read(table, _dated_rows(table, columns)[rows], list(columns.date), day_first)
-    order = day_first if written.day_first is None else written.day_first
+    local = _read(table, rows, list(columns.date), day_first)
+    if columns.clock is not None and np.isnan(local.day).mean() > 0.5:
+        local = _read(table, _dated_rows(table, columns)[rows], list(columns.date), day_first)
+    order = day_first if local.day_first is None else local.day_first
     if columns.clock is not None:
         clock = (
             _read_numbers(table, rows, columns.clock)
             if columns.numbered
             else _read(table, rows, [columns.clock], order)
         )
-        written = replace(clock, day=written.day, day_first=written.day_first)
+        local = replace(clock, day=local.day, day_first=local.day_first)
     else:
-        written = replace(written, second=np.nan_to_num(written.second))
+        local = replace(local, second=np.nan_to_num(local.second))
     if columns.end is not None:
         end = _read(table, rows, [columns.end], order, strict=False)
-        length = _length(written.day, written.second, end.day, np.nan_to_num(end.second))
-        written = replace(written, length=length)
+        length = _length(local.day, local.second, end.day, np.nan_to_num(end.second))
+        local = replace(local, length=length)
     if columns.zone is not None:
         texts, codes = distinct(table, rows, [columns.zone])
         names = [tidy(text).upper() for text in texts.to_pylist()]
         offsets = np.array([parse_offset(name) for name in names], float)[codes]
-        offsets = np.where(np.isnan(written.offset), offsets, written.offset)
-        written = replace(written, offset=offsets, zone_names=frozenset(names))
+        offsets = np.where(np.isnan(local.offset), offsets, local.offset)
+        local = replace(local, offset=offsets, zone_names=frozenset(names))
     if columns.repeated is not None:
         texts, codes = distinct(table, rows, [columns.repeated])
         flags = np.array([fold(text) in _YES for text in texts.to_pylist()], float)
-        written = replace(written, fold=flags[codes])
-    return written
+        local = replace(local, fold=flags[codes])
+    return local
 
 
 def _dated_rows(table: Table, columns: TimeColumns) -> Ints:
@@ -117,15 +121,15 @@ def _length(day: Floats, second: Floats, end_day: Floats, end_second: Floats) ->
     return length + MINUTE * (length % (5 * MINUTE) == 4 * MINUTE)
 
 
-def _read_numbers(table: Table, rows: Ints, column: int) -> Written:
+def _read_numbers(table: Table, rows: Ints, column: int) -> LocalStamps:
     texts, codes = distinct(table, rows, [column])
     counts = [parse_count(text) or (None, None) for text in texts.to_pylist()]
     numbers, folds = np.array(counts, float).T
     unknown = np.full(len(rows), np.nan)
-    return Written(unknown, numbers[codes], unknown, folds[codes], unknown)
+    return LocalStamps(unknown, numbers[codes], unknown, folds[codes], unknown)
 
 
-def _read_iso(texts: pa.Array, codes: Ints) -> Written | None:
+def _read_iso(texts: pa.Array, codes: Ints) -> LocalStamps | None:
     """The usual form, without a loop in Python."""
     if pc.match_substring_regex(texts, _ISO).false_count:
         return None
@@ -139,12 +143,12 @@ def _read_iso(texts: pa.Array, codes: Ints) -> Written | None:
         return None
     day, second = np.divmod(walls.to_numpy().astype(float)[codes], DAY)
     unknown = np.full(len(codes), np.nan)
-    return Written(day, second, offsets[tails.indices.to_numpy()][codes], unknown, unknown)
+    return LocalStamps(day, second, offsets[tails.indices.to_numpy()][codes], unknown, unknown)
 
 
 def _read(
     table: Table, rows: Ints, columns: list[int], day_first: bool | None, strict: bool = True
-) -> Written:
+) -> LocalStamps:
     spellings, codes = distinct(table, rows, columns, "-")
     if iso := _read_iso(spellings, codes):
         return iso
@@ -197,6 +201,6 @@ def _read(
     day, second, offset, mark, *end = np.array([fields(stamp) for stamp in stamps], float).T
     length = _length(day, second, *end)
     names = frozenset(stamp.start.zone_name for stamp in stamps if stamp)
-    return Written(
+    return LocalStamps(
         day[codes], second[codes], offset[codes], mark[codes], length[codes], proved, names
     )

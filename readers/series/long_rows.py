@@ -11,7 +11,7 @@ from fairfeeder.core.arrays import Ints
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.readers.series.day_rows import stack_days
 from fairfeeder.readers.series.layout import NoHouseholdError, NoRowError, find_layout, select_rows
-from fairfeeder.readers.series.local_stamps import alike, glued
+from fairfeeder.readers.series.local_stamps import group_rows, joined_cells
 from fairfeeder.readers.series.request import SeriesRequest
 from fairfeeder.readers.series.time_columns import find_time_columns
 from fairfeeder.readers.settings import FileSettings
@@ -37,8 +37,8 @@ class Slice:
 
 
 class LongRows:
-    def __init__(self, slices: Slices, settings: FileSettings, wanted: SeriesRequest) -> None:
-        self.slices, self._settings, self.households = slices, settings, wanted.households
+    def __init__(self, slices: Slices, settings: FileSettings, request: SeriesRequest) -> None:
+        self.slices, self._settings, self.households = slices, settings, request.households
         self.names: dict[str, int] = {}
         """The household of each name that has been met, or -1."""
         self._stamps = pa.array([], TEXT)
@@ -49,7 +49,7 @@ class LongRows:
                 rows = select_rows(table, settings)
                 self.times = find_time_columns(table, rows, settings.time_column, self.households)
                 self.layout = find_layout(
-                    table, rows, self.times.every, settings, wanted.quantity, self.households
+                    table, rows, self.times.every, settings, request.quantity, self.households
                 )
             except (NoRowError, NoHouseholdError) as found:
                 error = error or found
@@ -81,14 +81,14 @@ class LongRows:
             except NoRowError:
                 continue
             owners, *stamps = table.codes(rows, [by, *timely])
-            numbers, first = alike([owners])
+            numbers, first = group_rows([owners])
             targets = self._targets(table.cells(rows[first], [by]).to_pylist())[numbers]
             if not (known := targets >= 0).all():
                 rows, targets, stamps = rows[known], targets[known], [at[known] for at in stamps]
             if not len(rows):
                 continue
-            numbers, first = alike(stamps)
-            keys, fresh = self._keys(glued(table, rows[first], timely, "\0"))
+            numbers, first = group_rows(stamps)
+            keys, fresh = self._keys(joined_cells(table, rows[first], timely, "\0"))
             if len(fresh) and only is not None:
                 raise self.slices.changed()
             yield Slice(position, table, rows, targets, keys[numbers], rows[first[fresh]])

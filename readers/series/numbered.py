@@ -11,7 +11,7 @@ from fairfeeder.core.arrays import Floats, Ints
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import quoted
 from fairfeeder.readers.series import clock, headers
-from fairfeeder.readers.series.local_stamps import Written
+from fairfeeder.readers.series.local_stamps import LocalStamps
 from fairfeeder.readers.series.request import SeriesRequest
 from fairfeeder.readers.series.time_columns import TimeColumns
 from fairfeeder.readers.tables import Table
@@ -76,11 +76,11 @@ def _periods_a_day(
     header: str,
     highest: float,
     numbering: Numbering,
-    wanted: SeriesRequest,
+    request: SeriesRequest,
     warnings: list[str],
 ) -> int:
-    if wanted.periods_a_day:
-        return wanted.periods_a_day
+    if request.periods_a_day:
+        return request.periods_a_day
     per_day, words = numbering.per_day, headers.words(header)
     if per_day and (numbering.last_day > numbering.first_day or per_day == _PERIODS_A_DAY[-1]):
         return per_day
@@ -94,8 +94,8 @@ def _periods_a_day(
         "Head the column Hour, Half hour or Quarter hour, or give clock times or a second day.",
     )
     # Prices are published by the whole day; a meter's file may stop at any moment.
-    may_be_noon = per_day == 24 and (wanted.quantity != "price" or is_settlement)
-    if per_day is None or may_be_noon or DAY // per_day > wanted.site_seconds:
+    may_be_noon = per_day == 24 and (request.quantity != "price" or is_settlement)
+    if per_day is None or may_be_noon or DAY // per_day > request.site_seconds:
         error = PeriodLengthError(doubt)
         error.numbering = numbering
         raise error
@@ -111,27 +111,27 @@ def from_numbers(
     rows: Ints,
     series: Ints,
     columns: TimeColumns,
-    written: Written,
+    local: LocalStamps,
     edge: str | None,
     zone: tzinfo,
-    wanted: SeriesRequest,
+    request: SeriesRequest,
     warnings: list[str],
-) -> tuple[Written, Numbering | None]:
+) -> tuple[LocalStamps, Numbering | None]:
     """Starts and lengths in place of the numbers."""
     assert columns.clock is not None
-    header, numbers = table.columns[columns.clock], written.second
+    header, numbers = table.columns[columns.clock], local.second
     lowest, highest = numbers.min(), numbers.max()
-    midnight = clock.candidates(written.day * DAY, zone)[0]
-    is_odd = clock.candidates((written.day + 1) * DAY, zone)[0] - midnight != DAY
+    midnight = clock.candidates(local.day * DAY, zone)[0]
+    is_odd = clock.candidates((local.day + 1) * DAY, zone)[0] - midnight != DAY
     named = [n for n, pattern in _NAMED_PERIODS.items() if pattern.search(fold(header))]
     named += [24] if headers.words(header) & headers.HOUR or columns.minute is not None else []
     numbering = None
     if named and highest <= named[0] * 25 / 24:
         per_day = named[0]
     else:
-        days = int(written.day.min()), int(written.day.max())
+        days = int(local.day.min()), int(local.day.max())
         numbering = Numbering(*days, int(highest + (lowest == 0)), bool(is_odd.any()))
-        per_day = _periods_a_day(table, header, highest, numbering, wanted, warnings)
+        per_day = _periods_a_day(table, header, highest, numbering, request, warnings)
     # Hours count from 0 as often as from 1; other periods that begin with 1 count from it.
     is_hour = per_day == 24 and not numbering
     if lowest > (0 if is_hour else 1) and highest < per_day and edge is None:
@@ -148,14 +148,14 @@ def from_numbers(
             raise InputError(table.cell_problem(row, columns.minute, "The minute is unreadable."))
         if edge == "end" and not from_one:
             second = second - (clock.usual_step(minutes[rows].astype(int)) or 60) * 60
-        return replace(written, second=second + 60 * minutes[rows]), numbering
+        return replace(local, second=second + 60 * minutes[rows]), numbering
     if edge == "end" and not from_one:
         second = second - step
 
-    offset, folds = written.offset.copy(), written.fold.copy()
+    offset, folds = local.offset.copy(), local.fold.copy()
     odd = is_odd & ~clock.is_skipped(midnight) & np.isnan(offset)
-    for day in np.unique(written.day[odd]):
-        today = np.flatnonzero(odd & (written.day == day))
+    for day in np.unique(local.day[odd]):
+        today = np.flatnonzero(odd & (local.day == day))
         if _counts_elapsed_time(second[today], series[today], folds[today], step, day, zone):
             offset[today] = day * DAY - midnight[today]
             extra = today[second[today] == DAY]
@@ -164,7 +164,7 @@ def from_numbers(
                 if (repeated := _squeezed_in(own)) is not None:
                     offset[today], second[extra], folds[extra] = np.nan, repeated, 1
     length = second * 0 + step
-    return replace(written, second=second, offset=offset, fold=folds, length=length), numbering
+    return replace(local, second=second, offset=offset, fold=folds, length=length), numbering
 
 
 def _counts_elapsed_time(

@@ -50,17 +50,17 @@ def table_options(settings: FileSettings, households: tuple[str, ...]) -> dict[s
 
 
 def read_series(
-    data: bytes, name: str, settings: FileSettings, wanted: SeriesRequest
+    data: bytes, name: str, settings: FileSettings, request: SeriesRequest
 ) -> SeriesFile:
-    options = table_options(settings, wanted.households)
+    options = table_options(settings, request.households)
     table = read_table(data, name=name, sheet=settings.sheet, **options)
     if not len(table):
         raise EmptyTableError(Problem(name, "", "The table has no rows.", "Export it again."))
-    table = stack_days(table, wanted.households)
+    table = stack_days(table, request.households)
     rows = select_rows(table, settings)
     limits.check_stamped_rows(name, len(rows))
-    times = find_time_columns(table, rows, settings.time_column, wanted.households)
-    layout = find_layout(table, rows, times.every, settings, wanted.quantity, wanted.households)
+    times = find_time_columns(table, rows, settings.time_column, request.households)
+    layout = find_layout(table, rows, times.every, settings, request.quantity, request.households)
     is_long = layout.household_column is not None
     series: Ints = np.zeros(len(rows), np.int64)
     if is_long:
@@ -69,11 +69,11 @@ def read_series(
     stated = parse_unit(settings.unit) if settings.unit else None
     problems: list[Problem] = []
     try:
-        unit = find_unit(table, rows, layout, stated, wanted.quantity, wanted.currency)
+        unit = find_unit(table, rows, layout, stated, request.quantity, request.currency)
     except InputError as error:
         problems += error.problems
     try:
-        stamps = read_stamps(table, rows, series, times, settings, wanted)
+        stamps = read_stamps(table, rows, series, times, settings, request)
     except InputError as error:
         if not problems:
             raise
@@ -88,7 +88,7 @@ def read_series(
     parts: list[Part] = []
     for step in np.unique(steps):
         group = real[steps == step] if is_long else real
-        starts, ends = intervals(stamps, group, wanted)
+        starts, ends = intervals(stamps, group, request)
         part = TablePart(
             name,
             starts,
@@ -184,13 +184,13 @@ def meter_steps(seconds: Ints, series: Ints) -> Ints:
     return step_of
 
 
-def intervals(stamps: Stamps, entries: Ints, wanted: SeriesRequest) -> tuple[Ints, Ints]:
+def intervals(stamps: Stamps, entries: Ints, request: SeriesRequest) -> tuple[Ints, Ints]:
     """The start and the end of each entry."""
     seconds = stamps.located.seconds[entries]
     unique, codes = np.unique(seconds, return_inverse=True)
     stated: Floats = stamps.length[entries]
     if len(unique) == 1:
-        inferred = np.array([wanted.lone_seconds or wanted.site_seconds])
+        inferred = np.array([request.lone_seconds or request.site_seconds])
     elif stamps.at_end:
         inferred = clock.interval_lengths(-unique[::-1])[::-1]
     else:

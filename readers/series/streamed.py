@@ -16,7 +16,7 @@ from fairfeeder.readers.series import clock, reader
 from fairfeeder.readers.series.day_rows import stack_days
 from fairfeeder.readers.series.file_unit import find_unit
 from fairfeeder.readers.series.layout import may_be_long, odd_names
-from fairfeeder.readers.series.local_stamps import glued
+from fairfeeder.readers.series.local_stamps import joined_cells
 from fairfeeder.readers.series.long_rows import LongRows
 from fairfeeder.readers.series.parts import Part
 from fairfeeder.readers.series.request import SeriesRequest
@@ -58,11 +58,11 @@ def open_long(
 
 
 def read_streamed(
-    slices: Slices, settings: FileSettings, wanted: SeriesRequest
+    slices: Slices, settings: FileSettings, request: SeriesRequest
 ) -> reader.SeriesFile:
-    rows = LongRows(slices, settings, wanted)
-    outline = _outline(rows, settings, wanted)
-    stamps, direction = _stamps(outline, rows, settings, wanted)
+    rows = LongRows(slices, settings, request)
+    outline = _outline(rows, settings, request)
+    stamps, direction = _stamps(outline, rows, settings, request)
     skipped = np.isin(np.arange(len(outline.table)), stamps.rows[stamps.located.skipped])
     for piece in rows.read(outline.extents.holding(skipped)):
         there = piece.rows[skipped[piece.keys]]
@@ -74,7 +74,7 @@ def read_streamed(
     for step in np.unique(steps[steps >= 0]):
         has_stamp = np.any(outline.seen, axis=1, where=steps == step)
         entries = real[has_stamp[stamps.rows[real]]]
-        starts, ends, slots = reader.distinct_intervals(*reader.intervals(stamps, entries, wanted))
+        starts, ends, slots = reader.distinct_intervals(*reader.intervals(stamps, entries, request))
         slot_of = np.full((len(outline.table), 2), -1)
         slot_of[stamps.rows[entries], 0] = slots
         # Each household's own rows say which pass of the repeated hour they are.
@@ -85,18 +85,18 @@ def read_streamed(
         named = outline.table.name, starts, ends, np.flatnonzero(steps == step), outline.unit
         parts.append(StreamedPart(*named, rows, outline.extents, slot_of, direction))
     names, targets = list(map(tidy, rows.names)), np.array(list(rows.names.values()))
-    strangers, respelt = odd_names(names, targets, wanted.households)
+    strangers, respelt = odd_names(names, targets, request.households)
     layout = replace(rows.layout, strangers=strangers, respelt=respelt)
     return reader.described(parts, outline.table, rows.times, layout, stamps, settings)
 
 
-def _outline(rows: LongRows, settings: FileSettings, wanted: SeriesRequest) -> _Outline:
+def _outline(rows: LongRows, settings: FileSettings, request: SeriesRequest) -> _Outline:
     stated, unit = parse_unit(settings.unit) if settings.unit else None, None
-    seen, counts = np.zeros((0, len(wanted.households)), bool), np.zeros(0, int)
+    seen, counts = np.zeros((0, len(request.households)), bool), np.zeros(0, int)
     sheet, notes, extents = Sheet([], []), {}, []
     for piece in rows.read():
         table, width = piece.table, len(piece.table.columns)
-        here = find_unit(table, piece.rows, rows.layout, stated, wanted.quantity, wanted.currency)
+        here = find_unit(table, piece.rows, rows.layout, stated, request.quantity, request.currency)
         if not (unit := unit or here).agrees_with(here):
             message = f"The unit is {quoted(here.label)} here, but {quoted(unit.label)} above."
             raise InputError(table.problem(int(piece.rows[-1]), message, "Keep to one."))
@@ -128,13 +128,15 @@ def _outline(rows: LongRows, settings: FileSettings, wanted: SeriesRequest) -> _
 
 
 def _stamps(
-    outline: _Outline, rows: LongRows, settings: FileSettings, wanted: SeriesRequest
+    outline: _Outline, rows: LongRows, settings: FileSettings, request: SeriesRequest
 ) -> tuple[Stamps, int]:
     """An entry for each stamp, two in the repeated hour, and the direction of the file's rows."""
     table, every = outline.table, np.arange(len(outline.table))
 
     def read(keys: Ints) -> Stamps:
-        return read_stamps(table, keys, np.zeros(len(keys), np.int64), rows.times, settings, wanted)
+        return read_stamps(
+            table, keys, np.zeros(len(keys), np.int64), rows.times, settings, request
+        )
 
     def refuse_if_most(lost: Bools) -> None:
         if 2 * outline.counts[lost].sum() >= outline.counts.sum():
@@ -142,7 +144,7 @@ def _stamps(
             fix = "In a table this large, give every row its date and time."
             raise InputError(Problem(table.name, place, "Most rows have no readable stamp.", fix))
 
-    undated = np.array(glued(table, every, list(rows.times.date)).to_pylist()) == ""
+    undated = np.array(joined_cells(table, every, list(rows.times.date)).to_pylist()) == ""
     refuse_if_most(undated)
     stamps = read(every[~undated] if 2 * undated.sum() > len(every) else every)
     refuse_if_most(~np.isin(every, stamps.rows))

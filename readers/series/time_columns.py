@@ -61,11 +61,11 @@ def sample(table: Table, rows: Ints, columns: list[int], size: int) -> dict[int,
     }
 
 
-def find_column(table: Table, wanted: str, key: str) -> int:
+def find_column(table: Table, given: str, key: str) -> int:
     """The column that a site key names: in full, without its unit, or by a part that is unique."""
-    part = column_key(wanted)
+    part = column_key(given)
     tests = (
-        lambda name: name == wanted,
+        lambda name: name == given,
         lambda name: column_key(name) == part,
         lambda name: column_key(without_unit(name)) == part,
         lambda name: bool(part) and column_key(name).startswith(part),
@@ -77,9 +77,9 @@ def find_column(table: Table, wanted: str, key: str) -> int:
             return found[0]
         if found:
             rivals = listed_in_quotes(table.columns[at] for at in found)
-            message = f"`{key}` {quoted(wanted)} fits {rivals}."
+            message = f"`{key}` {quoted(given)} fits {rivals}."
             raise InputError(Problem(table.name, "header", message, "Give the whole name."))
-    message = f"There is no column {quoted(wanted)} for `{key}`."
+    message = f"There is no column {quoted(given)} for `{key}`."
     raise InputError(
         Problem(table.name, "header", message, f"It has {listed_in_quotes(table.columns, 8)}.")
     )
@@ -101,8 +101,8 @@ def find_time_columns(
             if kind == "number like a moment" and len(cells[at][0]) == len("20240523"):
                 kinds[at] = "date"
 
-    def of_kind(*wanted: str) -> list[int]:
-        found = [at for at in kinds if kinds[at] in wanted]
+    def of_kind(*sought: str) -> list[int]:
+        found = [at for at in kinds if kinds[at] in sought]
         return [at for at in found if at in chosen] or found
 
     def best(candidates: list[int]) -> int:

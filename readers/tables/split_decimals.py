@@ -25,7 +25,7 @@ _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 20_000
 
 
-class Spills:
+class SplitDecimals:
     def __init__(
         self,
         cells: Cells,

@@ -13,7 +13,7 @@ from fairfeeder.core.messages import listed_in_quotes, nearest, quoted
 from fairfeeder.readers.tables.cells import Cells
 from fairfeeder.readers.tables.names import column_key, is_missing, tidy
 from fairfeeder.readers.tables.numbers import Parsed, UnitTest, decimal_mark, parse_numbers
-from fairfeeder.readers.tables.split_decimals import Spills
+from fairfeeder.readers.tables.split_decimals import SplitDecimals
 from fairfeeder.readers.tables.stacked import Stacked
 
 _BRACKETS = re.compile(r"(.*?)\s*[\[(\uff08](.*)[\])\uff09]")
@@ -60,7 +60,7 @@ class Table:
         """The cells above the header."""
         self._cells, self._rows, self._decimal = cells, rows, decimal
         self._marks: dict[bytes, str | None] = {}
-        self._spills: dict[bytes, Spills] = {}
+        self._split_decimals: dict[bytes, SplitDecimals] = {}
         self._located: list[int] = []
 
     def __len__(self) -> int:
@@ -198,9 +198,11 @@ class Table:
     ) -> dict[int, tuple[int, Problem]]:
         if self._cells.separator != "," or not len(rows):
             return {}
-        if (key := numeric.tobytes()) not in self._spills:
+        if (key := numeric.tobytes()) not in self._split_decimals:
             columns = set(numeric.tolist())
-            self._spills[key] = Spills(self._cells, self._rows, self.columns, columns, trusted)
+            self._split_decimals[key] = SplitDecimals(
+                self._cells, self._rows, self.columns, columns, trusted
+            )
         widths = self._cells.widths(self._rows[rows]) if widths is None else widths
         assert widths is not None
         fix = (
@@ -208,7 +210,9 @@ class Table:
             "cells and no more, and write the first number with a point."
         )
         found = {}
-        for position, (at, text) in self._spills[key].find(self._rows[rows], widths).items():
+        for position, (at, text) in (
+            self._split_decimals[key].find(self._rows[rows], widths).items()
+        ):
             row, message = (
                 int(rows[position]),
                 f"{quoted(text)} may be one number, split at a comma.",
@@ -228,10 +232,10 @@ class Table:
         aliases: Mapping[str, str] | None = None,
     ) -> dict[str, int]:
         """Where each named column is, whatever its case and punctuation."""
-        wanted = {column_key(name): name for name in (*required, *optional)}
-        exact = {wanted.get(column_key(header)) for header in self.columns}
+        names = {column_key(name): name for name in (*required, *optional)}
+        exact = {names.get(column_key(header)) for header in self.columns}
         others = {column_key(key): to for key, to in (aliases or {}).items() if to not in exact}
-        spellings = others | wanted
+        spellings = others | names
         found: dict[str, int] = {}
         problems = []
 
@@ -256,7 +260,7 @@ class Table:
                 complain(f"Column {quoted(header)} is in {quoted(unit)}.", fix)
             found[name] = column
 
-        absent = {key: name for key, name in wanted.items() if name not in found}
+        absent = {key: name for key, name in names.items() if name not in found}
         for header in self.unused(found):
             needed = [key for key, name in absent.items() if name in required]
             near = nearest(column_key(header), absent, _LIKELY_MISSPELLING)

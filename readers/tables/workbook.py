@@ -28,9 +28,9 @@ class Sheet(Cells):
         return [_as_text(value) for value in self.rows[row]]
 
     def _values(self, rows: Ints, columns: Ints) -> list[Any]:
-        wanted = columns.tolist()
+        indices = columns.tolist()
         picked = (self.rows[row] for row in rows.tolist())
-        return [row[column] if column < len(row) else None for row in picked for column in wanted]
+        return [row[column] if column < len(row) else None for row in picked for column in indices]
 
     def text(self, rows: Ints, columns: Ints) -> pa.Array:
         return pa.array([_as_text(value) for value in self._values(rows, columns)], TEXT)
