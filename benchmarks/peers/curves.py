@@ -65,10 +65,16 @@ class Curves:
     def __init__(self, households: Households, count: int, rules: Rules) -> None:
         if rules.utility not in ("quadratic", "log"):
             raise ValueError(f"The peers have no {rules.utility} utility.")
+        if rules.tariff_on != "consumption":
+            raise ValueError("The peers put the tariff on consumption.")
         self.form = Form(rules.utility == "log", rules.tariff)
         owner = households.aggregator
         self.demand_kw = np.bincount(owner, households.demand_kw, count)
         self.pv_kw = np.bincount(owner, households.pv_kw, count)
+        self.fixed_kw = -self.pv_kw
+        """Devices less available PV."""
+        if households.device_kw is not None:
+            self.fixed_kw = self.fixed_kw + np.bincount(owner, households.device_kw, count)
         self.homes = np.bincount(owner, minlength=count)
 
         # Households that stop buying at one price form a class; the dearest class comes first.

@@ -55,7 +55,7 @@ class Interval:
             "retail": rules.retail_price,
             "tariff": rules.tariff,
             "wholesale": wholesale_price,
-            "pv_kw": curves.pv_kw,
+            "fixed_kw": curves.fixed_kw,
             "kvar": self.kvar,
             "back_off": BACK_OFF_PRICE / 2 / np.where(curves.pv_kw > 0, curves.pv_kw, np.inf),
         }
@@ -154,7 +154,7 @@ class Peer:
         curves = interval.curves
         price = curves.within_range(price)
         consumption_kw = curves.consumption_kw(price)
-        power_kw = consumption_kw + curves.curtailed_kw(price) - curves.pv_kw
+        power_kw = consumption_kw + curves.curtailed_kw(price) + curves.fixed_kw
         solution = replace(point.solution, states=self.model.estimate(power_kw, interval.kvar))
         return replace(
             point, price=price, power_kw=power_kw, consumption_kw=consumption_kw, solution=solution
@@ -178,7 +178,7 @@ class Peer:
             start_price = max(start_price, rules.retail_price / 2 - rules.tariff)
         price = np.full(count, start_price)
         consumption_kw, curtailed_kw = curves.consumption_kw(price), curves.curtailed_kw(price)
-        states = self.model.estimate(consumption_kw + curtailed_kw - curves.pv_kw, interval.kvar)
+        states = self.model.estimate(consumption_kw + curtailed_kw + curves.fixed_kw, interval.kvar)
         most = np.concatenate([np.where(curves.buys, np.inf, 0.0), curves.pv_kw / unit_kw])
         marginal_cost = start_price / rules.retail_price
         found = solver(
@@ -307,7 +307,7 @@ class Peer:
         consumption_kw: Floats,
         curtailed_kw: Floats,
     ) -> Point:
-        power_kw = consumption_kw + curtailed_kw - interval.curves.pv_kw
+        power_kw = consumption_kw + curtailed_kw + interval.curves.fixed_kw
         import_kw = float(found.rows[len(self.model.lower)]) * interval.unit_kw
         cost = interval.wholesale_price * (import_kw - self.model.base_import_kw)
         return Point(

@@ -53,7 +53,7 @@ def welfare_program(model: AcModel, logarithmic: bool, classes: int) -> Program:
     """
     count, parameters = model.count, Parameters()
     unit_kw, retail, tariff, wholesale = parameters.add("unit_kw retail tariff wholesale")
-    pv_kw, kvar, back_off = parameters.add("pv_kw kvar back_off", count)
+    fixed_kw, kvar, back_off = parameters.add("fixed_kw kvar back_off", count)
     joins_kw, *added = parameters.add("joins_kw level response constant", count, classes)
     controls, state = casadi.SX.sym("controls", 2 * count), casadi.SX.sym("state", model.size)
     consumption, curtailed = unit_kw * controls[:count], unit_kw * controls[count:]
@@ -62,7 +62,7 @@ def welfare_program(model: AcModel, logarithmic: bool, classes: int) -> Program:
     joined = casadi.repmat(consumption, 1, classes) >= joins_kw
     sums = [casadi.sum2(term * joined) for term in added]
     value = form.utility(sums, form.price(sums, consumption), casadi.log) - back_off * curtailed**2
-    network = model.equations(state, consumption + curtailed - pv_kw, kvar)
+    network = model.equations(state, consumption + curtailed + fixed_kw, kvar)
     welfare = casadi.sum1(value) - wholesale * network.import_kw
     return Program(
         controls,
@@ -85,7 +85,7 @@ def price_program(model: AcModel, logarithmic: bool) -> Program:
     count, parameters = model.count, Parameters()
     unit_kw, retail, tariff, wholesale = parameters.add("unit_kw retail tariff wholesale")
     ideal, target, weight, traded, by_need = parameters.add("ideal target weight traded by_need")
-    pv_kw, kvar, back_off = parameters.add("pv_kw kvar back_off", count)
+    fixed_kw, kvar, back_off = parameters.add("fixed_kw kvar back_off", count)
     anchor, step, member, per = parameters.add("anchor step member per", count)
     curtailed_kw, curtailed_slope = parameters.add("curtailed_kw curtailed_slope", count)
     sums = parameters.add("level response constant", count)
@@ -95,7 +95,7 @@ def price_program(model: AcModel, logarithmic: bool) -> Program:
 
     form, price = Form(logarithmic, tariff), anchor + step * controls[:count]
     consumption, curtailed = form.consumption(sums, price), curtailed_kw + curtailed_slope * price
-    power_kw = consumption + curtailed - pv_kw
+    power_kw = consumption + curtailed + fixed_kw
     network = model.equations(state[:-2], power_kw, kvar)
     value = form.utility(sums, price, casadi.log) - back_off * curtailed**2
     welfare = casadi.sum1(value) - wholesale * network.import_kw

@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats, Ints, largest, some, sums
-from fairfeeder.core.market.terms import BACK_OFF_PRICE, Households, Rules
+from fairfeeder.core.market.curtailment import curtailment_ramps
+from fairfeeder.core.market.terms import Households, Rules
 from fairfeeder.core.market.utilities import utility_of
 
 VANISHING = 1e-9
@@ -84,6 +85,12 @@ class Aggregators:
         self.pv_kw = sums(owner, households.pv_kw, count)
         self.household_count = np.bincount(owner, minlength=count)
         size = self.demand_kw + self.pv_kw
+        self.fixed_kw = -self.pv_kw
+        """Power less uptake: the devices' load, less the available PV."""
+        if (device_kw := households.device_kw) is not None:
+            self.fixed_kw = self.fixed_kw + sums(owner, device_kw, count)
+            size += sums(owner, np.abs(device_kw), count)
+            most_supply_kw += float(np.maximum(-device_kw, 0.0).sum())
         wanted_kw = float(size.sum()) or 1.0
         available = (most_supply_kw + float(self.pv_kw.sum())) / wanted_kw
         self.scale = min(max(available / _SCARCE, _LEAST_SCALE), 1.0)
@@ -102,7 +109,8 @@ class Aggregators:
         utility, count = self.utility, len(self.rows)
         buying = (utility.linear + utility.hyperbolic).nonzero()[0]
         owners = self.households.aggregator[buying]
-        with_pv = self.pv_kw.nonzero()[0]
+        ramps = curtailment_ramps(self.households, self.pv_kw, self.rules)
+        with_pv = ramps.aggregator
         buyers = np.bincount(owners, minlength=count)
         idle = (buyers + self.pv_kw == 0).nonzero()[0]
         sated = (buyers * self.curved).nonzero()[0]
@@ -111,7 +119,7 @@ class Aggregators:
         third, fourth = second + len(with_pv), len(owner) - len(sated)
         price = np.zeros(len(owner))
         price[:first] = utility.choke_price[buying]
-        price[second:third] = -BACK_OFF_PRICE
+        price[first:second], price[second:third] = ramps.first_price, ramps.last_price
         # An idle aggregator then leans against any limit, so it never binds one that others share.
         price[third:fourth] = self._wholesale_price
         price[fourth:] = utility.satiation_price
@@ -129,24 +137,26 @@ class Aggregators:
         cell[order] = fresh.cumsum() - 1 + (self.rows * width - starts)[ranked_owner]
 
         cells = count * width
-        table = np.zeros((5, cells))
+        table = np.zeros((6, cells))
         table[0] = np.inf
         table[0, cell[order[fresh]]] = ranked_price[fresh]
         for row, added in enumerate((utility.first_kw, utility.linear, utility.hyperbolic), 1):
             table[row] = np.bincount(cell[:first], added[buying], cells)
-        table[4, cell[first:second]] = 1.0
-        table[4, cell[second:third]] = -1.0
-        shaped = table.reshape(5, count, width)
+        begun, ended = cell[first:second], cell[second:third]
+        for row, added in ((4, np.ones(len(begun))), (5, ramps.kw_per_price)):
+            table[row] = np.bincount(begun, added, cells) - np.bincount(ended, added, cells)
+        shaped = table.reshape(6, count, width)
         # Short rows repeat their last price, which makes pieces of no width.
         np.minimum.accumulate(shaped[0], axis=1, out=shaped[0])
         return shaped, counts
 
     def _tabulate(self, reach: float, vanishing: Floats) -> None:
-        (price, jump, linear, hyperbolic, backing_off), counts = self._breakpoints()
+        (price, jump, linear, hyperbolic, ramps, ramp_slope), counts = self._breakpoints()
         linear, hyperbolic = linear.cumsum(axis=1), hyperbolic.cumsum(axis=1)
         if self.curved:
             hyperbolic *= price > self.utility.satiation_price + _SAME_PRICE
-        curtailing = backing_off.cumsum(axis=1) * (self.pv_kw / BACK_OFF_PRICE)[:, None]
+        # Counting the ramps keeps round-off from leaving a slope where all have ended.
+        curtailing = np.maximum(ramp_slope.cumsum(axis=1), 0.0) * (ramps.cumsum(axis=1) > 0)
         self.stepped = self.rules.utility == "s-shaped"
         if self.stepped:
             # A jump is a piece of its own, between two breakpoints at one price.
@@ -207,7 +217,9 @@ class Aggregators:
         self.sheer[:, 2:] |= responsive[:, 1:] != responsive[:, :-1]
         self.sharp: Bools = self.sheer.copy()
         """The same, or where PV begins or ceases to back off."""
-        self.sharp[:, 2:] |= curtailing[:, 1:] != curtailing[:, :-1]
+        self.backing_off: Bools = np.zeros(unused.shape, bool)
+        self.backing_off[:, 1:] = curtailing > 0
+        self.sharp[:, 2:] |= self.backing_off[:, 2:] != self.backing_off[:, 1:-1]
 
     def pieces(self, index: Ints) -> Pieces:
         return Pieces(index, *self._table.take(self._offsets + index, axis=1))

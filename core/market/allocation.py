@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from fairfeeder.core.arrays import Floats, some
+from fairfeeder.core.arrays import Floats, some, sums
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.market.aggregators import Answers
+from fairfeeder.core.market.curtailment import pv_output_kw
 from fairfeeder.core.market.fairness import FairnessIndex
 from fairfeeder.core.market.problem import MarketProblem
-from fairfeeder.core.market.response import pv_share
 from fairfeeder.core.market.results import Allocation
 
 
@@ -24,8 +24,10 @@ def allocation_at(
     """Without the uptake invented for unresponsive aggregators. `indices` is need, households."""
     aggregators, pieces = market.aggregators, answers.pieces
     consumption_kw = np.maximum(answers.consumption, 0.0)
-    curtailed_kw = aggregators.pv_kw * (1.0 - pv_share(dlmp))
-    power_kw = consumption_kw + curtailed_kw - aggregators.pv_kw
+    homes = aggregators.households
+    output_kw = pv_output_kw(homes, dlmp[homes.aggregator], market.rules)
+    curtailed_kw = sums(homes.aggregator, homes.pv_kw - output_kw, len(dlmp))
+    power_kw = consumption_kw + curtailed_kw + aggregators.fixed_kw
     value = answers.value
     if some(pieces.responsive) < len(dlmp):
         value = np.where(pieces.responsive, value, pieces.value)
@@ -57,7 +59,7 @@ def household_powers(market: MarketProblem, allocation: Allocation) -> tuple[Flo
     aggregators = market.aggregators
     owner, utility = aggregators.households.aggregator, aggregators.utility
     prices = allocation.dlmp[owner]
-    pv_kw = aggregators.households.pv_kw * pv_share(allocation.dlmp)[owner]
+    pv_kw = pv_output_kw(aggregators.households, prices, market.rules)
     consumption_kw = utility.consumption(prices)
     if not aggregators.stepped:
         return consumption_kw, pv_kw

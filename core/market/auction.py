@@ -19,7 +19,7 @@ from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.aggregators import VANISHING, Answers, Pieces
 from fairfeeder.core.market.problem import MarketProblem
-from fairfeeder.core.market.terms import Households, Rules
+from fairfeeder.core.market.terms import Households, Margins, Rules
 from fairfeeder.core.market.utilities import Utility
 
 MAX_EXCHANGES = 120
@@ -226,7 +226,8 @@ def market_for(
     wholesale_price: float,
     rules: Rules,
     vanishing: float = VANISHING,
+    margins: Margins | None = None,
 ) -> MarketProblem:
     """The market whose aggregators clear as the rules say."""
     kind = AuctionMarket if rules.clearing == "auction" else MarketProblem
-    return kind(grid, households, wholesale_price, rules, vanishing)
+    return kind(grid, households, wholesale_price, rules, vanishing, margins)

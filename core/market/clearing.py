@@ -4,19 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
+from fairfeeder.core.arrays import some
 from fairfeeder.core.grid import Grid
+from fairfeeder.core.market.aggregators import VANISHING
 from fairfeeder.core.market.auction import market_for
 from fairfeeder.core.market.fairness import FairnessIndex
+from fairfeeder.core.market.giving_way import clear_within_margins
 from fairfeeder.core.market.policies import INDEX_MET, Climber, Reached
 from fairfeeder.core.market.problem import MarketProblem
 from fairfeeder.core.market.publishing import collapsed, publish
 from fairfeeder.core.market.results import Clearing
 from fairfeeder.core.market.starts import first_uptake
-from fairfeeder.core.market.terms import Households, Rules, WarmStart
+from fairfeeder.core.market.terms import Households, Margins, Rules, WarmStart
 
 # At a high price, the uptake invented for unresponsive aggregators can matter to a thin line. This
 # vanishing slope invents less, but is too near round-off to try first.
 _FINER = 1e-12
+# On the households basis, an aggregator that imports only for its devices is a member of the index
+# and cannot respond. The index's gradient is then its price's, and round-off in that swamps the
+# residual unless the slope is about this large.
+_COARSER = (1e-7, 3e-6)
 
 
 def clear_interval(
@@ -25,17 +32,37 @@ def clear_interval(
     wholesale_price: float,
     rules: Rules,
     start: WarmStart | None = None,
+    margins: Margins | None = None,
 ) -> Clearing:
     """Never raises for want of a solution: the result's status says what was found.
 
     `start` saves rounds. It changes no result, except under `common-ascent`.
+    `margins` tighten the limits, and give way where they cannot be kept.
     """
-    clearing = _clear(market_for(grid, households, wholesale_price, rules), start)
-    if clearing.status != "not-converged":
+
+    def clear(applied: Margins | None) -> Clearing:
+        terms = grid, households, wholesale_price, rules
+        usual, *others = _vanishing_slopes(households, rules)
+        clearing = _clear(market_for(*terms, usual, applied), start)
+        for vanishing in others:
+            if clearing.status != "not-converged":
+                break
+            again = _clear(market_for(*terms, vanishing, applied), start)
+            rounds = clearing.rounds + again.rounds
+            clearing = replace(again if again.status == "optimal" else clearing, rounds=rounds)
         return clearing
-    again = _clear(market_for(grid, households, wholesale_price, rules, _FINER), start)
-    rounds = clearing.rounds + again.rounds
-    return replace(again if again.status == "optimal" else clearing, rounds=rounds)
+
+    if margins is None:
+        return clear(None)
+    return clear_within_margins(clear, margins, grid, rules.supply)
+
+
+def _vanishing_slopes(households: Households, rules: Rules) -> tuple[float, ...]:
+    """The slopes to give unresponsive aggregators, in the order in which they are tried."""
+    device_kw = households.device_kw
+    if rules.fairness.basis == "households" and device_kw is not None and some(device_kw):
+        return *_COARSER, VANISHING, _FINER
+    return VANISHING, _FINER
 
 
 def _clear(market: MarketProblem, start: WarmStart | None) -> Clearing:

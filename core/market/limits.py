@@ -71,7 +71,8 @@ def list_limits(
         per_unit = per_unit if kind == "supply" else abs(per_unit)
         shadow_price = math.nan if shadow_prices is None else shadow_prices[row] * per_unit
         broken = bool(rows[row] > (0.0 if shadow_prices is None else BROKEN))
-        limits.append(Limit(element, kind, float(value), float(limit), float(shadow_price), broken))
+        numbers = float(value), float(limit), float(shadow_price)
+        limits.append(Limit(element, kind, *numbers, broken, float(market.margin[row])))
     return tuple(limits)
 
 

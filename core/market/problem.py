@@ -16,7 +16,7 @@ from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.grid import Grid, PowerFlow
 from fairfeeder.core.market.aggregators import VANISHING, Aggregators, Answers, Pieces
 from fairfeeder.core.market.fairness import FairnessDerivatives, FairnessIndex, Shares
-from fairfeeder.core.market.terms import Households, Rules
+from fairfeeder.core.market.terms import Households, Margins, Rules
 from fairfeeder.core.market.walls import Walls
 from fairfeeder.core.sensitivity import DenseSensitivities, SparseSensitivities
 
@@ -51,6 +51,7 @@ class MarketProblem:
         wholesale_price: float,
         rules: Rules,
         vanishing: float = VANISHING,
+        margins: Margins | None = None,
     ) -> None:
         self.grid, self.wholesale_price, self.rules = grid, wholesale_price, rules
         try:
@@ -85,6 +86,17 @@ class MarketProblem:
         ):
             if limit < math.inf:
                 self.sign[row], self.level[row] = sign / self.power_unit, limit / self.power_unit
+        self.margins, self.margin = margins, np.zeros(len(self.quantity))
+        if margins is not None:
+            self.margin[: Row.ABOVE_SUPPLY] = np.concatenate(
+                [
+                    margins.min_voltage_pu,
+                    margins.max_voltage_pu,
+                    margins.current_a,
+                    [margins.import_kw, margins.export_kw],
+                ]
+            )
+            self.level -= np.abs(self.sign) * self.margin
 
     def network_rows(self, flow: PowerFlow) -> Floats:
         """The constraints, with those for the budget and for welfare left slack."""
@@ -131,7 +143,7 @@ class Stage:
         """Send the aggregators their power, and run the power flow."""
         market = self.market
         answers = market.answer(beyond, pieces)
-        power_kw = (pieces.uptake - market.aggregators.pv_kw) + beyond
+        power_kw = (pieces.uptake + market.aggregators.fixed_kw) + beyond
         shares = None
         if self.fairness is not None:
             shares = self.fairness.shares(power_kw, answers)

@@ -13,6 +13,7 @@ from fairfeeder.core.market.limits import BROKEN, list_limits, shadow_prices_at,
 from fairfeeder.core.market.policies import Climber, Reached
 from fairfeeder.core.market.problem import MarketProblem
 from fairfeeder.core.market.results import COMPONENTS, Allocation, Clearing, Status
+from fairfeeder.core.market.starts import least_power
 from fairfeeder.core.market.terms import WarmStart
 from fairfeeder.core.market.utilities import LEAST_LOG_ELASTICITY
 
@@ -74,6 +75,7 @@ def publish(
         rounds=climber.rounds,
         residual=residual,
         warm_start=warm_start,
+        margins=market.margins,
     )
 
 
@@ -162,14 +164,18 @@ def _unknown_components(market: MarketProblem) -> dict[str, Floats]:
 
 
 def collapsed(market: MarketProblem, rounds: int) -> Clearing:
-    """Reactive demand or the background load alone is more than the feeder can carry."""
+    """Reactive demand, devices and the background load alone are more than the feeder can carry."""
     aggregators = market.aggregators
-    answers = aggregators.answer(*aggregators.locate(aggregators.pv_kw))
+    answers = aggregators.answer(*aggregators.locate(least_power(market)))
     allocation = allocation_at(market, answers, None, None, answers.price)
     consumption_kw, pv_kw = household_powers(market, allocation)
+    device_kw = aggregators.households.device_kw
+    drawing = (
+        "no aggregator draws" if device_kw is None or not some(device_kw) else "only devices draw"
+    )
     return Clearing(
         status="infeasible",
-        notes=("The feeder's voltage collapses even when no aggregator draws power.",),
+        notes=(f"The feeder's voltage collapses even when {drawing} power.",),
         chosen=allocation,
         efficient=allocation,
         components=_unknown_components(market),

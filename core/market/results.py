@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.grid import PowerFlow
-from fairfeeder.core.market.terms import WarmStart
+from fairfeeder.core.market.terms import Margins, WarmStart
 
 Status: TypeAlias = Literal["optimal", "infeasible", "not-converged"]
 LimitKind: TypeAlias = Literal[
@@ -42,6 +42,8 @@ class Limit:
     shadow_price: float
     """Money for one unit more room; NaN unless the interval is optimal."""
     broken: bool
+    margin: float = 0.0
+    """How far inside `limit` the allocation was held, in the same unit."""
 
 
 @dataclass(frozen=True)
@@ -60,3 +62,5 @@ class Clearing:
     residual: float
     warm_start: WarmStart | None
     """For the next interval; None unless this one is optimal."""
+    margins: Margins | None = None
+    """As applied: less than was asked for where they gave way, and None if there were none."""

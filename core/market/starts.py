@@ -31,7 +31,7 @@ def first_uptake(market: MarketProblem, start: WarmStart | None) -> Floats:
     if start is None:
         return unhindered
     premium = start.efficient_dlmp - start.wholesale_price
-    power_kw = unhindered - aggregators.pv_kw
+    power_kw = unhindered + aggregators.fixed_kw
     if np.abs(premium).max() <= _LOSS_SHARE * abs(start.wholesale_price):
         # The cost of losses is in proportion to the wholesale price and to the flow.
         before = start.wholesale_price * float(start.efficient_power_kw.sum())
@@ -62,7 +62,7 @@ def _sharing_the_supply(market: MarketProblem, start: WarmStart | None) -> Float
             net_kw = delivered_kw
         if start.efficient_dlmp.min() > 0:
             price = start.efficient_dlmp
-    total_kw, nothing_kw = net_kw + pv_total_kw, 1e-6 * market.power_unit
+    total_kw, nothing_kw = net_kw - float(aggregators.fixed_kw.sum()), 1e-6 * market.power_unit
     carried = aggregators.uptake_at(price)
     carried_kw = float(carried.sum())
     if total_kw <= nothing_kw:
@@ -128,12 +128,17 @@ class StartHistory:
         return self._starts[nearest if apart_kw[nearest] < _NEARER * apart_kw[-1] else -1]
 
 
+def least_power(market: MarketProblem) -> Floats:
+    """The uptake at which each aggregator's power is as near 0 as its devices allow."""
+    return _within_range(market, -market.aggregators.fixed_kw.astype(float, copy=False))
+
+
 def standing_point(stage: Stage, uptake: Floats) -> tuple[MarketPoint | None, int]:
     """The point at `uptake`, drawn back towards no power at all while the feeder collapses.
 
     Also gives the rounds that this took.
     """
-    idle = stage.market.aggregators.pv_kw.astype(float, copy=False)
+    idle = least_power(stage.market)
     shares = (1.0, 0.5, 0.2, 0.05, 0.01, 1e-4, 0.0)
     for rounds, share in enumerate(shares, 1):
         point = stage.at(uptake if share == 1.0 else idle + share * (uptake - idle))

@@ -29,6 +29,8 @@ class Households:
     utility_a: Floats | None = None
     utility_b: Floats | None = None
     """The utility's own parameters. Where absent or NaN they follow from demand and elasticity."""
+    device_kw: Floats | None = None
+    """The net load of batteries, cars and heat: fixed in the interval, at unity power factor."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,19 @@ class Rules:
         if self.supply.mode == "islanded":
             return 0.0 * demand_kw
         return demand_kw * math.tan(math.acos(self.power_factor))
+
+
+@dataclass(frozen=True)
+class Margins:
+    """How far inside each limit the allocation should stay. None of them is negative."""
+
+    min_voltage_pu: Floats
+    max_voltage_pu: Floats
+    """These two have an entry for each of the network's voltages."""
+    current_a: Floats
+    """An entry for each of the network's currents."""
+    import_kw: float = 0.0
+    export_kw: float = 0.0
 
 
 @dataclass(frozen=True)

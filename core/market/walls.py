@@ -8,7 +8,6 @@ import numpy as np
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.market.aggregators import Aggregators, Pieces
-from fairfeeder.core.market.terms import BACK_OFF_PRICE
 
 
 class Walls:
@@ -36,7 +35,7 @@ class Walls:
             behind = np.arange(edges.shape[1]) <= pieces.index[:, None]
             stops = self._stops
             if self._smooth:
-                backing_off = (pieces.price <= 0) & (pieces.price > -BACK_OFF_PRICE)
+                backing_off = aggregators.backing_off[aggregators.rows, pieces.index]
                 stops = stops | (aggregators.sharp & backing_off[:, None])
             # A row's first edge is always a stop, and always behind.
             last_behind = (stops & behind)[:, ::-1].argmax(axis=1)

@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from datetime import date
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -100,11 +101,11 @@ def attempt(problems: list[Problem], action: Callable[..., T], *arguments: Any) 
         return None
 
 
-def open_market(site: Site, roster: Roster | None = None) -> Market:
-    """The site's market, with the households of its file unless a stored roster is given."""
+def open_market(site: Site, roster: Roster | None = None, day: date | None = None) -> Market:
+    """The site's market: with a stored roster, or the members of a day, or all its households."""
     problems: list[Problem] = []
     feeder = attempt(problems, read_feeder, site.settings.feeder, site.folder)
-    roster = roster or attempt(problems, site_roster, site, feeder)
+    roster = roster or attempt(problems, site_roster, site, feeder, day)
     if feeder is None or roster is None:
         raise InputError(problems)
     return build_market(site, feeder, roster)
@@ -128,13 +129,14 @@ def _size_problems(feeder: Feeder, roster: Roster) -> list[Problem]:
     return problems
 
 
-def site_roster(site: Site, feeder: Feeder | None) -> Roster:
-    return read_roster(
+def site_roster(site: Site, feeder: Feeder | None, day: date | None = None) -> Roster:
+    roster = read_roster(
         site.path(site.settings.households),
         buses=list(feeder.buses) if feeder else None,
         encoding=site.settings.households_encoding,
         decimal=site.settings.households_decimal,
     )
+    return roster.on(day) if day else roster
 
 
 def connect(feeder: Feeder, roster: Roster) -> list[Connection]:

@@ -32,6 +32,11 @@ class Published:
     """What the feeder drew with no households, as it was modelled when this was cleared."""
     warm_start: WarmStart | None
 
+    @property
+    def power_kw(self) -> Floats:
+        """Net power by household."""
+        return self.consumption_kw - self.pv_kw
+
 
 class Interval:
     """One interval of a plan, which is cleared by `clear` or `publish` and not before.

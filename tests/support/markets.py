@@ -2,14 +2,14 @@
 
 import math
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from fairfeeder.core.grid import Grid
-from fairfeeder.core.market.terms import Fairness, Households, Rules, Supply
+from fairfeeder.core.market.terms import Fairness, Households, Margins, Rules, Supply
 from fairfeeder.core.network import GROUND, Gauges, Network
 from tests.support.shared import shared_path
 
@@ -132,6 +132,29 @@ def random_case(seed, *, bus_count=None, utility="quadratic", mode="market", **f
     )
     grid = lines.grid(buses, 1 - band, 1 + band)
     return Case(lines, buses, grid, Households(owner, demand, pv, elasticity), float(price), rules)
+
+
+def with_devices(case, seed):
+    """Some homes charge and some discharge, whether or not they have any demand or PV."""
+    rng, homes = np.random.default_rng([seed, 1]), case.households
+    size = np.maximum(homes.demand_kw, homes.pv_kw) + 0.2
+    device_kw = size * rng.uniform(-0.6, 0.6, len(size)) * (rng.random(len(size)) < 0.5)
+    return replace(case, households=replace(homes, device_kw=device_kw))
+
+
+def with_rules(case, **changes):
+    return replace(case, rules=replace(case.rules, **changes))
+
+
+def random_margins(case, seed):
+    """From slight to more than the whole band."""
+    rng, grid = np.random.default_rng([seed, 2]), case.grid
+    share, network = rng.choice([0.05, 0.3, 1.5]), grid.network
+    lower, upper = share * (grid.max_voltage_pu - 1) * rng.random((2, len(network.voltages.names)))
+    ratings = np.nan_to_num(network.max_current_a, posinf=10.0)
+    total_kw = case.households.demand_kw.sum()
+    supply_kw = (share * total_kw * rng.random(2) / 2).tolist()
+    return Margins(lower, upper, share * ratings * rng.random(len(ratings)), *supply_kw)
 
 
 def shared_cases(name):
