@@ -12,7 +12,7 @@ Bools: TypeAlias = NDArray[np.bool_]
 
 
 # On the short arrays of a round, NumPy's own reductions spend most of their time setting up.
-some = np.count_nonzero
+count_nonzero = np.count_nonzero
 
 
 def sums(group: Ints, values: Floats, count: int = 0) -> Floats:

@@ -72,8 +72,10 @@ class Grid:
             format="csr",
         )
         self.voltage_count = len(network.voltages.names)
-        self.gauge_count = self.voltage_count + len(network.currents.names)
-        self.supply_voltage_rows = slice(self.gauge_count, self.gauge_count + at_supply.shape[0])
+        self.magnitude_count = self.voltage_count + len(network.currents.names)
+        self.supply_voltage_rows = slice(
+            self.magnitude_count, self.magnitude_count + at_supply.shape[0]
+        )
         self.supply_current_rows = slice(self.supply_voltage_rows.stop, None)
         # A load on a supply node draws through the meter without passing through any branch.
         self.metered_directly = sparse.vstack(
@@ -96,7 +98,7 @@ class Grid:
         self._no_load_phasors = gauges @ no_load
         self.incidence = incidence[:, free]
         self._incidence_t = self.incidence.T.tocsr()
-        self.gauges = gauges[:, free]
+        self.phasor_matrix = gauges[:, free]
 
         self.impedance: Complexes | None = None
         self.transfer: Complexes | None = None
@@ -116,7 +118,7 @@ class Grid:
         if self.transfer is not None:
             return self.transfer.dot(current)
         fall = self.factors.solve(self._incidence_t @ current)
-        return self.metered_directly @ current - self.gauges @ fall
+        return self.metered_directly @ current - self.phasor_matrix @ fall
 
     @cached_property
     def base_case(self) -> PowerFlow:
@@ -143,7 +145,7 @@ class Grid:
         )
         return PowerFlow(
             voltage_pu=magnitudes[: self.voltage_count],
-            current_a=magnitudes[self.voltage_count : self.gauge_count],
+            current_a=magnitudes[self.voltage_count : self.magnitude_count],
             import_kw=import_kw,
             losses_kw=import_kw - sum(power_kw.tolist()) - self.background_kw,
             terminal_voltage=voltage,

@@ -22,7 +22,7 @@ Connection: TypeAlias = tuple[Terminal, ...]
 
 
 @dataclass(frozen=True)
-class Gauges:
+class Magnitudes:
     """Named magnitudes that can be limited: `abs(matrix @ node_voltages)`."""
 
     names: tuple[str, ...]
@@ -40,9 +40,9 @@ class Network:
     """Nodes at which the import is metered: the source nodes, if sources have no impedance."""
     supply_current: sparse.csr_array
     """From node voltages to the current into the feeder's branches and shunts at each of those."""
-    voltages: Gauges
+    voltages: Magnitudes
     """In per unit."""
-    currents: Gauges
+    currents: Magnitudes
     """In amperes."""
     max_current_a: Floats
     """For each current gauge; infinite where there is no rating."""

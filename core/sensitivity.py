@@ -40,9 +40,9 @@ class DenseSensitivities:
         self._current = self._change.conj()
         self._along = _along(grid, flow)
         self._turned = self._along[:, None] * grid.transfer.dot(self._current)
-        self.matrix = self._turned.real[: grid.gauge_count + 1].copy()
+        self.matrix = self._turned.real[: grid.magnitude_count + 1].copy()
         self.import_gradient = self.matrix[-1]
-        np.add.reduce(self._turned.real[grid.gauge_count :], out=self.import_gradient)
+        np.add.reduce(self._turned.real[grid.magnitude_count :], out=self.import_gradient)
 
     def fall(self, step_kw: Floats) -> Complexes:
         """Of the terminal voltages, to first order."""
@@ -71,7 +71,7 @@ class SparseSensitivities:
         pattern, self._modes, self._owners = _prepared[grid]
         self._tangent = Tangent(pattern, flow.terminal_kva * self._inverse**2)
         self._along = _along(grid, flow)
-        only_import = np.zeros(grid.gauge_count + 1)
+        only_import = np.zeros(grid.magnitude_count + 1)
         only_import[-1] = 1.0
         self.import_gradient = self.gradient(only_import)
 
@@ -81,7 +81,7 @@ class SparseSensitivities:
 
     def gradients(self, gauges: Ints, turn: complex = 1.0) -> Floats:
         """A row for each gauge. A `turn` of `-1j` gives its phasor's sideways movement instead."""
-        adjoints = self._tangent.gauge_adjoints(gauges, turn * self._along[gauges])
+        adjoints = self._tangent.magnitude_adjoints(gauges, turn * self._along[gauges])
         return (self._owners @ (adjoints * self._inverse.conj()[:, None]).real).T
 
     def change(self, step_kw: Floats) -> Floats:
@@ -89,7 +89,7 @@ class SparseSensitivities:
         grid = self._grid
         current = (grid.shares @ step_kw) * self._inverse.conj()
         moved = (self._along * self._tangent.shift(current)).real
-        return np.append(moved[: grid.gauge_count], moved[grid.gauge_count :].sum())
+        return np.append(moved[: grid.magnitude_count], moved[grid.magnitude_count :].sum())
 
     def curvature(self, weights: Floats) -> Curvature:
         """The Hessian of the quantities' weighted sum, within the feeder's main modes of loss.
@@ -100,8 +100,10 @@ class SparseSensitivities:
         modes, spread, drops, remainder = self._modes
         marginal = self._marginal(weights)
         half = ((spread * (marginal * self._inverse)[:, None]).T @ drops).real
-        size = np.abs(self._flow.phasors[: grid.gauge_count]) + _TINY
-        bends = np.where(np.arange(grid.gauge_count) < grid.voltage_count, 0, weights[:-1] / size)
+        size = np.abs(self._flow.phasors[: grid.magnitude_count]) + _TINY
+        bends = np.where(
+            np.arange(grid.magnitude_count) < grid.voltage_count, 0, weights[:-1] / size
+        )
         bent = np.flatnonzero(bends)
         bent = bent[np.argsort(-(bends * size)[bent])[:_BENT_GAUGES]]
         core = np.diag(np.concatenate([np.zeros(len(modes)), bends[bent]]))
@@ -117,10 +119,17 @@ class SparseSensitivities:
         )
 
 
+Sensitivities: TypeAlias = DenseSensitivities | SparseSensitivities
+
+
+def sensitivities_at(grid: Grid, flow: PowerFlow) -> Sensitivities:
+    return (SparseSensitivities if grid.impedance is None else DenseSensitivities)(grid, flow)
+
+
 def _along(grid: Grid, flow: PowerFlow) -> Complexes:
     """For each phasor, the factor whose product with its change has the quantity's as real part."""
     conjugates = flow.phasors.conj()
-    gauges = conjugates[: grid.gauge_count]
+    gauges = conjugates[: grid.magnitude_count]
     return np.concatenate(
         [
             gauges / (np.abs(gauges) + _TINY),
@@ -131,8 +140,8 @@ def _along(grid: Grid, flow: PowerFlow) -> Complexes:
 
 
 def _by_phasor(grid: Grid, weights: Floats) -> Floats:
-    spread = np.empty(grid.gauge_count + 2 * len(grid.network.supply_nodes))
-    spread[: grid.gauge_count], spread[grid.gauge_count :] = weights[:-1], weights[-1]
+    spread = np.empty(grid.magnitude_count + 2 * len(grid.network.supply_nodes))
+    spread[: grid.magnitude_count], spread[grid.magnitude_count :] = weights[:-1], weights[-1]
     return spread
 
 

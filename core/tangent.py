@@ -19,8 +19,8 @@ class TangentPattern:
         admittance = grid.free_admittance[order][:, order].tocoo()
         self.incidence = sparse.csr_array(grid.incidence[:, order])
         self.incidence_t = sparse.csr_array(self.incidence.T)
-        self.gauges = sparse.csr_array(grid.gauges[:, order])
-        self.gauges_t = sparse.csr_array(self.gauges.T)
+        self.phasor_matrix = sparse.csr_array(grid.phasor_matrix[:, order])
+        self.phasor_matrix_t = sparse.csr_array(self.phasor_matrix.T)
         self.direct = grid.metered_directly
         self.direct_t = sparse.csr_array(self.direct.T)
 
@@ -65,19 +65,22 @@ class Tangent:
         pattern = self._pattern
         fall = self._factors.solve((pattern.incidence_t @ current).view(float)).view(complex)
         drawn = current + (self._coupling * (pattern.incidence @ fall)).conj()
-        return pattern.direct @ drawn - pattern.gauges @ fall
+        return pattern.direct @ drawn - pattern.phasor_matrix @ fall
 
     def adjoint(self, weights: Complexes) -> Complexes:
         """`a` such that `real(a @ current) == real(weights @ shift(current))`."""
         pattern = self._pattern
         direct = pattern.direct_t @ weights
-        seed = pattern.incidence_t @ (direct.conj() * self._coupling) - pattern.gauges_t @ weights
+        seed = (
+            pattern.incidence_t @ (direct.conj() * self._coupling)
+            - pattern.phasor_matrix_t @ weights
+        )
         solved = self._factors.solve(seed.conj().view(float), "T").view(complex)
         return direct + pattern.incidence @ solved.conj()
 
-    def gauge_adjoints(self, gauges: Ints, weights: Complexes) -> Complexes:
+    def magnitude_adjoints(self, gauges: Ints, weights: Complexes) -> Complexes:
         """The same for single voltage or current gauges, a column each."""
-        rows = self._pattern.gauges[gauges]
+        rows = self._pattern.phasor_matrix[gauges]
         seeds = rows.toarray().astype(complex, copy=False)
         seeds *= -weights[:, None]
         solved = self._factors.solve(np.conjugate(seeds, out=seeds).view(float).T, "T")

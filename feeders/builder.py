@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from fairfeeder.core.arrays import Bools, Complexes, Floats, Ints
 from fairfeeder.core.messages import listed
-from fairfeeder.core.network import GROUND, Gauges, Network, Terminal
+from fairfeeder.core.network import GROUND, Magnitudes, Network, Terminal
 from fairfeeder.feeders.model import Branch, Bus, Feeder, FileLoad
 
 MAX_ADMITTANCE = 1e13
@@ -27,7 +27,7 @@ MAX_ADMITTANCE = 1e13
 # current becomes an unknown of its own, scaled to be of a size with the voltages.
 _STIFF = 1e8
 _CURRENT_SCALE = 1e5
-# The far end of a line needs no gauge if its current is within this share of the rating.
+# The far end of a line needs no limit of its own if its current is within this share of the rating.
 _SAME_CURRENT = 2e-5
 
 
@@ -112,8 +112,8 @@ class FeederBuilder:
         supply = list(dict.fromkeys(self._supply_nodes))
 
         buses = self._live_buses(renumber, set(supply))
-        voltages, buses = _voltage_gauges(buses, len(live))
-        branches, currents, ratings = self._current_gauges(buses)
+        voltages, buses = _voltage_magnitudes(buses, len(live))
+        branches, currents, ratings = self._current_magnitudes(buses)
         distance_kv = Counter(bus.nominal_kv for bus in buses.values()).most_common(1)[0][0]
         for name, distance in self._distances(buses).items():
             buses[name] = replace(buses[name], distance_ohm=distance * 1000 * distance_kv**2)
@@ -130,7 +130,7 @@ class FeederBuilder:
             supply_nodes=np.array([renumber[node] for node in supply]),
             supply_current=passive[supply][:, live],
             voltages=voltages,
-            currents=Gauges(currents.names, currents.matrix[:, live]),
+            currents=Magnitudes(currents.names, currents.matrix[:, live]),
             max_current_a=ratings,
             background_terminals=tuple(background),
             background_kva=np.array(list(background.values()), complex),
@@ -186,7 +186,9 @@ class FeederBuilder:
                 buses[name] = live
         return buses
 
-    def _current_gauges(self, buses: dict[str, Bus]) -> tuple[tuple[Branch, ...], Gauges, Floats]:
+    def _current_magnitudes(
+        self, buses: dict[str, Bus]
+    ) -> tuple[tuple[Branch, ...], Magnitudes, Floats]:
         branches, ratings = [], []
         names: list[str] = []
         rows: list[Ints] = []
@@ -204,10 +206,10 @@ class FeederBuilder:
                 names.append(meter.name)
                 ratings.append(meter.max_current_a)
             rated = any(math.isfinite(meter.max_current_a) for meter in meters)
-            gauges = tuple(range(first, len(names)))
-            branches.append(replace(branch, current_gauges=gauges, rated=rated))
+            own_rows = tuple(range(first, len(names)))
+            branches.append(replace(branch, current_rows=own_rows, rated=rated))
         matrix = _sparse(rows, columns, values, (len(names), self._size))
-        return tuple(branches), Gauges(unique_names(names), matrix), np.array(ratings, float)
+        return tuple(branches), Magnitudes(unique_names(names), matrix), np.array(ratings, float)
 
     def _distances(self, buses: dict[str, Bus]) -> dict[str, float]:
         index = {name: position for position, name in enumerate(buses)}
@@ -278,33 +280,31 @@ def _sparse(
     return sparse.csr_array((value[used], (row[used], column[used])), shape=shape, dtype=complex)
 
 
-def _voltage_gauges(buses: dict[str, Bus], size: int) -> tuple[Gauges, dict[str, Bus]]:
-    gauge_of: dict[Terminal, int] = {}
+def _voltage_magnitudes(buses: dict[str, Bus], size: int) -> tuple[Magnitudes, dict[str, Bus]]:
+    row_of: dict[Terminal, int] = {}
     names: list[str] = []
-    scales, gauged = [], {}
+    scales, with_rows = [], {}
     for name, bus in buses.items():
         terminals = bus.terminals()
         for label, terminal in terminals.items():
-            if terminal not in gauge_of:
-                gauge_of[terminal] = len(names)
+            if terminal not in row_of:
+                row_of[terminal] = len(names)
                 names.append(f"{name}.{label}" if label else name)
                 scales.append(1 / bus.nominal_pu(label))
-        gauged[name] = replace(bus, voltage_gauges=tuple(gauge_of[t] for t in terminals.values()))
+        with_rows[name] = replace(bus, voltage_rows=tuple(row_of[t] for t in terminals.values()))
     matrix = _sparse(
         [np.arange(len(names)).repeat(2)],
-        [np.array(list(gauge_of)).ravel()],
+        [np.array(list(row_of)).ravel()],
         [np.outer(scales, [1 + 0j, -1]).ravel()],
         (len(names), size),
     )
-    return Gauges(tuple(names), matrix), gauged
+    return Magnitudes(tuple(names), matrix), with_rows
 
 
 def _omissions(unsupplied: Sequence[str], branches: Sequence[Branch]) -> list[str]:
     notes = []
     if unsupplied:
         notes.append(f"Buses that no source reaches are left out: {listed(unsupplied)}.")
-    if unrated := [
-        branch.name for branch in branches if branch.current_gauges and not branch.rated
-    ]:
+    if unrated := [branch.name for branch in branches if branch.current_rows and not branch.rated]:
         notes.append(f"Branches with no rating have no current limit: {listed(unrated)}.")
     return notes

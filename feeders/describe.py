@@ -32,7 +32,7 @@ def describe_feeder(feeder: Feeder, settings: FeederSettings) -> Description:
     network, flow = feeder.network, base_case(feeder)
     levels = sorted({round(bus.nominal_kv, 3) for bus in feeder.buses.values()}, reverse=True)
     kinds = Counter(branch.kind for branch in feeder.branches)
-    sources = {bus.voltage_gauges: name for name, bus in feeder.buses.items() if bus.is_source}
+    sources = {bus.voltage_rows: name for name, bus in feeder.buses.items() if bus.is_source}
     low, high = int(flow.voltage_pu.argmin()), int(flow.voltage_pu.argmax())
     names = network.voltages.names
     facts = {
@@ -84,10 +84,10 @@ def _broken_limits(feeder: Feeder, settings: FeederSettings, flow: PowerFlow) ->
         ("the current is above the rating of", network.currents, loading, loading - 1, ".1%"),
     ]
     broken = []
-    for what, gauges, values, excess, style in limits:
+    for what, magnitudes, values, excess, style in limits:
         worst_first = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > _ROUND_OFF)]
         if worst_first.size:
-            where = listed(f"{gauges.names[i]} ({values[i]:{style}})" for i in worst_first)
+            where = listed(f"{magnitudes.names[i]} ({values[i]:{style}})" for i in worst_first)
             broken.append(f"With no households, {what} {where}.")
     if voltage.max() > high + _ROUND_OFF:
         broken += _why_too_high(feeder, settings, flow)
@@ -95,9 +95,9 @@ def _broken_limits(feeder: Feeder, settings: FeederSettings, flow: PowerFlow) ->
 
 
 def _why_too_high(feeder: Feeder, settings: FeederSettings, flow: PowerFlow) -> list[str]:
-    gauges = [g for bus in feeder.buses.values() if bus.is_source for g in bus.voltage_gauges]
+    rows = [row for bus in feeder.buses.values() if bus.is_source for row in bus.voltage_rows]
     causes = []
-    if (at_source := flow.voltage_pu[gauges].max()) > settings.max_voltage_pu + _ROUND_OFF:
+    if (at_source := flow.voltage_pu[rows].max()) > settings.max_voltage_pu + _ROUND_OFF:
         causes.append(
             f"The source itself is at {at_source:.4f} pu, and no price lowers it. "
             "Raise feeder.max_voltage_pu, or set feeder.source_voltage_pu."

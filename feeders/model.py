@@ -30,7 +30,7 @@ class Bus:
     position: tuple[float, float] | None = None
     distance_ohm: float = 0.0
     """Along the path of least impedance from a source, referred to the feeder's `distance_kv`."""
-    voltage_gauges: tuple[int, ...] = ()
+    voltage_rows: tuple[int, ...] = ()
 
     def nominal_pu(self, label: str) -> float:
         """The nominal voltage across a terminal, in the unit of its nodes' voltages."""
@@ -54,7 +54,7 @@ class Branch:
     kind: str
     from_bus: str
     to_bus: str
-    current_gauges: tuple[int, ...] = ()
+    current_rows: tuple[int, ...] = ()
     rated: bool = False
 
 
@@ -89,16 +89,19 @@ class Feeder:
         return "" not in next(iter(self.buses.values())).phases
 
     @cached_property
-    def gauge_buses(self) -> dict[str, str]:
-        """The bus of each voltage gauge; the first one, where closed switches join several."""
+    def bus_of_voltage(self) -> dict[str, str]:
+        """The bus of each limited voltage; the first one, where closed switches join several."""
         names = self.network.voltages.names
         buses = reversed(list(self.buses.values()))
-        return {names[gauge]: bus.name for bus in buses for gauge in bus.voltage_gauges}
+        return {names[row]: bus.name for bus in buses for row in bus.voltage_rows}
 
     @cached_property
-    def gauge_branches(self) -> dict[str, Branch]:
+    def branch_of_current(self) -> dict[str, Branch]:
         names = self.network.currents.names
-        return {names[gauge]: branch for branch in self.branches for gauge in branch.current_gauges}
+        return {names[row]: branch for branch in self.branches for row in branch.current_rows}
+
+    gauge_buses = property(lambda self: self.bus_of_voltage)
+    gauge_branches = property(lambda self: self.branch_of_current)
 
     def connect(self, bus: str, phase: str | None = "") -> Connection:
         """The terminals of a load on one phase, between two or, with no phase given, on all."""

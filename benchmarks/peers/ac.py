@@ -65,7 +65,7 @@ class AcModel:
         rated = np.isfinite(network.max_current_a)
         loadings = sparse.diags_array(1 / network.max_current_a) @ network.currents.matrix
         root = np.sqrt(2 * _VOLTAGE_STEP)
-        self._gauges = sparse.vstack([voltages[moving] / root, loadings[rated]], format="csr")
+        self._magnitudes = sparse.vstack([voltages[moving] / root, loadings[rated]], format="csr")
         sizes = [np.count_nonzero(moving), np.count_nonzero(rated)]
         self.lower = np.repeat([(min_voltage_pu / root) ** 2, -np.inf], sizes)
         self.upper = np.repeat([(max_voltage_pu / root) ** 2, 1.0], sizes)
@@ -94,7 +94,7 @@ class AcModel:
         at_supply = sparse.eye_array(len(self._no_load), format="csr")[self.network.supply_nodes]
         voltage, fed = through(at_supply), through(self.network.supply_current)
         direct = _product(at_supply @ self._loads.T, drawn)
-        real, imag = through(self._gauges)
+        real, imag = through(self._magnitudes)
         return Equations(
             self._base * (casadi.vertcat(*leaving) + casadi.vertcat(*taken)),
             real**2 + imag**2,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fairfeeder.core.alma.problem import FEASIBLE, Aim, Duals, Point, PointT
-from fairfeeder.core.arrays import Floats, Ints, some
+from fairfeeder.core.arrays import Floats, Ints, count_nonzero
 
 
 def pressed_sides(point: Point, wall_multipliers: Floats) -> Ints:
@@ -16,7 +16,7 @@ def passed(
     point: PointT, duals: Duals, wall_multipliers: Floats, tolerance: float
 ) -> PointT | None:
     """The point beyond each wall that it presses on where the ascent goes on; None if nowhere."""
-    if not some(wall_multipliers):
+    if not count_nonzero(wall_multipliers):
         return None
     sides = pressed_sides(point, wall_multipliers)
     if not sides.any():

@@ -8,7 +8,7 @@ import numpy as np
 from fairfeeder.core.alma.pinning import solve_program
 from fairfeeder.core.alma.problem import FEASIBLE, Aim, Duals, Point, violation
 from fairfeeder.core.alma.quadratic import Answer, Program, Slack, solve_on_rows
-from fairfeeder.core.arrays import Floats, Ints, largest, smallest, some
+from fairfeeder.core.arrays import Floats, Ints, count_nonzero, largest, smallest
 
 _ALL_ROWS = 300
 _FIRST_ROWS = 8
@@ -67,7 +67,7 @@ class Model:
         if (
             self.curvature.dense is None
             or not isinstance(self.jacobian, np.ndarray)
-            or some(self.pinned)
+            or count_nonzero(self.pinned)
         ):
             return None
         goals, lead, constraints = self.goal_gradients, self.lead, self.constraints
@@ -91,7 +91,7 @@ class Model:
         if solved is None:
             return None
         step, taken = solved
-        if some(step > self.upper) or some(step < self.lower):
+        if count_nonzero(step > self.upper) or count_nonzero(step < self.lower):
             return None
         reached = (self.gaps + goals.dot(step)).tolist()
         gain, shares = min(reached), taken.tolist()
@@ -117,7 +117,7 @@ class Model:
             worst, active = _worst(self.point.constraints, _FIRST_ROWS), self.last.multipliers
             # Constraints left broken all carry the penalty, and one cut serves for any number.
             broken = active > _TIED * largest(active)
-            if some(broken) > _FIRST_ROWS:
+            if count_nonzero(broken) > _FIRST_ROWS:
                 active = np.where(broken, 0.0, active)
             self.chosen = np.union1d(_worst(active, 10 * _ALL_ROWS), worst)
         self.rows = self.jacobian[self.chosen]
@@ -229,7 +229,7 @@ class Model:
             cuts[:] = [c for c, m in zip(cuts, answer.multipliers[first_cut:], strict=True) if m]
         elastic = penalty is not None and after > FEASIBLE / 10
         step, pressed = answer.step, answer.wall_multipliers
-        if some(pressed):
+        if count_nonzero(pressed):
             step = np.where(pressed > 0, self.upper, np.where(pressed < 0, self.lower, step))
         return Direction(
             step=step,

@@ -11,7 +11,7 @@ from fairfeeder.core.alma.kinks import passed, pressed_sides, two_sided_duals
 from fairfeeder.core.alma.model import Direction
 from fairfeeder.core.alma.problem import FEASIBLE, Aim, Duals, PointT, violation
 from fairfeeder.core.alma.stepping import ROUND_OFF, Stepper
-from fairfeeder.core.arrays import Floats, largest, smallest, some
+from fairfeeder.core.arrays import Floats, count_nonzero, largest, smallest
 
 Status: TypeAlias = Literal["optimal", "infeasible", "not-converged"]
 
@@ -129,7 +129,7 @@ class _Climb(Generic[PointT]):
 
     def _still_at_rest(self, last: Direction) -> bool:
         """Whether the last round's multipliers already show this point to be the answer."""
-        if self.residual > _ALMOST or self.duals is not last.duals or some(self.walls):
+        if self.residual > _ALMOST or self.duals is not last.duals or count_nonzero(self.walls):
             return False
         residual = self._residual()
         if residual > self.tolerance or not self._complementary(last):
@@ -140,7 +140,7 @@ class _Climb(Generic[PointT]):
     def _residual(self) -> float:
         point, duals = self.point, self.duals
         gradient = duals.gradient(point)
-        if some(self.walls):
+        if count_nonzero(self.walls):
             gradient = np.where(pressed_sides(point, self.walls), 0.0, gradient)
         return largest(np.abs(gradient)) / point.gradient_unit(duals.weights, duals.multipliers)
 
@@ -151,7 +151,7 @@ class _Climb(Generic[PointT]):
         spread = largest(goals[direction.goal_weights.nonzero()]) - smallest(goals)
         return (
             largest(constraints) <= self.gap_tolerance
-            and not some(loose)
+            and not count_nonzero(loose)
             and spread <= self.gap_tolerance * self.aim.size
         )
 

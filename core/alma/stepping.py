@@ -11,7 +11,7 @@ import numpy as np
 from fairfeeder.core.alma.direction import LEAST_PENALTY, DirectionFinder
 from fairfeeder.core.alma.model import Direction
 from fairfeeder.core.alma.problem import FEASIBLE, Aim, PointT, violation
-from fairfeeder.core.arrays import Floats, largest, smallest, some
+from fairfeeder.core.arrays import Floats, count_nonzero, largest, smallest
 
 ROUND_OFF = 1e-13
 
@@ -52,7 +52,7 @@ class Stepper(Generic[PointT]):
     def advance(self, point: PointT, direction: Direction) -> tuple[PointT | None, bool]:
         """The next point, or None if no step helps, and whether it is the full step from here."""
         position, pressed = point.position + direction.step, direction.wall_multipliers
-        if some(pressed):
+        if count_nonzero(pressed):
             # Land on the wall exactly, so that the next round knows it is underfoot.
             position = np.where(pressed > 0, point.upper, position)
             position = np.where(pressed < 0, point.lower, position)
@@ -94,7 +94,7 @@ class Stepper(Generic[PointT]):
             goals = self._aim.goals(anchor.trial, point)
             bend = direction.model.corrected(direction, goals, anchor.trial.constraints)
             bend = bend - direction.step
-        share = 1.0 if some(bend) else _SHORTENING
+        share = 1.0 if count_nonzero(bend) else _SHORTENING
         while share >= _SHORTEST:
             trial = self._move(point, point.position + share * (direction.step + share * bend))
             if trial is not None and self._progress(anchor, trial, share) >= _SUFFICIENT:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fairfeeder.core.arrays import Bools, Floats, Ints, largest, some, sums
+from fairfeeder.core.arrays import Bools, Floats, Ints, count_nonzero, largest, sums
 from fairfeeder.core.market.curtailment import curtailment_ramps
 from fairfeeder.core.market.terms import Households, Rules
 from fairfeeder.core.market.utilities import utility_of
@@ -241,7 +241,7 @@ class Aggregators:
     def relocate(self, beyond: Floats, near: Pieces) -> tuple[Floats, Pieces]:
         """The same for a position measured from `near`, which stands wherever it still holds."""
         outside = (beyond < near.lower) | (beyond > near.upper)
-        if not some(outside):
+        if not count_nonzero(outside):
             return beyond, near
         edges = self.edges[:, 1:] - near.uptake[:, None]
         index = np.where(outside, (edges < beyond[:, None]).sum(axis=1), near.index)
@@ -263,7 +263,7 @@ class Aggregators:
 
     def adrift(self, price: Floats, pieces: Pieces) -> Bools:
         """Which aggregators are priced far beyond anything that a household responds to."""
-        if some(pieces.responsive) == len(price):
+        if count_nonzero(pieces.responsive) == len(price):
             return np.zeros(len(price), bool)
         felt = largest(np.abs(np.where(pieces.responsive, price, pieces.price)))
         return np.abs(price) > _FAR * max(felt, self._usual_price)

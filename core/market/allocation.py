@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fairfeeder.core.arrays import Floats, some, sums
+from fairfeeder.core.arrays import Floats, count_nonzero, sums
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.market.aggregators import Answers
@@ -29,7 +29,7 @@ def allocation_at(
     curtailed_kw = sums(homes.aggregator, homes.pv_kw - output_kw, len(dlmp))
     power_kw = consumption_kw + curtailed_kw + aggregators.fixed_kw
     value = answers.value
-    if some(pieces.responsive) < len(dlmp):
+    if count_nonzero(pieces.responsive) < len(dlmp):
         value = np.where(pieces.responsive, value, pieces.value)
         try:
             flow = flow and market.grid.flow(power_kw, market.reactive_kvar, flow)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fairfeeder.core.arrays import some
+from fairfeeder.core.arrays import count_nonzero
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.aggregators import VANISHING
 from fairfeeder.core.market.auction import market_for
@@ -60,7 +60,7 @@ def clear_interval(
 def _vanishing_slopes(households: Households, rules: Rules) -> tuple[float, ...]:
     """The slopes to give unresponsive aggregators, in the order in which they are tried."""
     device_kw = households.device_kw
-    if rules.fairness.basis == "households" and device_kw is not None and some(device_kw):
+    if rules.fairness.basis == "households" and device_kw is not None and count_nonzero(device_kw):
         return *_COARSER, VANISHING, _FINER
     return VANISHING, _FINER
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fairfeeder.core.alma.kinks import pressed_sides
 from fairfeeder.core.alma.problem import Duals
-from fairfeeder.core.arrays import Floats, some
+from fairfeeder.core.arrays import Floats, count_nonzero
 from fairfeeder.core.market.policies import Reached
 from fairfeeder.core.market.problem import MarketPoint, Row
 
@@ -18,7 +18,7 @@ def price_components(reached: Reached) -> dict[str, Floats]:
     jacobian = point.derivatives()[1]
 
     def term(rows: slice) -> Floats:
-        if not some(multipliers[rows]):
+        if not count_nonzero(multipliers[rows]):
             return np.zeros(len(point.position))
         weights = np.zeros(len(multipliers))
         weights[rows] = to_price * multipliers[rows]
@@ -45,7 +45,7 @@ def _terms_with_slopes(reached: Reached) -> Floats:
     """
     point, pressed = reached.point, reached.wall_multipliers
     near = _one_side(point, reached.duals)
-    if not (some(pressed) and some(near)):
+    if not (count_nonzero(pressed) and count_nonzero(near)):
         return near
     sides = pressed_sides(point, pressed)
     beyond = point.across(sides)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fairfeeder.core.arrays import Floats, smallest, some
+from fairfeeder.core.arrays import Floats, count_nonzero, smallest
 from fairfeeder.core.market.aggregators import Aggregators, Answers
 from fairfeeder.core.market.terms import Basis
 
@@ -43,7 +43,7 @@ class FairnessIndex:
     def value(self, power_kw: Floats, consumption_kw: Floats, price: Floats) -> float:
         """NaN where the index is undefined."""
         paid, amounts = self.paid(price), consumption_kw if self.by_need else power_kw
-        served = some(self.members & (np.abs(amounts) > self._least_kw))
+        served = count_nonzero(self.members & (np.abs(amounts) > self._least_kw))
         if not (self.defined and served and smallest(paid) > self._least_paid):
             return math.nan
         vector = amounts * self._per / paid
@@ -56,7 +56,7 @@ class FairnessIndex:
         in which everyone gets an equal nothing.
         """
         price, slope, pieces = answers.price, answers.slope, answers.pieces
-        if self.by_need and some(pieces.index) < len(price):
+        if self.by_need and count_nonzero(pieces.index) < len(price):
             # A wholly shed aggregator's first kW would be bought at its top choke price.
             shed = pieces.index == 0
             price, slope = np.where(shed, pieces.price, price), np.where(shed, 0.0, slope)

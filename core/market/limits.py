@@ -90,7 +90,7 @@ def _describe(
         if row == gauge:
             return name, "min_voltage", voltage, grid.min_voltage_pu
         return name, "max_voltage", voltage, grid.max_voltage_pu
-    if gauge < grid.gauge_count:
+    if gauge < grid.magnitude_count:
         branch, network = gauge - grid.voltage_count, grid.network
         name = network.currents.names[branch]
         return name, "current", flow.current_a[branch], network.max_current_a[branch]

@@ -7,7 +7,7 @@ import numpy as np
 
 from fairfeeder.core.alma.problem import FEASIBLE, Aim, Duals
 from fairfeeder.core.alma.solver import Outcome, climb
-from fairfeeder.core.arrays import Floats, some
+from fairfeeder.core.arrays import Floats, count_nonzero
 from fairfeeder.core.market.fairness import FairnessIndex
 from fairfeeder.core.market.problem import (
     LEAST_WELFARE_WEIGHT,
@@ -167,7 +167,7 @@ class Climber:
             if reached.point.index < last.index - _FORGONE:
                 break
             end, answers = reached, reached.point.answers
-            if not some(self.market.aggregators.adrift(answers.price, answers.pieces)):
+            if not count_nonzero(self.market.aggregators.adrift(answers.price, answers.pieces)):
                 break
         return end
 
@@ -245,7 +245,7 @@ class Climber:
         behind = ((pieces.lower - point.position) * slope < near) & sloped & (pieces.index > 0)
         ahead = ((point.position - pieces.upper) * slope < near) & sloped
         ahead &= pieces.index < aggregators.last
-        if point.stage.budget or point.stage.fairness or not some(behind | ahead):
+        if point.stage.budget or point.stage.fairness or not count_nonzero(behind | ahead):
             return stage.adopt(point)
         self.rounds += 1
         edges = aggregators.edges[aggregators.rows, pieces.index + ahead]

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.blas import dger
 
 from fairfeeder.core.alma.problem import Curvature, Jacobian
-from fairfeeder.core.arrays import Complexes, Floats, Ints, largest, some, sums
+from fairfeeder.core.arrays import Complexes, Floats, Ints, count_nonzero, largest, sums
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.grid import Grid, PowerFlow
 from fairfeeder.core.market.aggregators import VANISHING, Aggregators, Answers, Pieces
@@ -71,7 +71,7 @@ class MarketProblem:
         self.bill = rules.retail_price * float(self.aggregators.demand_kw.sum())
 
         # Each limit is `sign * quantity - level <= 0`, for a voltage, a current or the import.
-        voltages, gauges = grid.voltage_count, grid.gauge_count
+        voltages, gauges = grid.voltage_count, grid.magnitude_count
         self.quantity = np.concatenate([np.arange(voltages), np.arange(gauges), [gauges] * 6])
         self.sign, self.level = np.ones(len(self.quantity)), np.ones(len(self.quantity))
         self.sign[:voltages], self.level[:voltages] = -1.0, -grid.min_voltage_pu
@@ -173,7 +173,7 @@ class Stage:
         A limited current's does not: a small current turns quickly.
         """
         known = self._curvature
-        if known is None or some(np.abs(weights - known[0]) > known[1]):
+        if known is None or count_nonzero(np.abs(weights - known[0]) > known[1]):
             margin = _STALE * np.abs(weights)
             margin[self.market.grid.voltage_count : -1] = 0.0
             known = self._curvature = weights, margin, physics.sensitivities.curvature(weights)
@@ -337,7 +337,7 @@ class _LazyJacobian:
         market = self._market
         quantities, sign = market.quantity[rows], market.sign[rows]
         gradients = np.tile(self._sensitivities.import_gradient, (len(rows), 1))
-        gauged = (quantities < market.grid.gauge_count) & (sign != 0)
+        gauged = (quantities < market.grid.magnitude_count) & (sign != 0)
         if gauged.any():
             gradients[gauged] = self._sensitivities.gradients(quantities[gauged])
         gradients *= sign[:, None]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fairfeeder.core.arrays import Floats, largest, some
+from fairfeeder.core.arrays import Floats, count_nonzero, largest
 from fairfeeder.core.market.aggregators import Answers
 from fairfeeder.core.market.allocation import allocation_at, household_powers
 from fairfeeder.core.market.components import price_components
@@ -106,7 +106,7 @@ def _priced(
     """
     answers = reached.point.answers
     pieces, dlmp = answers.pieces, answers.price
-    ranged = some(pieces.responsive) < len(dlmp)
+    ranged = count_nonzero(pieces.responsive) < len(dlmp)
     wanted = reached.status == "optimal" and (split or ranged)
     components = price_components(reached) if wanted else None
     if ranged:
@@ -171,7 +171,9 @@ def collapsed(market: MarketProblem, rounds: int) -> Clearing:
     consumption_kw, pv_kw = household_powers(market, allocation)
     device_kw = aggregators.households.device_kw
     drawing = (
-        "no aggregator draws" if device_kw is None or not some(device_kw) else "only devices draw"
+        "no aggregator draws"
+        if device_kw is None or not count_nonzero(device_kw)
+        else "only devices draw"
     )
     return Clearing(
         status="infeasible",

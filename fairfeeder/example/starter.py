@@ -211,7 +211,7 @@ def _band(grid: Grid, file: Path, notes: list[str]) -> tuple[float, float]:
         )
     overloaded = np.flatnonzero(empty.current_a > grid.network.max_current_a)
     if overloaded.size:
-        names = listed(grid.network.currents.names[gauge] for gauge in overloaded)
+        names = listed(grid.network.currents.names[row] for row in overloaded)
         notes.append(f"With no load these are already above their ratings: {names}. Correct them.")
     return band
 

@@ -33,7 +33,10 @@ def test_sensitivities_match_finite_differences(seed, monkeypatch):
     dense, rng = case.grid, np.random.default_rng(seed)
     sparse = sparse_twin(dense, monkeypatch)
     power = np.bincount(case.households.aggregator, case.households.demand_kw) + 0.05
-    step, weights = 1e-5 * power * rng.normal(size=len(power)), rng.random(dense.gauge_count + 1)
+    step, weights = (
+        1e-5 * power * rng.normal(size=len(power)),
+        rng.random(dense.magnitude_count + 1),
+    )
     above, below = (quantities(dense.flow(power + s, 0.3 * power)) for s in (step, -step))
     change = pytest.approx((above - below) / 2, rel=1e-5, abs=1e-9 * np.abs(above - below).max())
 
@@ -43,8 +46,8 @@ def test_sensitivities_match_finite_differences(seed, monkeypatch):
     assert np.where(loaded, matrix @ step, (above - below) / 2) == change
     assert np.where(loaded, lazy.change(step), (above - below) / 2) == change
     assert lazy.gradient(weights * loaded) == pytest.approx((weights * loaded) @ matrix)
-    gauges = np.flatnonzero(loaded[:-1])
-    assert lazy.gradients(gauges) == pytest.approx(matrix[gauges], abs=1e-9)
+    rows = np.flatnonzero(loaded[:-1])
+    assert lazy.gradients(rows) == pytest.approx(matrix[rows], abs=1e-9)
 
 
 def test_the_sparse_feeder_and_the_general_step_give_the_same_prices(monkeypatch):

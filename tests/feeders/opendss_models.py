@@ -110,6 +110,6 @@ def assert_matches_opendss(path, neutral=None):
         for branch in feeder.branches[:200]:
             engine.Circuit.SetActiveElement(branch.name)
             amperes = engine.CktElement.CurrentsMagAng()[::2][: engine.CktElement.NumPhases()]
-            ours = flow.current_a[list(branch.current_gauges[: len(amperes)])]
+            ours = flow.current_a[list(branch.current_rows[: len(amperes)])]
             assert ours == pytest.approx(amperes, abs=0.01)
     return feeder

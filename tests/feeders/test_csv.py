@@ -59,8 +59,8 @@ def test_the_feeder_names_its_parts(tmp_path):
     assert feeder.files == (path,)
     assert [name for name, bus in feeder.buses.items() if bus.is_source] == ["station"]
     assert feeder.buses["Süd"].distance_ohm == pytest.approx(math.hypot(0.3, 0.15))
-    assert feeder.gauge_buses["Süd"] == "Süd"
-    assert feeder.gauge_branches["007-Süd"].to_bus == "Süd"
+    assert feeder.bus_of_voltage["Süd"] == "Süd"
+    assert feeder.branch_of_current["007-Süd"].to_bus == "Süd"
     assert feeder.network.max_current_a.tolist() == [200, math.inf]
     assert feeder.notes == ("Branches with no rating have no current limit: 007-Süd.",)
 

@@ -53,14 +53,14 @@ def test_other_features_match_opendss(tmp_path, feature):
 
 
 def test_limits_hold_where_homes_feel_them(tmp_path):
-    def gauges(feature, bus):
+    def rows(feature, bus):
         feeder = read(model(tmp_path, feature))
-        return [name for name, owner in feeder.gauge_buses.items() if owner == bus]
+        return [name for name, owner in feeder.bus_of_voltage.items() if owner == bus]
 
-    assert gauges("four-wire", "end") == ["end.1", "end.2", "end.3"]
-    assert gauges("floating-delta", "end") == ["end.1.2", "end.1.3", "end.2.3"]
-    assert gauges("star-points", "d") == ["d.1.2", "d.1.3", "d.2.3"]
-    assert gauges("split-phase", "lv") == ["lv.1", "lv.2"]
+    assert rows("four-wire", "end") == ["end.1", "end.2", "end.3"]
+    assert rows("floating-delta", "end") == ["end.1.2", "end.1.3", "end.2.3"]
+    assert rows("star-points", "d") == ["d.1.2", "d.1.3", "d.2.3"]
+    assert rows("split-phase", "lv") == ["lv.1", "lv.2"]
 
 
 def test_a_household_returns_through_the_neutral(tmp_path):

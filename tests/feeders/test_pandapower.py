@@ -69,7 +69,7 @@ def assert_matches(feeder, flow, net):
     by_name = net.bus.name.notna().all() and net.bus.name.is_unique
     names = (net.bus.name if by_name else net.bus.index.to_series()).astype(str)
     expected = {names[bus]: size for bus, size in net.res_bus.vm_pu.dropna().items()}
-    found = {name: flow.voltage_pu[bus.voltage_gauges[0]] for name, bus in feeder.buses.items()}
+    found = {name: flow.voltage_pu[bus.voltage_rows[0]] for name, bus in feeder.buses.items()}
     assert found == pytest.approx(expected, abs=1e-7)
     assert flow.import_kw == pytest.approx(1000 * net.res_ext_grid.p_mw.sum(), abs=1e-2)
     loading = 100 * flow.current_a / feeder.network.max_current_a
@@ -80,7 +80,7 @@ def assert_matches(feeder, flow, net):
             theirs.setdefault((names[first], names[second]), []).append(percent)
     for branch in feeder.branches:
         if alike := theirs.get((branch.from_bus, branch.to_bus)):
-            ours = loading[list(branch.current_gauges)].max()
+            ours = loading[list(branch.current_rows)].max()
             assert np.nanmin(np.abs(np.array(alike) - ours)) < 0.005
     tables = [net[f"res_{table}"].loading_percent for table in ("line", "trafo", "trafo3w")]
     assert loading.max() == pytest.approx(np.nanmax(np.concatenate(tables)), abs=0.005)

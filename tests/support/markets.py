@@ -10,7 +10,7 @@ from scipy import sparse
 
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.terms import Fairness, Households, Margins, Rules, Supply
-from fairfeeder.core.network import GROUND, Gauges, Network
+from fairfeeder.core.network import GROUND, Magnitudes, Network
 from tests.support.shared import shared_path
 
 
@@ -41,10 +41,10 @@ class Lines:
             np.array([self.nominal_kv * self.source_pu + 0j]),
             np.array([0]),
             admittance[[0]],
-            Gauges(
+            Magnitudes(
                 tuple(map(str, index)), sparse.eye_array(len(index), format="csr") / self.nominal_kv
             ),
-            Gauges(
+            Magnitudes(
                 tuple(f"{r[0]}-{r[1]}" for r in self.rows),
                 sparse.csr_array(currents) / math.sqrt(3),
             ),
