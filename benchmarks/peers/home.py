@@ -1,0 +1,194 @@
+"""A home's own problem, stated from its definition and solved by PIQP.
+
+Nothing is imported from fairfeeder: its devices, needs and schedules are read as plain arrays.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import piqp
+from scipy import sparse
+
+SPREAD = 0.01
+# How far, in kW, a schedule that is being costed may be moved to make it feasible.
+_PLAY_KW = 5e-6
+
+
+@dataclass
+class Model:
+    """Minimise `cost @ x + curvature @ x**2 / 2`, in money, within bounds on `x` and on rows."""
+
+    columns: list[tuple[float, float, float, float]] = field(default_factory=list)
+    ranges: list[tuple[float, float]] = field(default_factory=list)
+    entries: list[tuple[int, int, float]] = field(default_factory=list)
+
+    def variable(self, lower=0.0, upper=math.inf, cost=0.0, curvature=0.0) -> int:
+        self.columns.append((lower, upper, cost, curvature))
+        return len(self.columns) - 1
+
+    def row(self, terms: dict[int, float], lower: float, upper: float) -> int:
+        self.entries += [(len(self.ranges), column, value) for column, value in terms.items()]
+        self.ranges.append((lower, upper))
+        return len(self.ranges) - 1
+
+    def narrow(self, column: int, least: float, most: float) -> None:
+        lower, upper, *costs = self.columns[column]
+        if least > upper or most < lower:
+            raise ArithmeticError(f"A power of {least:g} kW is past its rating.")
+        self.columns[column] = max(lower, least), min(upper, most), *costs
+
+    def matrix(self) -> sparse.csc_matrix:
+        rows, columns, values = zip(*self.entries, strict=True)
+        return sparse.csc_matrix((values, (rows, columns)), (len(self.ranges), len(self.columns)))
+
+    def least_cost(self) -> float:
+        lower, upper, cost, curvature = np.array(self.columns).T.copy()
+        (least, most), matrix = np.array(self.ranges).T, self.matrix()
+        equal = least == most
+        solver = piqp.SparseSolver()
+        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-8
+        solver.setup(
+            sparse.diags(curvature, format="csc"),
+            cost,
+            *(matrix[equal], most[equal]),
+            *(matrix[~equal], least[~equal], most[~equal]),
+            *(lower, upper),
+        )
+        if (status := solver.solve()) != piqp.PIQP_SOLVED:
+            raise ArithmeticError(f"PIQP ended with {status}: the schedule may be impossible.")
+        x = solver.result.x
+        return float(cost @ x + curvature @ x**2 / 2)
+
+
+@dataclass
+class Home:
+    """One home's part of a model."""
+
+    net_kw: list[dict[int, float]]
+    """For each interval, its devices less its PV, as variables and their signs."""
+    charge: dict[tuple[int, int], int] = field(default_factory=dict)
+    discharge: dict[tuple[int, int], int] = field(default_factory=dict)
+    """The variables by interval and device."""
+
+
+def add_home(model, household, devices, needs, demand_kw, pv_kw, rules, spread=SPREAD) -> Home:
+    """Everything but the price of its net power. Demand and PV are this home's, by interval."""
+    hours, count = needs.interval_hours, len(demand_kw)
+    home = Home([{} for _ in range(count)])
+    unmet_price = 2 * rules.retail_price / 0.3
+    for device in np.flatnonzero(devices.household == household).tolist():
+        kind, rating = str(devices.kind[device]), devices.power_kw[device]
+        taxed = rules.tariff_on == "consumption" and kind != "battery"
+        for t in range(count):
+            most = rating * (_plugged_share(needs.sessions, device, t) if kind == "ev" else 1.0)
+            if most > 0:
+                cost = hours * rules.tariff * taxed
+                home.charge[t, device] = model.variable(0, most, cost, hours * spread / rating)
+                home.net_kw[t][home.charge[t, device]] = 1.0
+        if kind == "battery":
+            _add_battery(model, home, device, devices, needs, unmet_price, spread)
+        elif kind == "heat":
+            _add_heat(model, home, device, devices, needs, unmet_price)
+        else:
+            _add_sessions(model, home, device, rating, needs, unmet_price)
+    for terms, demand, pv in zip(home.net_kw, demand_kw, pv_kw, strict=True):
+        if pv > 0:
+            # (pv - v)**2 / (2 * pv), but for a constant.
+            terms[model.variable(0, pv, -hours * spread, hours * spread / pv)] = -1.0
+        if terms and rules.tariff_on == "import" and rules.tariff:
+            imported = model.variable(cost=hours * rules.tariff)
+            model.row({**terms, imported: -1.0}, -math.inf, -demand)
+    return home
+
+
+def _add_battery(model, home, device, devices, needs, unmet_price, spread) -> None:
+    hours, rating, count = needs.interval_hours, devices.power_kw[device], len(home.net_kw)
+    capacity, efficiency = devices.capacity_kwh[device], devices.efficiency[device]
+    initial = final = min(max(needs.initial_kwh[device], 0.0), capacity)
+    if needs.final_kwh is not None and not math.isnan(needs.final_kwh[device]):
+        final = needs.final_kwh[device]
+    level, short = model.variable(initial, initial), model.variable(cost=unmet_price)
+    for t in range(count):
+        charge = home.charge[t, device]
+        discharge = model.variable(0, rating, hours * devices.wear[device], hours * spread / rating)
+        home.discharge[t, device], home.net_kw[t][discharge] = discharge, -1.0
+        model.row({charge: 1.0, discharge: 1.0}, -math.inf, rating)
+        # A floor above the initial level is a need, which may go unmet.
+        floor = max(devices.reserve_kwh[device], final if t == count - 1 else 0.0)
+        floor = min(floor, capacity, initial + efficiency * rating * hours * (t + 1))
+        before, level = level, model.variable(min(floor, initial), capacity)
+        flows = {charge: -hours * efficiency, discharge: hours / efficiency}
+        model.row({level: 1.0, before: -1.0, **flows}, 0.0, 0.0)
+        if floor > initial:
+            model.row({level: 1.0, short: 1.0}, floor, capacity)
+
+
+def _add_heat(model, home, device, devices, needs, unmet_price) -> None:
+    hours, capacity = needs.interval_hours, devices.capacity_kwh[device]
+    initial = min(max(needs.initial_kwh[device], 0.0), capacity)
+    level, kept = model.variable(initial, initial), (1 - devices.standing_loss[device]) ** hours
+    for t, need in enumerate(hours * needs.heat_kw[:, device]):
+        before, level = level, model.variable(0, capacity)
+        unmet = model.variable(0, need, unmet_price)
+        terms = {level: 1.0, before: -kept, home.charge[t, device]: -hours, unmet: -1.0}
+        model.row(terms, -need, -need)
+
+
+def _add_sessions(model, home, device, rating, needs, unmet_price) -> None:
+    sessions, hours, count = needs.sessions, needs.interval_hours, len(home.net_kw)
+    shares = {t: {column: -1.0} for (t, own), column in home.charge.items() if own == device}
+    for session in np.flatnonzero(sessions.device == device):
+        arrival, departure = max(sessions.arrival[session], 0.0), sessions.departure[session]
+        energy, given = sessions.energy_kwh[session], {}
+        for t in shares:
+            if (stay := min(departure, t + 1) - max(arrival, t)) > 0:
+                column = model.variable(0, rating * stay)
+                shares[t][column], given[column] = 1.0, hours
+        if given:
+            due = energy * min((count - arrival) / (departure - arrival), 1.0)
+            model.row({**given, model.variable(0, due, unmet_price): 1.0}, due, energy)
+    for terms in shares.values():
+        model.row(terms, 0.0, 0.0)
+
+
+def _plugged_share(sessions, device: int, interval: int) -> float:
+    own = sessions.device == device
+    share, reached = 0.0, interval
+    for arrival, departure in sorted(
+        zip(sessions.arrival[own], sessions.departure[own], strict=True)
+    ):
+        end = min(departure, interval + 1)
+        if end > max(arrival, reached):
+            share, reached = share + end - max(arrival, reached), end
+    return share
+
+
+def regrets(devices, needs, schedule, prices, demand_kw, pv_kw, rules, spread=SPREAD):
+    """By household, the schedule's cost less the least. Arrays are intervals by households.
+
+    Raises ArithmeticError for a schedule that breaks a rating, a level or a plug's hours.
+    """
+    saved = np.zeros(prices.shape[1])
+    for household in np.unique(devices.household).tolist():
+        model, own = Model(), (demand_kw[:, household], pv_kw[:, household])
+        home = add_home(model, household, devices, needs, *own, rules, spread)
+        for terms, price in zip(
+            home.net_kw, needs.interval_hours * prices[:, household], strict=True
+        ):
+            for column, sign in terms.items():
+                lower, upper, cost, curvature = model.columns[column]
+                model.columns[column] = lower, upper, cost + sign * price, curvature
+        least = model.least_cost() if model.entries else 0.0
+        for columns, power_kw in (
+            (home.charge, schedule.charge_kw),
+            (home.discharge, schedule.discharge_kw),
+        ):
+            for device in np.flatnonzero(devices.household == household).tolist():
+                for t, planned in enumerate(power_kw[:, device].tolist()):
+                    if (t, device) in columns:
+                        model.narrow(columns[t, device], planned - _PLAY_KW, planned + _PLAY_KW)
+                    elif planned > _PLAY_KW:
+                        raise ArithmeticError(f"Device {device} cannot run in interval {t}.")
+        saved[household] = model.least_cost() - least if model.entries else 0.0
+    return saved

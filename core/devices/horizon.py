@@ -1,0 +1,174 @@
+"""The whole horizon as one convex program: homes, demand curves and the linearised feeder."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fairfeeder.core.arrays import Bools, Floats, sums
+from fairfeeder.core.devices.bids import Demand, curtailment_bids
+from fairfeeder.core.devices.home_program import HomeProgram, Homes
+from fairfeeder.core.devices.homes import cycling_pays
+from fairfeeder.core.devices.interior import Solution, solve
+from fairfeeder.core.devices.linear_feeder import LinearFeeder
+from fairfeeder.core.devices.model import SPREAD_PRICE, Devices, Needs, PlanStart, Schedule
+from fairfeeder.core.devices.program import Program
+from fairfeeder.core.devices.stores import plugged_rating_kw
+from fairfeeder.core.grid import Grid
+from fairfeeder.core.market.curtailment import import_tariff, pv_share
+from fairfeeder.core.market.terms import Households, Margins, Rules
+
+# PV gets variables in the intervals in which some price has been below this.
+_LOW_PRICE = 0.005
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A schedule, and the prices to which it is every home's best answer."""
+
+    schedule: Schedule
+    prices: Floats
+    """Intervals by aggregators."""
+    complete: bool
+    """False if it showed that the program must be stated otherwise."""
+    curtailing: Bools
+    """By interval, whether the program lets PV back off."""
+    overrun: Bools
+    """By interval, whether some limit cannot be kept whatever the homes do."""
+    excess: Floats
+    """By interval, how many steps past a limit the AC power flow is, unless it is overrun."""
+    drift: Floats
+    """By interval, how far a price would move with the losses of that power flow."""
+    program: Program
+    solution: Solution
+
+    def regret_bound(self, prices: Floats, homes: Homes) -> Floats:
+        """By household, no less than its regret at other prices: a dual bound, with no solve.
+
+        With the rows' multipliers kept, each variable moves to its own best within its bounds.
+        """
+        variables, x = self.program.variables, self.solution.x
+        powered = np.flatnonzero(variables.sign)
+        x, curvature = x[powered], variables.curvature[powered]
+        slope = (variables.cost + self.solution.worth)[powered] + curvature * x
+        slope += variables.sign[powered] * prices.ravel()[variables.cell[powered]]
+        step = np.clip(-slope / curvature, -x, variables.upper[powered] - x)
+        gain = -step * (slope + curvature * step / 2) * homes.needs.interval_hours
+        return sums(self.program.home[powered], gain, homes.demand_kw.shape[1])
+
+
+class Horizon:
+    """Each proposal is made where the last one left the feeder and the prices."""
+
+    def __init__(
+        self,
+        grids: Sequence[Grid],
+        agents: Sequence[Households],
+        wholesale: Floats,
+        rules: Rules,
+        devices: Devices,
+        needs: Needs,
+        margins: Sequence[Margins | None],
+        previous: PlanStart | None,
+    ) -> None:
+        self._wholesale, self._owner = wholesale[:, None], agents[0].aggregator
+        self._shape = len(agents), len(grids[0].connections)
+        self._cell = self._shape[1] * np.arange(len(agents))[:, None] + self._owner
+        demand_kw = np.array([households.demand_kw for households in agents], float)
+        pv_kw = np.array([households.pv_kw for households in agents], float)
+        self.homes = Homes(devices, needs, demand_kw, pv_kw, rules)
+        self._demand = Demand(agents, self._shape[1], rules)
+        self._pv_kw = self._by_aggregator(pv_kw)
+        rating_kw = plugged_rating_kw(devices, needs)
+        draw_kw = self._by_aggregator(devices.by_household(rating_kw, len(self._owner)))
+        self._response = draw_kw.max(axis=0) / SPREAD_PRICE
+        wanted_kw = self._by_aggregator(demand_kw)
+        span_kw = 2 * (wanted_kw + draw_kw) + self._pv_kw
+        self.feeder = LinearFeeder(grids, rules, rules.reactive_kvar(wanted_kw), span_kw, margins)
+
+        fixed_supply = rules.supply.mode != "market"
+        usual = (
+            np.full(len(agents), rules.retail_price - rules.tariff) if fixed_supply else wholesale
+        )
+        self._prices = np.tile(usual[:, None].astype(float), self._shape[1])
+        self.additions = np.zeros(self._shape)
+        """What the budget and fairness are taken to add to each price."""
+        power_kw = np.zeros(rating_kw.shape)
+        if previous is not None:
+            _overlay(power_kw, previous.power_kw)
+            _overlay(self._prices, previous.prices)
+            _overlay(self.additions, previous.additions)
+        device_kw = devices.by_household(np.minimum(power_kw, rating_kw), len(self._owner))
+        prices = self._prices[:, self._owner]
+        least_kw, most_kw = (pv_kw * pv_share(prices + t) for t in (0.0, import_tariff(rules)))
+        output_kw = np.clip(demand_kw + device_kw, least_kw, most_kw)
+        net_kw = self._demand.at(self._prices) + self._by_aggregator(device_kw - output_kw)
+        self.feeder.move_to(net_kw, draw_kw - self._by_aggregator(device_kw))
+
+        pressed = fixed_supply | ((self.feeder.excess > 0) & (net_kw.min(axis=1) < 0))
+        self._curtailing = pressed | (self._prices.min(axis=1) < _LOW_PRICE)
+        self._cycling = cycling_pays(devices, prices)
+        self._ceiling = self._prices + rules.retail_price
+        self._stated: HomeProgram | None = None
+        self._overrun = np.zeros(len(agents), bool)
+
+    def propose(self) -> Proposal:
+        homes, feeder = self.homes, self.feeder
+        curtailing = np.broadcast_to(self._curtailing[:, None], self._cell.shape)
+        stated = self._stated = self._stated or HomeProgram(
+            homes, self._owner, self._shape[1], curtailing, self._cycling
+        )
+        coupling, slacks = feeder.rows(-self._pv_kw, self._prices, self._response)
+        others = [
+            *self._demand.bids(self._prices, self._ceiling),
+            *curtailment_bids(homes, self._cell, curtailing & ~stated.metered),
+            slacks,
+        ]
+        energy = self._wholesale * feeder.import_slopes
+        solution = solve(
+            stated.program, energy + self.additions, homes.rules.retail_price, others, coupling
+        )
+        schedule, self._prices = stated.schedule(solution.x), solution.prices
+        complete = not self._widen(stated.overworked(schedule))
+        overrun = feeder.overrun(coupling, solution.multipliers)
+        # Once may be the fault of the linearisation.
+        newly_lost = overrun & self._overrun & ~feeder.lost & complete
+        feeder.lost |= newly_lost
+        self._overrun, complete = overrun & complete, complete and not newly_lost.any()
+        before = feeder.import_slopes.copy()
+        feeder.move_to(solution.power_kw - self._pv_kw)
+        drift = np.abs((feeder.import_slopes - before) * self._prices).max(axis=1)
+        return Proposal(
+            schedule,
+            self._prices,
+            complete,
+            curtailing[:, 0],
+            overrun,
+            feeder.excess * ~overrun,
+            drift * ~overrun,
+            stated.program,
+            solution,
+        )
+
+    def _widen(self, overworked: Bools) -> bool:
+        """State what was left out on the prices so far and now matters. Says if there was any."""
+        lowest, retail_price = self._prices.min(axis=1), self.homes.rules.retail_price
+        missed = ((lowest < 0) & ~self._curtailing & self._pv_kw.any(axis=1)).any()
+        if missed or (overworked & ~self._cycling).any():
+            self._curtailing = self._curtailing | (lowest < _LOW_PRICE)
+            pays = cycling_pays(self.homes.devices, self._prices[:, self._owner])
+            self._cycling, self._stated = self._cycling | overworked | pays, None
+        too_dear = self._demand.chokes_between(self._ceiling, self._prices)
+        self._ceiling = np.maximum(self._ceiling, self._prices + retail_price)
+        return self._stated is None or too_dear
+
+    def _by_aggregator(self, values: Floats) -> Floats:
+        cells = self._shape[0] * self._shape[1]
+        return sums(self._cell.ravel(), values.ravel(), cells).reshape(self._shape)
+
+
+def _overlay(values: Floats, earlier: Floats | None) -> None:
+    """Write what is known of `earlier` over the first intervals."""
+    if earlier is not None and earlier.shape[1:] == values.shape[1:]:
+        known = earlier[: len(values)]
+        np.copyto(values[: len(known)], known, where=np.isfinite(known))

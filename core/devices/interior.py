@@ -1,0 +1,159 @@
+"""Mehrotra's predictor-corrector method for a `Program`, with rows that couple its homes.
+
+A general solver takes the same steps, but does not know that the homes meet only in a few rows.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fairfeeder.core.arrays import Floats, largest, smallest, sums
+from fairfeeder.core.devices.newton import Coupling, NewtonSystem
+from fairfeeder.core.devices.program import Program, Variables
+
+PRECISE = 1e-10
+"""The mean product of a bound's slack and its multiplier at which to stop, in usual prices."""
+
+_MAX_STEPS = 100
+# In usual prices times kW. From a smaller one, the first steps jam against the bounds.
+_FIRST_GAP = 5.0
+_TO_BOUNDARY = 0.9995
+# Levels have no curvature. This much, in the steps alone, keeps the band well conditioned.
+_LEAST_CURVATURE = 1e-8
+# How much larger than the gap the rows' and the gradient's residuals may be at the end.
+_RESIDUAL_PER_GAP = 1e3
+
+
+@dataclass(frozen=True)
+class Solution:
+    x: Floats
+    """The program's own variables."""
+    worth: Floats
+    """By variable, what the homes' rows add to its cost."""
+    multipliers: Floats
+    """By coupling row."""
+    power_kw: Floats
+    prices: Floats
+    """These two are intervals by aggregators, and the prices include the coupling rows' part."""
+    steps: int
+
+
+def solve(
+    program: Program,
+    prices: Floats,
+    usual_price: float,
+    others: Sequence[Variables] = (),
+    coupling: Coupling | None = None,
+    tolerance: float = PRECISE,
+) -> Solution:
+    """`prices` are intervals by aggregators. `others` are variables outside the homes' rows."""
+    shape = len(prices), prices.shape[1]
+    coupling = coupling or Coupling(np.zeros(0, int), np.zeros((0, shape[1])), *np.zeros((2, 0)))
+    variables = Variables.joined([program.variables, *others])
+    system = NewtonSystem(program, variables, shape, coupling)
+    by_cell = np.concatenate([prices.ravel(), np.zeros(len(coupling.target))])
+    cost = variables.cost + variables.sign * by_cell[variables.cell]
+    search = _Search(system, variables, cost, program.target, coupling, usual_price)
+    steps = 0
+    while steps < _MAX_STEPS and len(cost) and search.error() > tolerance:
+        search.step()
+        steps += 1
+    x, count = np.minimum(search.slack[0], variables.upper), len(program.variables.upper)
+    return Solution(
+        x[:count],
+        program.matrix.T @ search.y,
+        search.multipliers,
+        sums(variables.cell, variables.sign * x, prices.size)[: prices.size].reshape(shape),
+        prices + system.premiums(search.multipliers).reshape(shape),
+        steps,
+    )
+
+
+class _Search:
+    """The iterate. `slack` and `dual` have a row for the lower bounds and one for the upper."""
+
+    def __init__(
+        self,
+        system: NewtonSystem,
+        variables: Variables,
+        cost: Floats,
+        target: Floats,
+        coupling: Coupling,
+        usual_price: float,
+    ) -> None:
+        self._system, self._cost, self._curvature = system, cost, variables.curvature
+        self._target, self._coupling, self._usual_price = target, coupling, usual_price
+        self._step_curvature = variables.curvature + _LEAST_CURVATURE * usual_price
+        gap = _FIRST_GAP * usual_price
+        self.slack = _centred(cost, self._step_curvature, variables.upper, gap)
+        self.dual = gap / self.slack
+        self.y, self.multipliers = np.zeros(len(target)), np.zeros(len(coupling.target))
+
+    def error(self) -> float:
+        """Works out the residuals, which the next step removes."""
+        x, coupling = self.slack[0], self._coupling
+        self._gradient = self._system.columns(self.y, self.multipliers)
+        self._gradient += self._cost + self._curvature * x
+        homes, coupled = self._system.rows(x)
+        self._home_excess = homes - self._target
+        self._coupled_excess = coupled - coupling.softness * self.multipliers - coupling.target
+        self._gap = float(np.vdot(self.slack, self.dual)) / self.slack.size
+        residual = max(
+            largest(np.abs(self._home_excess)),
+            largest(np.abs(self._coupled_excess)),
+            largest(np.abs(self._gradient - self.dual[0] + self.dual[1])) / self._usual_price,
+        )
+        return max(self._gap / self._usual_price, residual / _RESIDUAL_PER_GAP)
+
+    def step(self) -> None:
+        inverse = 1.0 / self.slack
+        stiffness = self.dual * inverse
+        self._diagonal = 1.0 / (self._step_curvature + stiffness[0] + stiffness[1])
+        self._system.factorise(self._diagonal)
+
+        # The predictor aims at a gap of 0. Changes are relative: `d slack / slack` and so on.
+        change = self._direction(self._gradient)[0]
+        slack_rate = inverse * change
+        slack_rate[1] *= -1.0
+        dual_rate = -1.0 - slack_rate
+        primal, dual = _reach(slack_rate, 1.0), _reach(dual_rate, 1.0)
+        products = self.slack * self.dual
+        second_order = slack_rate * dual_rate
+        left = np.vdot(products, (1 + primal * slack_rate) * (1 + dual * dual_rate)) / products.size
+        aim = self._gap * min(left / self._gap, 1.0) ** 3
+
+        pull = aim * inverse - self.dual * second_order
+        change, y, multipliers = self._direction(self._gradient - pull[0] + pull[1])
+        slack_rate = inverse * change
+        slack_rate[1] *= -1.0
+        dual_rate = pull / self.dual - 1.0 - slack_rate
+        primal, dual = _reach(slack_rate, _TO_BOUNDARY), _reach(dual_rate, _TO_BOUNDARY)
+        self.slack *= 1.0 + primal * slack_rate
+        self.dual *= 1.0 + dual * dual_rate
+        self.y += dual * y
+        self.multipliers += dual * multipliers
+
+    def _direction(self, gradient: Floats) -> tuple[Floats, Floats, Floats]:
+        """The change in the variables and in both kinds of multiplier."""
+        homes, coupled = self._system.rows(self._diagonal * gradient)
+        y, multipliers = self._system.solve(
+            self._home_excess - homes, self._coupled_excess - coupled
+        )
+        return -self._diagonal * (gradient + self._system.columns(y, multipliers)), y, multipliers
+
+
+def _reach(rates: Floats, share: float) -> float:
+    """The longest step, up to 1, that goes this share of the way to where anything reaches 0."""
+    return share / max(-smallest(rates.reshape(-1)), share)
+
+
+def _centred(cost: Floats, curvature: Floats, upper: Floats, gap: float) -> Floats:
+    """Slacks near where each variable would rest, with no rows, between barriers of this weight."""
+    # From either bound, the slack `s` solves `slope + curvature * s = gap / s`.
+    slope = np.array([cost, -(cost + curvature * upper)])
+    root = np.sqrt(slope**2 + 4 * curvature * gap) + np.abs(slope)
+    slack = np.minimum(np.where(slope > 0, 2 * gap / root, root / (2 * curvature)), upper / 2)
+    return np.where(
+        slack[0] <= slack[1], [slack[0], upper - slack[0]], [upper - slack[1], slack[1]]
+    )

@@ -1,0 +1,192 @@
+"""The feeder over a horizon as a few linear rows: the limits that are near, and its losses."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fairfeeder.core.arrays import Bools, Floats, largest
+from fairfeeder.core.devices.model import unmet_price
+from fairfeeder.core.devices.newton import Coupling
+from fairfeeder.core.devices.program import Variables
+from fairfeeder.core.errors import PowerFlowError
+from fairfeeder.core.grid import Grid
+from fairfeeder.core.headroom import Limits, OperatingPoint
+from fairfeeder.core.market.terms import Margins, Rules
+
+# In retail prices, for a kW past a limit. Far above any need, so only what cannot be helped is.
+_PENALTY = 1e3
+# The share of the feeder's power, up to 10 kW, that a limit gives for each retail price on it.
+# Where a range of prices would do, this picks the least.
+_GIVE = 1e-9
+_MOST_NEW_ROWS = 8
+_MOST_MODES = 6
+# A pattern of losses gets a row if, without one, this share of an error would outlast a pass.
+_FELT = 0.1
+# In steps: a limit that all the power there is moves by less than this is out of the homes' hands.
+_UNMOVABLE = 1e-4
+# The shares of a step that are tried, in turn, while the power flow has no solution at its end.
+_SHARES = (1.0, 0.5, 0.2, 0.05, 0.0)
+
+
+class LinearFeeder:
+    def __init__(
+        self,
+        grids: Sequence[Grid],
+        rules: Rules,
+        reactive_kvar: Floats,
+        span_kw: Floats,
+        margins: Sequence[Margins | None],
+    ) -> None:
+        """Arrays are intervals by aggregators. `span_kw` is how far the power could ever move."""
+        self._grids, self._rules, self._reactive_kvar = grids, rules, reactive_kvar
+        self._span_kw, self._size_kw = span_kw, float(span_kw.sum(axis=1).mean()) / 4
+        self._limits = [
+            Limits(grid, rules.supply, self._size_kw, margin)
+            for grid, margin in zip(grids, margins, strict=True)
+        ]
+        self._points: list[OperatingPoint | None] = [None] * len(grids)
+        self._watched: list[list[int]] = [[] for _ in grids]
+        self._fixed_supply = rules.supply.mode != "market"
+        self._modes: tuple[Floats, Floats] | None = None
+        self.import_slopes = np.ones(span_kw.shape)
+        self.lost = np.zeros(len(grids), bool)
+        """The intervals in which some limit is known to be beyond keeping."""
+        self.excess = np.zeros(len(grids))
+        """By interval, the steps past the worst of the limits that homes can move."""
+
+    def keep_margins(self, interval: int, margins: Margins | None) -> None:
+        supply, self.lost[interval] = self._rules.supply, False
+        self._limits[interval] = Limits(self._grids[interval], supply, self._size_kw, margins)
+
+    def move_to(self, power_kw: Floats, stress_kw: Floats | None = None) -> None:
+        """Linearise at this power, and watch the limits that are near there or with more load."""
+        for interval, limits in enumerate(self._limits):
+            point = self._points[interval] = self._solved(interval, power_kw[interval])
+            if point is None:
+                continue
+            self.import_slopes[interval] = point.sensitivities.import_gradient
+            self.excess[interval] = (
+                self._watch(interval, point, limits.excess(point.values) + 1) - 1
+            )
+            if stress_kw is not None:
+                stressed = limits.excess(point.values + point.change(stress_kw[interval]))
+                self._watch(interval, point, stressed, 2)
+
+    def _solved(self, interval: int, power_kw: Floats) -> OperatingPoint | None:
+        """At `power_kw`, or as near to it as the feeder can carry."""
+        grid, last = self._grids[interval], self._points[interval]
+        origin_kw, near = (last.power_kw, last.flow) if last else (0.0 * power_kw, None)
+        for share in _SHARES:
+            reached_kw = origin_kw + share * (power_kw - origin_kw)
+            try:
+                flow = grid.flow(reached_kw, self._reactive_kvar[interval], near)
+            except PowerFlowError:
+                continue
+            return OperatingPoint(grid, reached_kw, flow)
+        return None
+
+    def _watch(
+        self, interval: int, point: OperatingPoint, excess: Floats, most: int = _MOST_NEW_ROWS
+    ) -> float:
+        """Add the worst limit, suppose it relieved, and so on. Gives the worst excess.
+
+        Neighbouring limits are nearly one row, and relieving one relieves the others.
+        """
+        limits, watched, span_kw = self._limits[interval], self._watched[interval], self._span_kw
+        worst = 0.0
+        if self._fixed_supply:
+            supply = [limits.count - 1, 2 * limits.count - 1]
+            worst, excess[supply] = excess[supply].max(), -np.inf
+        while most and excess[limit := int(excess.argmax())] > 1e-9:
+            slopes = limits.slopes(point, np.array([limit]))[0]
+            relief_kw = slopes * span_kw[interval]
+            if np.abs(relief_kw).sum() < _UNMOVABLE:
+                excess[limit] = -np.inf
+                continue
+            worst, most = max(worst, excess[limit]), most - 1
+            if limit not in watched:
+                watched.append(limit)
+            moved = point.change(relief_kw * (excess[limit] / relief_kw.dot(slopes))) / limits.step
+            # Only relief is counted: a step this crude says little of what it would make worse.
+            excess = excess - np.maximum(np.concatenate([-moved, moved]), 0.0)
+        return float(worst)
+
+    def rows(
+        self, offset_kw: Floats, prices: Floats, response: Floats
+    ) -> tuple[Coupling, Variables]:
+        """The rows, and their slacks. Power is the program's own plus `offset_kw`.
+
+        `response` is, by aggregator, the kW that its devices move for a unit of price.
+        """
+        modes, strengths = self._loss_modes(response)
+        # The losses' curvature is worth the price of energy. A binding limit's is much the same
+        # matrix times its own part of the price, so the whole price serves for both.
+        weights = np.maximum(prices @ response / (response.sum() or 1.0), 0.0)
+        blocks = [np.zeros((0, len(response) + 4))]
+        for interval, point in enumerate(self._points):
+            if point is None:
+                continue
+            limits = self._limits[interval]
+            watched = self._watched[interval] + [2 * limits.count - 1] * self._fixed_supply
+            felt = np.count_nonzero(weights[interval] * strengths > _FELT)
+            # Columns: interval, softness, excess, the cost of slack, and the slopes.
+            block = np.zeros((len(watched) + felt, len(response) + 4))
+            block[:, 0] = interval
+            if watched:
+                block[felt:, 2] = limits.excess(point.values)[watched]
+                block[felt:, 4:] = limits.slopes(point, np.array(watched))
+                block[-1, 3] = self._fixed_supply
+            if felt:
+                block[:felt, 1], block[:felt, 4:] = 1.0 / weights[interval], modes[:felt]
+            blocks.append(block)
+        table = np.concatenate(blocks)
+        when, (softness, excess, two_sided) = table[:, 0].astype(int), table[:, 1:4].T
+        # In kW at the aggregator that matters most, a multiplier is a price.
+        unit = np.maximum(np.abs(table[:, 4:]).max(axis=1, initial=0.0), 1e-12)
+        slopes, excess = table[:, 4:] / unit[:, None], excess / unit
+        at_kw = np.array([point.power_kw if point else 0.0 * response for point in self._points])
+        target = (slopes * (at_kw - offset_kw)[when]).sum(axis=1) - excess
+        reach = np.abs(excess) + (np.abs(slopes) * self._span_kw[when]).sum(axis=1)
+        slacks = Variables.of(
+            np.array([reach, reach]) * (softness == 0),
+            self._penalties()[when] * np.array([two_sided, np.ones(len(reach))]),
+            0.0,
+            offset_kw.size + np.arange(len(reach)),
+            np.array([[1.0], [-1.0]]),
+        )
+        give = _GIVE * min(self._size_kw, 10.0) / self._rules.retail_price
+        return Coupling(when, slopes, target, softness / unit**2 + give), slacks
+
+    def overrun(self, coupling: Coupling, multipliers: Floats) -> Bools:
+        """By interval, whether the program found no way to keep a limit."""
+        at_penalty = np.abs(multipliers) > 0.999 * self._penalties()[coupling.interval]
+        return np.bincount(coupling.interval, at_penalty, len(self._points)) > 0
+
+    def _penalties(self) -> Floats:
+        """Where a limit is lost anyway, lessening the excess is worth little more than a need."""
+        return np.where(
+            self.lost, 1.1 * unmet_price(self._rules), _PENALTY * self._rules.retail_price
+        )
+
+    def _loss_modes(self, response: Floats) -> tuple[Floats, Floats]:
+        """The patterns of load whose losses devices feel most, and how strongly, at a price of 1.
+
+        With `H = modes.T @ modes` the import's Hessian, the strengths are the eigenvalues of
+        `H @ diag(response)`. They only steer the passes, so one operating point serves for all.
+        """
+        point = next((point for point in self._points if point), None)
+        if point is None:
+            return np.zeros((0, len(response))), np.zeros(0)
+        if self._modes is None:
+            only_import = np.zeros(len(point.values))
+            only_import[-1] = 1.0
+            curvature = point.sensitivities.curvature(only_import)
+            factors = curvature.factors
+            values, vectors = np.linalg.eigh(
+                curvature.matrix() if curvature.core is None else curvature.core
+            )
+            root = (vectors * np.sqrt(np.maximum(values, 1e-12 * largest(np.abs(values))))).T
+            root = root if factors is None else root @ factors
+            strengths, turns = np.linalg.eigh((root * response) @ root.T)
+            self._modes = (turns.T @ root)[::-1][:_MOST_MODES], strengths[::-1][:_MOST_MODES]
+        return self._modes

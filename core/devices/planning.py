@@ -1,0 +1,253 @@
+"""A plan with devices: prices and schedules that are each the answer to the other.
+
+Each pass schedules the whole horizon in one convex program, then clears the published intervals
+with ALMA around that schedule. The program knows nothing of the budget or of fairness, so those
+components of the last clearings enter it as fixed additions to the prices.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fairfeeder.core.arrays import Bools, Floats, largest
+from fairfeeder.core.devices.home_program import Homes
+from fairfeeder.core.devices.homes import regret, shortfall_kwh
+from fairfeeder.core.devices.horizon import Horizon, Proposal
+from fairfeeder.core.devices.marginal import clear_at_expected_prices, lone_bidders
+from fairfeeder.core.devices.model import REGRET_LIMIT, Devices, Needs, PlanStart, Schedule
+from fairfeeder.core.grid import Grid
+from fairfeeder.core.market.clearing import clear_interval
+from fairfeeder.core.market.results import Clearing
+from fairfeeder.core.market.terms import Households, Margins, Rules, WarmStart
+
+MOST_PASSES = 20
+
+_ENOUGH_REGRET = 0.4 * REGRET_LIMIT
+# A bound on regret that is below this is reported as the regret.
+_NO_REGRET = 1e-4
+# Per kWh: how far the program's prices may be from the clearings' where it models them in full.
+_SAME_PRICE = 4e-4
+# In steps past a limit: a proposal that is worth clearing, a look-ahead that holds, and no error.
+_ROUGHLY_WITHIN, _WITHIN, _EXACT = 0.25, 0.05, 1e-5
+_MOST_PROPOSALS = 6
+# After this many passes only regret is pursued, and not even that beside a limit that is lost.
+_PATIENCE = 6
+
+
+@dataclass(frozen=True)
+class DevicePlan:
+    schedule: Schedule
+    households: tuple[Households, ...]
+    """For each interval of the horizon, with the schedule as their `device_kw`."""
+    clearings: tuple[Clearing, ...]
+    """For the published intervals."""
+    prices: Floats
+    """Intervals by aggregators: the clearings', then the look-ahead's efficient prices."""
+    regret: Floats
+    """By household: the money that rescheduling would save over the horizon, to within 1e-4."""
+    passes: int
+    notes: tuple[str, ...]
+
+    @property
+    def start(self) -> PlanStart:
+        return PlanStart(
+            self.schedule.power_kw, self.prices, _additions(self.clearings, self.prices)
+        )
+
+
+def plan_with_devices(
+    grids: Grid | Sequence[Grid],
+    agents: Sequence[Households],
+    wholesale: Floats,
+    rules: Rules,
+    devices: Devices,
+    needs: Needs,
+    published: int | None = None,
+    starts: Sequence[WarmStart | None] = (),
+    margins: Sequence[Margins | None] | None = None,
+    previous: PlanStart | None = None,
+) -> DevicePlan:
+    """Never raises for want of an equilibrium: the pass with the least regret is then returned.
+
+    Sequences are by interval. The first `published` intervals are cleared, by default all.
+    `starts` may be shorter than that; an interval with none starts from the one before.
+    """
+    count = len(agents)
+    grids = [grids] * count if isinstance(grids, Grid) else grids
+    margins = [None] * count if margins is None else [*margins, *[None] * count][:count]
+    published = count if published is None else min(published, count)
+    wholesale = np.asarray(wholesale, float)
+    horizon = Horizon(grids, agents, wholesale, rules, devices, needs, margins, previous)
+    horizon.additions[published:] = 0.0
+    planner = _Planner(horizon, grids, agents, wholesale, starts, margins, published)
+    share = 0.5 if horizon.additions.any() else 1.0
+    plans: list[DevicePlan] = []
+    for passes in range(1, MOST_PASSES + 1):
+        plan, settled = planner.next_pass(passes)
+        plans.append(plan)
+        if settled:
+            break
+        horizon.additions += share * (_additions(plan.clearings, plan.prices) - horizon.additions)
+        share = 0.5
+    best = min(plans, key=lambda plan: (_failed(plan).sum(), largest(plan.regret)))
+    if largest(plan.regret) <= _ENOUGH_REGRET and _failed(plan).sum() == _failed(best).sum():
+        best = plan
+    return replace(best, passes=len(plans), notes=_notes(best, horizon.homes))
+
+
+class _Planner:
+    """Makes the passes. Each interval is cleared from where it last stood."""
+
+    def __init__(
+        self,
+        horizon: Horizon,
+        grids: Sequence[Grid],
+        agents: Sequence[Households],
+        wholesale: Floats,
+        starts: Sequence[WarmStart | None],
+        margins: Sequence[Margins | None],
+        published: int,
+    ) -> None:
+        self._horizon, self._homes, self._rules = horizon, horizon.homes, horizon.homes.rules
+        self._grids, self._agents, self._wholesale = grids, agents, wholesale.tolist()
+        self._starts = [*starts, *[None] * published][:published]
+        self._margins, self._published = list(margins), published
+        self._given_way: list[tuple[str, ...]] = [()] * published
+
+    def next_pass(self, passes: int) -> tuple[DevicePlan, bool]:
+        """A plan, and whether it is settled, so that another pass would be no better."""
+        proposal, owner = self._propose(), self._agents[0].aggregator
+        device_kw = self._homes.devices.by_household(proposal.schedule.power_kw, len(owner))
+        households = tuple(
+            replace(agents, device_kw=kw)
+            for agents, kw in zip(self._agents, device_kw, strict=True)
+        )
+
+        def plan_of(clearings: Sequence[Clearing]) -> DevicePlan:
+            prices = proposal.prices.copy()
+            for interval, clearing in enumerate(clearings):
+                prices[interval] = clearing.chosen.dlmp
+            regrets = self._regret(proposal, prices)
+            return DevicePlan(
+                proposal.schedule, households, tuple(clearings), prices, regrets, passes, ()
+            )
+
+        plan = plan_of(self._clear(households))
+        if passes > 1 and (largest(plan.regret) > _ENOUGH_REGRET or _failed(plan).any()):
+            repriced = [self._reprice(plan, proposal, t) for t in range(self._published)]
+            if any(repriced):
+                plan = plan_of([a or b for a, b in zip(repriced, plan.clearings, strict=True)])
+        return plan, self._settled(plan, proposal)
+
+    def _propose(self) -> Proposal:
+        """One that the AC power flow bears out well enough to be worth clearing."""
+        for _ in range(_MOST_PROPOSALS):
+            proposal = self._horizon.propose()
+            ready = proposal.complete and largest(proposal.excess) <= _ROUGHLY_WITHIN
+            for interval in np.flatnonzero(proposal.overrun).tolist():
+                if interval >= self._published and self._margins[interval] is not None:
+                    self._keep_margins(interval, None)
+                    ready = False
+            if ready:
+                break
+        return proposal
+
+    def _clear(self, households: Sequence[Households]) -> list[Clearing]:
+        clearings, last = [], None
+        for interval, start in enumerate(self._starts):
+            terms = self._grids[interval], households[interval], self._wholesale[interval]
+            margins = self._margins[interval]
+            clearing = clear_interval(*terms, self._rules, start or last, margins)
+            if clearing.margins is not margins and clearing.status == "optimal":
+                # A margin that gave way stays so, or the passes would chase it back and forth.
+                self._given_way[interval] = clearing.notes[-1:]
+                self._keep_margins(interval, clearing.margins)
+            elif self._given_way[interval]:
+                clearing = replace(clearing, notes=(*clearing.notes, *self._given_way[interval]))
+            self._starts[interval] = clearing.warm_start or start
+            last = clearing.warm_start or last
+            clearings.append(clearing)
+        return clearings
+
+    def _keep_margins(self, interval: int, margins: Margins | None) -> None:
+        self._margins[interval] = margins
+        self._horizon.feeder.keep_margins(interval, margins)
+
+    def _reprice(self, plan: DevicePlan, proposal: Proposal, interval: int) -> Clearing | None:
+        """The interval at the prices that the devices expect, if those clear it just as well."""
+        expected, households = proposal.prices[interval], plan.households[interval]
+        apart = np.abs(plan.prices[interval] - expected) > _SAME_PRICE
+        apart |= plan.clearings[interval].status != "optimal"
+        if proposal.overrun[interval] or proposal.excess[interval] > _EXACT or not apart.any():
+            return None
+        bidders = lone_bidders(households, self._homes.devices.household, expected, self._rules)
+        if not apart[households.aggregator[bidders]].any():
+            return None
+        terms = self._grids[interval], households, self._wholesale[interval], self._rules
+        clearing = clear_at_expected_prices(*terms, self._margins[interval], bidders, expected)
+        return clearing and replace(clearing, notes=(*clearing.notes, *self._given_way[interval]))
+
+    def _settled(self, plan: DevicePlan, proposal: Proposal) -> bool:
+        failed, additions = _failed(plan), _additions(plan.clearings, plan.prices)
+        ahead = slice(self._published, None)
+        if plan.passes >= _PATIENCE and (failed & proposal.overrun).any():
+            return True
+        if not proposal.complete or largest(proposal.excess[ahead]) > _WITHIN:
+            return False
+        exact = (proposal.excess <= _EXACT) & (proposal.drift <= _EXACT * _SAME_PRICE)
+        if plan.passes > 2 and exact.all() and np.allclose(additions, self._horizon.additions):
+            return True
+        modelled = ~(exact | additions.any(axis=1) | self._horizon.additions.any(axis=1))
+        gap = np.abs(plan.prices - proposal.prices)[modelled & ~failed].max(initial=0.0)
+        if max(gap, largest(proposal.drift[ahead])) > _SAME_PRICE and plan.passes < _PATIENCE:
+            return False
+        if not failed.any():
+            return largest(plan.regret) <= _ENOUGH_REGRET
+        if plan.passes < 3 or (failed & (proposal.excess > _EXACT)).any():
+            return False
+        # Prices that clear nothing are no reason for another pass.
+        prices = np.where(failed[:, None], proposal.prices, plan.prices)
+        return largest(self._regret(proposal, prices)) <= _ENOUGH_REGRET
+
+    def _regret(self, proposal: Proposal, prices: Floats) -> Floats:
+        """Solved for only in the homes where a bound does not already rule it out."""
+        homes, own = self._homes, prices[:, self._agents[0].aggregator]
+        regrets = np.maximum(proposal.regret_bound(prices, homes), 0.0)
+        if not proposal.complete or (prices.min(axis=1) < 0)[~proposal.curtailing].any():
+            regrets[homes.devices.household] = np.inf
+        if (doubtful := regrets > _NO_REGRET).any():
+            terms = proposal.schedule, own, homes.demand_kw, homes.pv_kw, homes.rules
+            regrets[doubtful] = regret(homes.devices, homes.needs, *terms, doubtful)[doubtful]
+        return regrets
+
+
+def _failed(plan: DevicePlan) -> Bools:
+    failed = np.zeros(len(plan.prices), bool)
+    failed[: len(plan.clearings)] = [clearing.status != "optimal" for clearing in plan.clearings]
+    return failed
+
+
+def _additions(clearings: Sequence[Clearing], prices: Floats) -> Floats:
+    additions = np.zeros(prices.shape)
+    for interval, clearing in enumerate(clearings):
+        if clearing.status == "optimal":
+            additions[interval] = clearing.components["budget"] + clearing.components["fairness"]
+    return additions
+
+
+def _notes(plan: DevicePlan, homes: Homes) -> tuple[str, ...]:
+    notes = []
+    if regretful := np.count_nonzero(plan.regret > REGRET_LIMIT):
+        notes.append(
+            f"Prices and schedules did not settle: {regretful} home(s) could save up to "
+            f"{largest(plan.regret):.3f} by rescheduling. Every interval is still cleared exactly."
+        )
+    short_kwh = shortfall_kwh(homes.devices, homes.needs, plan.schedule)
+    short_kwh = short_kwh[(homes.devices.kind == "battery") & (short_kwh > 1e-3)]
+    if len(short_kwh):
+        notes.append(
+            f"The feeder leaves {len(short_kwh)} battery(ies) {short_kwh.sum():.1f} kWh short of "
+            "their reserve or of the level to end at."
+        )
+    return tuple(notes)
