@@ -1,9 +1,11 @@
-"""Two-settlement billing. Energy is in kWh, and arrays are by interval, then by household."""
+"""A day's bills. Energy is in kWh, and arrays are by interval, then by household."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
-from fairfeeder.core.arrays import Floats
+import numpy as np
+
+from fairfeeder.core.arrays import Bools, Floats
 
 BillingRule: TypeAlias = Literal["two-settlement", "metered"]
 RebateRule: TypeAlias = Literal["equal", "energy"]
@@ -40,12 +42,45 @@ class Bills:
     """These two are by interval alone."""
 
 
-def settle(households: Position, operator: Position) -> Bills:
-    """Bill the households so that, in every interval, together they pay the operator's cost."""
-    day_ahead, real_time = households.day_ahead_amount, households.real_time_amount
+def amounts(homes: Position, rule: BillingRule) -> tuple[Floats, Floats]:
+    """The day-ahead and the real-time amount, for planned energy q and metered energy m.
+
+    two-settlement:  q * day-ahead price,  (m - q) * price in force
+    metered:         m * day-ahead price,  m * (price in force - day-ahead price)
+    """
+    if rule == "two-settlement":
+        return homes.day_ahead_amount, homes.real_time_amount
+    day_ahead = replace(homes, day_ahead_kwh=homes.actual_kwh).day_ahead_amount
+    return day_ahead, homes.actual_kwh * (homes.real_time_price - homes.day_ahead_price)
+
+
+def rebate_shares(rule: RebateRule, exchanged_kwh: Floats, is_billed: Bools) -> Floats:
+    """Each household's share of the day's surplus. `exchanged_kwh` is import plus export.
+
+    The shares hold for the whole day: sharing each interval's surplus by that interval's energy
+    would hand the price of scarcity straight back to those who used most while it was high.
+    """
+    weights = np.where(is_billed, exchanged_kwh.sum(axis=0), 0.0)
+    # On a day when nobody takes or gives anything, the operator's cost is still somebody's.
+    if rule == "equal" or not weights.any():
+        weights = is_billed.astype(float)
+    return weights / weights.sum()
+
+
+def settle(
+    households: Position,
+    operator: Position,
+    rule: BillingRule = "two-settlement",
+    shares: Floats | None = None,
+) -> Bills:
+    """Bill the households so that, in every interval, together they pay the operator's cost.
+
+    `shares` of the surplus are by household, add up to 1, and are equal unless given.
+    """
+    day_ahead, real_time = amounts(households, rule)
     charged = day_ahead + real_time
     cost = operator.day_ahead_amount + operator.real_time_amount
     surplus = charged.sum(axis=1) - cost
     count = charged.shape[1]
-    rebate = (surplus / count)[:, None].repeat(count, axis=1)
+    rebate = np.outer(surplus, np.full(count, 1 / count) if shares is None else shares)
     return Bills(day_ahead, real_time, rebate, charged - rebate, cost, surplus)

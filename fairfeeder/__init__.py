@@ -3,7 +3,17 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from fairfeeder.api import Result, backtest, day_ahead, list_runs, load_table, real_time, settle
+from fairfeeder.api import (
+    Result,
+    Statements,
+    backtest,
+    day_ahead,
+    list_runs,
+    load_table,
+    real_time,
+    settle,
+    statements,
+)
 from fairfeeder.core.errors import FairfeederError, InputError
 
 if TYPE_CHECKING:
@@ -13,6 +23,7 @@ __all__ = [
     "FairfeederError",
     "InputError",
     "Result",
+    "Statements",
     "alma",
     "backtest",
     "day_ahead",
@@ -20,6 +31,7 @@ __all__ = [
     "load_table",
     "real_time",
     "settle",
+    "statements",
 ]
 
 # Imported on first use, since the command line imports this package before it shows its help.

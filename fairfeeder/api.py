@@ -35,6 +35,15 @@ class Result:
         return self.summary
 
 
+@dataclass(frozen=True)
+class Statements(Result):
+    """A month's statements. They are a `draft` until the month is closed."""
+
+    table: pd.DataFrame = field(repr=False, compare=False)
+    pages: Mapping[str, Path] = field(repr=False, compare=False)
+    """Each member's page, by name."""
+
+
 def day_ahead(
     site: str | Path,
     date: dt.date | str | None = None,
@@ -71,12 +80,34 @@ def settle(
     *,
     overrides: Overrides = None,
     draft: bool = False,
+    replace: bool = False,
     local: bool = True,
 ) -> Result:
     """Bill a day from its plans in force and its readings, and store the bills."""
     from fairfeeder import jobs
 
-    return _result(jobs.settle(site, flatten_overrides(overrides), date, draft, local))
+    return _result(jobs.settle(site, flatten_overrides(overrides), date, draft, replace, local))
+
+
+def statements(
+    site: str | Path,
+    month: dt.date | str,
+    *,
+    close: bool = False,
+    draft: bool = False,
+    skip_unplanned: bool = False,
+    output: str | Path | None = None,
+    overrides: Overrides = None,
+) -> Statements:
+    """Add up a month's bills, and write its table and a page for each member."""
+    from fairfeeder import jobs
+
+    run, summary, pages = jobs.statements(
+        site, flatten_overrides(overrides), month, close, draft, skip_unplanned, output
+    )
+    facts = run.record.id, run.path, run.record.draft, not run.record.not_optimal
+    table = run.read("statements").to_pandas()
+    return Statements(*facts, summary.warnings, summary.text(), table, pages)
 
 
 def backtest(
@@ -106,19 +137,26 @@ def load_table(
     date: dt.date | str | None = None,
     run: str | None = None,
     in_force: bool = False,
+    first_day: dt.date | str | None = None,
+    last_day: dt.date | str | None = None,
+    household: str | None = None,
     overrides: Overrides = None,
 ) -> pd.DataFrame:
-    """A stored table, with times in UTC: of the newest run that fits, or what is in force."""
+    """A stored table, with times in UTC: of the newest run that fits, or what is in force.
+
+    Days that a range lacks are logged, and listed in the frame's `attrs["missing_days"]`.
+    """
     import pyarrow as pa
 
     from fairfeeder.flows.site.loading import load_site
-    from fairfeeder.flows.site.times import parse_day
-    from fairfeeder.storage.query import Selection, select_rows
+    from fairfeeder.listing import table_rows
 
     opened = load_site(site, flatten_overrides(overrides))
-    selection = Selection(kind, None if date is None else parse_day(opened, date), run, in_force)
-    pieces = select_rows(opened.store, table, selection)
-    return pa.concat_tables(pieces, promote_options="default").to_pandas()
+    rows = table_rows(opened, table, kind, date, run, in_force, first_day, last_day, household)
+    frame = pa.concat_tables(rows, promote_options="default").to_pandas()
+    if rows.selection.is_range:
+        frame.attrs["missing_days"] = [str(day) for day in rows.missing_days]
+    return frame
 
 
 def list_runs(site: str | Path, *, overrides: Overrides = None) -> pd.DataFrame:

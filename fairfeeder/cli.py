@@ -13,7 +13,7 @@ from fairfeeder.core.errors import FairfeederError, InputError
 from fairfeeder.flows.summaries.wording import count
 
 _COMMANDS = (
-    *("demo", "init", "check", "day_ahead", "real_time", "settle", "serve"),
+    *("demo", "init", "check", "day_ahead", "real_time", "settle", "statements", "serve"),
     *("backtest", "front", "paper", "runs", "export", "report"),
 )
 

@@ -1,5 +1,6 @@
 """Starting a job, here or through Prefect, for the commands and the API alike."""
 
+import dataclasses
 from collections.abc import Sequence
 from datetime import date, datetime
 from pathlib import Path
@@ -10,11 +11,14 @@ from fairfeeder.flows.day_ahead import plan_day
 from fairfeeder.flows.real_time import correct_day, require_meters_and_store
 from fairfeeder.flows.settlement import settle_day
 from fairfeeder.flows.site.loading import Site, load_site, read_site
+from fairfeeder.flows.site.months import parse_month
 from fairfeeder.flows.site.overrides import Overrides
 from fairfeeder.flows.site.times import parse_day, parse_moment
 from fairfeeder.flows.steps.diagnosis import diagnose
 from fairfeeder.flows.steps.market import attempt
 from fairfeeder.flows.steps.runner import JobResult
+from fairfeeder.flows.summaries.layout import Summary
+from fairfeeder.storage.store import StoredRun
 
 
 def day_ahead(
@@ -53,14 +57,35 @@ def real_time(
 
 
 def settle(
-    path: str | Path, overrides: Overrides, day: date | str, draft: bool, local: bool
+    path: str | Path, overrides: Overrides, day: date | str, draft: bool, replace: bool, local: bool
 ) -> JobResult:
     site = load_site(path, overrides)
     require_meters_and_store(site)
-    options: dict[str, Any] = {"day": parse_day(site, day), "draft": draft}
+    options: dict[str, Any] = {"day": parse_day(site, day), "draft": draft, "replace": replace}
     if local:
         return settle_day(site, **options)
     return _through_prefect("settlement", site, overrides, options)
+
+
+def statements(
+    path: str | Path,
+    overrides: Overrides,
+    month: date | str,
+    close: bool,
+    draft: bool,
+    skip_unplanned: bool,
+    output: str | Path | None,
+) -> tuple[StoredRun, Summary, dict[str, Path]]:
+    """The stored statements, their summary, and each member's page."""
+    from fairfeeder.flows.statements import MonthStatements, state_month
+    from fairfeeder.flows.summaries.statements import summarise_statements
+    from fairfeeder.reports.statement_files import statements_folder, write_statements
+
+    site, asked = load_site(path, overrides), parse_month(month)
+    folder = statements_folder(site, asked, None if output is None else Path(output))
+    run = state_month(site, asked, close=close, draft=draft, skip_unplanned=skip_unplanned)
+    pages = write_statements(MonthStatements.of(run), folder)
+    return run, dataclasses.replace(summarise_statements(run), location=str(folder)), pages
 
 
 def backtest(

@@ -1,9 +1,13 @@
-"""The list of a store's runs."""
+"""What a store holds, for the commands and the API alike: its runs, and a table's rows."""
 
+from datetime import date
 from zoneinfo import ZoneInfo
 
 import pandas as pd
 
+from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.site.times import parse_day
+from fairfeeder.storage.query import Rows, Selection
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import Store
 
@@ -11,6 +15,24 @@ _RECORDED = (
     *("kind", "day", "last_day", "as_of", "created_at", "draft"),
     *("intervals", "not_optimal", "amends"),
 )
+
+
+def table_rows(
+    site: Site,
+    table: str,
+    kind: str | None,
+    day: date | str | None,
+    run: str | None,
+    in_force: bool,
+    first_day: date | str | None,
+    last_day: date | str | None,
+    household: str | None,
+) -> Rows:
+    one, first, last = (
+        None if given is None else parse_day(site, given, place)
+        for given, place in ((day, "date"), (first_day, "from"), (last_day, "to"))
+    )
+    return Rows(site.store, table, Selection(kind, one, run, in_force, first, last, household))
 
 
 def runs_frame(store: Store) -> pd.DataFrame:

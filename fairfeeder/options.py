@@ -16,7 +16,9 @@ Local = Annotated[bool, Option("--local", help="Run the same steps without Prefe
 Draft = Annotated[bool, Option("--draft", help="Store a what-if that is never in force.")]
 Kind = Annotated[
     str | None,
-    Option("--kind", metavar="KIND", help="day-ahead, real-time, settlement or backtest."),
+    Option(
+        "--kind", metavar="KIND", help="day-ahead, real-time, settlement, statements or backtest."
+    ),
 ]
 Date = Annotated[str | None, Option("--date", metavar="DAY", help="A local day, as 2024-05-23.")]
 Run = Annotated[str | None, Option("--run", metavar="ID", help="A run, as `runs` lists it.")]

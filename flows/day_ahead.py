@@ -68,7 +68,7 @@ def read_inputs(
 ) -> tuple[Market, Sources]:
     """Problems that are already `known` are raised along with those of the inputs."""
     problems = list(known)
-    market = attempt(problems, open_market, site)
+    market = attempt(problems, open_market, site, None, day)
     sources = open_sources(site, market.roster, problems) if market else None
     if problems or market is None or sources is None:
         raise InputError(dict.fromkeys([*problems, *diagnose(site, day, as_of).problems]))

@@ -76,14 +76,17 @@ class Roster:
     utility_a: Floats
     utility_b: Floats
     warnings: tuple[str, ...] = field(default=())
+    meter: tuple[str, ...] = ()
+    """By household: the meter that its row names, and by default its own name."""
     meters: tuple[MeterLink, ...] = ()
-    """These households' meters, on all days. Unless given, each has one under its own name."""
+    """These households' meters on all days; by default each has its `meter` for ever."""
     listing: "Listing | None" = None
     """The households file, if any of its rows is dated."""
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "meter", self.meter or self.households)
         if not self.meters:
-            own = tuple(MeterLink(name, at) for at, name in enumerate(self.households))
+            own = tuple(MeterLink(meter, at) for at, meter in enumerate(self.meter))
             object.__setattr__(self, "meters", own)
 
     def on(self, day: date) -> "Roster":
@@ -147,6 +150,7 @@ class Listing:
             aggregator=np.array([aggregator[self.aggregators[row].name] for row in rows]),
             aggregators=tuple(used[name] for name in aggregator),
             warnings=self.warnings,
+            meter=tuple(self.memberships[row].meter for row in rows),
             meters=tuple(links),
             listing=self if is_dated else None,
             **{name: values[rows] for name, values in self.numbers.items()},

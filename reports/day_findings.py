@@ -145,7 +145,7 @@ def fairness_findings(day: Day) -> tuple[list[str], Table | None]:
         if after > before:
             sentences.append(
                 "It works partly by raising the cheaper prices. The operator keeps none of that: "
-                "settlement returns its surplus to households in equal shares."
+                "settlement returns its surplus to households."
             )
     elif index.notna().any():
         sentences.append(f"It changed no price. The index is never below {number(index.min(), 4)}.")

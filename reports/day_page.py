@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.summaries.wording import count
 from fairfeeder.reports import day_findings, households
 from fairfeeder.reports.day import Day, plans_behind
@@ -30,11 +31,12 @@ def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
     if record.kind == "settlement":
         bills, operator = (run.read(table).to_pandas() for table in ("settlement", "operator"))
         context["plan_verdict"] = verdict
-        verdict = households.settlement_verdict(day, planned, bills, operator)
-        tiles = households.settlement_tiles(day, bills, operator)
+        billing = BillingSettings.recorded(record.settings)
+        verdict = households.settlement_verdict(day, planned, bills, operator, billing)
+        tiles = households.settlement_tiles(day, bills, operator, billing)
         data["meteredImportKw"] = rounded(households.metered_import_kw(day, run), 3)
         if with_households:
-            data["households"] = households.billed_households(day, bills)
+            data["households"] = households.billed_households(day, bills, billing)
     elif with_households:
         data["households"] = households.planned_households(day, planned)
     sentences, comparison = day_findings.fairness_findings(day)

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fairfeeder.core.arrays import Floats
-from fairfeeder.core.settlement import Position
+from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.core.settlement import Position, amounts
+from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.summaries.wording import count
 from fairfeeder.reports.day import Day
 from fairfeeder.reports.page import Tile, Verdict, rounded
@@ -17,64 +18,88 @@ MOST_HOUSEHOLD_INTERVALS = 1_000_000
 """Past this many households times intervals, a report keeps only each household's totals."""
 
 _AMOUNTS = ("day_ahead_amount", "real_time_amount", "rebate", "total")
+_PRICES = {"billed_price": "real_time_dlmp", "billed_day_ahead_price": "day_ahead_dlmp"}
+_SHARED = {"equal": "in equal shares", "energy": "by each home's import plus export"}
 
 
 def planned_households(day: Day, planned: Day) -> dict[str, Any]:
-    """What homes that follow the plan in force are billed: amended prices apply to changes only."""
-    first = planned.read("households")
-    names, owner = _members(day, first)
+    """What homes that follow the plan in force are billed, before the rebate."""
+    first, billing = planned.read("households"), BillingSettings.recorded(planned.settings)
+    names, groups, group = _members(first)
     ahead, kwh = (
         day.spread(rows, "power_kw", "household", names) * day.units.interval_hours
         for rows in (first, day.read("households"))
     )
     kwh = np.where(np.isnan(kwh), ahead, kwh)
-    ahead_prices = planned.matrix("dlmp")[:, _members(planned, first)[1]]
-    amounts = Position(ahead, ahead_prices, kwh, day.matrix("dlmp")[:, owner])
-    total = amounts.day_ahead_amount + amounts.real_time_amount
-    totals = {"kwh": kwh.sum(axis=0), "total": total.sum(axis=0)}
-    return _household_data(names, owner, totals, {"planned": kwh})
+    ahead_prices, prices = (
+        billing.billed_price(
+            each.matrix("dlmp")[:, each.aggregators.index.get_indexer(groups)],
+            ~each.failed[:, None],
+            each.metrics.wholesale_price.to_numpy()[:, None],
+        )
+        for each in (planned, day)
+    )
+    position = Position(ahead, ahead_prices[:, group], kwh, prices[:, group])
+    totals = {"kwh": kwh.sum(axis=0), "total": np.sum(amounts(position, billing.rule), axis=(0, 1))}
+    return _household_data(day, first, prices, totals, {"planned": kwh})
 
 
-def billed_households(day: Day, bills: pd.DataFrame) -> dict[str, Any]:
-    names, owner = _members(day, bills)
+def billed_households(day: Day, bills: pd.DataFrame, billing: BillingSettings) -> dict[str, Any]:
+    names, groups, _ = _members(bills)
     sums = bills.groupby("household")[[*_AMOUNTS, "billed_kwh", "day_ahead_kwh"]].sum().loc[names]
     totals = {name: sums[name].to_numpy() for name in (*_AMOUNTS, "day_ahead_kwh")}
     totals["kwh"] = sums.billed_kwh.to_numpy()
     totals["missing"] = bills.groupby("household").reading_missing.sum().loc[names].to_numpy()
-    series = {
-        name: day.spread(bills, column, "household", names)
-        for name, column in (("planned", "day_ahead_kwh"), ("metered", "metered_kwh"))
-    }
-    series["total"] = day.spread(bills, "total", "household", names)
-    day_ahead = bills.drop_duplicates(["interval_start", "aggregator"])
-    prices = day.spread(day_ahead, "day_ahead_dlmp", "aggregator", day.aggregators.index)
+    columns = {"planned": "day_ahead_kwh", "metered": "metered_kwh", "total": "total"}
+    series = {name: day.spread(bills, of, "household", names) for name, of in columns.items()}
+    priced = _with_billed_prices(bills.drop_duplicates(["interval_start", "aggregator"]))
+    prices, day_ahead = (day.spread(priced, name, "aggregator", groups) for name in _PRICES)
+    # A household has the same share of the surplus in every interval.
+    sizes = bills.rebate.abs().groupby(bills.household).sum().loc[names].to_numpy()
+    totals["share"] = sizes / (sizes.sum() or 1.0)
     return {
-        **_household_data(names, owner, totals, series),
-        "dayAheadDlmp": rounded(prices, day.units.price_digits + 3),
-        "rebates": rounded(bills.groupby("interval_start").rebate.first(), 5),
+        **_household_data(day, bills, prices, totals, series),
+        "dayAheadPrices": rounded(day_ahead.T, day.units.price_digits + 3),
+        "surplus": rounded(bills.groupby("interval_start").rebate.sum(), 5),
+        "rule": billing.rule,
     }
 
 
-def _members(day: Day, rows: pd.DataFrame) -> tuple[pd.Index, Any]:
+def _with_billed_prices(bills: pd.DataFrame) -> pd.DataFrame:
+    """Release 0.1.0 billed the plans' own prices, and recorded no others."""
+    return bills.assign(**{name: bills[name].fillna(bills[own]) for name, own in _PRICES.items()})
+
+
+def _members(rows: pd.DataFrame) -> tuple[pd.Index, pd.Index, Ints]:
+    """The households, their aggregators, and each household's place among those."""
     members = rows.drop_duplicates("household")
-    return pd.Index(members.household), day.aggregators.index.get_indexer(members.aggregator)
+    groups = pd.Index(members.aggregator.unique())
+    return pd.Index(members.household), groups, groups.get_indexer(members.aggregator)
 
 
 def _household_data(
-    names: pd.Index, owner: Any, totals: dict[str, Floats], series: dict[str, Floats]
+    day: Day,
+    rows: pd.DataFrame,
+    prices: Floats,
+    totals: dict[str, Floats],
+    series: dict[str, Floats],
 ) -> dict[str, Any]:
-    """The series are by household first."""
+    """On the page, prices are by aggregator first, and the series by household."""
+    names, groups, group = _members(rows)
     fits = series["planned"].size <= MOST_HOUSEHOLD_INTERVALS
     return {
         "names": names.tolist(),
-        "aggregator": owner.tolist(),
-        "totals": {name: rounded(values, 6) for name, values in totals.items()},
+        "group": group.tolist(),
+        # -1 for a member who joined after the plan, at an aggregator of its own.
+        "aggregator": day.aggregators.index.get_indexer(groups)[group].tolist(),
+        "prices": rounded(prices.T, day.units.price_digits + 3),
+        "totals": {name: rounded(values, 8) for name, values in totals.items()},
         "series": {name: rounded(each.T, 4) for name, each in series.items()} if fits else None,
     }
 
 
 def settlement_verdict(
-    day: Day, planned: Day, bills: pd.DataFrame, operator: pd.DataFrame
+    day: Day, planned: Day, bills: pd.DataFrame, operator: pd.DataFrame, billing: BillingSettings
 ) -> Verdict:
     units, totals = day.units, bills.groupby("household").total.sum()
     total, rebate = totals.sum(), bills.rebate.sum()
@@ -82,46 +107,62 @@ def settlement_verdict(
         f"{count(len(totals), 'household')} {'paid' if total >= 0 else 'earned'} "
         f"{units.money(abs(total))} for the day, before the tariff."
     )
-    each = units.money(abs(rebate) / len(totals))
+    shared = _SHARED[billing.rebate]
+    if billing.rebate == "equal":
+        shared += f" of {units.money(bills.groupby('household').rebate.sum().abs().max())}"
     sentences = [
         f"The operator's cost at the substation was {units.money(operator.cost.sum())}.",
-        f"Its surplus of {units.money(rebate)} went back in equal shares of {each}."
+        f"Its surplus of {units.money(rebate)} went back {shared}."
         if rebate >= 0
-        else f"Its shortfall of {units.money(-rebate)} was charged in equal shares of {each}.",
+        else f"Its shortfall of {units.money(-rebate)} was charged {shared}.",
     ]
     if missing := bills.reading_missing.sum():
         sentences.append(
             f"Readings are missing for {missing:,} of {count(len(bills), 'household interval')}. "
-            "They are billed as planned until the day is settled again."
+            "They are estimated until the day is settled again."
         )
+    bills = _with_billed_prices(bills)
+    capped = bills.interval_start[~bills.not_optimal & (bills.billed_price != bills.real_time_dlmp)]
+    if len(capped):
+        during = day.when(day.starts.isin(capped))
+        sentences.append(f"During {during} the price cap or floor held what homes were billed.")
     if (failed := day.failed | planned.failed).any():
-        prices = bills[failed[day.starts.get_indexer(bills.interval_start)]]
-        prices = prices[["day_ahead_dlmp", "real_time_dlmp"]].to_numpy()
+        prices = bills[failed[day.starts.get_indexer(bills.interval_start)]][list(_PRICES)]
         doubt = (
-            f"During {day.when(failed)} they rest on prices from {units.price(prices.min())} to "
-            f"{units.price(prices.max())} {units.per_kwh}, of a plan that was not cleared."
+            f"During {day.when(failed)} a plan was not cleared, and homes were billed "
+            f"{units.price(prices.min(axis=None))} to {units.price(prices.max(axis=None))} "
+            f"{units.per_kwh}."
         )
         alarm = f"Check these bills: the market did not clear for {units.duration(failed.sum())}."
         return Verdict("bad", alarm, [doubt, headline, *sentences])
     return Verdict("caution" if missing else "good", headline, sentences)
 
 
-def settlement_tiles(day: Day, bills: pd.DataFrame, operator: pd.DataFrame) -> list[Tile]:
+def settlement_tiles(
+    day: Day, bills: pd.DataFrame, operator: pd.DataFrame, billing: BillingSettings
+) -> list[Tile]:
     currency, totals = day.units.currency, bills.groupby("household").total.sum()
     spread = f"from {number(totals.min(), 2)} to {number(totals.max(), 2)}"
     planned = f"{amount(operator.planned_import_kwh.sum())} kWh planned"
     missing = bills.reading_missing.sum()
     sums = bills[list(_AMOUNTS)].sum()
+    is_metered = billing.rule == "metered"
+    deviations = "from the day-ahead price" if is_metered else "from the plan, as metered"
     return [
         Tile("Median bill", number(totals.median(), 2), currency, spread),
-        Tile("Day-ahead energy", number(sums.day_ahead_amount, 2), currency, "as planned"),
         Tile(
-            "Deviations",
+            "Day-ahead energy",
+            number(sums.day_ahead_amount, 2),
+            currency,
+            "as metered" if is_metered else "as planned",
+        ),
+        Tile(
+            "Price changes" if is_metered else "Deviations",
             number(sums.real_time_amount, 2, signed=True),
             currency,
-            f"{count(missing, 'reading')} missing" if missing else "from the plan, as metered",
+            f"{count(missing, 'reading')} missing" if missing else deviations,
         ),
-        Tile("Rebates", number(-sums.rebate, 2, signed=True), currency, "in equal shares"),
+        Tile("Rebates", number(-sums.rebate, 2, signed=True), currency, _SHARED[billing.rebate]),
         Tile("Net import", amount(operator.actual_import_kwh.sum()), "kWh", planned),
     ]
 

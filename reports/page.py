@@ -16,6 +16,7 @@ from markupsafe import Markup
 from numpy.typing import ArrayLike
 from plotly.offline import get_plotlyjs
 
+from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.summaries.text import printable
 from fairfeeder.reports.wording import Units
 from fairfeeder.storage.records import RunRecord
@@ -52,15 +53,16 @@ def render(
 ) -> str:
     """`context` fills the template, and `data` goes to the scripts."""
     units = Units.of(record)
-    code = [get_plotlyjs(), "\n".join(_static(f"{name}.js") for name in ("charts", *scripts))]
+    code = [get_plotlyjs(), "\n".join(static_text(f"{name}.js") for name in ("charts", *scripts))]
     shared = {"currency": units.currency, "priceDigits": units.price_digits}
     return (
-        _environment()
+        templates()
         .get_template(f"{template}.html")
         .render(
             record=record,
             units=units,
-            style=Markup(_static("report.css")),
+            billing=BillingSettings.recorded(record.settings),
+            style=Markup(static_text("report.css")),
             scripts=[Markup(script) for script in code],
             script_hashes=[_base64(hashlib.sha256(script.encode()).digest()) for script in code],
             data=_packed(shared | data),
@@ -78,7 +80,7 @@ def rounded(values: ArrayLike, digits: int) -> list[Any]:
 
 
 @cache
-def _environment() -> Environment:
+def templates() -> Environment:
     return Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
@@ -112,5 +114,5 @@ def _base64(content: bytes) -> str:
     return base64.b64encode(content).decode()
 
 
-def _static(name: str) -> str:
+def static_text(name: str) -> str:
     return (files(__package__) / "static" / name).read_text("utf-8")

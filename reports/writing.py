@@ -1,12 +1,12 @@
 """From a choice of run to a report on disk."""
 
-import os
 from pathlib import Path
 
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.reports.backtest_page import backtest_page
 from fairfeeder.reports.day_page import day_page
+from fairfeeder.storage.disk import write_whole
 from fairfeeder.storage.store import StoredRun
 
 
@@ -14,19 +14,17 @@ def write_report(
     site: Site, run: StoredRun, output: Path | None = None, *, with_households: bool = True
 ) -> Path:
     """Write to `output`, a file or a folder, or else into the site's `reports` folder."""
+    if run.record.kind == "statements":
+        fix = f"`fairfeeder statements SITE --month {run.record.day:%Y-%m}` writes their pages."
+        raise InputError(Problem(str(run.path), "", "Statements have no report.", fix))
     file = _destination(site, run, output)
     if run.record.kind == "backtest":
         page = backtest_page(run, with_households)
     else:
         page = day_page(site.store, run, with_households)
-    unfinished = file.with_name(f".{os.getpid()}.unfinished")
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            unfinished.write_bytes(page.encode())
-            unfinished.replace(file)
-        finally:
-            unfinished.unlink(missing_ok=True)
+        write_whole(file, page.encode())
     except OSError as error:
         message = f"The report cannot be written here: {error.strerror}."
         raise InputError(Problem(str(file), "", message, "Choose another --output.")) from error

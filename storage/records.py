@@ -7,9 +7,11 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict
 
 FORMAT_VERSION = 1
 
-Kind: TypeAlias = Literal["day-ahead", "real-time", "settlement", "backtest"]
+Kind: TypeAlias = Literal["day-ahead", "real-time", "settlement", "backtest", "statements"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 PLAN_KINDS: tuple[Kind, ...] = ("day-ahead", "real-time")
+SPANNING_KINDS: tuple[Kind, ...] = ("backtest", "statements")
+"""Those whose runs cover several days, and are filed under the first."""
 
 
 class RunRecord(BaseModel):
@@ -38,7 +40,7 @@ class RunRecord(BaseModel):
     triggers: tuple[str, ...] = ()
     amends: str | None = None
     based_on: tuple[str, ...] = ()
-    """The plans that a settlement bills."""
+    """The plans that a settlement bills, or the settlements that statements add up."""
     request: str | None = None
     """A scheduler's name for the job, by which a repeat of it finds this run."""
     settings: dict[str, Any] = {}

@@ -4,8 +4,6 @@ A run is written in a hidden folder and renamed into place, so it appears whole 
 """
 
 import json
-import os
-import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
@@ -19,19 +17,26 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
-from fairfeeder.core.errors import FairfeederError, InputError, Problem
-from fairfeeder.storage.records import FORMAT_VERSION, KINDS, PLAN_KINDS, Kind, RunRecord
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.storage.disk import StoreError, entries, flush, readable, writable
+from fairfeeder.storage.kept_files import keep_feeder
+from fairfeeder.storage.records import (
+    FORMAT_VERSION,
+    KINDS,
+    PLAN_KINDS,
+    SPANNING_KINDS,
+    Kind,
+    RunRecord,
+)
 from fairfeeder.storage.tables import CHECKS, conform
 from fairfeeder.storage.validation import Validated, validate
+
+__all__ = ["StagedRun", "Store", "StoreError", "StoredRun"]
 
 _RECORD = "run.json"
 _ID_FORMAT = "%Y%m%dT%H%M%S-%f"
 _RUN_NAME = r"\d{8}T\d{6}-\d{6}"
 _DAY_NAME = r"\d{4}-\d\d-\d\d"
-
-
-class StoreError(FairfeederError):
-    """The store cannot be read or written."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ class StoredRun:
 
     def batches(self, table: str) -> Iterator[pa.Table]:
         """One table in pieces, for those too large to hold at once."""
-        with _readable(self._file(table)), _open_parquet(self._file(table)) as file:
+        with readable(self._file(table)), _open_parquet(self._file(table)) as file:
             if file.metadata.num_rows == 0:
                 yield conform(table, file.schema_arrow.empty_table())
             for batch in file.iter_batches():
@@ -82,9 +87,9 @@ class Store:
         return sorted({_open_day(folder) for folder in self._folders(kind, None)})
 
     def _folders(self, kind: Kind, day: date | None) -> list[Path]:
-        one_day = day is not None and kind != "backtest"
-        days = [self.path / kind / str(day)] if one_day else _listed(self.path / kind, _DAY_NAME)
-        return [folder for each in days for folder in _listed(each, _RUN_NAME)]
+        one_day = day is not None and kind not in SPANNING_KINDS
+        days = [self.path / kind / str(day)] if one_day else entries(self.path / kind, _DAY_NAME)
+        return [folder for each in days for folder in entries(each, _RUN_NAME)]
 
     @contextmanager
     def lock(self) -> Iterator[None]:
@@ -97,7 +102,7 @@ class Store:
         """A run in the making. Unless it is published inside the block, nothing of it is left."""
         staging = self.path / ".staging"
         folder = staging / uuid.uuid4().hex
-        with _writable(self.path):
+        with writable(self.path):
             staging.mkdir(parents=True, exist_ok=True)
             _sweep(staging)
             with _claim(folder):
@@ -110,14 +115,18 @@ class Store:
 
     def checks(self, day: date | None = None) -> pa.Table:
         """The log of real-time checks, for one day or for all."""
-        files = sorted(_listed(self.path / "checks", rf"{day or _DAY_NAME}\.parquet"))
+        files = sorted(entries(self.path / "checks", rf"{day or _DAY_NAME}\.parquet"))
         parts = [conform(CHECKS.name, _read_parquet(file)) for file in files]
         return pa.concat_tables(parts or [CHECKS.schema.empty_table()])
+
+    def checked_days(self) -> list[date]:
+        files = entries(self.path / "checks", rf"{_DAY_NAME}\.parquet")
+        return sorted(date.fromisoformat(file.stem) for file in files)
 
     def log_check(self, day: date, row: pa.Table) -> None:
         """Add to the day's one file, replacing any row that has the same key."""
         file = self.path / "checks" / f"{day}.parquet"
-        with _writable(self.path):
+        with writable(self.path):
             file.parent.mkdir(parents=True, exist_ok=True)
             with self.lock():
                 rows = [*self.checks(day).to_pylist(), *row.to_pylist()]
@@ -126,7 +135,7 @@ class Store:
                 validate({CHECKS.name: table})
                 hidden = file.with_name(".staged")
                 pq.write_table(table.sort_by("as_of"), hidden, write_page_checksum=True)
-                _flush(hidden)
+                flush(hidden)
                 hidden.replace(file)
 
 
@@ -158,6 +167,8 @@ class StagedRun:
     def publish(self, record: RunRecord) -> StoredRun:
         self.close()
         with self._store.lock():
+            if record.kind in ("day-ahead", "settlement"):
+                keep_feeder(self._store.path, record.inputs.get("feeder", {}), self._folder)
             created_at = self._later_than_others(record)
             stamped: Mapping[str, object] = {
                 "id": created_at.strftime(_ID_FORMAT),
@@ -169,11 +180,11 @@ class StagedRun:
             record = record.model_copy(update=stamped)
             (self._folder / _RECORD).write_text(record.model_dump_json(indent=2), "utf-8")
             for file in (*self._folder.iterdir(), self._folder):
-                _flush(file)
+                flush(file)
             target = self._store.path / record.kind / str(record.day) / record.id
             target.parent.mkdir(parents=True, exist_ok=True)
             self._folder.rename(target)
-            _flush(target.parent)
+            flush(target.parent)
         return _open(target)
 
     def _later_than_others(self, record: RunRecord) -> datetime:
@@ -185,22 +196,13 @@ class StagedRun:
         return max(now, newest.record.created_at + timedelta(microseconds=1))
 
 
-def _listed(folder: Path, pattern: str) -> list[Path]:
-    """Unlike a glob, this does not take a folder that cannot be read for an empty one."""
-    with _readable(folder):
-        try:
-            return [entry for entry in folder.iterdir() if re.fullmatch(pattern, entry.name)]
-        except FileNotFoundError:
-            return []
-
-
 def _open_day(folder: Path) -> date:
     return date.fromisoformat(folder.parent.name)
 
 
 def _open(folder: Path) -> StoredRun:
     file = folder / _RECORD
-    with _readable(file):
+    with readable(file):
         fields = json.loads(file.read_bytes())
         if isinstance(fields, dict) and fields.get("format_version", 0) > FORMAT_VERSION:
             raise StoreError(
@@ -211,7 +213,7 @@ def _open(folder: Path) -> StoredRun:
 
 
 def _read_parquet(file: Path, filters: list[tuple] | None = None) -> pa.Table:
-    with _readable(file):
+    with readable(file):
         if filters:
             return pq.read_table(
                 file, filters=filters, partitioning=None, page_checksum_verification=True
@@ -222,25 +224,6 @@ def _read_parquet(file: Path, filters: list[tuple] | None = None) -> pa.Table:
 
 def _open_parquet(file: Path) -> pq.ParquetFile:
     return pq.ParquetFile(file, page_checksum_verification=True)
-
-
-@contextmanager
-def _readable(file: Path) -> Iterator[None]:
-    try:
-        yield
-    except (PermissionError, NotADirectoryError) as error:
-        raise StoreError(f"Cannot read {file}: {error.strerror}.") from error
-    except (OSError, ValueError, TypeError, pa.ArrowException) as error:
-        reason = str(error).partition("\n")[0]
-        raise StoreError(f"{file} is damaged: {reason}. Restore it from a backup.") from error
-
-
-@contextmanager
-def _writable(store: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise StoreError(f"Cannot write to the store {store}: {error}") from error
 
 
 @contextmanager
@@ -261,13 +244,3 @@ def _sweep(staging: Path) -> None:
         if folder.is_dir():
             with suppress(Timeout), _claim(folder):
                 pass
-
-
-def _flush(path: Path) -> None:
-    if os.name == "nt" and path.is_dir():
-        return
-    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -7,10 +7,12 @@ import pyarrow as pa
 from fairfeeder.core.market.results import COMPONENTS, LimitKind, Status
 from fairfeeder.storage.backtest_tables import BACKTEST_TABLES
 from fairfeeder.storage.columns import INTERVAL_START, Column, TableSpec
+from fairfeeder.storage.statement_tables import STATEMENT_TABLES
 
 _HOUSEHOLD = Column("household", "text")
 _AGGREGATOR = Column("aggregator", "text")
 _BUS = Column("bus", "text")
+_ESTIMATED = Column("estimated", "flag", nullable=True)
 _BY_INTERVAL = ("interval_start",)
 _BY_HOUSEHOLD = ("interval_start", "household")
 _BY_AGGREGATOR = ("interval_start", "aggregator")
@@ -109,7 +111,11 @@ FORECASTS = TableSpec(
 READINGS = TableSpec(
     "readings",
     _BY_HOUSEHOLD,
-    (INTERVAL_START, _HOUSEHOLD, *_numbers("demand_kw", "pv_kw", "wholesale_price", nullable=True)),
+    (
+        *(INTERVAL_START, _HOUSEHOLD),
+        *_numbers("demand_kw", "pv_kw", "wholesale_price", "import_kw", "export_kw", nullable=True),
+        _ESTIMATED,
+    ),
 )
 ROSTER_NUMBERS = ("elasticity", "pv_kwp", "pv_tilt", "pv_azimuth", "utility_a", "utility_b")
 ROSTER = TableSpec(
@@ -118,6 +124,7 @@ ROSTER = TableSpec(
     (
         *(_HOUSEHOLD, _AGGREGATOR, _BUS, Column("phase", "text", nullable=True)),
         *_numbers(*ROSTER_NUMBERS, nullable=True),
+        Column("meter", "text", nullable=True),
     ),
 )
 BUSES = TableSpec(
@@ -143,6 +150,9 @@ SETTLEMENT = TableSpec(
         *_numbers("billed_kwh", "real_time_dlmp"),
         Column("reading_missing", "flag"),
         Column("not_optimal", "flag"),
+        *_amounts("import_kwh", "export_kwh", nullable=True),
+        _ESTIMATED,
+        *_numbers("billed_price", "billed_day_ahead_price", "tariff_kwh", nullable=True),
     ),
 )
 OPERATOR = TableSpec(
@@ -172,6 +182,7 @@ TABLES = {
         *(ALLOCATIONS, PRICES, HOUSEHOLDS, METRICS, LIMITS, VOLTAGES),
         *(SETTLEMENT, OPERATOR, CHECKS),
         *(FORECASTS, READINGS, ROSTER, BUSES, BRANCHES),
+        *STATEMENT_TABLES,
         *BACKTEST_TABLES,
     )
 }

@@ -24,6 +24,9 @@ if TYPE_CHECKING:
 _TOLERANCE = 1e-5
 """For sums, as a share of the larger of 1 and the size of the terms; for voltages, in pu."""
 _RATING_TOLERANCE = 1e-4
+_NO_MONEY = 1e-6
+_COARSEST_UNIT = 1.0
+"""That of a currency with no cents."""
 
 _TEXT = pd.StringDtype("pyarrow")
 _DTYPES = {
@@ -133,6 +136,7 @@ def _across_tables(frames: Frames, bounds: Bounds) -> Iterator[Finding]:
         ({"allocations", "metrics"}, _power_balances),
         ({"limits", "metrics"}, lambda frames: _limits_hold(frames, bounds)),
         ({"settlement", "operator"}, _money_balances),
+        ({"statements", "statement_days", "corrections"}, _statements_add_up),
     ]
     for needs, rule in rules:
         if needs <= frames.keys():
@@ -217,3 +221,16 @@ def _money_balances(frames: Frames) -> Iterator[Finding]:
     yield "settlement", "the total is the amounts less the rebate", _close(parts, bills.total)
     paid, cost = _sums(bills, ["total"]).total, _indexed(frames["operator"]).cost
     yield "settlement", "the households pay the operator's cost", _close(paid, cost)
+
+
+def _statements_add_up(frames: Frames) -> Iterator[Finding]:
+    rows = frames["statements"].set_index("household")
+    lines = rows.energy_amount + rows.tariff_amount - rows.rebate + rows.correction
+    yield "statements", "the lines add up to the total", (lines - rows.total).abs() < _NO_MONEY
+    carried = frames["corrections"].groupby("household").amount.sum()
+    gap = rows.correction.sub(carried, fill_value=0).abs()
+    yield "statements", "the correction is the sum of those to each month", gap < _NO_MONEY
+    days = frames["statement_days"]
+    exact = (days.energy_amount + days.tariff_amount - days.rebate).groupby(days.household).sum()
+    gap = (rows.total - rows.correction).sub(exact, fill_value=0)
+    yield "statements", "the total is the month's bills, rounded", gap.abs() < _COARSEST_UNIT

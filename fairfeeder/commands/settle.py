@@ -11,6 +11,10 @@ def command(
     site: SitePath,
     date: Annotated[str, Option("--date", metavar="DAY", help="A local day, as 2024-05-23.")],
     draft: Draft = False,
+    replace: Annotated[
+        bool,
+        Option("--replace", help="Bill the readings as they are now, even if fewer than before."),
+    ] = False,
     local: Local = False,
     overrides: Set = None,
 ) -> None:
@@ -18,4 +22,4 @@ def command(
     from fairfeeder import jobs
 
     terminal.quiet_prefect()
-    terminal.finish(jobs.settle(site, parse_overrides(overrides), date, draft, local))
+    terminal.finish(jobs.settle(site, parse_overrides(overrides), date, draft, replace, local))

@@ -16,7 +16,7 @@ name = {name}
 timezone = "{timezone}"  # delivery days are local days
 currency = "EUR"
 interval_minutes = {minutes}  # 15, 30 or 60
-households = "households.csv"  # household and bus; optionally aggregator, phase, elasticity, PV
+households = "households.csv"  # household and bus; optionally meter, from, until, PV and more
 store = "store"  # where results go
 
 [feeder]
@@ -37,6 +37,12 @@ power_factor = 0.95
 policy = "balanced"  # or "efficient", "floor", "capped", "common-ascent"
 basis = "need"  # or "households"
 # target = 0.999
+
+[billing]
+rule = "metered"  # metered energy at the price in force; or "two-settlement"
+rebate = "energy"  # the operator's surplus goes back by import plus export; or "equal"
+price_cap = 1.00  # per kWh, before the tariff
+price_floor = -0.50
 
 # Forecasts have a column of times, then one column for each household or for the price.
 {forecasts}

@@ -90,14 +90,14 @@ def _live_through(
         return _as_planned(market, day_ahead)
     plan, (readings, implied, sources) = day_ahead, inputs.start_simulation()
     consumption, pv = np.empty((2, *baseline.demand_kw.shape))
-    reoptimised = np.zeros(len(period), bool)
+    reoptimised, billing = np.zeros(len(period), bool), market.site.settings.billing
     for i, second in enumerate(period.edges[:-1].tolist()):
         if is_checked:
             at = moment_at(second)
             verdict = check_sources(market, sources, plan, at, inputs.has_newer_forecasts)
             if verdict.triggers:
                 plan, reoptimised[i] = plan.overlaid(_amend(market, plan, verdict)), True
-        prices = plan.intervals[i].publish().dlmp[market.roster.aggregator]
+        prices = billing.capped(plan.intervals[i].publish().dlmp[market.roster.aggregator])
         consumption[i], pv[i] = respond(homes[i], prices, market.rules)
         readings.demand_kw[i] = np.where(np.isnan(baseline.demand_kw[i]), np.nan, consumption[i])
         readings.pv_kw[i] = np.where(np.isnan(baseline.pv_kw[i]), np.nan, pv[i])
@@ -126,6 +126,7 @@ def _as_planned(market: Market, plan: Plan) -> Replay:
     nothing = Conditions(forecast.period, unread, unread, forecast.price)
     billed = bill_day(market, plan, plan, nothing)
     operator = replace(billed.operator, actual_kwh=billed.operator.day_ahead_kwh)
+    bills = settle(billed.households, operator, market.site.settings.billing.rule, billed.shares)
     return Replay(
         plan,
         plan,
@@ -133,5 +134,5 @@ def _as_planned(market: Market, plan: Plan) -> Replay:
         np.array([each.consumption_kw for each in published]),
         np.array([each.pv_kw for each in published]),
         None,
-        replace(billed, operator=operator, bills=settle(billed.households, operator)),
+        replace(billed, operator=operator, bills=bills),
     )

@@ -173,27 +173,29 @@ def settlement(
     day: date | None = None,
     overrides: FlowOverrides = None,
     draft: bool = False,
+    replace: bool = False,
     by_hand: bool = False,
 ) -> State:
     """Bill the day before the run's scheduled start, unless there is nothing new to bill."""
     now, opened = _wait_until_due(), open_site(site, overrides)
     day = day or _scheduled_day(opened, -1)
-    if by_hand or draft:
-        return conclude(opened, "settlement", settle_day(opened, day, draft=draft, step=AsTasks()))
+    if by_hand or draft or replace:
+        result = settle_day(opened, day, draft=draft, replace=replace, step=AsTasks())
+        return conclude(opened, "settlement", result)
     request = backlog.settlement_request(opened, day)
     if reason := backlog.reason_not_to_settle(opened, day, now):
         return _skipped(reason)
     result = settle_day(opened, day, request=request, step=AsTasks())
     state = conclude(opened, "settlement", result)
     if result.run and (count := backlog.missing_readings(result.run)):
-        message = f"{state.message} {count:,} missing readings are billed as planned."
+        message = f"{state.message} {count:,} missing readings are estimated."
         return Completed(name="ReadingsMissing", message=message)
     return state
 
 
 @flow(name="catch-up", **_options(hours=6))
 def catch_up(site: str, overrides: FlowOverrides = None, head_start_minutes: int = 15) -> State:
-    """Make the plans and bills that are overdue, and bill again where readings came late.
+    """Make the plans and bills that are overdue, and bill again where readings have changed.
 
     Args:
         site: The site's folder or its site.toml.

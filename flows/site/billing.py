@@ -1,11 +1,11 @@
 """The `billing` section of the site file."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from fairfeeder.core.arrays import Floats
+from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.settlement import BillingRule, RebateRule
 from fairfeeder.readers.sections import AnyCase, Number, Section
 
@@ -27,7 +27,28 @@ class BillingSettings(Section):
             )
         return self
 
+    @classmethod
+    def recorded(cls, settings: dict[str, Any]) -> Self:
+        """Those among a stored run's settings. Release 0.1.0 recorded none."""
+        return cls(**settings.get("billing", {}))
+
+    def __str__(self) -> str:
+        bounds = (("floor", self.price_floor), ("cap", self.price_cap))
+        limits = [f"{name} {price:g}" for name, price in bounds if price is not None]
+        return ", ".join(
+            [f"rule {self.rule}", f"rebate {self.rebate}", *(limits or ["no cap or floor"])]
+        )
+
     def capped(self, prices: Floats) -> Floats:
-        """The prices within the floor and the cap: what a home is billed, and shown."""
+        """The prices within the floor and the cap."""
         floor = -np.inf if self.price_floor is None else self.price_floor
         return np.clip(prices, floor, np.inf if self.price_cap is None else self.price_cap)
+
+    def billed_price(
+        self, dlmp: Floats, is_optimal: Bools | bool, wholesale: Floats | float
+    ) -> Floats:
+        """What a home is shown and billed per kWh, before the tariff. The arguments broadcast.
+
+        The DLMP of an interval that is not optimal is a by-product of the solver, and no price.
+        """
+        return self.capped(np.where(is_optimal, dlmp, wholesale))

@@ -2,13 +2,9 @@
 
 from datetime import date, datetime, timedelta
 
-import numpy as np
-
-from fairfeeder.core.arrays import Bools
+from fairfeeder.flows.settlement import has_new_readings
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.steps.inputs import Conditions, open_sources, pull_readings
 from fairfeeder.flows.steps.runner import already_done
-from fairfeeder.flows.steps.stored_plans import recall_conditions, recall_roster
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force
 from fairfeeder.storage.store import StoredRun
 
@@ -86,7 +82,7 @@ def reason_not_to_settle(site: Site, day: date, now: datetime) -> str | None:
     bills = settlement_in_force(site.store, day)
     if bills is None or bills.record.as_of + CLOCK_SKEW < end:
         return None
-    if _readings_have_arrived(site, bills, now):
+    if has_new_readings(site, day):
         return None
     return f"{day} is already settled, by run {bills.record.id}."
 
@@ -98,18 +94,3 @@ def settlement_request(site: Site, day: date) -> str:
 
 def missing_readings(bills: StoredRun) -> int:
     return int(bills.read("operator")["missing_readings"].to_numpy().sum())
-
-
-def _readings_have_arrived(site: Site, bills: StoredRun, now: datetime) -> bool:
-    """And none has gone: bills must not get worse because an old export was cleared away."""
-    roster, period = recall_roster(bills), site.period(bills.record.day)
-    billed = recall_conditions(bills, "readings", roster, period)
-    lacks_prices = site.settings.measurements.price and np.isnan(billed.price).any()
-    if not missing_readings(bills) and not lacks_prices:
-        return False
-    had, has = _present(billed), _present(pull_readings(open_sources(site, roster), period, now))
-    return bool((has & ~had).any() and not (had & ~has).any())
-
-
-def _present(readings: Conditions) -> Bools:
-    return ~np.isnan(np.column_stack([readings.demand_kw, readings.pv_kw, readings.price]))

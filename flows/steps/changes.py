@@ -5,7 +5,7 @@ from typing import Any
 
 from fairfeeder.core.errors import InputError
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.steps.market import Market, attempt, site_roster
+from fairfeeder.flows.steps.market import Market
 from fairfeeder.forecasts.households import Roster
 from fairfeeder.storage.store import StoredRun
 
@@ -34,15 +34,19 @@ def require_same_site(site: Site, run: StoredRun) -> None:
 
 def changed_settings(site: Site, run: StoredRun, keys: Iterable[str]) -> tuple[str, ...]:
     """A warning if any of these keys, or any key of these sections, differs from the run's."""
-    then, now, wanted = _by_key(run.record.settings), _by_key(site.settings.redacted()), set(keys)
-    changes = [
+    changes = setting_changes(run.record.settings, site, keys)
+    if not changes:
+        return ()
+    return (f"Settings have changed since plan {run.record.id}: {'; '.join(changes)}.",)
+
+
+def setting_changes(recorded: dict[str, Any], site: Site, keys: Iterable[str]) -> list[str]:
+    then, now, wanted = _by_key(recorded), _by_key(site.settings.redacted()), set(keys)
+    return [
         f"{key} was {_shown(then[key])} and is {_shown(value)}"
         for key, value in now.items()
         if wanted & {key, key.partition(".")[0]} and then.get(key, value) != value
     ]
-    if not changes:
-        return ()
-    return (f"Settings have changed since plan {run.record.id}: {'; '.join(changes)}.",)
 
 
 def _by_key(settings: dict[str, Any]) -> dict[str, Any]:
@@ -57,19 +61,18 @@ def _shown(value: Any) -> str:
     return "not set" if value is None else str(value)
 
 
-def changed_files(market: Market, run: StoredRun) -> tuple[str, ...]:
-    """Warnings about the feeder and the households. `market` has the run's households."""
+def changed_files(market: Market, run: StoredRun, in_file: Roster | None) -> tuple[str, ...]:
+    """Warnings about the feeder, and about the run's households against the day's in the file."""
     warnings = []
     if sorted(run.record.inputs["feeder"].values()) != sorted(market.provenance["feeder"].values()):
         warnings.append("The feeder's files have changed since this day was planned.")
-    roster = attempt([], site_roster, market.site, market.feeder)
-    if roster is None:
+    if in_file is None:
         return tuple(warnings)
-    then, now = _places(market.roster), _places(roster)
+    then, now = _places(market.roster), _places(in_file)
     if joined := sorted(now.keys() - then.keys()):
         warnings.append(
-            f"Households added since this day was planned are left out of it: {len(joined)}, "
-            f"first {joined[0]}. `day-ahead --replace` takes them in."
+            f"Households added since this day was planned are left out of its plan, though they "
+            f"are billed: {len(joined)}, first {joined[0]}. `day-ahead --replace` takes them in."
         )
     if gone := sorted(name for name, place in then.items() if now.get(name) != place):
         warnings.append(

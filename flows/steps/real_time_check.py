@@ -150,7 +150,7 @@ def _baseline(
     demand, pv = np.maximum(readings.demand_kw, 0), np.maximum(readings.pv_kw, 0)
     if site.real_time.responding:
         for i, interval in enumerate(past.intervals):
-            prices = interval.published.dlmp[market.roster.aggregator]
+            prices = site.billing.capped(interval.published.dlmp[market.roster.aggregator])
             metered = np.nan_to_num(demand[i]), np.nan_to_num(pv[i])
             demand[i], pv[i] = undo_response(interval.households, prices, market.rules, *metered)
     demand = np.where(no_demand, past.forecast.demand_kw, demand)

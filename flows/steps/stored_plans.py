@@ -1,19 +1,23 @@
 """From the store's tables back to rosters, inputs and plans."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 
 import numpy as np
+import pyarrow.compute as pc
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.market.terms import WarmStart
+from fairfeeder.feeders.read import read_feeder
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.steps.changes import changed_files, require_same_site
 from fairfeeder.flows.steps.inputs import Conditions
-from fairfeeder.flows.steps.market import Market, open_market
+from fairfeeder.flows.steps.market import Market, attempt, build_market, site_roster
 from fairfeeder.flows.steps.matrices import matrices, positions
 from fairfeeder.flows.steps.plan import Interval, Plan, Published
 from fairfeeder.forecasts.households import Aggregator, Roster
+from fairfeeder.forecasts.members import MeterLink
+from fairfeeder.readers.tables.names import fold
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.in_force import day_ahead_in_force, standing_plans
 from fairfeeder.storage.store import StoredRun, StoreError
@@ -29,23 +33,30 @@ class StoredDay:
     in_force: Plan
     runs: tuple[StoredRun, ...]
     """The day-ahead run, then its amendments in the order in which they take effect."""
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
 
 def recall_day(site: Site, day_ahead: StoredRun, before: datetime | None = None) -> StoredDay:
-    """The day as its standing plans leave it, or only those decided before a moment."""
+    """The day on the feeder and the settings as they are now, as a real-time check needs it."""
     require_same_site(site, day_ahead)
-    market = open_market(site, recall_roster(day_ahead))
+    day, feeder = day_ahead.record.day, read_feeder(site.settings.feeder, site.folder)
+    in_file = attempt([], site_roster, site, feeder, day)
+    market = build_market(site, feeder, with_listed_meters(recall_roster(day_ahead), in_file, day))
+    warnings = changed_files(market, day_ahead, in_file)
+    return replace(recall_plans(market, day_ahead, before), warnings=warnings)
+
+
+def recall_plans(market: Market, day_ahead: StoredRun, before: datetime | None = None) -> StoredDay:
+    """The day as its standing plans leave it, or only those decided before a moment."""
     amendments = [
         run
-        for run in standing_plans(site.store, day_ahead.record.day)
+        for run in standing_plans(market.site.store, day_ahead.record.day)
         if run.record.kind == "real-time" and (before is None or run.record.as_of < before)
     ]
     planned = in_force = recall_plan(market, day_ahead)
     for run in amendments:
         in_force = in_force.overlaid(recall_plan(market, run, in_force))
-    warnings = changed_files(market, day_ahead)
-    return StoredDay(market, planned, in_force, (day_ahead, *amendments), warnings)
+    return StoredDay(market, planned, in_force, (day_ahead, *amendments))
 
 
 def recall_roster(run: StoredRun) -> Roster:
@@ -66,9 +77,23 @@ def recall_roster(run: StoredRun) -> Roster:
         aggregators=tuple(
             Aggregator(name, homes[name][0], homes[name][1], f"aggregator {name}") for name in names
         ),
-        warnings=(),
+        meter=tuple(pc.coalesce(table["meter"], table["household"]).to_pylist()),
         **{name: table[name].to_numpy() for name in ROSTER_NUMBERS},
     )
+
+
+def with_listed_meters(roster: Roster, in_file: Roster | None, day: date) -> Roster:
+    """A stored roster knows one day's meters. The file knows those before, and any correction."""
+    if in_file is None:
+        return roster
+    position = {fold(name): at for at, name in enumerate(roster.households)}
+    meter, links = list(roster.meter), dict[int, list[MeterLink]]()
+    for link in in_file.meters:
+        if (at := position.get(fold(in_file.households[link.household]))) is not None:
+            links.setdefault(at, []).append(replace(link, household=at))
+            meter[at] = link.meter if link.covers(day) else meter[at]
+    every = (link for at, own in enumerate(meter) for link in links.get(at, [MeterLink(own, at)]))
+    return replace(roster, meter=tuple(meter), meters=tuple(every))
 
 
 def period_of(run: StoredRun) -> Period:

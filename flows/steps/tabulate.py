@@ -184,14 +184,19 @@ def voltages_table(market: Market, plan: Plan) -> pa.Table:
 
 def conditions_table(spec: TableSpec, market: Market, conditions: Conditions) -> pa.Table:
     """The `forecasts` or the `readings` table."""
-    return spec.build(
-        {
-            **household_keys(market, conditions.period),
-            "demand_kw": conditions.demand_kw.ravel(),
-            "pv_kw": conditions.pv_kw.ravel(),
-            "wholesale_price": np.repeat(conditions.price, len(market.roster.households)),
-        }
-    )
+    columns = {
+        **household_keys(market, conditions.period),
+        "demand_kw": conditions.demand_kw.ravel(),
+        "pv_kw": conditions.pv_kw.ravel(),
+        "wholesale_price": np.repeat(conditions.price, len(market.roster.households)),
+    }
+    if spec is tables.READINGS:
+        for name, absent in (("import_kw", np.nan), ("export_kw", np.nan), ("estimated", False)):
+            given = getattr(conditions, name)
+            columns[name] = (
+                np.full(conditions.demand_kw.size, absent) if given is None else given.ravel()
+            )
+    return spec.build(columns)
 
 
 def input_tables(market: Market, forecast: Conditions) -> Tables:
@@ -210,6 +215,7 @@ def site_tables(market: Market) -> Tables:
         "bus": pick(market.buses, roster.aggregator),
         "phase": pick(phases, roster.aggregator),
         **{name: getattr(roster, name) for name in tables.ROSTER_NUMBERS},
+        "meter": roster.meter,
     }
     layout = {
         "bus": [bus.name for bus in buses],

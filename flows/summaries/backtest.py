@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.steps.market import Market
 from fairfeeder.flows.summaries.layout import Summary
 from fairfeeder.flows.summaries.text import plain_markdown, printable
@@ -114,6 +115,7 @@ def summarise_backtest(run: StoredRun) -> Summary:
     rows = [
         ("Replayed", f"{count(details['days'], 'day')}, {hours} hours, scored on {scored}."),
         ("Tight", f"With no market a limit is broken in {tight} hours."),
+        ("Billing", f"With {BillingSettings.recorded(record.settings)}."),
     ]
     policy = featured_policy(record)
     elements = run.read("elements", [("policy", "=", policy), ("binding_hours", ">", 0)])

@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 
 import pandas as pd
 
+from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.summaries.layout import Rows, Summary
 from fairfeeder.flows.summaries.wording import LIMIT_KINDS, clock, count
 from fairfeeder.storage.records import RunRecord
@@ -29,6 +30,7 @@ def summarise_plan(run: StoredRun) -> Summary:
         *_tight(record, limits),
         *_energy(record, metrics, allocations),
         *_prices(record, metrics, priced),
+        *_capped(record, metrics, prices),
         *_fairness(record, metrics, priced),
         *_notes(record, metrics),
     ]
@@ -46,6 +48,7 @@ def summarise_settlement(run: StoredRun) -> Summary:
     rows = (
         *_billed_not_optimal(record, bills),
         ("Plans", f"{record.based_on[0]} and {count(len(record.based_on) - 1, 'amendment')}"),
+        ("Billing", str(BillingSettings.recorded(record.settings))),
         ("Readings", f"{missing:,} of {len(bills):,} missing" if missing else "complete"),
         (
             "Import",
@@ -55,7 +58,7 @@ def summarise_settlement(run: StoredRun) -> Summary:
         (
             "Billed",
             f"{bills.day_ahead_amount.sum():,.2f} day-ahead, "
-            f"{bills.real_time_amount.sum():+,.2f} for deviations, "
+            f"{bills.real_time_amount.sum():+,.2f} in real time, "
             f"{-bills.rebate.sum():+,.2f} in rebates: {totals.sum():,.2f} {money}",
         ),
         ("Cost", f"{operator.cost.sum():,.2f} {money} to the operator"),
@@ -72,11 +75,12 @@ def _billed_not_optimal(record: RunRecord, bills: pd.DataFrame) -> Rows:
     if not record.not_optimal:
         return []
     failed = bills[bills.not_optimal]
-    prices = failed[["day_ahead_dlmp", "real_time_dlmp"]].to_numpy()
+    prices = failed.billed_price.fillna(failed.real_time_dlmp)
     totals = failed.groupby("household").total.sum()
     lines = (
-        f"{_hours(record, failed.interval_start)}: billed from a plan that is NOT optimal",
-        f"its prices run from {prices.min():.3f} to {prices.max():.3f} {record.currency}/kWh",
+        f"{_hours(record, failed.interval_start)}: the plan is NOT optimal",
+        f"billed at wholesale in place of its prices: {prices.min():.3f} to "
+        f"{prices.max():.3f} {record.currency}/kWh",
         f"a household pays {totals.min():,.2f} to {totals.max():,.2f} {record.currency} for it",
     )
     return [("Check", line) for line in lines]
@@ -117,7 +121,7 @@ def _cleared(record: RunRecord, metrics: pd.DataFrame, prices: pd.DataFrame) -> 
         rows.append(("Cleared", f"{_hours(record, group.interval_start)}: {status}"))
     dlmp = prices.dlmp[prices.interval_start.isin(failed.interval_start)]
     span = f"{dlmp.min():.3f} to {dlmp.max():.3f} {record.currency}/kWh"
-    billed = "" if record.draft else ", and will be billed unless this plan is replaced"
+    billed = "" if record.draft else "; the wholesale price is billed in their place"
     return [*rows, ("Cleared", f"their prices run from {span}{billed}")]
 
 
@@ -186,6 +190,18 @@ def _prices(record: RunRecord, metrics: pd.DataFrame, priced: pd.DataFrame) -> R
             f"{wholesale.min():.3f} to {wholesale.max():.3f}",
         ),
     ]
+
+
+def _capped(record: RunRecord, metrics: pd.DataFrame, prices: pd.DataFrame) -> Rows:
+    cleared = prices[
+        prices.interval_start.isin(metrics.interval_start[metrics.status == "optimal"])
+    ]
+    billed = BillingSettings.recorded(record.settings).capped(cleared.dlmp.to_numpy())
+    beyond = cleared.interval_start[billed != cleared.dlmp]
+    if beyond.empty:
+        return []
+    effect = "homes see the cap or the floor, and may respond too little to keep the limits"
+    return [("Capped", f"{_hours(record, beyond)}: {effect}")]
 
 
 def _fairness(record: RunRecord, metrics: pd.DataFrame, priced: pd.DataFrame) -> Rows:

@@ -5,9 +5,14 @@ const kilowattHours = (value, signed) => `${figure(value, 2, signed)} kWh`;
 function billOf(total) {
   const deviation = total("kwh") - total("day_ahead_kwh");
   const rebate = total("rebate") < 0 ? "Share of the operator's shortfall" : "Rebate of the operator's surplus";
-  return tableOf(["", "Energy", "Amount"], [
+  const amounts = data.households.rule === "metered" ? [
+    ["Metered, at the prices in force", kilowattHours(total("kwh")), money(total("day_ahead_amount") + total("real_time_amount"))],
+  ] : [
     ["Planned, at day-ahead prices", kilowattHours(total("day_ahead_kwh")), money(total("day_ahead_amount"))],
     ["Deviations, at the prices in force", kilowattHours(deviation, true), money(total("real_time_amount"), true)],
+  ];
+  return tableOf(["", "Energy", "Amount"], [
+    ...amounts,
     [rebate, "", money(-total("rebate"), true)],
     [total("total") < 0 ? "Total, paid to you" : "Total to pay", kilowattHours(total("kwh")), money(total("total"))],
   ], "summed");
@@ -31,7 +36,8 @@ function adviceOn(prices, aggregator) {
 }
 
 function intervalTable(household, prices, dayAhead) {
-  const { series, rebates } = data.households;
+  const { series, surplus, totals } = data.households;
+  const rebates = surplus?.map((value) => value * totals.share[household]);
   const column = (heading, values, digits) => values && [heading, values.map((value) => figure(value, digits))];
   const columns = [
     column("Planned (kWh)", series?.planned[household], 3),
@@ -46,22 +52,23 @@ function intervalTable(household, prices, dayAhead) {
 }
 
 function showHousehold(household) {
-  const { names, totals, series, dayAheadDlmp } = data.households;
+  const { names, totals, series, group, dayAheadPrices } = data.households;
   const aggregator = data.households.aggregator[household];
   const total = (name) => totals[name]?.[household];
-  const prices = data.dlmp.map((row) => row[aggregator]);
-  const dayAhead = dayAheadDlmp?.map((row) => row[aggregator]);
+  const prices = data.households.prices[group[household]];
+  const dayAhead = dayAheadPrices?.[group[household]];
   const notes = [
     "Fees and taxes (the tariff) are not included. Negative energy is fed into the feeder.",
     dayAhead && "Each line is rounded by itself.",
-    total("missing") && `${counted(total("missing"), "reading")} did not arrive; the plan in force stands in.`,
+    total("missing") && `${counted(total("missing"), "reading")} did not arrive; an estimate stands in.`,
     !series && "This site is too large for the page to hold each household's intervals: export them instead.",
   ];
   byId("household-facts").replaceChildren(
     element("h3", {}, names[household]),
-    element("p", {}, `Shares the price of aggregator ${data.aggregators.names[aggregator]}: ${placeOf(aggregator)}.`),
+    element("p", {}, aggregator < 0 ? "Joined after the plan, and pays the nearest aggregator's price."
+      : `Shares the price of aggregator ${data.aggregators.names[aggregator]}: ${placeOf(aggregator)}.`),
     dayAhead ? billOf(total) : expectationOf(total),
-    adviceOn(prices, aggregator),
+    aggregator < 0 ? "" : adviceOn(prices, aggregator),
     element("p", { className: "note" }, notes.filter(Boolean).join(" ")));
   byId("household-title").textContent = `The day for ${names[household]}`;
   drawTimeline("household-price", perKwh(), priced, [

@@ -51,7 +51,7 @@ def test_the_names_that_servers_store_stay_as_they_are(live):
         "day-ahead": ["site", "day", "overrides", "wait", "draft", "replace", "by_hand"],
         "monitor": ["site", "overrides"],
         "real-time": ["site", "at", "overrides", "draft", "replace", "by_hand"],
-        "settlement": ["site", "day", "overrides", "draft", "by_hand"],
+        "settlement": ["site", "day", "overrides", "draft", "replace", "by_hand"],
         "catch-up": ["site", "overrides", "head_start_minutes"],
         "backtest": [
             *("site", "first_day", "last_day", "policies", "workers", "dask", "stored"),

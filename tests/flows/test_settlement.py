@@ -91,7 +91,7 @@ def test_a_missing_reading_is_flagged_and_a_zero_is_billed_as_read(site):
 
 def test_a_meter_that_reads_nothing_all_day_is_named(site):
     site.meter(site.demand.assign(birch=0.0), site.pv)
-    assert site.settle().warnings[0].endswith("billed as read: 1, first birch.")
+    assert site.settle().warnings[0].startswith("Meters that read 0 all day: birch.")
     assert site.table("settlement").query("household == 'birch'").billed_kwh.eq(0).all()
 
 
@@ -145,8 +145,8 @@ def test_a_day_is_billed_to_the_households_it_was_planned_for(site):
     before = site.table("settlement", run=site.settle().run)
     site.edit("households.csv", "birch,far", "dogwood,near")
     result = site.settle()
-    assert "first dogwood" in result.warnings[-2]
-    assert "first birch" in result.warnings[-1]
+    assert "not billed: dogwood" in result.warnings[0]
+    assert "billed where they were: birch" in result.warnings[-1]
     pd.testing.assert_frame_equal(site.table("settlement"), before)
 
 
@@ -243,6 +243,8 @@ def test_background_load_is_not_billed_to_the_households(tmp_path):
     assert site.table("operator").actual_import_kwh[0] == pytest.approx(expected)
     assert site.table("settlement").total[:3].sum() == pytest.approx(expected * 0.06)
     bought = site.table("operator").planned_import_kwh
-    result = site.settle(overrides={"feeder.existing_loads": "drop"})
-    assert "existing_loads was keep and is drop" in result.warnings[0]
+    site.settle(overrides={"feeder.existing_loads": "drop"})
+    assert site.table("operator").actual_import_kwh[0] == pytest.approx(
+        lane_import_kw(4 + 4j * TAN, 8 + 8j * TAN)
+    )
     pd.testing.assert_series_equal(site.table("operator").planned_import_kwh, bought)

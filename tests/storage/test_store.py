@@ -29,7 +29,7 @@ fairfeeder.day_ahead(sys.argv[1], "2024-05-23", replace=True)
 """
 
 WRITING_TOGETHER = """
-import sys, fairfeeder, flows.day_ahead as job
+import sys, fairfeeder, fairfeeder.flows.day_ahead as job
 write = job.write_plan
 def write_on_cue(*arguments):
     print("ready", flush=True)

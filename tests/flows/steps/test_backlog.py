@@ -82,7 +82,7 @@ def test_bills_made_before_the_day_ended_are_made_again(live):
     assert backlog.reason_not_to_settle(site, live.day, datetime.now(UTC) + ONE_DAY) is None
 
 
-def test_a_day_is_billed_again_only_when_readings_come_and_none_go(live):
+def test_a_day_is_billed_again_when_readings_come_or_are_corrected(live):
     site, day, now = live.site, live.day - ONE_DAY, datetime.now(UTC)
     starts = site.period(day).starts
     assert "no plan" in backlog.reason_not_to_settle(site, day, now)
@@ -90,9 +90,14 @@ def test_a_day_is_billed_again_only_when_readings_come_and_none_go(live):
     live.meter(live.demand.drop(starts[10:20]), live.pv)
     assert backlog.missing_readings(settle_day(site, day).run) == 30
     assert "already settled" in backlog.reason_not_to_settle(site, day, now)
-    live.meter(live.demand.drop(starts[:5]), live.pv)
+    live.meter(live.demand.drop(starts[:20]), live.pv)
     assert "already settled" in backlog.reason_not_to_settle(site, day, now)
-    live.meter(live.demand.drop(starts[10:15]), live.pv)
+    live.meter(live.demand.drop(starts[:15]), live.pv)
+    assert backlog.reason_not_to_settle(site, day, now) is None
+    assert backlog.missing_readings(settle_day(site, day).run) == 15
+    assert "already settled" in backlog.reason_not_to_settle(site, day, now)
+    live.demand.loc[starts[22], "ash"] += 0.001
+    live.meter(live.demand.drop(starts[:15]), live.pv)
     assert backlog.reason_not_to_settle(site, day, now) is None
 
 

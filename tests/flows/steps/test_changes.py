@@ -22,14 +22,15 @@ def test_changed_settings_are_named(site):
     assert checked.endswith(
         "supply.max_import_kw was not set and is 90.0; market.power_factor was 0.95 and is 0.8."
     )
-    (billed,) = site.settle(overrides=changes).warnings
-    assert billed.endswith(f"plan {site.planned}: market.power_factor was 0.95 and is 0.8.")
+    site.edit("site.toml", "tariff = 0.20", "tariff = 0.20\npower_factor = 0.8")
+    (billed,) = site.settle().warnings
+    assert f"settings of run {site.planned}: market.power_factor was 0.95 and is 0.8." in billed
 
 
 def test_a_household_that_moved_is_billed_where_it_was_and_named(site):
     site.edit("households.csv", "birch,far", "birch,near")
     (warning,) = site.settle().warnings
-    assert "stay in it where they were: 1, first birch" in warning
+    assert "billed where they were: birch" in warning
     assert set(site.table("settlement").query("household == 'birch'").aggregator) == {"far"}
 
 
@@ -39,13 +40,13 @@ def test_bills_from_a_plan_that_is_not_optimal_cannot_be_missed(tmp_path):
     # Reactive demand cannot be shed, so this hour is infeasible until it is amended.
     site.write("demand.csv", site.demand.mul(np.where(site.demand.index == evening, 40, 1), axis=0))
     ran = run("day-ahead", site, "--date", DAY, "--local")
-    assert (ran.code, "will be billed unless this plan is replaced" in ran.out) == (3, True)
+    assert (ran.code, "wholesale price is billed in their place" in ran.out) == (3, True)
     site.write("demand.csv", site.demand)
     assert site.correct("21:00").optimal
 
     ran = run("settle", site, "--date", DAY, "--local")
     assert ran.code == 3
-    assert ran.out.splitlines()[2].endswith("22:00-23:00: billed from a plan that is NOT optimal")
+    assert ran.out.splitlines()[2].endswith("22:00-23:00: the plan is NOT optimal")
     assert list(site.table("settlement").query("not_optimal").interval_start) == [evening] * 3
     assert fairfeeder.list_runs(site.path).not_optimal.iloc[-1] == 1
     report = Report(site)

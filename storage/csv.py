@@ -1,7 +1,7 @@
 """Tables as CSV that is safe to open in a spreadsheet."""
 
 from collections.abc import Iterable
-from typing import TextIO
+from typing import IO
 from zoneinfo import ZoneInfo
 
 import pyarrow as pa
@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 _FORMULA = r"^([\t\r]|\s*[=+\-@＝＋－＠])"  # noqa: RUF001
 
 
-def write_csv(pieces: Iterable[pa.Table], timezone: str, stream: TextIO) -> None:
+def write_csv(pieces: Iterable[pa.Table], timezone: str, stream: IO[str]) -> None:
     """Times are local, in ISO 8601 with their offset. Unknown values are empty."""
     for number, piece in enumerate(pieces):
         columns = [_cells(column, ZoneInfo(timezone)) for column in piece.columns]

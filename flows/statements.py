@@ -1,0 +1,260 @@
+"""The statements job: add up a month's bills, carry corrections forward, and close the month."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.messages import listed
+from fairfeeder.flows.site.billing import BillingSettings
+from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.site.months import Month
+from fairfeeder.flows.steps.market import store_problems
+from fairfeeder.flows.steps.statement_ledger import Ledger
+from fairfeeder.forecasts.households import natural_order
+from fairfeeder.readers.days import listed_days
+from fairfeeder.readers.tables.names import fold
+from fairfeeder.storage.in_force import standing_plans
+from fairfeeder.storage.records import RunRecord
+from fairfeeder.storage.statement_tables import (
+    CORRECTIONS,
+    ENERGIES,
+    LINES,
+    STATEMENT_DAYS,
+    STATEMENTS,
+)
+from fairfeeder.storage.store import StoredRun
+from fairfeeder.storage.validation import validate
+
+_KWH_DECIMALS = 3
+
+
+@dataclass(frozen=True)
+class MonthStatements:
+    """A month's statements, stored or not. The record is a draft until the month is closed."""
+
+    record: RunRecord
+    tables: Mapping[str, pa.Table]
+
+    @classmethod
+    def of(cls, run: StoredRun) -> "MonthStatements":
+        return cls(run.record, {name: run.read(name) for name in run.record.tables})
+
+
+def month_so_far(site: Site, month: Month) -> MonthStatements:
+    """A closed month as it was closed, or else its settled days as they stand. Stores nothing."""
+    ledger = Ledger(site)
+    if closed := ledger.closed.get(month):
+        return MonthStatements.of(closed)
+    return _draw_up(ledger, month, close=False)
+
+
+def state_month(
+    site: Site,
+    month: Month,
+    *,
+    close: bool = False,
+    draft: bool = False,
+    skip_unplanned: bool = False,
+) -> StoredRun:
+    """Store a month's statements. With `draft`, days may be missing; with `close`, it is final."""
+    ledger = Ledger(site, skip_unplanned)
+    if close and draft:
+        fix = "Leave out --draft to close the month, or --close to look at it."
+        raise InputError(Problem("", "--close", "A draft cannot be closed.", fix))
+    if month in ledger.closed and not close:
+        return ledger.closed[month]
+    problems = _closing_problems(ledger, month) if close else []
+    if month not in ledger.closed:
+        problems += _missing_days(ledger, month, draft)
+    if problems := [*problems, *store_problems(site)]:
+        raise InputError(problems)
+    drawn = _draw_up(ledger, month, close)
+    newest = next(site.store.runs(["statements"], month.first_day), None)
+    if newest and not close and _says_the_same(newest.record, drawn.record):
+        return newest
+    with site.store.stage() as staged:
+        staged.append(validate(drawn.tables))
+        with site.store.lock():
+            # Another process may have closed a month, and with it taken these corrections.
+            if (now := Ledger(site, skip_unplanned)).closed.keys() != ledger.closed.keys():
+                fix = "Run this again."
+                changed = Problem(str(site.store.path), "", "A month was closed meanwhile.", fix)
+                raise InputError(_closing_problems(now, month) or [changed])
+            return staged.publish(drawn.record)
+
+
+def _says_the_same(stored: RunRecord, new: RunRecord) -> bool:
+    return (stored.site, stored.details, stored.warnings) == (new.site, new.details, new.warnings)
+
+
+def month_to_draft(site: Site, now: datetime) -> Month | None:
+    """Last month, if it is open and all settled, and has no draft of its bills as they stand."""
+    ledger, month = Ledger(site), Month.of(site.day_of(now)).previous
+    if month in ledger.closed or not ledger.settlements(month) or ledger.unsettled(month):
+        return None
+    newest = next(site.store.runs(["statements"], month.first_day), None)
+    return None if newest and newest.record.details["basis"] == ledger.basis(month) else month
+
+
+def _closing_problems(ledger: Ledger, month: Month) -> list[Problem]:
+    def problem(message: str, fix: str) -> list[Problem]:
+        return [Problem(str(ledger.site.store.path), str(month), message, fix)]
+
+    if closed := ledger.closed.get(month):
+        return problem(
+            f"This month is closed already, by run {closed.record.id}.",
+            "Leave out --close to write its statements again. To change a bill, settle its day "
+            "again: the difference goes on the next open month.",
+        )
+    if later := [each for each in ledger.closed if each > month]:
+        return problem(
+            f"A later month, {later[0]}, is closed already, and months are closed in order.",
+            "Leave out --close to write its statements without closing it.",
+        )
+    if earlier := ledger.open_before(month):
+        return problem(
+            f"Months are closed in order, and these are still open: {listed(map(str, earlier))}.",
+            f"Close {earlier[0]} first. If billing began later, give the households a `from` day. "
+            "--skip-unplanned passes over a month that has no plan.",
+        )
+    return []
+
+
+def _missing_days(ledger: Ledger, month: Month, draft: bool) -> list[Problem]:
+    where = str(ledger.site.store.path), str(month)
+    unsettled, settle = ledger.unsettled(month), "`fairfeeder settle SITE --date DAY`"
+    if not ledger.settlements(month):
+        days = f": {listed_days(unsettled)}" if unsettled else ""
+        fix = f"Check the month, or settle its days with {settle}."
+        return [Problem(*where, f"No day of this month is settled{days}.", fix)]
+    if draft or not unsettled:
+        return []
+    fix = f"Settle each with {settle}, or ask for a --draft."
+    if not all(map(ledger.is_planned, unsettled)):
+        fix += " If the market did not run on days that have no plan, give --skip-unplanned."
+    return [Problem(*where, f"These days are not settled: {listed_days(unsettled)}.", fix)]
+
+
+def _draw_up(ledger: Ledger, month: Month, close: bool) -> MonthStatements:
+    daily, scale = ledger.daily(month), ledger.per_major_unit
+    corrections, warnings = _corrections(ledger, month)
+    own = ledger.rounded(daily)
+    names = sorted({*own.index, *corrections.household}, key=natural_order)
+    rows = own.reindex(names, fill_value=0)
+    rows["correction"] = corrections.groupby("household").amount.sum().reindex(names, fill_value=0)
+    rows["total"] += rows.correction
+    tables = {
+        STATEMENTS.name: STATEMENTS.build(
+            {
+                "month": [str(month)] * len(names),
+                "household": names,
+                **{name: rows[name].to_numpy(float).round(_KWH_DECIMALS) for name in ENERGIES},
+                **{n: rows[n].to_numpy(float) / scale for n in (*LINES, "correction", "total")},
+            }
+        ),
+        STATEMENT_DAYS.name: pa.Table.from_pandas(daily, STATEMENT_DAYS.schema, False),
+        CORRECTIONS.name: CORRECTIONS.build(
+            {
+                "month": [str(month)] * len(corrections),
+                "household": corrections.household.tolist(),
+                "corrected_month": corrections.month.tolist(),
+                "amount": corrections.amount.to_numpy(float) / scale,
+            }
+        ),
+    }
+    settlements = [bills.record for bills in ledger.settlements(month)]
+    record = ledger.site.record(
+        "statements",
+        month.first_day,
+        datetime.now(UTC),
+        last_day=month.days[-1],
+        draft=not close,
+        intervals=sum(bills.intervals for bills in settlements),
+        not_optimal=sum(bills.not_optimal for bills in settlements),
+        based_on=tuple(bills.id for bills in settlements),
+        warnings=(*warnings, *_outdated_days(ledger, month, daily)),
+        details={
+            "basis": ledger.basis(month),
+            "unsettled": [str(day) for day in ledger.unsettled(month)],
+            "terms": _terms(settlements),
+            "findings": _findings(settlements),
+        },
+    )
+    return MonthStatements(record, tables)
+
+
+def _corrections(ledger: Ledger, month: Month) -> tuple[pd.DataFrame, list[str]]:
+    """In minor units. Only the next month to be closed has any, so that each is carried once."""
+    rows, warnings = [], []
+    for closed in ledger.changed_since_stated() if ledger.is_next_to_close(month) else ():
+        if not (lost := ledger.lost_days(closed)):
+            rows += [(name, str(closed), n) for name, n in ledger.corrections(closed).items()]
+        elif ledger.settlements(closed):
+            warnings.append(
+                f"{closed} cannot be corrected, since the store no longer has the settlements of "
+                f"{listed_days(lost)}. Restore them from a backup."
+            )
+    return pd.DataFrame(rows, columns=["household", "month", "amount"]), warnings
+
+
+def _outdated_days(ledger: Ledger, month: Month, daily: pd.DataFrame) -> list[str]:
+    """Days whose bills rest on plans, members or rules that no longer hold."""
+    roster, billed = ledger.roster, daily.groupby("day").household.agg(list)
+    replanned, other_members, by_products = [], [], []
+    for bills in ledger.settlements(month):
+        day = bills.record.day
+        plans = standing_plans(ledger.site.store, day)
+        if plans and max(plan.record.id for plan in plans) > bills.record.id:
+            replanned.append(day)
+        if bills.record.not_optimal and "findings" not in bills.record.details:
+            by_products.append(day)
+        if roster:
+            names = set(map(fold, billed[str(day)]))
+            is_billed = [fold(name) in names for name in roster.households]
+            is_member = roster.members_on(day)
+            # A row with no `from` may have been added since, and says nothing of this day.
+            has_joined = {link.household for link in roster.meters if link.first_day}
+            if any(
+                was != is_now and (was or at in has_joined)
+                for at, (was, is_now) in enumerate(zip(is_billed, is_member, strict=True))
+            ):
+                other_members.append(day)
+    reasons = {
+        "were planned or amended after they were settled": replanned,
+        "were billed to other members than the households file now gives": other_members,
+        "were billed by release 0.1.0 at the prices of a plan that is not optimal": by_products,
+    }
+    return [
+        f"These days {reason}: {listed_days(days)}. Settle them again."
+        for reason, days in reasons.items()
+        if days
+    ]
+
+
+def _terms(settlements: list[RunRecord]) -> list[dict[str, Any]]:
+    """Each set of rules and tariff that some day was billed under, with its first day."""
+    found: dict[str, dict[str, Any]] = {}
+    for bills in settlements:
+        market = bills.settings["market"]
+        terms = {
+            **BillingSettings.recorded(bills.settings).model_dump(),
+            "tariff": market["tariff"],
+            "tariff_on": market.get("tariff_on", "consumption"),
+        }
+        found.setdefault(str(terms), {**terms, "from": str(bills.day)})
+    return list(found.values())
+
+
+def _findings(settlements: list[RunRecord]) -> dict[str, dict[str, int]]:
+    """By kind of finding, then by household or meter: on how many days it was made."""
+    days: dict[str, Counter[str]] = {}
+    for bills in settlements:
+        for kind, cases in bills.details.get("findings", {}).items():
+            days.setdefault(kind, Counter()).update(cases.keys())
+    return {kind: dict(counts.most_common()) for kind, counts in days.items()}

@@ -1,0 +1,1 @@
+from tests.support.community_fixtures import *  # noqa: F403
