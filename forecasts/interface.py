@@ -1,9 +1,10 @@
 """What every source of demand, PV or prices offers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
-from typing import Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.errors import FairfeederError
@@ -35,6 +36,8 @@ class SourceContext:
     site_file: str = "site.toml"
     retail_price: float = 0.3
     """Per kWh. It sets the scale on which a wholesale price is plausible."""
+    feed_kw: Floats | None = field(default=None, compare=False)
+    """By household: the most that its batteries give, by which a metered demand may be below 0."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class Reading:
     warnings: tuple[str, ...] = ()
     understood: dict[str, str] = field(default_factory=dict)
     """How the input was read: columns, zone, resolution, unit, span and gaps."""
-    provenance: dict[str, str] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)
     """Where the values came from, without secrets."""
     fallback: str | None = None
     """Which fallback answered and why, if one did."""
@@ -58,6 +61,16 @@ class Reading:
     """From the first start to the last end of the data."""
     absent: Bools | None = None
     """By household: the source has no data for it at all, which for PV reads as no PV."""
+    routine: tuple[str, ...] = ()
+    """Those of `warnings` that are to be expected in weeks of readings, such as of gaps."""
+    estimated: Bools | None = None
+    """Where a value is an estimate; None if the source marks none."""
+    flows: dict[str, Floats] = field(default_factory=dict)
+    """From a grid meter: `import` and `export` in kW, and `pv` if its files have that too."""
+    is_net: Bools | None = None
+    """By household: the demand is only its import, or the PV only its export."""
+    strangers_kwh: Callable[[], dict[str, float]] | None = None
+    """Reads the period's energy at meters that belong to no member, by their IDs."""
 
 
 class Source(Protocol):

@@ -43,10 +43,13 @@ class Profile:
     """Households whose meters have read 0 up to their last reading. They are forecast at 0."""
 
 
-def own_profiles(readings: Floats, past: Period, period: Period, method: Method) -> Profile:
-    """`readings` ends with the newest reading that there is."""
+def own_profiles(
+    readings: Floats, past: Period, period: Period, method: Method, may_rest: Bools
+) -> Profile:
+    """`readings` ends with the newest that there is. The zeros of `may_rest` are always real."""
     usable = ~np.isnan(readings)
     dead, silent = _dead_stretches(readings, usable, method.dead_after_hours * HOUR // past.seconds)
+    dead[:, may_rest], silent[may_rest] = False, False
     usable &= ~dead
     last_day = slice(-DAY // past.seconds, None)
     # The last day is forecast too, to see how far from the usual it has been.

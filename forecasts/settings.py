@@ -12,8 +12,9 @@ _DOWNLOAD_KEYS = {
     *("api_key_env", "timeout_seconds", "retries", "retry_seconds"),
     *("max_download_mb", "max_gap_minutes"),
 }
+_OF_THE_WHOLE = ("fallback", "max_gap_minutes", "max_kw")
 _KEYS = {
-    "file": {"path", *FileSettings.model_fields, *_DOWNLOAD_KEYS},
+    "file": {"path", "files", "max_kw", *FileSettings.model_fields, *_DOWNLOAD_KEYS},
     "history": {"lookback_days"},
     "open-meteo": {"latitude", "longitude", "base_url", *_DOWNLOAD_KEYS},
     "energy-charts": {"bidding_zone", "base_url", *_DOWNLOAD_KEYS},
@@ -31,6 +32,9 @@ class SourceSettings(FileSettings):
     max_gap_minutes: Count = Field(default=0, ge=0, le=1440)
 
     path: str | None = Field(default=None, min_length=1)
+    files: "tuple[SourceSettings, ...]" = ()
+    """The entries of a source that is written as a list."""
+    max_kw: Number | None = Field(default=None, gt=0)
 
     lookback_days: Count = Field(default=28, ge=1, le=366)
 
@@ -44,6 +48,20 @@ class SourceSettings(FileSettings):
     max_download_mb: Number = Field(default=100, gt=0)
     retries: Count = Field(default=3, ge=0, le=100)
     retry_seconds: Number = Field(default=1, ge=0, le=3600)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _allow_a_list(cls, value: Any) -> Any:
+        """The keys that concern the whole source may stand in any of its entries."""
+        if not isinstance(value, list):
+            return value
+        if len(value) == 1:
+            return value[0]
+        tables = [entry for entry in value if isinstance(entry, dict)]
+        shared = {key: entry[key] for entry in tables for key in _OF_THE_WHOLE if key in entry}
+        if any(entry.get(key, shared[key]) != shared[key] for entry in tables for key in shared):
+            raise ValueError(f"the entries must agree on {', '.join(_OF_THE_WHOLE)}")
+        return {"files": value, **shared}
 
     @field_validator("fallback", mode="before")
     @classmethod
@@ -62,12 +80,14 @@ class SourceSettings(FileSettings):
         faults = [f"needs `{key}`" for key in _REQUIRED.get(self.source, ()) if self._lacks(key)]
         stray = set(self.redacted()) - _KEYS[self.source] - {"source", "fallback"}
         faults += [f"does not take `{key}`" for key in sorted(stray)]
+        if any(entry.source != "file" or entry.files for entry in self.files):
+            raise ValueError("each entry of a list must be a file source")
         if faults:
             raise ValueError(f"source {self.source!r} {' and '.join(faults)}")
         return self
 
     def _lacks(self, key: str) -> bool:
-        return getattr(self, key) is None
+        return getattr(self, key) is None and not self.files
 
     def redacted(self) -> dict[str, Any]:
         """The keys that are not at their defaults, fit to be stored or logged."""
@@ -75,6 +95,8 @@ class SourceSettings(FileSettings):
         for key in ("path", "base_url"):
             if key in keys:
                 keys[key] = redact(keys[key])
+        if self.files:
+            keys["files"] = [entry.redacted() for entry in self.files]
         if self.fallback is not None:
             keys["fallback"] = self.fallback.redacted()
         return keys

@@ -16,6 +16,9 @@ class FileSettings(Section):
 
     unit: str | None = None
     column: str | None = None
+    import_column: str | tuple[str, ...] | None = None
+    export_column: str | tuple[str, ...] | None = None
+    cumulative: bool | None = None
     time_column: str | tuple[str, ...] | None = None
     household_column: str | None = None
     timezone: str | None = None
@@ -26,7 +29,15 @@ class FileSettings(Section):
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
 
-    @field_validator("column", "sheet", mode="before")
+    @property
+    def value_columns(self) -> tuple[str, ...]:
+        """All that `column`, `import_column` and `export_column` name."""
+        keys = self.column, self.import_column, self.export_column
+        return tuple(
+            name for key in keys for name in ([key] if isinstance(key, str) else key or ())
+        )
+
+    @field_validator("column", "import_column", "export_column", "sheet", mode="before")
     @classmethod
     def _allow_bare_numbers(cls, value: Any) -> Any:
         return str(value) if type(value) is int else value

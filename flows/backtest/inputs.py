@@ -18,8 +18,10 @@ from fairfeeder.flows.steps.inputs import (
     source_context,
 )
 from fairfeeder.flows.steps.market import Market
+from fairfeeder.flows.steps.own_use import OwnUse
 from fairfeeder.forecasts.interface import Quantity, Reading, Source, SourceUnavailableError
 from fairfeeder.forecasts.sources import ArraySource, open_forecast
+from fairfeeder.forecasts.sources.connection import FromConnection
 from fairfeeder.forecasts.sources.files import FileSource
 from fairfeeder.forecasts.sources.series_source import NoDataError
 from fairfeeder.readers.timegrid import Period
@@ -35,11 +37,12 @@ class Meter:
         self.source = source
         self._simulated: ArraySource | None = None
         self._is_prompt = False
-        self._known: ArraySource | None = None
+        self._known: Reading | None = None
 
     def show(self, simulated: ArraySource) -> Source:
         """Show a simulation from now on, and give the quickest source for that day's values."""
-        self._simulated, self._is_prompt = simulated, self._reports_promptly(simulated.period)
+        self._simulated = simulated
+        self._is_prompt = _reports_promptly(self.source, simulated.period)
         return simulated if self._is_prompt else self
 
     def reset(self) -> None:
@@ -49,39 +52,50 @@ class Meter:
         if self._simulated is None:
             return self.source.read(period, as_of)
         day = self._simulated.period
-        reading = (self._weeks(period, day) if self._is_prompt else self.source).read(period, as_of)
+        reading = (
+            self._weeks(period, day, as_of) if self._is_prompt else self.source.read(period, as_of)
+        )
         first, values = max(period.index(day.start), 0), reading.values.copy()
         measured, simulated = values[first:], self._simulated.read(period[first:], as_of).values
         np.copyto(measured, simulated, where=~np.isnan(measured + simulated))
-        return replace(reading, values=values)
+        return replace(reading, values=values, strangers_kwh=None)
 
     def fingerprint(self) -> str:
         return self.source.fingerprint()
 
-    def _weeks(self, period: Period, day: Period) -> ArraySource:
+    def _weeks(self, period: Period, day: Period, as_of: datetime) -> Reading:
         """`history` asks for much the same weeks at every check, so they are read once a day."""
         if self._known is None or period.start < self._known.period.start:
-            whole = period.shifted(0, period.index(day.end))
-            self._known = ArraySource(whole, self.source.read(whole, day.end).values)
-        return self._known
-
-    def _reports_promptly(self, period: Period) -> bool:
-        """Whether every value is known as soon as its interval ends.
-
-        One that is interpolated, or cut from a longer reading, has to wait for later data.
-        """
-        source = self.source
-        if not isinstance(source, FileSource) or source.role.settings.max_gap_minutes:
-            return isinstance(source, ArraySource)
-        try:
-            parts = source.series(period).parts
-        except FairfeederError:
-            return False
-        first, seconds = period.first_second, period.seconds
-        return all(
-            np.array_equal((part.starts - first) // seconds, (part.ends - 1 - first) // seconds)
-            for part in parts
+            self._known = self.source.read(period.shifted(0, period.index(day.end)), day.end)
+        known = self._known
+        first = known.period.index(period.start)
+        return replace(
+            ArraySource(known.period, known.values).read(period, as_of),
+            flows={name: flow[first : first + len(period)] for name, flow in known.flows.items()},
+            is_net=known.is_net,
         )
+
+
+def _reports_promptly(source: Source, period: Period) -> bool:
+    """Whether every value is known as soon as its interval ends.
+
+    One that is interpolated, or cut from a longer reading, has to wait for later data.
+    """
+    if isinstance(source, OwnUse):
+        return _reports_promptly(source.source, period)
+    if isinstance(source, FromConnection):
+        return all(_reports_promptly(each, period) for each in source.connection.sources)
+    if not isinstance(source, FileSource) or source.role.settings.max_gap_minutes:
+        return isinstance(source, ArraySource)
+    try:
+        parts = source.series(period).parts
+    except FairfeederError:
+        return False
+    first, seconds = period.first_second, period.seconds
+    return all(
+        np.array_equal((part.starts - first) // seconds, (part.ends - 1 - first) // seconds)
+        for part in parts
+    )
 
 
 @dataclass(frozen=True)
@@ -109,7 +123,14 @@ class DayInputs:
         assert self.baseline is not None
         unread = np.full(self.baseline.demand_kw.shape, np.nan)
         readings, implied = (
-            replace(self.baseline, demand_kw=unread.copy(), pv_kw=unread.copy()) for _ in range(2)
+            replace(
+                self.baseline,
+                demand_kw=unread.copy(),
+                pv_kw=unread.copy(),
+                import_kw=None,
+                export_kw=None,
+            )
+            for _ in range(2)
         )
         if self.has_newer_forecasts:
             for quantity, past in self.pasts.items():
@@ -128,7 +149,7 @@ class InputReader:
         site = market.site
         self._market, self._only_stored = market, only_stored
         self.sources = open_sources(site, market.roster)
-        self._meters = {name: Meter(source) for name, source in self.sources.measurements.items()}
+        self._meters = {name: Meter(source) for name, source in self.sources.own_use.items()}
         self._pasts = {name: Meter(meter.source) for name, meter in self._meters.items()}
         self._pasts.pop("price", None)
         context = source_context(site, market.roster)
@@ -166,7 +187,10 @@ class InputReader:
             baseline = pull_readings(Sources({}, meters, count), period, as_of)
             if np.isnan(baseline.demand_kw).all():
                 message = " ".join([f"There is no reading for {day}.", *baseline.warnings[:1]])
-                raise InputError(site.problem("measurements.demand", message))
+                raise InputError(site.problem(site.settings.measurements.meters_key, message))
+            baseline = self._for_members(baseline, day)
+            if site.settings.forecasts.demand.source != "history":
+                baseline = baseline.with_self_consumption(forecast)
             meters.pop("price", None)
         return DayInputs(
             forecast,
@@ -178,6 +202,14 @@ class InputReader:
             tuple(name for name, kept in firsts.items() if kept.first.known_in_advance),
             tuple(archive.used),
         )
+
+    def _for_members(self, baseline: Conditions, day: date) -> Conditions:
+        """One who is no member draws nothing, which is not a gap in the readings."""
+        members = self._market.roster.members_on(day)
+        demand_kw, pv_kw = (
+            np.where(members, kw, 0.0) for kw in (baseline.demand_kw, baseline.pv_kw)
+        )
+        return replace(baseline, demand_kw=demand_kw, pv_kw=pv_kw)
 
     def _forecast(
         self, quantity: Quantity, day: date, archive: Archive, warnings: list[str]

@@ -69,24 +69,44 @@ def _section(model: type[BaseModel], name: str) -> type[BaseModel] | None:
 
 
 def key_of(error: ErrorDetails) -> tuple[Key, type[BaseModel]]:
-    """The key at fault, without pydantic's labels for union members, and the model that has it."""
+    """The key at fault and the model that has it. In a list, the key is that of the whole list."""
+    key, model, entry = _fault_at(error)
+    return key[: key.index("files")] if entry and "files" in key else key, model
+
+
+def _fault_at(error: ErrorDetails) -> tuple[Key, type[BaseModel], str]:
+    """Without pydantic's labels for union members; and the entry, if the key is in a list."""
     model: type[BaseModel] = SiteSettings
     key: Key = ()
-    for position, part in enumerate(map(str, error["loc"]), 1):
+    entry = ""
+    for position, part in enumerate(error["loc"], 1):
+        if isinstance(part, int):
+            entry = f"Entry {part + 1}"
+            continue
         key = (*key, part)
         inner = _section(model, part) if part in model.model_fields else None
         if inner is None or position == len(error["loc"]):
             break
         model = inner
-    return key, model
+    return key, model, entry
 
 
 def explain(error: ErrorDetails) -> tuple[str, str]:
     """What is wrong with a key, and the fix."""
-    key, model = key_of(error)
+    key, model, entry = _fault_at(error)
+    message, fix = _explained(
+        error, tuple(part for part in key if not entry or part != "files"), model
+    )
+    where = entry if key[-1:] == ("files",) else f"{entry}, `{key[-1]}`" if entry else ""
+    return f"{where}: {message}" if entry else message, fix
+
+
+def _explained(error: ErrorDetails, key: Key, model: type[BaseModel]) -> tuple[str, str]:
     kind, given = error["type"], error["input"]
     if kind == "extra_forbidden":
-        return "Unknown key.", _nearest_key(key, list(model.model_fields))
+        return "Unknown key.", _nearest_key(
+            key, [name for name in model.model_fields if name != "files"]
+        )
     if kind == "missing":
         if _section(model, key[-1]):
             return "This section is missing.", f"Add [{'.'.join(key)}]."

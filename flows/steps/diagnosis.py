@@ -10,7 +10,7 @@ from fairfeeder.feeders.describe import describe_feeder
 from fairfeeder.feeders.model import Feeder
 from fairfeeder.feeders.read import read_feeder
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.steps.inputs import open_sources
+from fairfeeder.flows.steps.inputs import mismatch, open_sources
 from fairfeeder.flows.steps.market import attempt, connect, site_roster, store_problems
 from fairfeeder.flows.summaries.layout import Summary
 from fairfeeder.forecasts.households import Aggregator, Roster
@@ -46,15 +46,25 @@ def diagnose(
     roster = _roster(site, feeder, found)
     sources = open_sources(site, roster, found.problems)
     now = datetime.now(UTC)
+    forecasts, measured = {}, {}
     for quantity, source in sources.forecasts.items():
         if roster.households or quantity == "price":
             asked = as_of or (min(now, site.gate_closure(day)) if day else now)
-            reading = _read(site, f"forecasts.{quantity}", source, day, asked, found)
+            reading = forecasts[quantity] = _read(
+                site, f"forecasts.{quantity}", source, day, asked, found
+            )
             if reading and day is None:
                 found.warnings += _short_of_tomorrow(site, quantity, reading, now)
-    for quantity, source in sources.measurements.items():
-        if meters and (roster.households or quantity == "price"):
-            _read(site, f"measurements.{quantity}", source, day, now, found)
+    found.warnings += mismatch(forecasts.get("demand"), forecasts.get("pv"))
+    for name, source in sources.sections.items():
+        if meters and (roster.households or name == "price"):
+            measured[name] = _read(site, f"measurements.{name}", source, day, now, found)
+    found.warnings += mismatch(measured.get("demand"), measured.get("pv"))
+    if grid := measured.get("grid"):
+        how = "import less export plus PV, where there is a PV reading; elsewhere the import"
+        if "pv" not in measured and "pv" not in grid.flows:
+            how = "the import, and the PV is the export, as there is no PV reading"
+        found.facts.append(("measurements.grid", f"demand: {how}"))
     return found
 
 

@@ -42,6 +42,7 @@ class PastPrices:
     def undone(self, quantity: Quantity, reading: Reading) -> Reading:
         period, values, warnings = reading.period, reading.values.copy(), reading.warnings
         rules, first = self._site.settings.rules(), self._site.day_of(period.start)
+        unread = np.full(values.shape[1], np.nan)
         for offset in range((self._site.day_of(period.end) - first).days + 1):
             day = first + timedelta(offset)
             try:
@@ -54,7 +55,8 @@ class PastPrices:
             places = (period.edges[:-1] - offered.period.first_second) // offered.period.seconds
             for row in np.flatnonzero((places >= 0) & (places < len(offered.period))).tolist():
                 prices, agents = offered.prices[places[row]], offered.agents[places[row]]
-                both = undo_response(agents, np.nan_to_num(prices), rules, values[row], values[row])
+                metered = (unread, values[row]) if quantity == "pv" else (values[row], unread)
+                both = undo_response(agents, np.nan_to_num(prices), rules, *metered)
                 np.copyto(values[row], both[quantity == "pv"], where=~np.isnan(prices))
         return replace(reading, values=values, warnings=warnings)
 
@@ -78,7 +80,9 @@ class PastPrices:
             positions(roster["household"], names),
         )
         owners = positions(roster["aggregator"], aggregators)
-        prices[:, places[places >= 0]] = dlmp[:, owners[places >= 0]]
+        prices[:, places[places >= 0]] = self._site.settings.billing.capped(dlmp)[
+            :, owners[places >= 0]
+        ]
         forecast = matrices(
             plan.read("forecasts"), period, "household", names, "demand_kw", "pv_kw"
         )

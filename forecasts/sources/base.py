@@ -11,7 +11,7 @@ import numpy as np
 from fairfeeder.core.arrays import Bools
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import listed_in_quotes
-from fairfeeder.forecasts.interface import Quantity, Reading, SourceContext
+from fairfeeder.forecasts.interface import Reading, SourceContext
 from fairfeeder.forecasts.settings import SourceSettings
 from fairfeeder.readers.timegrid import Period
 
@@ -21,14 +21,26 @@ class Role:
     """What a source is for, and where the site file describes it."""
 
     settings: SourceSettings
-    quantity: Quantity
+    quantity: str
+    """A `Quantity`, `grid`, or what the series of `names` is called in messages."""
     context: SourceContext
     is_measurement: bool
     key: str
+    names: tuple[str, ...] | None = None
+    """Whose series these are, if not the households': devices'."""
+    is_signed: bool = False
+    may_lack_households: bool = False
+    """Whether another source may have them."""
 
     @property
     def households(self) -> tuple[str, ...]:
+        if self.names is not None:
+            return self.names
         return () if self.quantity == "price" else self.context.roster.households
+
+    @property
+    def noun(self) -> str:
+        return "household" if self.names is None else "device"
 
     def error(self, message: str, fix: str = "", key: str = "") -> InputError:
         place = f"{self.key}.{key}" if key else self.key

@@ -1,86 +1,65 @@
-"""Files by path, glob or URL. Each is parsed once in a process, while it stays the same."""
+"""A source of files: one `path`, or several, each with keys of its own."""
 
-import glob
 import hashlib
-import time
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime
-from functools import cache, cached_property, partial
-from pathlib import Path
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 
-from fairfeeder.core.errors import InputError, Problem
-from fairfeeder.forecasts.addresses import is_url, redact
+from fairfeeder.core.errors import InputError
 from fairfeeder.forecasts.interface import Reading, SourceUnavailableError
 from fairfeeder.forecasts.sources.base import Role
-from fairfeeder.forecasts.sources.download import api_key, download
+from fairfeeder.forecasts.sources.file_set import Content, FileSet, Parsed
+from fairfeeder.forecasts.sources.links import Links
 from fairfeeder.forecasts.sources.series_source import NoDataError, Series, SeriesSource
-from fairfeeder.readers.series.cache import SizedCache
-from fairfeeder.readers.series.clock import usual_step
-from fairfeeder.readers.series.layout import NoHouseholdError
-from fairfeeder.readers.series.local_stamps import DateOrderError
-from fairfeeder.readers.series.numbered import PeriodLengthError, settled_by_neighbours
-from fairfeeder.readers.series.reader import SeriesFile, read_series
+from fairfeeder.readers.meters.deliveries import delivery_order
+from fairfeeder.readers.meters.metered import assemble
+from fairfeeder.readers.series.parts import Part
 from fairfeeder.readers.series.request import SeriesRequest
-from fairfeeder.readers.series.streamed import open_long, read_streamed
-from fairfeeder.readers.tables import capped, limits
-from fairfeeder.readers.tables.reading import EmptyTableError
-from fairfeeder.readers.tables.slices import Slices
-from fairfeeder.readers.tables.text import read_bytes
+from fairfeeder.readers.series.resample import Rules
+from fairfeeder.readers.tables import capped
 from fairfeeder.readers.timegrid import MINUTE, Period
 
-MAX_FILES = 100_000
-STREAM_OVER_BYTES = 64 * 2**20
-_SMALLER_IN_A_LARGE_GLOB = 16
-_BYTES_PER_STAMP = 100
-_DOWNLOAD_KEPT_SECONDS = 60
-# File times are coarse, so a file this fresh could change again without showing it.
-_SETTLED_NANOSECONDS = 50_000_000
-
-_learnt: SizedCache[Any] = SizedCache(capacity=2 * MAX_FILES, at_least=1)
-_parsed: SizedCache[SeriesFile] = SizedCache(capacity=256 * 2**20, at_least=3)
-
-
-@dataclass(frozen=True)
-class _Content:
-    name: str
-    digest: Callable[[], str]
-    load: Callable[[], bytes]
-    held_bytes: int = 0
-    slices: Slices | None = None
-    """Of a file that is streamed, and never loaded."""
-
-    @cached_property
-    def sha256(self) -> str:
-        return self.digest()
+_MOST_STRANGERS = 1000
+"""A table with more is a utility's, and they are other feeders' meters."""
 
 
 class FileSource(SeriesSource):
     def __init__(self, role: Role) -> None:
         super().__init__(role)
-        assert role.settings.path is not None
-        self._path = role.settings.path
-        self.is_remote = is_url(self._path)
-        self._shown = redact(self._path)
-        self._download: tuple[float, _Content] | None = None
+        entries = role.settings.files or (role.settings,)
+        self._sets = [FileSet(replace(role, settings=each), self.links.names) for each in entries]
+        self.is_remote = any(each.is_remote for each in self._sets)
+        self._shown = ", ".join(each.shown for each in self._sets)
         self._latest: tuple[object, Series] | None = None
+        self._strangers: list[tuple[FileSet, Parsed]] = []
 
     def __reduce__(self) -> tuple[type, tuple[Role]]:
         return FileSource, (self.role,)  # Another process reads the files for itself.
+
+    @cached_property
+    def links(self) -> Links:
+        role = self.role
+        if role.names is not None or not role.households:
+            return super().links
+        roster = role.context.roster
+        rows = roster.listing.memberships if roster.listing else ()
+        return Links.of(role.households, roster.meters, role.context.timezone, rows)
 
     def series(self, period: Period) -> Series:
         return self._series(period.minutes)
 
     def _answer(self, series: Series, period: Period, due: int, as_of: datetime) -> Reading:
         try:
-            return super()._answer(series, period, due, as_of)
+            reading = super()._answer(series, period, due, as_of)
         except (InputError, SourceUnavailableError):
-            self._download = None
+            self._forget_downloads()
             raise
+        if not self.role.is_measurement or not self.role.households:
+            return reading
+        return replace(reading, strangers_kwh=partial(self._strangers_kwh, series, period[:due]))
 
     def inspect(self, minutes: int, as_of: datetime) -> Reading:
         try:
@@ -93,195 +72,149 @@ class FileSource(SeriesSource):
 
     def fingerprint(self) -> str:
         try:
-            return self.role.digest(*(file.sha256 for file in self._patiently(self._contents)))
+            found = self._patiently(partial(self._contents, self._request(60)))[0]
         except (InputError, SourceUnavailableError):
             return self.role.digest("unreadable")
+        return self.role.digest(*(file.sha256 for _, contents in found for file in contents))
 
-    def _contents(self) -> list[_Content]:
-        if not self.is_remote:
-            return self._local_contents()
-        if self._download is None or time.monotonic() > self._download[0]:
-            body = download(self.role, self._path, key=api_key(self.role))
-            content = _Content(self._shown, hashlib.sha256(body).hexdigest, lambda: body)
-            self._download = time.monotonic() + _DOWNLOAD_KEPT_SECONDS, content
-        return [self._download[1]]
+    def _forget_downloads(self) -> None:
+        for each in self._sets:
+            each.forget_download()
 
-    def _local_contents(self) -> list[_Content]:
-        paths, over = self._paths(), STREAM_OVER_BYTES
-        with suppress(OSError):  # A file that has gone is named when it is read.
-            if sum(path.stat().st_size for path in paths) > over and len(paths) > 1:
-                over //= _SMALLER_IN_A_LARGE_GLOB
+    def _request(self, minutes: int) -> SeriesRequest:
+        context, links = self.role.context, self.links
+        names = links.names if self.role.households else ()
+        about = context.timezone, context.currency, minutes * MINUTE
+        return SeriesRequest(
+            self.role.quantity, names, *about, meter_ids=links.meter_ids, noun=self.role.noun
+        )
 
-        def find_slices(path: Path) -> Slices | None:
-            homes = self.role.households
-            return open_long(path, over, self.role.settings, homes) if homes else None
-
-        question = f"{self._question} {over}"
-        contents = [_local(path, question, partial(find_slices, path)) for path in paths]
-        name = self._shown if len(paths) > 1 else contents[0].name
-        limits.check_bytes(name, sum(content.held_bytes for content in contents))
-        return contents
-
-    def _paths(self) -> list[Path]:
-        folder = self.role.context.folder
-        # A site file written on Windows has backslashes.
-        for written in dict.fromkeys([self._path, self._path.replace("\\", "/")]):
-            with suppress(OSError, RuntimeError, ValueError):
-                written = str(Path(written).expanduser())
-                if (folder / written).exists():
-                    return [folder / written]
-        if not glob.has_magic(written):
-            fix = f"Check {self.role.key}.path."
-            raise NoDataError(Problem(str(folder / written), "", "There is no such file.", fix))
-        names = sorted(glob.glob(written, root_dir=folder, recursive=True))  # noqa: PTH207
-        # Excel keeps a lock file beside each workbook that is open.
-        paths = [folder / name for name in names if not Path(name).name.startswith("~$")]
-        if len(paths) > MAX_FILES:
-            message = f"It matches {len(paths):,} files; the limit is {MAX_FILES:,}."
-            raise self.role.error(message, "Narrow the pattern.", "path")
-        if paths := [path for path in paths if path.is_file()]:
-            return paths
-        fix = f"Check {self.role.key}.path."
-        raise NoDataError(Problem(str(folder / written), "", "No file matches.", fix))
+    def _contents(
+        self, request: SeriesRequest
+    ) -> tuple[list[tuple[FileSet, list[Content]]], list[NoDataError]]:
+        """Of several paths, some may have no file yet."""
+        found, absent = [], []
+        for each in self._sets:
+            try:
+                found.append((each, each.contents(request)))
+            except NoDataError as error:
+                absent.append(error)
+        if not found:
+            raise NoDataError([problem for error in absent for problem in error.problems])
+        return found, absent
 
     def _series(self, minutes: int) -> Series:
-        contents = self._contents()
-        key = minutes, [(content.name, content.sha256) for content in contents]
+        request = self._request(minutes)
+        found, absent = self._contents(request)
+        key = minutes, [(each.name, each.sha256) for _, contents in found for each in contents]
         if self._latest is None or self._latest[0] != key:
             try:
-                self._latest = key, self._join(contents, self._parse_all(contents, minutes))
+                self._latest = key, self._join(found, list(absent), request)
             except InputError:
-                self._download = None
+                self._forget_downloads()
                 raise
         return self._latest[1]
 
-    @cached_property
-    def _question(self) -> str:
-        return self.role.digest(*self.role.households)
-
     def _parse(
-        self, content: _Content, day_first: bool | None, request: SeriesRequest
-    ) -> SeriesFile:
-        def parse() -> tuple[SeriesFile, int]:
-            settings = self.role.settings.model_copy(update={"day_first": day_first})
-            if content.slices:
-                file = read_streamed(content.slices, settings, request)
-                return file, _BYTES_PER_STAMP * sum(len(part.starts) for part in file.parts)
-            data = content.load()
-            return read_series(data, content.name, settings, request), len(data)
-
-        settled = day_first, replace(request, households=())
-        return _parsed.get((content.name, content.sha256, self._question, settled), parse)
-
-    def _parse_all(self, contents: list[_Content], minutes: int) -> list[SeriesFile]:
-        """What one file of a glob leaves open, the others may settle: the date order, the step."""
-        role, context = self.role, self.role.context
-        order, seconds = role.settings.day_first, minutes * MINUTE
-        request = SeriesRequest(
-            role.quantity, role.households, context.timezone, context.currency, seconds
-        )
-
-        def attempt(at: int, request: SeriesRequest = request) -> SeriesFile | InputError:
+        self,
+        found: list[tuple[FileSet, list[Content]]],
+        errors: list[InputError],
+        request: SeriesRequest,
+    ) -> list[tuple[FileSet, Parsed]]:
+        """Adds to `errors` why any of the paths gives nothing."""
+        parsed = []
+        for each, contents in found:
             try:
-                return self._parse(contents[at], order, request)
+                parsed.append((each, each.parse(contents, request)))
             except InputError as error:
-                return error
+                errors.append(error)
+        if errors and not (parsed and self.role.is_measurement):
+            kind = NoDataError if all(isinstance(e, NoDataError) for e in errors) else InputError
+            raise kind(capped(problem for error in errors for problem in error.problems))
+        return parsed
 
-        results = [attempt(at) for at in range(len(contents))]
-        proved = {file.day_first for file in results if isinstance(file, SeriesFile)} - {None}
-        if len(proved) == 1:
-            (order,) = proved
-        for at, result in enumerate(results):
-            if isinstance(result, DateOrderError) and order is not None:
-                results[at] = attempt(at)
-        numbered = {
-            at: result.numbering
-            for at, result in enumerate(results)
-            if isinstance(result, SeriesFile | PeriodLengthError) and result.numbering
-        }
-        periods = settled_by_neighbours(numbered.values())
-        for at, numbering in numbered.items():
-            if numbering.first_day == numbering.last_day and numbering.first_day in periods:
-                results[at] = attempt(
-                    at, replace(request, periods_a_day=periods[numbering.first_day])
-                )
-        lone = {
-            at: file.lone_stamp
-            for at, file in enumerate(results)
-            if isinstance(file, SeriesFile) and file.lone_stamp is not None
-        }
-        steps = (
-            int(file.parts[0].ends[-1] - file.parts[0].starts[-1])
-            for at, file in enumerate(results)
-            if isinstance(file, SeriesFile) and at not in lone
-        )
-        step = next(steps, None) or usual_step(np.array(list(lone.values()), np.int64))
-        for at in lone if step and step != seconds else ():
-            results[at] = attempt(at, replace(request, lone_seconds=step))
-
-        files = [result for result in results if isinstance(result, SeriesFile)]
-        errors = [result for result in results if isinstance(result, InputError)]
-        harmless = (EmptyTableError, NoHouseholdError) if files else EmptyTableError
-        if broken := [error for error in errors if not isinstance(error, harmless)]:
-            raise InputError(capped(problem for error in broken for problem in error.problems))
-        if not files:
-            raise NoDataError(capped(problem for error in errors for problem in error.problems))
-        warnings = [
-            f"{error} The file was left out."
-            for error in errors
-            if isinstance(error, NoHouseholdError)
-        ]
-        if len(files) == 1 and lone:
-            warnings.append(
-                f"{self._shown} has one stamp only, which was taken to cover {minutes} minutes."
-            )
-        return [replace(files[0], warnings=[*files[0].warnings, *warnings]), *files[1:]]
-
-    def _join(self, contents: list[_Content], files: list[SeriesFile]) -> Series:
+    def _join(
+        self,
+        found: list[tuple[FileSet, list[Content]]],
+        errors: list[InputError],
+        request: SeriesRequest,
+    ) -> Series:
+        self._strangers = parsed = self._parse(found, errors, request)
+        contents = [content for _, own in found for content in own]
+        files = [file for _, each in parsed for file in each.files]
         name, digest = contents[0].name, contents[0].sha256
         understood = {"file": self._shown}
         if len(contents) > 1:
-            name = str(self.role.context.folder / self._path)
+            name = str(self.role.context.folder / self._shown)
             digest = hashlib.sha256("".join(file.sha256 for file in contents).encode()).hexdigest()
             understood["file"] += f" ({len(contents):,} files)"
         for key in files[0].understood:
             understood[key] = " | ".join(_few([file.understood[key] for file in files], 3))
+        parts = self._in_order_of_delivery([part for file in files for part in file.parts])
+        metered = assemble(name, parts, request)
+        notes = [*(note for file in files for note in file.notes), *metered.remarks.notes]
+        warnings = [
+            *(f"{error} It was left out." for error in errors),
+            *(warning for _, each in parsed for warning in each.warnings),
+            *metered.remarks.warnings,
+            *(warning for file in files for warning in file.warnings),
+        ]
+        broken = [e for _, each in parsed for e in each.left_out]
+        broken += [error for error in errors if not isinstance(error, NoDataError)]
         return Series(
             name,
-            [part for file in files for part in file.parts],
-            understood,
+            metered.parts,
+            understood | metered.describe(),
             {"path": self._shown, "sha256": digest},
-            _few([note for file in files for note in file.notes], 10),
-            _few([warning for file in files for warning in file.warnings], 10),
+            _few(notes, 10),
+            _few(warnings, 10),
+            metered,
+            capped(problem for error in broken for problem in error.problems),
         )
+
+    def _in_order_of_delivery(self, parts: list[Part]) -> list[Part]:
+        """A later reading corrects an earlier one. Two forecasts, or two prices, have to agree."""
+        reach: dict[str, int] = {}
+        for part in parts:
+            reach[part.name] = max(reach.get(part.name, 0), int(part.ends[-1]))
+        if len(reach) < 2 or not self.role.is_measurement or not self.role.households:
+            return parts
+        order = delivery_order(reach)
+        return [replace(p, origin=replace(p.origin, delivery=order[p.name])) for p in parts]
+
+    def _strangers_kwh(self, series: Series, period: Period) -> dict[str, float]:
+        """By name: what was read for meters that are not listed, or not on those days."""
+        totals: dict[str, float] = {}
+
+        def add(names: tuple[str, ...], kw: np.ndarray) -> None:
+            kwh = np.nansum(np.abs(kw), axis=0) * period.hours
+            totals.update({names[at]: float(kwh[at]) for at in np.flatnonzero(kwh)})
+
+        if not self.links.is_direct and (unlinked := self.links.unlinked(period)).any():
+            add(self.links.names, np.where(unlinked, self._by_name(series, period).values, 0))
+        names = tuple(
+            {n: None for _, p in self._strangers for own in p.strangers.values() for n in own}
+        )
+        if not names or len(names) > _MOST_STRANGERS:
+            return totals
+        request, parts = replace(self._request(period.minutes), households=names, meter_ids=0), []
+        for each, parsed in self._strangers:
+            proved = next((f.day_first for f in parsed.files if f.day_first is not None), None)
+            for content in parsed.strangers:
+                with suppress(InputError):  # The file is already warned of.
+                    order = (
+                        proved
+                        if each.role.settings.day_first is None
+                        else each.role.settings.day_first
+                    )
+                    parts += each.parse_one(content, order, request).parts
+        with suppress(InputError):
+            if parts:
+                metered = assemble(series.name, self._in_order_of_delivery(parts), request)
+                add(names, metered.resample(period, Rules(np.zeros(len(names)))).values)
+        return totals
 
 
 def _few(texts: list[str], limit: int) -> list[str]:
     texts = list(dict.fromkeys(texts))
     return texts if len(texts) <= limit else [*texts[:limit], f"And {len(texts) - limit:,} more."]
-
-
-def _local(path: Path, question: str, find_slices: Callable[[], Slices | None]) -> _Content:
-    """`question` stands for all that `find_slices` depends on but the file."""
-    try:
-        status = path.stat()
-    except OSError:
-        raise NoDataError(Problem(str(path), "", "The file has just been removed.")) from None
-    identity = str(path), status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-    def remembered(key: str, find: Callable[[], Any]) -> Any:
-        if 0 <= time.time_ns() - status.st_ctime_ns < _SETTLED_NANOSECONDS:
-            return find()
-        return _learnt.get((identity, key), lambda: (find(), 1))
-
-    slices = remembered(question, find_slices) if path.is_file() else None
-    read = cache(partial(read_bytes, path))
-
-    def digest() -> str:
-        if slices is None:
-            return hashlib.sha256(read()).hexdigest()
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-
-    held = 0 if slices else status.st_size
-    return _Content(str(path), partial(remembered, "sha256", digest), read, held, slices)

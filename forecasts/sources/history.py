@@ -1,6 +1,7 @@
 """Demand and PV forecast from the site's own measurements."""
 
 from datetime import datetime
+from functools import cached_property
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.forecasts import profiles
 from fairfeeder.forecasts.interface import Reading, Source
 from fairfeeder.forecasts.sources.base import Role, SiteSource
+from fairfeeder.forecasts.sources.links import Links
 from fairfeeder.readers.timegrid import DAY, Period
 
 _STALE_DAYS = 2
@@ -17,10 +19,15 @@ class HistoryForecast(SiteSource):
     def __init__(self, role: Role, measurements: Source) -> None:
         super().__init__(role)
         self._measurements = measurements
-        self._is_demand = role.quantity == "demand"
+        self._is_demand = role.quantity != "pv"
         self._method = profiles.DEMAND if self._is_demand else profiles.PV
         days = role.settings.lookback_days
         self._about = {"from": f"measurements.{role.quantity}, the last {days} days"}
+
+    @cached_property
+    def _links(self) -> Links:
+        roster = self.role.context.roster
+        return Links.of(roster.households, roster.meters, self.role.context.timezone)
 
     def read(self, period: Period, as_of: datetime) -> Reading:
         role = self.role
@@ -38,14 +45,21 @@ class HistoryForecast(SiteSource):
         last = int(read_at[-1]) + 1
         # Gaps are expected in weeks of readings, so they are described but not warned of.
         gaps = measured.understood.get("gaps", "not counted")
-        warnings = [text for text in measured.warnings if not text.endswith(f": {gaps}.")]
+        warnings = [text for text in measured.warnings if text not in measured.routine]
         if (count - last) * past.seconds > _STALE_DAYS * DAY:
             warnings.append(f"history: the {role.quantity} readings stop at {past.label(last)}.")
 
-        profile = profiles.own_profiles(readings[:last], past[:last], period, self._method)
+        may_rest = self._may_rest(measured)
+        profile = profiles.own_profiles(
+            readings[:last], past[:last], period, self._method, may_rest
+        )
         values = profile.values
-        if (lacking := np.isnan(values)).any():
-            values = self._complete(profile, readings, lacking, period, warnings)
+        is_dated = role.names is None and role.context.roster.listing is not None
+        members = self._links.members(period) if is_dated else np.True_
+        if (lacking := np.isnan(values) & members).any():
+            values = self._complete(profile, readings, lacking, period, warnings, may_rest)
+        values = np.where(members, values, 0.0) if is_dated else values
+        borrowed = [role.households[at] for at in np.flatnonzero(lacking.any(axis=0))]
         stopped = profile.silent
         if not self._is_demand and stopped.any():
             stopped = stopped & ((readings > 0).any(axis=0) | (role.context.roster.pv_kwp > 0))
@@ -62,9 +76,22 @@ class HistoryForecast(SiteSource):
             measured.notes,
             tuple(warnings),
             {**self._about, "span": span, "gaps": gaps},
-            {**measured.provenance, "source": "history", "readings": span},
+            {**measured.provenance, "source": "history", "readings": span, "borrowed": borrowed},
             measured.fallback,
+            is_net=measured.is_net,
         )
+
+    def _may_rest(self, measured: Reading) -> Bools:
+        """By household: whether days of zeros are no sign of a dead meter. A roof exports nothing
+        through a dull week, and a home with a battery imports nothing through a bright one."""
+        if self.role.names is not None:
+            return np.ones(len(self.role.names), bool)  # Heating rests all summer.
+        if measured.is_net is None or (self._is_demand and "export" not in measured.flows):
+            return np.zeros(len(self.role.households), bool)
+        if not self._is_demand:
+            return measured.is_net
+        last_day = measured.flows["export"][-DAY // measured.period.seconds :]
+        return measured.is_net & (last_day > 0).any(axis=0)
 
     def _has_news(self, readings: Floats) -> Bools:
         """Homes without PV read 0 even while no meter reports, so their zeros do not count."""
@@ -81,25 +108,31 @@ class HistoryForecast(SiteSource):
         lacking: Bools,
         period: Period,
         warnings: list[str],
+        may_rest: Bools,
     ) -> Floats:
         quantity, roster = self.role.quantity, self.role.context.roster
         if self._is_demand:
-            sizes: Floats = np.ones(len(roster.households))
+            sizes: Floats = np.ones(len(self.role.households))
         else:
-            sizes = profiles.roof_sizes(roster.pv_kwp, readings)
+            # Only its own readings show that a home with no `pv_kwp` has a roof that exports.
+            stated = np.nan_to_num(roster.pv_kwp) if may_rest.any() else roster.pv_kwp
+            stated = np.where((readings > 0).any(axis=0), roster.pv_kwp, stated)
+            sizes = profiles.roof_sizes(stated, readings)
         values = profiles.borrow_profiles(profile, sizes)
-        unknown = np.isnan(values)
+        if not self._is_demand and may_rest.any():
+            values, lacking = np.where(lacking & (sizes == 0), 0.0, values), lacking & (sizes > 0)
+        unknown = np.isnan(values) & lacking
         if (borrowed := np.any(lacking & ~unknown, axis=0)).any():
             warnings.append(
                 f"history: too little past {quantity} for {self._names(borrowed)}, "
-                "so the other households' stands in."
+                f"so the other {self.role.noun}s' stands in."
             )
         if unknown.any():
             stand_in = float(np.nanmean(readings)) if self._is_demand else 0.0
             values = np.where(unknown, stand_in, values)
             intervals = unknown.any(axis=1)
             warnings.append(
-                f"history: no household has a past {quantity} reading at the time of day of "
+                f"history: no {self.role.noun} has a past {quantity} reading at the time of day of "
                 f"{intervals.sum()} intervals, first {period.label(int(intervals.argmax()))}. "
                 f"They are forecast at {stand_in:.3g} kW."
             )

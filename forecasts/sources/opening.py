@@ -1,7 +1,9 @@
 """From a source's settings to the source. Nothing is read or requested until it is asked for."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime
+from typing import Literal
 
 from fairfeeder.core.errors import InputError
 from fairfeeder.forecasts.interface import Quantity, Reading, Source, SourceContext
@@ -20,7 +22,6 @@ _FORECASTS = {
     "pv": ("file", "history", "open-meteo"),
     "price": ("file", "energy-charts", "awattar"),
 }
-_MEASUREMENTS = {"demand": ("file",), "pv": ("file",), "price": _FORECASTS["price"]}
 
 
 def open_forecast(
@@ -34,9 +35,33 @@ def open_forecast(
 
 
 def open_measurement(
-    settings: SourceSettings, quantity: Quantity, context: SourceContext
+    settings: SourceSettings,
+    quantity: Quantity | Literal["grid"],
+    context: SourceContext,
+    may_lack_households: bool = False,
 ) -> Source:
-    return _open(Role(settings, quantity, context, True, f"measurements.{quantity}"), None)
+    """A grid meter's values are its net flow."""
+    role = Role(settings, quantity, context, True, f"measurements.{quantity}")
+    return _open(replace(role, may_lack_households=may_lack_households), None)
+
+
+def open_named_series(
+    settings: SourceSettings,
+    key: str,
+    names: Sequence[str],
+    context: SourceContext,
+    *,
+    is_measurement: bool,
+    signed: bool = False,
+    past: Source | None = None,
+) -> Source:
+    """kW, intervals by the devices `names`. `key` is the section, such as `forecasts.heat`.
+
+    `past` is what `history` looks back on. In a measurement, a device with no values is NaN.
+    """
+    quantity = key.rpartition(".")[2].replace("devices", "power")
+    role = Role(settings, quantity, context, is_measurement, key, tuple(names), signed)
+    return _open(replace(role, may_lack_households=is_measurement), past)
 
 
 def inspect(source: Source, minutes: int, as_of: datetime) -> Reading:
@@ -56,21 +81,32 @@ def _open(role: Role, measurements: Source | None) -> SiteSource:
 
 def _open_one(role: Role, measurements: Source | None) -> SiteSource:
     kind = role.settings.source
-    offered = (_MEASUREMENTS if role.is_measurement else _FORECASTS)[role.quantity]
+    offered = _FORECASTS.get(role.quantity, _FORECASTS["demand"])
+    if role.is_measurement and role.quantity != "price":
+        offered = ("file",)
     if kind not in offered:
         raise role.error(f"{kind} cannot serve here.", f"Use {' or '.join(offered)}.", "source")
     if kind == "file":
-        _check_unit(role)
+        for entry in role.settings.files or (role.settings,):
+            _check_keys(replace(role, settings=entry))
         return FileSource(role)
     if kind == "history":
         if measurements is None:
-            fix = f"Add [measurements.{role.quantity}]."
+            fix = f"Add [measurements.{role.quantity}]" + (
+                "." if role.names else " or [measurements.grid]."
+            )
             raise role.error("history has no measurements to look back on.", fix)
         return HistoryForecast(role, measurements)
     return OpenMeteo(role) if kind == "open-meteo" else PriceService(role)
 
 
-def _check_unit(role: Role) -> None:
+def _check_keys(role: Role) -> None:
+    for key in ("import_column", "export_column"):
+        if getattr(role.settings, key) is not None and role.quantity != "grid":
+            raise role.error("This key is for a grid meter.", "Use [measurements.grid].", key)
+    for key in ("cumulative", "max_kw"):
+        if getattr(role.settings, key) is not None and role.quantity == "price":
+            raise role.error("This key is for a meter.", "Remove it.", key)
     text, context = role.settings.unit, role.context
     if text is None:
         return

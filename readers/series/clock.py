@@ -12,6 +12,8 @@ from fairfeeder.readers.timegrid import DAY, HOUR, MINUTE
 _NOT_A_TIME = np.iinfo(np.int64).min
 _ORDERED_SHARE = 0.8
 _JITTER_SECONDS = 5
+_REGULAR_SHARE = 0.7
+_LONGEST_HOLD = HOUR
 # A change of resolution has to last most of a day; a shorter stretch is a run of gaps.
 _LASTING_SECONDS = 20 * HOUR
 
@@ -58,6 +60,9 @@ def locate(walls: Floats, offsets: Floats, folds: Floats, series: Ints, zone: tz
         return Located(seconds, skipped, unsure, lone, to_other)
     early, late = candidates(walls, zone)
     skipped = naive & is_skipped(early)
+    if skipped.any():
+        early, late = (_after_the_skip(at, walls, skipped, series, zone) for at in (early, late))
+        skipped = naive & is_skipped(early)
     twice = naive & (early != late)
     second_pass = twice & (folds == 1)
     rows = np.flatnonzero(twice)
@@ -80,6 +85,21 @@ def locate(walls: Floats, offsets: Floats, folds: Floats, series: Ints, zone: tz
         lone &= ~unsure
     located = np.where(second_pass, late, early)
     return Located(np.where(naive & ~skipped, located, seconds), skipped, unsure, lone, to_other)
+
+
+def _after_the_skip(
+    instants: Ints, walls: Floats, skipped: Bools, series: Ints, zone: tzinfo
+) -> Ints:
+    """A spring day that runs 01:00, 02:00, 04:00 has only given its third hour the wrong label."""
+    rows = np.flatnonzero(skipped)
+    keys = series * 2**34 + walls.astype(np.int64)
+    is_free = ~np.isin(keys[rows] + HOUR, keys) & np.isin(keys[rows] + 2 * HOUR, keys)
+    days = series[rows] * 2**34 + (walls[rows] // DAY).astype(np.int64)
+    rows = rows[~np.isin(days, days[~is_free])]
+    instants = instants.copy()
+    if len(rows):
+        instants[rows] = candidates(walls[rows] + HOUR, zone)[0]
+    return instants
 
 
 def direction_of(walls: Floats, series: Ints) -> int:
@@ -157,3 +177,16 @@ def interval_lengths(stamps: Ints) -> Ints:
     lengths = np.where(room < np.maximum(before, after), np.minimum(before, after), before)
     lengths[known] = steps[known]
     return lengths
+
+
+def holding_times(stamps: Ints) -> Ints:
+    """The same for a price or a power, which may be written at odd times and then holds until the
+    next. A whole step that is left out of a regular series is still a gap."""
+    lengths, steps = interval_lengths(stamps), np.diff(stamps)
+    usual = commonest(steps)
+    if usual > HOUR:
+        return lengths
+    is_irregular = (steps % usual == 0).mean() < _REGULAR_SHARE
+    longest = _LONGEST_HOLD if is_irregular else 2 * lengths[:-1]
+    holds = (is_irregular | (steps % lengths[:-1] != 0)) & (steps <= longest)
+    return np.append(np.where(holds, steps, lengths[:-1]), lengths[-1])

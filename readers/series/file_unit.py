@@ -6,10 +6,12 @@ from fairfeeder.core.arrays import Ints
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import quoted
 from fairfeeder.readers.series import headers
-from fairfeeder.readers.series.layout import Layout
+from fairfeeder.readers.series.layout import Layout, Selection
 from fairfeeder.readers.series.local_stamps import distinct
+from fairfeeder.readers.series.request import SeriesRequest
 from fairfeeder.readers.series.time_columns import sample
 from fairfeeder.readers.series.units import Unit, foreign_money, parse_unit, unit_in
+from fairfeeder.readers.settings import FileSettings
 from fairfeeder.readers.tables import Table, capped, is_missing
 from fairfeeder.readers.tables.header import edge_columns
 from fairfeeder.readers.tables.names import fold
@@ -22,12 +24,19 @@ _NOT_REAL_POWER = re.compile(
 
 
 def find_unit(
-    table: Table, rows: Ints, layout: Layout, stated: Unit | None, quantity: str, currency: str
+    table: Table,
+    rows: Ints,
+    layout: Layout,
+    selection: Selection,
+    settings: FileSettings,
+    request: SeriesRequest,
 ) -> Unit:
     """The site's unit or else the table's, once every mention in the table agrees with it."""
+    stated = parse_unit(settings.unit) if settings.unit else None
+    quantity, currency = request.quantity, request.currency
     mentions: dict[Unit, str] = {}
     problems = []
-    for at in layout.values.tolist():
+    for at in selection.values.tolist():
         for text in (table.columns[at], table.units[at]):
             if text and (unit := unit_in(text)):
                 mentions.setdefault(unit, f"column {quoted(table.columns[at])}")
@@ -36,13 +45,13 @@ def find_unit(
                 message = f"{quoted(other[0])} is not real power or energy."
                 problems.append(Problem(table.name, place, message, "Give kW or kWh."))
     if quantity == "price":
-        header = table.columns[layout.values[0]]
+        header = table.columns[selection.values[0]]
         if stated and (bare := parse_unit(header)) and bare.kind == "power":
             # Some market reports call their value column MW, whatever it holds.
             mentions.pop(bare, None)
         if not mentions and (money := foreign_money(header, currency)):
             problems.append(wrong_currency(table.name, f"column {quoted(header)}", money, currency))
-    others = set(edge_columns(len(table.columns))) - {*layout.values, layout.household_column}
+    others = set(edge_columns(len(table.columns))) - {*layout.values, layout.owners.column}
     for at, examples in sample(table, rows, sorted(others), _SAMPLE_ROWS).items():
         words = headers.words(table.columns[at])
         is_named = words and words <= headers.UNIT | headers.CURRENCY | {"of", "measure", "price"}
@@ -74,6 +83,9 @@ def find_unit(
             problems.append(Problem(table.name, place, message, "Correct the one that is wrong."))
         elif not mention.is_in(currency):
             problems.append(wrong_currency(table.name, place, mention.label, currency))
+    if settings.cumulative and unit.kind != "energy":
+        message = f"A cumulative register counts energy, but the values are in {unit.label}."
+        problems.append(Problem(table.name, "header", message, "Correct `unit` or `cumulative`."))
     if problems:
         raise InputError(capped(problems))
     return unit

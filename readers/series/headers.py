@@ -33,7 +33,11 @@ BOOKKEEPING = _vocabulary(
     "lastchanged"
 )
 NOT_A_VALUE = _vocabulary("id ptid version flag status quality type code index no nr number")
-HOUSEHOLD = _vocabulary("household home house meter customer id name zähler zählpunkt mpan nmi ean")
+HOUSEHOLD = _vocabulary(
+    "household home house meter customer id name zähler zählpunkt mpan nmi ean mprn cups prm pod "
+    "esiid gsrn"
+)
+VALUE = _vocabulary("value wert")
 QUANTITY = {
     "demand": _vocabulary("value wert demand load consumption usage use verbrauch bezug last"),
     "pv": _vocabulary("value wert pv solar generation production erzeugung yield"),
@@ -48,22 +52,10 @@ DATE_PARTS = {
 NOT_A_COUNT = _vocabulary("kw kwh w wh watt length duration minutes per read reading energy").union(
     *QUANTITY.values()
 )
-_SAID = {
-    "export": re.compile(
-        r"\bexport|feed.?in|einspeis|teruglever|inje[ck]t|immess|immissi|vertid|excedent|surplus"
-        r"|inmatning|rückliefer|r[uü]e?ckspeis|\b2\.(?:8|29)\.\d|\ba-(?!\w)"
-    ),
-    "pv": re.compile(
-        r"\bpv\b|solar|generat(?:ion|ed)|generaci|produ(?:[ck]ti|zi|cci|ced|ksj)|erzeug|yield|opwek"
-        r"|\b(?:tages)?ertrag"
-    ),
-    "demand": re.compile(
-        r"demand|\bload\b|consum|consomm|usage|\buse\b|verbrauch|bezug|\blast\b|\bimport|verbruik"
-        r"|afname|f[oö]rbru|soutirage|preliev|\b1\.(?:8|29)\.\d|\ba\+"
-    ),
-    "net flow": re.compile(r"\bnet(?:to)?\b|\bsaldo"),
-}
-CHANNEL = _vocabulary("channel direction flow register type kind quantity obis richtung kanal")
+CHANNEL = _vocabulary(
+    "channel direction flow register registre type typ tipo tyyppi kind quantity obis richtung "
+    "energierichtung kanal richting sens rodzaj tariff tarif tarief phase entity suffix"
+)
 UNIT = _vocabulary("unit units uom einheit eenheid unité unite unidad unità enhet jednostka")
 CURRENCY = _vocabulary("currency währung")
 
@@ -71,13 +63,6 @@ CURRENCY = _vocabulary("currency währung")
 def words(header: str) -> frozenset[str]:
     """`IntervalStart`, `interval_start` and `INTERVAL START` have the same words."""
     return frozenset(re.findall(r"[^\W\d_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))))
-
-
-def quantity_in(label: str, wanted: str) -> str | None:
-    """What the label says that the values are: `wanted` if it says so, else any other."""
-    text = " ".join(sorted(words(label))) + " " + fold(label)
-    said = [kind for kind, pattern in _SAID.items() if pattern.search(text)]
-    return wanted if wanted in said else next(iter(said), None)
 
 
 def edge(header: str) -> str | None:

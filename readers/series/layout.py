@@ -1,8 +1,10 @@
 """Which cells hold whose values."""
 
 import re
-from dataclasses import dataclass, field
-from pathlib import PurePath
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 
@@ -10,21 +12,22 @@ from fairfeeder.core.arrays import Bools, Ints
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import listed_in_quotes, quoted
 from fairfeeder.readers.series import headers
+from fairfeeder.readers.series.channels import Candidate, Choice, OtherQuantityError
 from fairfeeder.readers.series.day_rows import VALUE_COLUMN
 from fairfeeder.readers.series.local_stamps import distinct
+from fairfeeder.readers.series.meanings import Meaning, meaning_of
+from fairfeeder.readers.series.owners import SAMPLE_ROWS, Owners, find_owners, is_numeric
+from fairfeeder.readers.series.parts import Channel
+from fairfeeder.readers.series.quality import is_quality_header
+from fairfeeder.readers.series.request import SeriesRequest
+from fairfeeder.readers.series.row_kinds import MoreKinds, RowKinds, find_kinds, kind_words
 from fairfeeder.readers.series.time_columns import find_column, sample
-from fairfeeder.readers.series.units import remark_in, unit_in, without_unit
+from fairfeeder.readers.series.units import unit_in
 from fairfeeder.readers.settings import FileSettings
-from fairfeeder.readers.tables import Table, capped, match_names
-from fairfeeder.readers.tables.header import edge_columns
+from fairfeeder.readers.tables import Table, match_names
 from fairfeeder.readers.tables.names import column_key, tidy
 
-_SAMPLE_ROWS = 400
 _SERIAL = re.compile(r"^\d{10,20}$|[A-DF-Z]\d")
-
-
-class NoHouseholdError(InputError):
-    """Nothing in the file is about any of the site's households."""
 
 
 class NoRowError(InputError):
@@ -32,26 +35,42 @@ class NoRowError(InputError):
 
 
 @dataclass(frozen=True)
-class Layout:
-    """A wide table has a target for each value column; a long one has a target for each row."""
+class Selection:
+    """The cells of one channel: some columns, in the rows of one kind."""
 
+    channel: Channel
+    label: str
+    """What the file calls it."""
     values: Ints
+    """A column for each of `targets`; in a long table, one for them all."""
     targets: Ints
-    """Indices into the households; -1 in rows of households that the site does not have."""
-    household_column: int | None = None
-    strangers: list[str] = field(default_factory=list)
-    """Names in the table that are not the site's."""
-    respelt: list[str] = field(default_factory=list)
+    """Indices into the names that were asked for."""
+    quality: Ints
+    """The column of flags for each of `values`, or -1."""
+    kind: int = 0
+    is_cumulative: bool = False
+    """Whether the words say so."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    selections: list[Selection]
+    owners: Owners = field(default_factory=Owners)
+    kinds: RowKinds = field(default_factory=RowKinds)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def values(self) -> Ints:
+        return np.unique(np.concatenate([each.values for each in self.selections]))
 
 
 def select_rows(table: Table, settings: FileSettings) -> Ints:
     rows = np.arange(len(table))
-    for name, wanted in settings.where.items():
+    for name, given in settings.where.items():
         column = find_column(table, name, "where")
         spellings, codes = distinct(table, rows, [column])
         texts = [tidy(text) for text in spellings.to_pylist()]
-        choices = list(map(str, wanted if isinstance(wanted, tuple) else [wanted]))
+        choices = list(map(str, given if isinstance(given, tuple) else [given]))
         matching = np.array(match_names(texts, choices)) >= 0
         if not matching.any():
             message = f"No row has {listed_in_quotes(choices)}, which `where` asks for."
@@ -66,284 +85,302 @@ def select_rows(table: Table, settings: FileSettings) -> Ints:
 def find_layout(
     table: Table,
     rows: Ints,
-    taken: set[int],
+    times: set[int],
     settings: FileSettings,
-    quantity: str,
-    households: tuple[str, ...],
+    request: SeriesRequest,
+    glossary: Mapping[str, str],
+    more_kinds: MoreKinds | None = None,
 ) -> Layout:
-    """`taken` holds the time columns. A price has no households."""
-    taken = taken | {find_column(table, name, "where") for name in settings.where}
-    free = [at for at in range(len(table.columns)) if at not in taken]
-
-    warnings: list[str] = []
-
-    def value_column(*others: int) -> Ints:
-        candidates = [at for at in free if at not in others]
-        if settings.column is not None:
-            return np.array([find_column(table, settings.column, "column")])
-        if table.columns[-1] == VALUE_COLUMN:
-            column = len(table.columns) - 1
-        else:
-            column = _value_column(table, rows, candidates, quantity)
-        if _is_other(label := f"{table.columns[column]} {table.units[column]}", quantity):
-            raise _other_quantity(table, "header", label, quantity, "Name one with `column`.")
-        _refuse_other_channel(table, rows, [at for at in candidates if at != column], quantity)
-        if quantity == "demand":
-            warnings.extend(_beside_an_export(table, rows, candidates, column))
-        return np.array([column])
-
-    if quantity == "price":
-        return Layout(value_column(), np.zeros(1, int))
-    if settings.household_column is not None:
-        by = find_column(table, settings.household_column, "household_column")
-    elif wide := _wide(table, free, households, settings.column, quantity):
-        return wide
-    elif (found := _household_column(table, rows, free, households)) is not None:
-        by = found
-    elif (owner := _owner(table.name, households)) >= 0:
-        suffixes = PurePath(table.name).name[len(households[owner]) :]
-        if settings.column is None and _is_other(suffixes, quantity):
-            fix = "If the file is right, name its values with `column`."
-            raise _other_quantity(table, "", suffixes, quantity, fix)
-        return Layout(value_column(), np.array([owner]), warnings=warnings)
-    else:
-        message = (
-            f"No column is named after a household ({listed_in_quotes(households, 3)}) "
-            f"or lists them. It has {listed_in_quotes(table.columns, 8)}."
-        )
-        fix = "Use the households' names, or set `household_column`."
-        raise NoHouseholdError(Problem(table.name, "header", message, fix))
-
-    spellings, codes = distinct(table, rows, [by])
-    names = [tidy(text) for text in spellings.to_pylist()]
-    targets = np.array(match_names(names, households))
-    if (targets < 0).all():
-        message = f"None of {listed_in_quotes(names, 3)} is one of the site's households."
-        raise NoHouseholdError(Problem(table.name, f"column {quoted(table.columns[by])}", message))
-    return Layout(
-        value_column(by), targets[codes], by, *odd_names(names, targets, households), warnings
+    """`glossary` gives plain words for a supplier's codes. Where the table is a slice of a larger
+    one, `more_kinds` gives all its kinds of row, and every meter is taken to have them."""
+    filters = {find_column(table, name, "where") for name in settings.where}
+    free = [at for at in range(len(table.columns)) if at not in times | filters]
+    if request.quantity == "price":
+        values, first = np.array([_price_column(table, rows, free, settings)]), np.zeros(1, int)
+        return Layout([Selection(Channel("price"), "", values, first, first - 1)])
+    owners = find_owners(table, rows, free, settings, request)
+    flags = [at for at in free if _is_flag(table, at, owners)]
+    free = [at for at in free if at not in flags and at != owners.column]
+    columns = (
+        [at for at in owners.by_column if at not in flags]
+        if owners.by_column
+        else _value_columns(table, rows, free, settings, request.quantity)
     )
+    others = [at for at in free if at not in {*columns, *owners.by_column}]
+    kinds = find_kinds(table, rows, others, filters, owners.column, settings, glossary, more_kinds)
+    is_slice = more_kinds is not None
+    offers = _offers(table, rows, owners, columns, kinds, len(request.households), is_slice)
+    layout = Layout([], owners, kinds)
+    _choose(table, rows, layout, offers, flags, settings, request, glossary)
+    if owners.by_column:
+        _check_remarks(table, layout, settings, request.quantity)
+        used = {table.columns[at] for at in kinds.columns}
+        strangers = [name for name in owners.strangers if name not in used]
+        return replace(layout, owners=replace(owners, strangers=strangers))
+    return layout
 
 
-def may_be_long(table: Table, settings: FileSettings, households: tuple[str, ...]) -> bool:
-    """Whether only a column of names can say whose values these are."""
-    is_wide = (_named_columns(table, list(range(len(table.columns))), households) >= 0).any()
-    return bool(settings.household_column) or not (is_wide or _owner(table.name, households) >= 0)
+def _is_flag(table: Table, at: int, owners: Owners) -> bool:
+    header = owners.by_column[at][1] if at in owners.by_column else table.columns[at]
+    if at in owners.by_column:
+        header = header or table.units[at]
+    # `Estimated consumption` is a value, and `Quality consumption` a flag.
+    is_value = unit_in(header) or meaning_of(header).flows
+    return is_quality_header(header) and (not is_value or "estim" not in header.lower())
 
 
-def _owner(file: str, households: tuple[str, ...]) -> int:
-    """The household that the file is named after, or -1. `1.2.csv` is not household 1's."""
-    path = PurePath(file)
-    stems = [path.name]
-    while path.suffix and not (path.suffix[1:].isdigit() and len(path.suffix) < len(".2024")):
-        path = PurePath(path.stem)
-        stems.append(path.name)
-    return next((at for at in match_names(stems, households) if at >= 0), -1)
+@dataclass(frozen=True)
+class _Offer:
+    """What some meters all have: the same columns, or columns headed alike, and kinds of row."""
+
+    targets: Ints
+    headers: tuple[str, ...]
+    columns: Ints
+    """Meters by headers; one row if the meters share their columns."""
+    kinds: tuple[int, ...]
 
 
-def odd_names(
-    names: list[str], targets: Ints, households: tuple[str, ...]
-) -> tuple[list[str], list[str]]:
-    pairs = list(zip(names, targets.tolist(), strict=True))
-    return (
-        [name for name, at in pairs if at < 0 and name],
-        [name for name, at in pairs if at >= 0 and name != households[at]],
-    )
+def _offers(
+    table: Table,
+    rows: Ints,
+    owners: Owners,
+    columns: list[int],
+    kinds: RowKinds,
+    names: int,
+    is_slice: bool,
+) -> list[_Offer]:
+    every = tuple(range(len(kinds.cells)))
 
-
-def _named_columns(table: Table, free: list[int], households: tuple[str, ...]) -> Ints:
-    """The household that each of the columns is named after, or -1."""
-    names = [table.columns[at] for at in free]
-    targets = np.array(match_names(names, households), int)
-    for spell in (without_unit, lambda name: _loose(without_unit(name))):
-        unmatched = np.flatnonzero(targets < 0)
-        if len(unmatched):
-            known = households if spell is without_unit else list(map(_loose, households))
-            found = np.array(match_names([spell(names[at]) for at in unmatched], known))
-            # So loose a match never takes a household that has its own column.
-            targets[unmatched] = np.where(np.isin(found, targets), -1, found)
-    return targets
-
-
-def _by_remark(
-    table: Table, remarks: list[str], targets: Ints, chosen: str | None, quantity: str
-) -> tuple[Bools, list[str]]:
-    """Which of the households' columns hold the quantity, by remarks as in `H1 (export)`."""
-    matched = targets >= 0
-    kinds = sorted({remark for remark, at in zip(remarks, targets, strict=True) if at >= 0} - {""})
-    if chosen is not None:
-        fitting = [kind for kind in kinds if column_key(kind) == column_key(chosen)]
-        fitting = fitting or [kind for kind in kinds if column_key(chosen) in column_key(kind)]
-        if not fitting:
-            message = "The table has a column for each household, so `column` cannot apply."
-            fix = f"Name one of {listed_in_quotes(kinds)}." if kinds else "Remove the key."
-            raise InputError(Problem(table.name, "header", message, fix))
-        named = matched & np.isin(remarks, fitting)
-        return named | (matched & (np.array(remarks) == "") & ~np.isin(targets, targets[named])), []
-    others = [kind for kind in kinds if _is_other(kind, quantity)]
-    kept = matched & ~np.isin(remarks, others)
-    # Beside an export stands an import, which lacks what the roof supplied.
-    is_metered = [kind for kind in others if headers.quantity_in(kind, quantity) == "export"]
-    unsettled = matched & ~kept & (np.isin(remarks, is_metered) | ~np.isin(targets, targets[kept]))
-    if unsettled.any():
-        fix = f"Set `column` to the remark of the columns to use: {listed_in_quotes(kinds)}."
-        raise _other_quantity(table, "header", remarks[unsettled.argmax()], quantity, fix)
-    unknown = [kind for kind in kinds if headers.quantity_in(kind, quantity) is None]
-    # Remarks that differ from home to home are names or addresses.
-    if not unknown or len(unknown) == kept.sum() > 1:
-        return kept, []
-    return kept, [
-        f"{table.name}: columns marked {listed_in_quotes(unknown)} were read as the {quantity}. "
-        "If that is right, `column` can say so."
-    ]
-
-
-def _wide(
-    table: Table, free: list[int], households: tuple[str, ...], chosen: str | None, quantity: str
-) -> Layout | None:
-    names, targets = [table.columns[at] for at in free], _named_columns(table, free, households)
-    if (targets < 0).all():
-        return None
-    remarks = [
-        "" if to < 0 or name == households[to] else remark_in(name)
-        for name, to in zip(names, targets.tolist(), strict=True)
-    ]
-    said = {text: text if headers.quantity_in(text, quantity) else "" for text in set(table.units)}
-    remarks = [remark or said[table.units[at]] for remark, at in zip(remarks, free, strict=True)]
-    matched, warnings = _by_remark(table, remarks, targets, chosen, quantity)
-    counts = np.bincount(targets[matched])
-    if counts.max() > 1:
-        raise InputError(
-            capped(
-                Problem(
-                    table.name,
-                    "header",
-                    f"{counts[at]} columns are household {quoted(households[at])}.",
-                    "Keep one.",
-                )
-                for at in np.flatnonzero(counts > 1)
-            )
+    def heading(at: int, header: str) -> str:
+        return (
+            f"{header} {table.units[at]}".strip()
+            if meaning_of(table.units[at]) != Meaning()
+            else header
         )
-    strangers, respelt = odd_names(names, targets, households)
-    respelt = [name for name in respelt if unit_in(name) is None]
-    return Layout(np.array(free)[matched], targets[matched], None, strangers, respelt, warnings)
 
-
-def _loose(name: str) -> str:
-    """The name without punctuation, except between digits: `1-12` is not `11-2`."""
-    return ".".join(map(column_key, re.split(r"(?<=\d)[\W_]+(?=\d)", name)))
-
-
-def _household_column(
-    table: Table, rows: Ints, free: list[int], households: tuple[str, ...]
-) -> int | None:
-    edges = set(edge_columns(len(table.columns)))
-    columns = [at for at in free if at in edges and unit_in(table.columns[at]) is None]
-    if len(free) < 2 or not columns:
-        return None
-    ranks = {}
-    for at, cells in sample(table, rows, columns, _SAMPLE_ROWS).items():
-        names = list(set(cells))
-        known = [
-            name for name, to in zip(names, match_names(names, households), strict=True) if to >= 0
+    if owners.by_column:
+        own: dict[int, list[int]] = defaultdict(list)
+        for at in columns:
+            own[owners.by_column[at][0]].append(at)
+        alike: dict[tuple[str, ...], list[int]] = defaultdict(list)
+        for owner, found in own.items():
+            alike[tuple(heading(at, owners.by_column[at][1]) for at in found)].append(owner)
+        return [
+            _Offer(np.array(group), texts, np.array([own[at] for at in group]), every)
+            for texts, group in alike.items()
         ]
-        said = headers.words(table.columns[at]) & headers.HOUSEHOLD
-        if said <= {"id"} and len(rows) > len(households) and _counts_rows(cells, rows):
+    texts, shared = tuple(heading(at, table.columns[at]) for at in columns), np.array([columns])
+    if owners.by_row is None:
+        return [_Offer(np.array([owners.of_file]), texts, shared, every)]
+    if is_slice or len(every) == 1:
+        return [_Offer(np.arange(names), texts, shared, every)]
+    known = owners.by_row >= 0
+    has: Bools = np.zeros((names, len(every)), bool)
+    has[owners.by_row[known], kinds.of(table, rows[known])] = True
+    present = np.flatnonzero(has.any(axis=1))
+    has[:, ~np.array(kinds.is_selected)] = True
+    patterns, codes = np.unique(has[present], axis=0, return_inverse=True)
+    return [
+        _Offer(present[codes.ravel() == at], texts, shared, tuple(np.flatnonzero(row).tolist()))
+        for at, row in enumerate(patterns)
+    ]
+
+
+def _choose(
+    table: Table,
+    rows: Ints,
+    layout: Layout,
+    offers: list[_Offer],
+    flags: list[int],
+    settings: FileSettings,
+    request: SeriesRequest,
+    glossary: Mapping[str, str],
+) -> None:
+    kinds, owners, quantity = layout.kinds, layout.owners, request.quantity
+    kind_of_row = cache(lambda: kinds.of(table, np.arange(len(table))))
+    merged: dict[tuple[Channel, int, int], Selection] = {}
+    for offer in offers:
+        pairs = [(at, kind) for kind in offer.kinds for at in range(len(offer.headers))]
+        candidates = [
+            _candidate(table, offer.headers[at], int(offer.columns[0, at]), kinds, kind, glossary)
+            for at, kind in pairs
+        ]
+
+        def filled(at: int, offer: _Offer = offer, pairs: list[tuple[int, int]] = pairs) -> int:
+            own = np.flatnonzero(kind_of_row() == pairs[at][1]) if kinds.columns else rows
+            return _filled(table, own, offer.columns[:, pairs[at][0]])
+
+        choice = Choice(
+            table.name,
+            candidates,
+            settings,
+            request.households[offer.targets[0]] if owners.by_column else "",
+            owners.name_words,
+            owners.folder_words,
+            filled,
+            [],
+        )
+        try:
+            channels = choice.channels(quantity)
+        except OtherQuantityError as error:
+            # Only some homes have PV.
+            if quantity != "pv" or (offer is offers[-1] and not merged):
+                raise error from None
             continue
-        named = bool(said)
-        # A reading or a flag of 1 is not household 1, so numbers need more to go on.
-        is_flag = len(known) < min(3, len(households)) and all(len(name) < 3 for name in known)
-        all_match = len(known) == len(names) and not is_flag
-        if known and (named or all_match or not any(map(_is_numeric, known))):
-            ranks[at] = (named, len(known))
-    best = [at for at, rank in ranks.items() if rank == max(ranks.values())]
-    if len(best) > 1:
-        rivals = listed_in_quotes(table.columns[at] for at in best)
-        message = f"Any of {rivals} could name the households."
-        raise InputError(Problem(table.name, "header", message, "Set `household_column`."))
-    return best[0] if best else None
+        for at, channel in channels.items():
+            values, kind = offer.columns[:, pairs[at][0]], pairs[at][1]
+            quality = np.array([_flag_of(column, flags, owners) for column in values.tolist()])
+            said = candidates[at].label, values, offer.targets, quality, kind
+            selection = Selection(channel, *said, candidates[at].meaning.is_cumulative)
+            key = channel, kind, -1 if owners.by_column else int(values[0])
+            merged[key] = _joined(merged[key], selection, owners) if key in merged else selection
+        layout.warnings.extend(text for text in choice.warnings if text not in layout.warnings)
+    layout.selections.extend(merged.values())
+    is_unnamed = quantity == "grid" and not any(e.channel.said == "key" for e in merged.values())
+    if not merged or (settings.value_columns and is_unnamed):
+        key = "`column`" if settings.column else "`import_column` or `export_column`"
+        message = f"There is no column {listed_in_quotes(settings.value_columns)} for {key}."
+        has = dict.fromkeys([*table.columns, *(cell for cells in kinds.cells for cell in cells)])
+        fix = f"It has {listed_in_quotes(filter(None, has), 20)}."
+        if quantity == "grid":
+            fix += " Files that differ can each have a [[measurements.grid]] of their own."
+        raise InputError(Problem(table.name, "header", message, fix))
 
 
-def _counts_rows(cells: list[str], rows: Ints) -> bool:
-    """Whether a sample, from the first row to the last, is of a running number."""
-    if len(set(cells)) < max(len(cells), 2) or not all(map(str.isdecimal, cells)):
-        return False
-    return abs(int(cells[-1]) - int(cells[0])) == rows[-1] - rows[0]
+def _candidate(
+    table: Table, header: str, column: int, kinds: RowKinds, kind: int, glossary: Mapping[str, str]
+) -> Candidate:
+    cells = kinds.cells[kind]
+    of_header = meaning_of(glossary.get(column_key(header), header))
+    of_kind = meaning_of(
+        " ".join(
+            kind_words(table.columns[at], cell, glossary)
+            for at, cell in zip(kinds.columns, cells, strict=True)
+        )
+    )
+    # The rows' words are the more particular: a `Usage` column may have rows of `Export`.
+    meaning = replace(
+        of_kind if of_kind.flows or of_kind.says_delivered else of_header,
+        register=of_kind.register or of_header.register,
+        is_aside=of_kind.is_aside or of_header.is_aside,
+        is_cumulative=of_kind.is_cumulative or of_header.is_cumulative,
+    )
+    if of_header.flow in ("import", "export") and of_kind.flow not in ("import", "export"):
+        meaning = replace(meaning, flows=of_header.flows)
+    unit = unit_in(" ".join([table.columns[column], table.units[column], *cells]).strip())
+    unit = unit if unit and unit.kind != "price" else None
+    return Candidate(header, cells, meaning, unit, kinds.is_selected[kind], kinds.is_named, of_kind)
 
 
-def _is_numeric(cell: str) -> bool:
-    digits = sum(map(str.isdigit, cell))
-    return digits > 0 and not cell[0].isalpha()
+def _filled(table: Table, rows: Ints, columns: Ints) -> int:
+    if not len(rows):
+        return 0
+    # An odd stride meets every time of day.
+    picked = rows[:: (len(rows) * len(columns) // 20_000) | 1]
+    return int(np.count_nonzero(np.nan_to_num(table.parse(picked, columns).values)))
 
 
-def _is_other(label: str, quantity: str) -> bool:
-    return quantity != "price" and headers.quantity_in(label, quantity) not in (None, quantity)
+def _flag_of(column: int, flags: list[int], owners: Owners) -> int:
+    """The first column of flags after the values, or else the table's only one."""
+    if owners.by_column and flags:
+        own = [
+            at for at in flags if owners.by_column.get(at, (-1,))[0] == owners.by_column[column][0]
+        ]
+        flags = own or [at for at in flags if at not in owners.by_column]
+    return next((at for at in flags if at > column), flags[0] if len(flags) == 1 else -1)
 
 
-def _other_quantity(table: Table, place: str, label: str, quantity: str, fix: str) -> InputError:
-    said = headers.quantity_in(label, quantity)
-    message = f"{quoted(label.strip())} sounds like the {said}, not the {quantity}."
-    return InputError(Problem(table.name, place, message, fix))
+def _joined(first: Selection, second: Selection, owners: Owners) -> Selection:
+    arrays = ("targets", "values", "quality") if owners.by_column else ("targets",)
+    both = {name: np.append(getattr(first, name), getattr(second, name)) for name in arrays}
+    return replace(first, **both)
 
 
-def _beside_an_export(table: Table, rows: Ints, free: list[int], column: int) -> list[str]:
-    exports = [at for at in free if headers.quantity_in(table.columns[at], "demand") == "export"]
-    for at, cells in sample(table, rows, exports, _SAMPLE_ROWS).items() if exports else ():
-        if any(re.search("[1-9]", cell) for cell in cells):
-            export, used = quoted(table.columns[at]), quoted(table.columns[column])
-            return [
-                f"{table.name}: beside {export}, {used} "
-                "may be only what the grid supplied, and not the whole demand. "
-                "If it is right, name it with `column`."
-            ]
-    return []
+def _check_remarks(table: Table, layout: Layout, settings: FileSettings, quantity: str) -> None:
+    remarks = [layout.owners.by_column[at][1] for at in layout.values.tolist()]
+    if settings.column is not None and not any(remarks) and not any(table.units):
+        message = "The table has a column for each household, so `column` cannot apply."
+        raise InputError(Problem(table.name, "header", message, "Remove the key."))
+    unknown = sorted({text for text in remarks if text and meaning_of(text) == Meaning()})
+    # Remarks that differ from home to home are names or addresses.
+    if unknown and not settings.value_columns and not len(unknown) == len(remarks) > 1:
+        taken = "signed net flow" if quantity == "grid" else quantity
+        layout.warnings.append(
+            f"{table.name}: columns marked {listed_in_quotes(unknown)} were read as the {taken}. "
+            "If that is right, `column` can say so."
+        )
 
 
-def _refuse_other_channel(table: Table, rows: Ints, free: list[int], quantity: str) -> None:
-    """A column such as `Direction` may say what the values beside it are."""
-    for at in free:
-        name = table.columns[at]
-        if not headers.words(name) & headers.CHANNEL or headers.words(name) & headers.HOUSEHOLD:
-            continue
-        cells = sample(table, rows, [at], _SAMPLE_ROWS)[at]
-        if cells and all(_is_other(cell, quantity) for cell in set(cells)):
-            fix = f"If it is right, set where = {{ {quoted(name)} = {quoted(cells[0])} }}."
-            raise _other_quantity(table, f"column {quoted(name)}", cells[0], quantity, fix)
+def _numeric_columns(table: Table, rows: Ints, free: list[int]) -> tuple[list[int], list[int]]:
+    """The columns that hold numbers, and those that hold nothing."""
+    cells = sample(table, rows, free, SAMPLE_ROWS) if free else {}
+    numeric = [
+        at
+        for at in free
+        if 2 * sum(is_numeric(cell) and not _SERIAL.search(cell) for cell in cells[at])
+        > len(cells[at])
+    ]
+    return numeric, [at for at in free if not cells[at]]
 
 
-def _value_column(table: Table, rows: Ints, free: list[int], quantity: str) -> int:
+def _value_columns(
+    table: Table, rows: Ints, free: list[int], settings: FileSettings, quantity: str
+) -> list[int]:
+    if table.columns[-1] == VALUE_COLUMN:
+        return [len(table.columns) - 1]
+    free = [at for at in free if table.columns[at]] or free
+    if len(free) == 1:
+        return free
+    numeric, empty = _numeric_columns(table, rows, free)
+    named = set(map(column_key, settings.value_columns))
+
+    def is_value(at: int) -> bool:
+        header = f"{table.columns[at]} {table.units[at]}".strip()
+        words, is_telling = headers.words(header), unit_in(header) or meaning_of(header).flows
+        if at in empty:
+            is_telling = is_telling or words & headers.VALUE
+            return bool(is_telling) or column_key(table.columns[at]) in named
+        if at not in numeric:
+            return False
+        is_label = words & (headers.NOT_A_VALUE | headers.HOUSEHOLD - {"home", "house", "meter"})
+        is_asked = any(name in column_key(header) for name in named)
+        return is_asked or bool(unit_in(header)) or not is_label
+
+    found = [at for at in free if is_value(at)]
+    if not found:
+        raise _no_values(table, quantity)
+    return found
+
+
+def _no_values(table: Table, quantity: str) -> InputError:
+    message = f"No column of {listed_in_quotes(table.columns, 8)} holds numbers for the {quantity}."
+    return InputError(Problem(table.name, "header", message, "Name one with `column`."))
+
+
+def _price_column(table: Table, rows: Ints, free: list[int], settings: FileSettings) -> int:
+    if settings.column is not None:
+        return find_column(table, settings.column, "column")
+    if table.columns[-1] == VALUE_COLUMN:
+        return len(table.columns) - 1
     free = [at for at in free if table.columns[at]] or free
     if len(free) == 1:
         return free[0]
-    cells = sample(table, rows, free, _SAMPLE_ROWS) if free else {}
+    numeric, empty = _numeric_columns(table, rows, free)
     words = {at: headers.words(table.columns[at]) for at in free}
 
-    def has_unit(at: int) -> bool:
+    def is_marked(at: int) -> bool:
         unit = unit_in(f"{table.columns[at]} {table.units[at]}".strip())
-        return unit is not None and (unit.kind == "price") == (quantity == "price")
+        return bool(unit and unit.kind == "price") or bool(words[at] & headers.QUANTITY["price"])
 
-    def is_named(at: int) -> bool:
-        said = headers.quantity_in(table.columns[at], quantity)
-        return said == quantity or bool(words[at] & headers.QUANTITY[quantity])
-
-    def is_value(at: int) -> bool:
-        if not cells[at]:
-            return has_unit(at) or is_named(at)
-        numbers = [cell for cell in cells[at] if _is_numeric(cell) and not _SERIAL.search(cell)]
-        return 2 * len(numbers) > len(cells[at])
-
-    candidates = [at for at in free if is_value(at) and not words[at] & headers.NOT_A_VALUE]
-    marked = [at for at in candidates if has_unit(at) or is_named(at)] or candidates
-    preferred = [at for at in marked if has_unit(at) and is_named(at)]
-    day_ahead = [at for at in marked if quantity == "price" and {"day", "ahead"} <= words[at]]
-    for choice in (marked, day_ahead, preferred if quantity != "price" else []):
+    found = [at for at in free if at in numeric or (at in empty and is_marked(at))]
+    found = [at for at in found if not words[at] & headers.NOT_A_VALUE]
+    marked = [at for at in found if is_marked(at)] or found
+    for choice in (marked, [at for at in marked if {"day", "ahead"} <= words[at]]):
         if len(choice) == 1:
             return choice[0]
-    if marked:
-        rivals = listed_in_quotes((table.columns[at] for at in marked), 20)
-        message = f"Any of {rivals} could be the {quantity}."
-    else:
-        message = (
-            f"No column of {listed_in_quotes(table.columns, 8)} holds numbers for the {quantity}."
-        )
+    if not marked:
+        raise _no_values(table, "price")
+    message = (
+        f"Any of {listed_in_quotes((table.columns[at] for at in marked), 20)} could be the price."
+    )
     raise InputError(Problem(table.name, "header", message, "Name one with `column`."))

@@ -1,25 +1,32 @@
 """The rows of a large long table, slice by slice, each with its household and its stamp."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fairfeeder.core.arrays import Ints
+from fairfeeder.core.arrays import Floats, Ints
 from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.readers.formats.suppliers import Supplier, supplier_of
 from fairfeeder.readers.series.day_rows import stack_days
-from fairfeeder.readers.series.layout import NoHouseholdError, NoRowError, find_layout, select_rows
+from fairfeeder.readers.series.layout import Layout, NoRowError, Selection, find_layout, select_rows
 from fairfeeder.readers.series.local_stamps import group_rows, joined_cells
+from fairfeeder.readers.series.owners import NoHouseholdError
 from fairfeeder.readers.series.request import SeriesRequest
-from fairfeeder.readers.series.time_columns import find_time_columns
+from fairfeeder.readers.series.row_kinds import kinds_in
+from fairfeeder.readers.series.time_columns import TimeColumns, find_time_columns
 from fairfeeder.readers.settings import FileSettings
 from fairfeeder.readers.tables import Table, match_names
 from fairfeeder.readers.tables.cells import TEXT
 from fairfeeder.readers.tables.names import tidy
 from fairfeeder.readers.tables.reading import EmptyTableError
 from fairfeeder.readers.tables.slices import Slices
+
+_FIRST_VALUES = 10_000
 
 
 @dataclass(frozen=True)
@@ -36,42 +43,84 @@ class Slice:
     """The first row of each stamp that no earlier slice has."""
 
 
+def _tables(
+    slices: Slices, names: tuple[str, ...], only: Collection[int] | None = None
+) -> Iterator[tuple[int, Table]]:
+    for position, table in slices.tables(only):
+        if len(table):
+            yield position, stack_days(table, names)
+
+
+@dataclass(frozen=True)
+class LongLayout:
+    times: TimeColumns
+    layout: Layout
+    supplier: Supplier
+    settings: FileSettings
+    """With the supplier's keys."""
+    columns: tuple[str, ...]
+    first_values: list[Floats]
+    """For each selection, as they are written in the first slice."""
+
+
+def find_long_layout(slices: Slices, given: FileSettings, request: SeriesRequest) -> LongLayout:
+    names = request.households
+    # The first slices may hold only other feeders' meters.
+    error: InputError | None = None
+    for _, table in _tables(slices, names):
+        supplier = supplier_of(table)
+        settings = supplier.settings(given)
+        try:
+            rows = select_rows(table, settings)
+            times = find_time_columns(table, rows, settings.time_column, names)
+            lay_out = partial(
+                find_layout, table, rows, times.every, settings, request, supplier.glossary
+            )
+            layout = lay_out(partial(_all_kinds, slices, settings, names))
+        except (NoRowError, NoHouseholdError) as found:
+            error = error or found
+            continue
+        kinds = layout.kinds.of(table, rows)
+        own = (rows[kinds == each.kind][:_FIRST_VALUES] for each in layout.selections)
+        pairs = zip(own, layout.selections, strict=True)
+        values = [
+            table.parse(at, each.values).values if len(at) else np.zeros(0) for at, each in pairs
+        ]
+        layout = replace(layout, owners=replace(layout.owners, by_row=None))
+        return LongLayout(times, layout, supplier, settings, table.columns, values)
+    raise error or EmptyTableError(Problem(str(slices.path), "", "The table has no rows."))
+
+
+def _all_kinds(
+    slices: Slices, settings: FileSettings, names: tuple[str, ...], columns: Sequence[int]
+) -> list[tuple[str, ...]]:
+    kinds: dict[tuple[str, ...], None] = {}
+    for _, table in _tables(slices, names):
+        with suppress(NoRowError):
+            kinds |= dict.fromkeys(kinds_in(table, select_rows(table, settings), columns)[0])
+    return list(kinds)
+
+
 class LongRows:
-    def __init__(self, slices: Slices, settings: FileSettings, request: SeriesRequest) -> None:
-        self.slices, self._settings, self.households = slices, settings, request.households
+    """The rows of one of the layout's selections."""
+
+    def __init__(
+        self, slices: Slices, found: LongLayout, selection: Selection, households: tuple[str, ...]
+    ) -> None:
+        self.slices, self.selection, self.households = slices, selection, households
+        self.times, self.layout = found.times, found.layout
+        self._settings, self._columns = found.settings, found.columns
         self.names: dict[str, int] = {}
         """The household of each name that has been met, or -1."""
         self._stamps = pa.array([], TEXT)
-        # The first slices may hold only other feeders' meters.
-        error: InputError | None = None
-        for _, table in self._tables(None):
-            try:
-                rows = select_rows(table, settings)
-                self.times = find_time_columns(table, rows, settings.time_column, self.households)
-                self.layout = find_layout(
-                    table, rows, self.times.every, settings, request.quantity, self.households
-                )
-            except (NoRowError, NoHouseholdError) as found:
-                error = error or found
-            else:
-                # Its targets are those of this slice's rows alone.
-                self.layout = replace(self.layout, targets=np.zeros(0, int))
-                self._columns = table.columns
-                return
-        raise error or EmptyTableError(Problem(str(slices.path), "", "The table has no rows."))
-
-    def _tables(self, only: Collection[int] | None) -> Iterator[tuple[int, Table]]:
-        for position, table in self.slices.tables(only):
-            if len(table):
-                yield position, stack_days(table, self.households)
 
     def read(self, only: Collection[int] | None = None) -> Iterator[Slice]:
         """Every slice, or else those at the positions that a first reading gave."""
-        times, by = self.times, self.layout.household_column
+        times, by = self.times, self.layout.owners.column
         assert by is not None
         marks = (at for at in (times.end, times.zone, times.repeated) if at is not None)
         timely = [*times.telling, *marks]
-        for position, table in self._tables(only):
+        for position, table in _tables(self.slices, self.households, only):
             if table.columns != self._columns:
                 raise InputError(
                     table.problem(0, "From about here on, the rows are unlike the rest.")
@@ -80,6 +129,10 @@ class LongRows:
                 rows = select_rows(table, self._settings)
             except NoRowError:
                 continue
+            if self.layout.kinds.columns:
+                rows = rows[self.layout.kinds.of(table, rows) == self.selection.kind]
+                if not len(rows):
+                    continue
             owners, *stamps = table.codes(rows, [by, *timely])
             numbers, first = group_rows([owners])
             targets = self._targets(table.cells(rows[first], [by]).to_pylist())[numbers]

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,6 +11,7 @@ from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.core.errors import Problem
 from fairfeeder.core.messages import quoted
 from fairfeeder.readers.series.cache import SizedCache
+from fairfeeder.readers.series.quality import Quality, read_quality
 from fairfeeder.readers.series.units import Unit, fits_cell
 from fairfeeder.readers.tables import Table
 from fairfeeder.readers.tables.header import edge_columns
@@ -35,12 +36,43 @@ def differ(new: Floats, old: Floats) -> Bools:
 
 
 @dataclass(frozen=True)
+class Channel:
+    """One of the things that a meter records."""
+
+    flow: str = ""
+    """`import`, `export`, `net` or `generation` at a grid meter; elsewhere, the quantity."""
+    register: str = ""
+    """A tariff register or a phase; empty for the whole."""
+    said: str = ""
+    """What chose the flow, if not the file's plain words: a `key`, or only its `path`. For a
+    demand, `import` if that is what the file calls it."""
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a file and its keys say about a part's values."""
+
+    channel: Channel = Channel()
+    label: str = ""
+    """What the file calls the channel."""
+    cumulative: bool | None = None
+    """From the key, or from a format's standard."""
+    sounds_cumulative: bool = False
+    stamped_at_end: bool = False
+    unchanged_until: int | None = None
+    """Of a register that is logged only when it changes: the file's last moment."""
+    delivery: int = 0
+    """The values of a later delivery replace those of an earlier one."""
+
+
+@dataclass(frozen=True)
 class Block:
     """Some of a part's intervals, in the table's own unit."""
 
     values: Floats
     faults: dict[tuple[int, int], Callable[[], Problem]] = field(default_factory=dict)
     """What is wrong with a cell, by the part's interval and column. Such a cell is NaN."""
+    estimated: Bools | None = None
 
 
 _blocks: SizedCache[Block] = SizedCache(capacity=48 * 2**20, at_least=2)
@@ -55,6 +87,7 @@ class Part(ABC):
     ends: Ints
     targets: Ints
     unit: Unit
+    origin: Origin = field(default=Origin(), kw_only=True)
 
     @cached_property
     def longest(self) -> int:
@@ -62,7 +95,7 @@ class Part(ABC):
 
     def load(self, first: int, stop: int) -> Block:
         """The intervals from `first` to `stop`, in kW or per kWh. The values are the caller's."""
-        block = self._raw(first, stop)
+        block = self.raw(first, stop)
         scale: float | Floats = self.unit.scale
         if self.unit.kind == "energy":
             scale = scale * HOUR / (self.ends[first:stop] - self.starts[first:stop])[:, None]
@@ -74,7 +107,7 @@ class Part(ABC):
         return block
 
     @abstractmethod
-    def _raw(self, first: int, stop: int) -> Block:
+    def raw(self, first: int, stop: int) -> Block:
         """A fresh copy, in the table's unit."""
 
     def problem(self, interval: int, column: int, message: str, fix: str = "") -> Problem:
@@ -88,9 +121,49 @@ class Part(ABC):
 @dataclass(frozen=True, eq=False)
 class ComputedPart(Part):
     values: Floats
+    estimated: Bools | None = None
 
-    def _raw(self, first: int, stop: int) -> Block:
-        return Block(self.values[first:stop].copy())
+    def raw(self, first: int, stop: int) -> Block:
+        estimated = None if self.estimated is None else self.estimated[first:stop]
+        return Block(self.values[first:stop].copy(), {}, estimated)
+
+
+@dataclass(frozen=True, eq=False)
+class PartOfPart(Part):
+    """Some of another part's columns, perhaps with the opposite sign."""
+
+    whole: Part
+    columns: Ints
+    sign: float = 1.0
+
+    def raw(self, first: int, stop: int) -> Block:
+        block = self.whole.raw(first, stop)
+        kept = {column: at for at, column in enumerate(self.columns.tolist())}
+        faults = {(row, kept[at]): why for (row, at), why in block.faults.items() if at in kept}
+        estimated = None if block.estimated is None else block.estimated[:, self.columns]
+        return Block(self.sign * block.values[:, self.columns] + 0.0, faults, estimated)
+
+    def problem(self, interval: int, column: int, message: str, fix: str = "") -> Problem:
+        return self.whole.problem(interval, int(self.columns[column]), message, fix)
+
+
+def part_of(part: Part, chosen: Bools, sign: float = 1.0, flow: str | None = None) -> Part:
+    """The chosen columns, as another flow if one is given."""
+    origin = part.origin
+    if flow is not None:
+        origin = replace(origin, channel=replace(origin.channel, flow=flow))
+    if chosen.all() and sign == 1:
+        return replace(part, origin=origin)
+    span = part.name, part.starts, part.ends, part.targets[chosen], part.unit
+    return PartOfPart(*span, part, np.flatnonzero(chosen), sign, origin=origin)
+
+
+def apply_quality(values: Floats, flags: Ints) -> Bools:
+    """Blanks and zeros become what their flags say. Gives which values are estimates."""
+    values[(flags == Quality.NO_CONSUMPTION) & np.isnan(values)] = 0.0
+    values[(flags == Quality.NOT_READ) & (values == 0)] = np.nan
+    estimated: Bools = (flags == Quality.ESTIMATED) | (flags == Quality.NOT_READ)
+    return estimated & ~np.isnan(values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +172,8 @@ class TablePart(Part):
     rows: Ints
     """The row of each interval, or in a long table of each interval and target; -1 if none."""
     columns: Ints
+    quality: Ints
+    """The column of flags for each of `columns`, or -1."""
     unsure_rows: frozenset[int]
     """Rows that may belong to either pass of the repeated hour."""
     selector: str | None = None
@@ -106,14 +181,18 @@ class TablePart(Part):
     # Blocks are filed under this, so that they do not keep the file's bytes alive.
     token: object = field(default_factory=object)
 
-    def _raw(self, first: int, stop: int) -> Block:
+    def raw(self, first: int, stop: int) -> Block:
         size = max(_MIN_BLOCK_ROWS, _BLOCK_CELLS // len(self.targets))
-        values, faults = [], {}
+        values, faults, estimated = [], {}, []
         for start in range(first - first % size, stop, size):
             block = _blocks.get((self.token, start), partial(self._parse, start, start + size))
-            values.append(block.values[max(first - start, 0) : stop - start])
+            own = slice(max(first - start, 0), stop - start)
+            values.append(block.values[own])
+            estimated += [] if block.estimated is None else [block.estimated[own]]
             faults.update({at: why for at, why in block.faults.items() if first <= at[0] < stop})
-        return Block(np.concatenate(values), faults)
+        return Block(
+            np.concatenate(values), faults, np.concatenate(estimated) if estimated else None
+        )
 
     def _parse(self, first: int, stop: int) -> tuple[Block, int]:
         rows = self.rows[first:stop].ravel()
@@ -121,6 +200,11 @@ class TablePart(Part):
         parsed = self.table.parse(rows[present], self.columns, partial(fits_cell, self.unit))
         values = np.full((len(rows), len(self.columns)), np.nan)
         values[present] = parsed.values.reshape(len(present), -1)
+        estimated = None
+        if (self.quality >= 0).any():
+            flags = np.zeros(values.shape, np.int8)
+            flags[present] = read_quality(self.table, rows[present], self.quality)
+            estimated = apply_quality(values, flags).reshape(-1, len(self.targets))
 
         faults: dict[tuple[int, int], Callable[[], Problem]] = {}
 
@@ -139,7 +223,7 @@ class TablePart(Part):
         for entry in np.flatnonzero(np.isin(rows, list(broken))).tolist() if broken else ():
             for column in range(len(self.columns)):
                 flag(entry, column, partial(broken.__getitem__, int(rows[entry])))
-        return Block(values.reshape(-1, len(self.targets)), faults), values.nbytes
+        return Block(values.reshape(-1, len(self.targets)), faults, estimated), values.nbytes
 
     def _cell(self, interval: int, column: int) -> tuple[int, int]:
         if self.rows.ndim == 1:

@@ -1,6 +1,7 @@
 """One file as a time series."""
 
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,21 @@ import numpy as np
 from fairfeeder.core.arrays import Floats, Ints
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import listed_in_quotes, quoted
+from fairfeeder.readers.formats import recognise
+from fairfeeder.readers.formats.building import Source
+from fairfeeder.readers.formats.suppliers import Supplier, supplier_of
+from fairfeeder.readers.meters.totals import holds_registers
 from fairfeeder.readers.series import clock
 from fairfeeder.readers.series.day_rows import stack_days
 from fairfeeder.readers.series.file_unit import find_unit
-from fairfeeder.readers.series.layout import Layout, find_layout, select_rows
+from fairfeeder.readers.series.layout import Layout, Selection, find_layout, select_rows
 from fairfeeder.readers.series.numbered import Numbering
-from fairfeeder.readers.series.parts import Part, TablePart
+from fairfeeder.readers.series.parts import Origin, Part, TablePart
 from fairfeeder.readers.series.request import SeriesRequest
 from fairfeeder.readers.series.stamp_text import has_date
-from fairfeeder.readers.series.stamps import Stamps, read_stamps
+from fairfeeder.readers.series.stamps import StampEdgeError, Stamps, read_stamps
 from fairfeeder.readers.series.time_columns import TimeColumns, find_time_columns
-from fairfeeder.readers.series.units import parse_unit
+from fairfeeder.readers.series.units import without_unit
 from fairfeeder.readers.settings import FileSettings
 from fairfeeder.readers.tables import Table, limits, read_table
 from fairfeeder.readers.tables.reading import EmptyTableError
@@ -37,10 +42,12 @@ class SeriesFile:
     lone_stamp: int | None = None
     """The file's only stamp, if it has just one and no end. Its length is then a guess."""
     numbering: Numbering | None = None
+    strangers: tuple[str, ...] = ()
+    """Names in the file that were not asked for."""
 
 
 def table_options(settings: FileSettings, households: tuple[str, ...]) -> dict[str, Any]:
-    named = (settings.column, settings.household_column, *settings.where)
+    named = (settings.household_column, *settings.where, *settings.value_columns)
     return {
         "expect": [*filter(None, named), *households[:_HEADER_HINTS]],
         "encoding": settings.encoding,
@@ -53,23 +60,43 @@ def read_series(
     data: bytes, name: str, settings: FileSettings, request: SeriesRequest
 ) -> SeriesFile:
     options = table_options(settings, request.households)
+    if settings.time_column is None and settings.household_column is None:
+        options["recognise"] = partial(recognise, Source(name, settings, request.timezone))
     table = read_table(data, name=name, sheet=settings.sheet, **options)
     if not len(table):
         raise EmptyTableError(Problem(name, "", "The table has no rows.", "Export it again."))
-    table = stack_days(table, request.households)
-    rows = select_rows(table, settings)
-    limits.check_stamped_rows(name, len(rows))
-    times = find_time_columns(table, rows, settings.time_column, request.households)
-    layout = find_layout(table, rows, times.every, settings, request.quantity, request.households)
-    is_long = layout.household_column is not None
-    series: Ints = np.zeros(len(rows), np.int64)
-    if is_long:
-        rows, series = rows[layout.targets >= 0], layout.targets[layout.targets >= 0]
+    table, supplier = stack_days(table, request.households), supplier_of(table)
+    try:
+        return _read_rows(table, supplier, settings, request)
+    except StampEdgeError:
+        # A register is read at its stamp, which neither starts nor ends anything.
+        file = _read_rows(table, supplier, settings.model_copy(update={"stamps": "start"}), request)
+        if holds_registers(file.parts):
+            return file
+        raise
 
-    stated = parse_unit(settings.unit) if settings.unit else None
+
+def _read_rows(
+    table: Table, supplier: Supplier, given: FileSettings, request: SeriesRequest
+) -> SeriesFile:
+    settings = supplier.settings(given)
+    rows = select_rows(table, settings)
+    limits.check_stamped_rows(table.name, len(rows))
+    times = find_time_columns(table, rows, settings.time_column, request.households)
+    layout = find_layout(table, rows, times.every, settings, request, supplier.glossary)
+    kinds, by_row = layout.kinds.of(table, rows), layout.owners.by_row
+    owners = np.zeros(len(rows), np.int64) if by_row is None else by_row
+    used = np.isin(kinds, [each.kind for each in layout.selections]) & (owners >= 0)
+    rows, kinds, owners = rows[used], kinds[used], owners[used]
+    # Each meter's rows of each kind keep an order, and a step, of their own.
+    series = owners * len(layout.kinds.cells) + kinds
+
     problems: list[Problem] = []
     try:
-        unit = find_unit(table, rows, layout, stated, request.quantity, request.currency)
+        units = [
+            find_unit(table, rows[kinds == each.kind], layout, each, settings, request)
+            for each in layout.selections
+        ]
     except InputError as error:
         problems += error.problems
     try:
@@ -80,28 +107,54 @@ def read_series(
         problems += error.problems
     if problems:
         raise InputError(problems)
-    refuse_values_in_skipped_hour(table, stamps.rows[stamps.located.skipped], stamps, layout)
+    check_skipped_hour(table, stamps.rows[stamps.located.skipped], stamps, layout, settings)
 
-    series, real = series[stamps.kept], real_entries(table, stamps)
-    steps = meter_steps(stamps.located.seconds[real], series[real])[series[real]] if is_long else 0
+    real = real_entries(table, stamps)
+    series, kinds, owners = (each[stamps.kept] for each in (series, kinds, owners))
+    steps = np.zeros(len(real), int)
+    if by_row is not None or series.any():
+        steps = meter_steps(stamps.located.seconds[real], series[real])[series[real]]
     unsure = frozenset(stamps.rows[stamps.located.unsure].tolist())
     parts: list[Part] = []
     for step in np.unique(steps):
-        group = real[steps == step] if is_long else real
-        starts, ends = intervals(stamps, group, request)
-        part = TablePart(
-            name,
-            starts,
-            ends,
-            layout.targets,
-            unit,
-            table,
-            stamps.rows[group],
-            layout.values,
-            unsure,
-        )
-        parts += _spread(part, series[group]) if is_long else [_sorted(part)]
-    return described(parts, table, times, layout, stamps, settings)
+        group = real[steps == step]
+        spans = cache(partial(intervals, stamps, group, request))
+        for selection, unit in zip(layout.selections, units, strict=True):
+            own = kinds[group] == selection.kind
+            own &= by_row is None or np.isin(owners[group], selection.targets)
+            if not own.any():
+                continue
+            starts, ends = spans(unit.kind != "energy")
+            entries = group[own]
+            part = TablePart(
+                table.name,
+                starts[own],
+                ends[own],
+                selection.targets,
+                unit,
+                table,
+                stamps.rows[entries],
+                selection.values,
+                selection.quality,
+                unsure,
+                origin=origin_of(selection, stamps, settings, supplier),
+            )
+            parts += [_sorted(part)] if by_row is None else _spread(part, owners[entries])
+    return described(parts, table, times, layout, stamps, given, supplier, request.noun)
+
+
+def origin_of(
+    selection: Selection, stamps: Stamps, settings: FileSettings, supplier: Supplier
+) -> Origin:
+    last = int(stamps.located.seconds[~stamps.located.skipped].max())
+    return Origin(
+        selection.channel,
+        selection.label,
+        settings.cumulative,
+        selection.is_cumulative,
+        stamps.at_end or not np.isnan(stamps.length).all(),
+        last if supplier.logs_changes else None,
+    )
 
 
 def real_entries(table: Table, stamps: Stamps) -> Ints:
@@ -117,50 +170,71 @@ def described(
     layout: Layout,
     stamps: Stamps,
     settings: FileSettings,
+    supplier: Supplier,
+    noun: str,
 ) -> SeriesFile:
-    name = table.name
+    name, owners = table.name, layout.owners
     columns = f"time in {listed_in_quotes(table.columns[at] for at in times.telling)}; "
-    if layout.household_column is not None:
-        columns += f"households in {quoted(table.columns[layout.household_column])}; "
+    if owners.column is not None:
+        columns += f"{noun}s in {quoted(table.columns[owners.column])}; "
     columns += f"values in {listed_in_quotes((table.columns[at] for at in layout.values), 3)}"
+    if flags := sorted({at for each in layout.selections for at in each.quality.tolist()} - {-1}):
+        columns += f"; quality in {listed_in_quotes((table.columns[at] for at in flags), 3)}"
+    units = " and ".join(dict.fromkeys(part.unit.label for part in parts))
     understood = {
-        "format": table.form,
+        "format": table.form + (f", as from {supplier.name}" if supplier.name else ""),
         "columns": columns,
         "zone": stamps.zone,
         "stamps": "end of the interval" if stamps.at_end else "start of the interval",
-        "unit": parts[0].unit.label + ("" if settings.unit else ", from the file"),
+        "unit": units + ("" if settings.unit else ", from the file"),
     }
     notes, warnings = list(table.notes), [*stamps.warnings, *layout.warnings]
-    if layout.respelt:
+    if owners.respelt:
         notes.append(
-            f"{name}: matched {listed_in_quotes(layout.respelt)} to households spelt otherwise."
+            f"{name}: matched {listed_in_quotes(owners.respelt)} to {noun}s spelt otherwise."
         )
-    if layout.strangers:
+    if owners.strangers:
         warnings.append(
-            f"{name}: left out {listed_in_quotes(layout.strangers)}: not among the households."
+            f"{name}: left out {listed_in_quotes(owners.strangers)}: not among the {noun}s."
         )
     seconds = stamps.located.seconds[~stamps.located.skipped]
     is_lone = seconds.min() == seconds.max() and np.isnan(stamps.length).all()
     lone_stamp = int(seconds[0]) if is_lone else None
     return SeriesFile(
-        parts, understood, notes, warnings, stamps.day_first, lone_stamp, stamps.numbering
+        parts,
+        understood,
+        notes,
+        warnings,
+        stamps.day_first,
+        lone_stamp,
+        stamps.numbering,
+        tuple(map(without_unit, owners.strangers)),
     )
 
 
-def refuse_values_in_skipped_hour(table: Table, rows: Ints, stamps: Stamps, layout: Layout) -> None:
-    """Blanks and zeros there are padding. Values show that every stamp may be in another zone."""
+def check_skipped_hour(
+    table: Table, rows: Ints, stamps: Stamps, layout: Layout, settings: FileSettings
+) -> None:
+    """Blanks and zeros there are padding. Values show that every stamp may be in another zone,
+    unless `timezone` or a repeated autumn hour shows that the file follows this one."""
     if not len(rows):
         return
     values = table.parse(rows, layout.values).values.reshape(len(rows), -1)
     filled = (np.nan_to_num(values) != 0).any(axis=1)
-    if filled.any():
-        raise InputError(
-            table.problem(
-                int(rows[filled.argmax()]),
-                f"This time does not exist in {stamps.zone.partition(',')[0]}: the clock skips it.",
-                "Set `timezone` to the file's zone, such as UTC, or +01:00 for one offset.",
-            )
-        )
+    if not filled.any():
+        return
+    zone = stamps.zone.partition(",")[0]
+    problem = table.problem(
+        int(rows[filled.argmax()]), f"This time does not exist in {zone}: the clock skips it."
+    )
+    if settings.timezone or (stamps.located.to_other_pass < 0).any():
+        stamps.warnings.append(f"{problem} The hour's rows were left out.")
+        return
+    fix = (
+        "Compare a summer day's readings with the clock, and set `timezone`: to "
+        f'"{zone}" if they follow it, and otherwise to the zone that the file keeps all year.'
+    )
+    raise InputError(replace(problem, fix=fix))
 
 
 def meter_steps(seconds: Ints, series: Ints) -> Ints:
@@ -184,17 +258,20 @@ def meter_steps(seconds: Ints, series: Ints) -> Ints:
     return step_of
 
 
-def intervals(stamps: Stamps, entries: Ints, request: SeriesRequest) -> tuple[Ints, Ints]:
-    """The start and the end of each entry."""
+def intervals(
+    stamps: Stamps, entries: Ints, request: SeriesRequest, is_level: bool
+) -> tuple[Ints, Ints]:
+    """The start and the end of each entry. A level, unlike an energy, holds until the next."""
     seconds = stamps.located.seconds[entries]
     unique, codes = np.unique(seconds, return_inverse=True)
     stated: Floats = stamps.length[entries]
+    lengths = clock.holding_times if is_level else clock.interval_lengths
     if len(unique) == 1:
         inferred = np.array([request.lone_seconds or request.site_seconds])
     elif stamps.at_end:
-        inferred = clock.interval_lengths(-unique[::-1])[::-1]
+        inferred = lengths(-unique[::-1])[::-1]
     else:
-        inferred = clock.interval_lengths(unique)
+        inferred = lengths(unique)
     length = np.where(np.isnan(stated), inferred[codes], stated).astype(np.int64)
     starts = seconds - length if stamps.at_end else seconds
     return starts, starts + length

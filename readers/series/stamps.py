@@ -22,6 +22,10 @@ _MOST_FOOTNOTES = 20
 _SET_STAMPS = 'Set `stamps` to "end" or "start".'
 
 
+class StampEdgeError(InputError):
+    """The stamps may as well end their intervals as start them."""
+
+
 @dataclass(frozen=True)
 class Stamps:
     """One entry in each array for each row that has a readable stamp."""
@@ -161,7 +165,7 @@ def _stamps_end(
     by_offset = walls[outermost] - np.nan_to_num(offsets).astype(np.int64)
     instants = np.where(np.isnan(offsets) & ~clock.is_skipped(in_zone), in_zone, by_offset)
     if (step, 0) in ((first, last), tuple(wall_clock(instants, site_zone) % DAY)):
-        raise InputError(doubt)
+        raise StampEdgeError(doubt)
     if first == step and np.isnan(local.offset).all():
         warnings.append(f"{doubt} They were read as starts.")
     return False

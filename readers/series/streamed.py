@@ -4,25 +4,26 @@ One pass gathers the outline: the first row of each different stamp. The rules f
 applied to that, and values are streamed again for each period that is asked for.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from fairfeeder.core.arrays import Bools, Ints
+from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import quoted
 from fairfeeder.readers.series import clock, reader
 from fairfeeder.readers.series.day_rows import stack_days
 from fairfeeder.readers.series.file_unit import find_unit
-from fairfeeder.readers.series.layout import may_be_long, odd_names
 from fairfeeder.readers.series.local_stamps import joined_cells
-from fairfeeder.readers.series.long_rows import LongRows
+from fairfeeder.readers.series.long_rows import LongLayout, LongRows, find_long_layout
+from fairfeeder.readers.series.owners import may_be_long, odd_names
 from fairfeeder.readers.series.parts import Part
 from fairfeeder.readers.series.request import SeriesRequest
 from fairfeeder.readers.series.stamps import Stamps, read_stamps
 from fairfeeder.readers.series.streamed_part import Extents, StreamedPart
-from fairfeeder.readers.series.units import Unit, parse_unit
+from fairfeeder.readers.series.units import Unit
 from fairfeeder.readers.settings import FileSettings
 from fairfeeder.readers.tables import Table, limits
 from fairfeeder.readers.tables.names import tidy
@@ -32,6 +33,7 @@ from fairfeeder.readers.timegrid import HOUR
 
 _READINGS_THAT_SHOW_A_STEP = 200
 _HOUSEHOLDS_AT_ONCE = 256
+_LEAST_REGISTER_KWH = 100
 
 
 @dataclass(frozen=True)
@@ -47,26 +49,57 @@ class _Outline:
 
 
 def open_long(
-    path: Path, over_bytes: int, settings: FileSettings, households: tuple[str, ...]
+    path: Path, over_bytes: int, settings: FileSettings, request: SeriesRequest
 ) -> Slices | None:
     """The file's slices, if it is large and long."""
-    slices = open_slices(path, over_bytes, **reader.table_options(settings, households))
+    slices = open_slices(path, over_bytes, **reader.table_options(settings, request.households))
     for _, table in slices.tables() if slices else ():
-        is_long = len(table) and may_be_long(stack_days(table, households), settings, households)
-        return slices if is_long else None
+        if not len(table) or "NEM12" in (*table.titles, *table.columns):
+            return None
+        return (
+            slices
+            if may_be_long(stack_days(table, request.households), settings, request)
+            else None
+        )
     return None
 
 
 def read_streamed(
     slices: Slices, settings: FileSettings, request: SeriesRequest
 ) -> reader.SeriesFile:
-    rows = LongRows(slices, settings, request)
+    found, files = find_long_layout(slices, settings, request), []
+    for selection, values in zip(found.layout.selections, found.first_values, strict=True):
+        rows = LongRows(slices, found, selection, request.households)
+        with suppress(_NoRowsError):
+            files.append(_read_selection(rows, found, values, settings, request))
+    if not files:
+        raise slices.changed()
+    return replace(files[0], parts=[part for file in files for part in file.parts])
+
+
+class _NoRowsError(Exception):
+    """Only other feeders' meters have rows of this kind."""
+
+
+def _read_selection(
+    rows: LongRows,
+    found: LongLayout,
+    first_values: Floats,
+    given: FileSettings,
+    request: SeriesRequest,
+) -> reader.SeriesFile:
+    settings = found.settings
     outline = _outline(rows, settings, request)
     stamps, direction = _stamps(outline, rows, settings, request)
     skipped = np.isin(np.arange(len(outline.table)), stamps.rows[stamps.located.skipped])
     for piece in rows.read(outline.extents.holding(skipped)):
         there = piece.rows[skipped[piece.keys]]
-        reader.refuse_values_in_skipped_hour(piece.table, there, stamps, rows.layout)
+        reader.check_skipped_hour(piece.table, there, stamps, rows.layout, settings)
+    origin = reader.origin_of(rows.selection, stamps, settings, found.supplier)
+    # A closer look costs a pass over the file, so it is kept for values that may be registers.
+    is_large = (first_values * outline.unit.scale > _LEAST_REGISTER_KWH).any()
+    if origin.cumulative is None and not (is_large or origin.sounds_cumulative):
+        origin = replace(origin, cumulative=False)
 
     real = reader.real_entries(outline.table, stamps)
     steps = _steps(outline.seen, stamps, real)
@@ -74,7 +107,8 @@ def read_streamed(
     for step in np.unique(steps[steps >= 0]):
         has_stamp = np.any(outline.seen, axis=1, where=steps == step)
         entries = real[has_stamp[stamps.rows[real]]]
-        starts, ends, slots = reader.distinct_intervals(*reader.intervals(stamps, entries, request))
+        spans = reader.intervals(stamps, entries, request, outline.unit.kind != "energy")
+        starts, ends, slots = reader.distinct_intervals(*spans)
         slot_of = np.full((len(outline.table), 2), -1)
         slot_of[stamps.rows[entries], 0] = slots
         # Each household's own rows say which pass of the repeated hour they are.
@@ -83,20 +117,24 @@ def read_streamed(
             for other in np.flatnonzero((starts == start) & (ends == end)).tolist():
                 slot_of[stamps.rows[entries[at]]] = sorted([slots[at], other])
         named = outline.table.name, starts, ends, np.flatnonzero(steps == step), outline.unit
-        parts.append(StreamedPart(*named, rows, outline.extents, slot_of, direction))
+        parts.append(StreamedPart(*named, rows, outline.extents, slot_of, direction, origin=origin))
     names, targets = list(map(tidy, rows.names)), np.array(list(rows.names.values()))
     strangers, respelt = odd_names(names, targets, request.households)
-    layout = replace(rows.layout, strangers=strangers, respelt=respelt)
-    return reader.described(parts, outline.table, rows.times, layout, stamps, settings)
+    layout = replace(
+        rows.layout, owners=replace(rows.layout.owners, strangers=strangers, respelt=respelt)
+    )
+    return reader.described(
+        parts, outline.table, rows.times, layout, stamps, given, found.supplier, request.noun
+    )
 
 
 def _outline(rows: LongRows, settings: FileSettings, request: SeriesRequest) -> _Outline:
-    stated, unit = parse_unit(settings.unit) if settings.unit else None, None
+    unit = None
     seen, counts = np.zeros((0, len(request.households)), bool), np.zeros(0, int)
     sheet, notes, extents = Sheet([], []), {}, []
     for piece in rows.read():
         table, width = piece.table, len(piece.table.columns)
-        here = find_unit(table, piece.rows, rows.layout, stated, request.quantity, request.currency)
+        here = find_unit(table, piece.rows, rows.layout, rows.selection, settings, request)
         if not (unit := unit or here).agrees_with(here):
             message = f"The unit is {quoted(here.label)} here, but {quoted(unit.label)} above."
             raise InputError(table.problem(int(piece.rows[-1]), message, "Keep to one."))
@@ -113,7 +151,7 @@ def _outline(rows: LongRows, settings: FileSettings, request: SeriesRequest) -> 
         extents.append((piece.position, piece.keys.min(), piece.keys.max()))
         notes.update(dict.fromkeys(table.notes))
     if unit is None:
-        raise rows.slices.changed()
+        raise _NoRowsError
     whole = Table(
         table.name,
         sheet,

@@ -10,7 +10,15 @@ from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import quoted
 from fairfeeder.readers.series.cache import SizedCache
 from fairfeeder.readers.series.long_rows import LongRows, Slice
-from fairfeeder.readers.series.parts import DUPLICATE, UNSURE_PASS, Block, Part, differ
+from fairfeeder.readers.series.parts import (
+    DUPLICATE,
+    UNSURE_PASS,
+    Block,
+    Part,
+    apply_quality,
+    differ,
+)
+from fairfeeder.readers.series.quality import read_quality
 from fairfeeder.readers.series.units import fits_cell
 from fairfeeder.readers.tables import capped
 
@@ -43,7 +51,7 @@ class StreamedPart(Part):
     _held: list[tuple[int, int]] = field(default_factory=lambda: [(0, 0)])
     _token: object = field(default_factory=object)
 
-    def _raw(self, first: int, stop: int) -> Block:
+    def raw(self, first: int, stop: int) -> Block:
         start, end = self._held[0]
         if not start <= first <= stop <= end:
             # Where every slice has to be read anyway, the next days come with these.
@@ -52,7 +60,9 @@ class StreamedPart(Part):
             start, end = self._held[0] = first, ahead if len(more) <= 2 * len(needed) else stop
         block = _windows.get((self._token, start, end), partial(self._gather, start, end))
         faults = {at: why for at, why in block.faults.items() if first <= at[0] < stop}
-        return Block(block.values[first - start : stop - start].copy(), faults)
+        own = slice(first - start, stop - start)
+        estimated = None if block.estimated is None else block.estimated[own]
+        return Block(block.values[own].copy(), faults, estimated)
 
     def _keys(self, first: int, stop: int) -> Bools:
         return np.any((self.slot_of >= first) & (self.slot_of < stop), axis=1)
@@ -73,6 +83,8 @@ class _Window:
     def __init__(self, part: StreamedPart, first: int, stop: int) -> None:
         self._part, self._first = part, first
         self.values = np.full((stop - first, len(part.targets)), np.nan)
+        has_flags = part.rows.selection.quality[0] >= 0
+        self._estimated = np.zeros(self.values.shape, bool) if has_flags else None
         self._faults: dict[tuple[int, int], Problem] = {}
         self._column_of = np.full(len(part.rows.households), -1)
         self._column_of[part.targets] = np.arange(len(part.targets))
@@ -80,13 +92,19 @@ class _Window:
         """The rows of the repeated hour, by both intervals and column: value, fault and place."""
 
     def add(self, piece: Slice, chosen: Ints) -> None:
-        part, table, columns = self._part, piece.table, self._part.rows.layout.values
+        part, table, columns = self._part, piece.table, self._part.rows.selection.values
         chosen = chosen[self._column_of[piece.targets[chosen]] >= 0]
         if not len(chosen):
             return
         rows, keys = piece.rows[chosen], piece.keys[chosen]
         targets = self._column_of[piece.targets[chosen]]
         parsed = table.parse(rows, columns, partial(fits_cell, part.unit))
+        if self._estimated is not None:
+            flags = read_quality(table, rows, part.rows.selection.quality)[:, 0]
+            is_estimate = apply_quality(parsed.values, flags)
+            for slots in part.slot_of[keys].T - self._first:
+                marked = is_estimate & (slots >= 0) & (slots < len(self.values))
+                self._estimated[slots[marked], targets[marked]] = True
         faults = {
             at: table.cell_problem(int(rows[at]), int(columns[0]), why)
             for at, why in parsed.faults.items()
@@ -136,4 +154,8 @@ class _Window:
                     self.values[slot - self._first, target] = value
         for slot, target in self._faults:
             self.values[slot - self._first, target] = np.nan
-        return Block(self.values, {at: partial(replace, why) for at, why in self._faults.items()})
+        return Block(
+            self.values,
+            {at: partial(replace, why) for at, why in self._faults.items()},
+            self._estimated,
+        )

@@ -229,6 +229,8 @@ def _is_utc(table: Table, cells: dict[int, list[str]], at: int) -> bool:
 
 def _is_bookkeeping(table: Table, cells: dict[int, list[str]], at: int) -> bool:
     constant = len(cells[at]) > 3 and len(set(cells[at])) == 1
+    # In a download of one day, the date on which its intervals start never changes.
+    constant &= ":" in cells[at][0] or headers.edge(table.columns[at]) != "start"
     return constant or bool(headers.words(table.columns[at]) & headers.BOOKKEEPING)
 
 

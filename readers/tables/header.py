@@ -75,7 +75,7 @@ def find_header(cells: Cells, expect: frozenset[str], is_stamp: StampTest | None
 
     width = _filled(head[first_stamp])
     above = [row for row in range(first_stamp) if 2 * _filled(head[row]) >= min(width, 4)]
-    above = [row for row in above if not _is_summary(head[row])]
+    above = [row for row in above if not _is_summary(head[row]) and not _is_types(head[row])]
     named = [row for row in above if not _is_units(head[row])] or above
     if not named:
         names = [f"column {number + 1}" for number in range(len(head[first_stamp]))]
@@ -105,6 +105,11 @@ def _filled(row: list[str]) -> int:
 
 def _is_summary(row: list[str]) -> bool:
     return is_totals_row(row) or (bool(row) and _EXTREME.fullmatch(fold(row[0])) is not None)
+
+
+def _is_types(row: list[str]) -> bool:
+    """As SMA's loggers write under the names."""
+    return {fold(cell) for cell in row} <= {"", "analog", "counter", "status"}
 
 
 def _is_units(row: list[str]) -> bool:

@@ -26,9 +26,6 @@ class Records(Sheet):
         if any(len(column) != count for column in columns.values()):
             sizes = ", ".join(f"{key!r} has {len(column)}" for key, column in columns.items())
             raise InputError(Problem(name, "", f"The lists differ in length: {sizes}."))
-        for key in _SHARED_KEYS:
-            if isinstance(document, dict) and isinstance(document.get(key), str):
-                columns.setdefault(key, [document[key]] * count)
         self.names = list(columns)
         super().__init__(list(zip(*columns.values(), strict=True)), [])
 
@@ -42,16 +39,31 @@ def _whole_number(digits: str) -> int | str:
 
 
 def _tables(node: Any, depth: int) -> Iterator[dict[str, list[Any]]]:
-    if isinstance(node, list) and node and all(isinstance(item, dict) for item in node):
-        keys = dict.fromkeys(key for item in node for key in item)
-        yield {key: [item.get(key) for item in node] for key in keys}
+    if _is_records(node):
+        records = [flat for record in node for flat in _unnested(record)]
+        keys = dict.fromkeys(key for record in records for key in record)
+        yield {key: [record.get(key) for record in records] for key in keys}
     elif isinstance(node, dict) and depth:
         lists = {
             key: value
             for key, value in node.items()
             if isinstance(value, list) and not any(isinstance(item, dict) for item in value[:1])
         }
-        if len(lists) > 1:
-            yield lists
-        for value in node.values():
-            yield from _tables(value, depth - 1)
+        inner = (table for value in node.values() for table in _tables(value, depth - 1))
+        shared = {key: node[key] for key in _SHARED_KEYS if isinstance(node.get(key), str)}
+        for table in [lists, *inner] if len(lists) > 1 else inner:
+            count = max(map(len, table.values()), default=0)
+            yield table | {key: [text] * count for key, text in shared.items() if key not in table}
+
+
+def _is_records(node: Any) -> bool:
+    return isinstance(node, list) and bool(node) and all(isinstance(item, dict) for item in node)
+
+
+def _unnested(record: dict[str, Any]) -> list[dict[str, Any]]:
+    """A meter's record may hold the list of its readings, beside a few words that describe it."""
+    nested = [key for key, value in record.items() if _is_records(value)]
+    if len(nested) != 1 or any(type(value) is float for value in record.values()):
+        return [record]
+    outer = {key: value for key, value in record.items() if key != nested[0]}
+    return [outer | inner for inner in record[nested[0]]]

@@ -8,7 +8,7 @@ _MISSING = frozenset(
     {
         *("", "-", "--", "---", "\u2013", "\u2014", ".", "...", "?", "\\n"),
         *("na", "n/a", "n.a.", "n/e", "n/v", "nan", "<na>", "nat", "null", "none", "nil"),
-        *("missing", "k.a.", "n.v.", "n.d.", "#n/a", "#nv"),
+        *("missing", "unavailable", "unknown", "k.a.", "n.v.", "n.d.", "#n/a", "#nv"),
     }
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))

@@ -6,7 +6,7 @@ import io
 import re
 import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +25,7 @@ from fairfeeder.readers.tables.table import Table
 from fairfeeder.readers.tables.text import WESTERN, read_bytes, to_utf8
 from fairfeeder.readers.tables.workbook import Sheet, read_sheets
 
-_MARKUP = re.compile(rb"\s*<(?:!doctype|html|\?xml)", re.IGNORECASE)
+_MARKUP = re.compile(rb"\s*<(?:!doctype|html|\?xml|!--|[\w:]+\s+xmlns)", re.IGNORECASE)
 _JSON = re.compile(rb'\s*(?:\{\s*["}]|\[\s*[{\]])')
 _SAVE_AGAIN = "Save it as CSV, xlsx or Parquet."
 _UNPACK_STEP = 2**24
@@ -40,8 +40,12 @@ def read_table(
     decimal: str | None = None,
     sheet: str | None = None,
     is_stamp: StampTest | None = None,
+    recognise: Callable[[bytes | Cells], Table | None] = lambda content: None,
 ) -> Table:
-    """Read a table whose header holds the names in `expect`, or whose rows hold time stamps."""
+    """Read a table whose header holds the names in `expect`, or whose rows hold time stamps.
+
+    `recognise` is first shown the XML, the JSON or the rows, and may know their format.
+    """
     name = name or (str(source) if isinstance(source, Path) else "the table")
     data = unpack(read_bytes(source, name) if isinstance(source, Path) else source, name)
     keys = frozenset(map(column_key, expect))
@@ -51,9 +55,15 @@ def read_table(
         message = "This is an old or password-protected Excel file."
         raise InputError(Problem(name, "", message, _SAVE_AGAIN))
     if data.startswith(b"PK\x03\x04"):
-        joined, header, form = _join_sheets(read_sheets(data, name, sheet), name, keys, is_stamp)
+        sheets = read_sheets(data, name, sheet)
+        for page in sheets.values():
+            if (table := recognise(page)) is not None:
+                return table
+        joined, header, form = _join_sheets(sheets, name, keys, is_stamp)
         return _under_header(name, joined, np.arange(joined.count), header, form, decimal, [])
     data, codec = to_utf8(data, name, encoding)
+    if not is_delimited(data) and (table := recognise(data)) is not None:
+        return table
     if _MARKUP.match(data):
         raise InputError(Problem(name, "", "This is a web page or XML.", _SAVE_AGAIN))
     cells = Records(data, name) if _JSON.match(data) else Delimited(data, name)
@@ -61,6 +71,8 @@ def read_table(
         raise _empty(name)
     if isinstance(cells, Records):
         return typed_table(name, cells, decimal)
+    if (table := recognise(cells)) is not None:
+        return table
     return text_table(name, cells, find_header(cells, keys, is_stamp), codec, encoding, decimal)
 
 

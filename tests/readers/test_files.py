@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fairfeeder.core.errors import InputError
-from fairfeeder.forecasts.sources import files, inspect
+from fairfeeder.forecasts.sources import file_set, inspect
 from tests.support.shared import shared_path
 from tests.support.sources import LATER, MAY_23, WIDE, Site, loads, moments, text, wide_rows
 
@@ -198,10 +198,15 @@ def test_a_factor_of_a_thousand_is_a_warning(site, quantity, unit, verdict):
     assert f"1,000 times too {verdict}" in reading.warnings[0]
 
 
-def test_register_readings_are_a_warning(site):
-    rows, values = wide_rows()
+def test_register_readings_are_differenced_with_a_warning(site):
+    rows, values = wide_rows(days=2)
     totals = [[row[0], *total] for row, total in zip(rows, values.cumsum(axis=0), strict=True)]
-    assert "register" in site.read("demand", text(WIDE, totals), unit="kWh").warnings[0]
+    reading = site.read("demand", text(WIDE, totals), unit="kWh")
+    assert_allclose(reading.values, values[1:25])
+    assert "Set `cumulative`" in reading.warnings[0]
+    assert not site.read("demand", text(WIDE, totals), unit="kWh", cumulative=True).warnings
+    as_written = site.read("demand", text(WIDE, totals), unit="kWh", cumulative=False)
+    assert_allclose(as_written.values, values.cumsum(axis=0)[:24])
 
 
 def spoilt():
@@ -338,8 +343,8 @@ def test_a_glob_may_have_a_file_for_each_household_or_each_interval(site):
 
 
 def test_a_file_is_parsed_once_until_it_changes(site, monkeypatch):
-    calls, parse = [], files.read_series
-    monkeypatch.setattr(files, "read_series", lambda *given: calls.append(1) or parse(*given))
+    calls, parse = [], file_set.read_series
+    monkeypatch.setattr(file_set, "read_series", lambda *given: calls.append(1) or parse(*given))
     rows, values = wide_rows(days=3)
     site.write("d.csv", text(WIDE, rows))
     source = site.forecast("demand", path="d.csv", unit="kW")

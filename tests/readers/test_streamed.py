@@ -21,7 +21,7 @@ HEADER = ["meter", "time", "kWh"]
 
 @pytest.fixture(autouse=True)
 def small_sizes(monkeypatch):
-    monkeypatch.setattr("fairfeeder.forecasts.sources.files.STREAM_OVER_BYTES", 2000)
+    monkeypatch.setattr("fairfeeder.forecasts.sources.file_set.STREAM_OVER_BYTES", 2000)
     monkeypatch.setattr("fairfeeder.readers.series.streamed_part.WINDOW_CELLS", 200)
     monkeypatch.setattr(slices, "SLICE_BYTES", 3000)
     # Nothing here may be read whole.
@@ -189,7 +189,7 @@ def test_one_meters_gap_does_not_swap_the_passes_of_the_others(site, gap):
 
 def test_a_glob_that_is_large_together_is_streamed(site, monkeypatch):
     rows, expected = readings()
-    monkeypatch.setattr("fairfeeder.forecasts.sources.files.STREAM_OVER_BYTES", 8000)
+    monkeypatch.setattr("fairfeeder.forecasts.sources.file_set.STREAM_OVER_BYTES", 8000)
     monkeypatch.setattr(limits, "MAX_BYTES", 8000)
     for at in range(3):
         site.write(f"days/{at}.csv", text(HEADER, rows[144 * at :][:144]))

@@ -31,7 +31,7 @@ EXPORTS = {
     ),
     "a register for each tariff": (
         "id;Van;Register;Volume (kWh)",
-        "0071;{a};Afname {tariff};0,5\n0071;{a};Injectie {tariff};0,1",
+        "0071;{a};Afname {tariff};0,5\n0071;{a};Injectie {tariff};0,0",
         {"where": {"Register": ["Afname Dag", "Afname Nacht"]}},
     ),
 }
@@ -59,13 +59,15 @@ def test_an_export_needs_no_unit_and_contradicts_a_wrong_one(tmp_path, form):
 def test_an_import_beside_an_export_may_not_be_the_whole_demand(tmp_path):
     site, content = Site(tmp_path, HOME), export("id,Time,Import kW,Export kW", "0071,{a},1,2")
     assert "only what the grid supplied" in site.read("demand", content).warnings[0]
-    assert not site.read("demand", content, column="Import").warnings
+    assert "[measurements.grid]" in site.read("demand", content, column="Import").warnings[0]
 
 
-def test_two_channels_are_refused_with_the_key_that_selects_one(tmp_path):
-    header, row, _ = EXPORTS["a register for each tariff"]
-    with pytest.raises(InputError, match="'Register' = 'Afname Nacht'"):
-        Site(tmp_path, HOME).read("demand", export(header, row), unit=None)
+def test_rows_of_export_are_refused_or_warned_of_and_point_to_the_grid_meter(tmp_path):
+    header, row, keys = EXPORTS["a register for each tariff"]
+    site, content = Site(tmp_path, HOME), export(header, row.replace(";0,0", ";0,1"))
+    with pytest.raises(InputError, match=r"not the demand. Use \[measurements.grid\]"):
+        site.read("demand", content, unit=None)
+    assert "[measurements.grid]" in site.read("demand", content, unit=None, **keys).warnings[0]
 
 
 def test_the_time_of_publication_is_not_the_stamp(site):

@@ -1,0 +1,90 @@
+"""Downloads that are ordinary tables but leave something unsaid: known by their headers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from fairfeeder.readers.settings import FileSettings
+from fairfeeder.readers.tables import Table
+from fairfeeder.readers.tables.names import column_key
+
+_A_SHARE = "self-consumption"
+"""Words that set a column aside."""
+
+
+@dataclass(frozen=True)
+class Supplier:
+    name: str
+    headers: tuple[str, ...]
+    """Each begins a column's name or a title, without case and punctuation."""
+    keys: Mapping[str, Any] = field(default_factory=dict)
+    """They apply where the site file does not set them."""
+    glossary: Mapping[str, str] = field(default_factory=dict)
+    """Plain words for a header or a cell, by its name without case and punctuation."""
+    logs_changes: bool = False
+    """Whether a value is written only when it changes."""
+
+    def settings(self, given: FileSettings) -> FileSettings:
+        unset = {key: value for key, value in self.keys.items() if getattr(given, key) is None}
+        return given.model_copy(update=unset) if unset else given
+
+
+UNKNOWN = Supplier("", ())
+_DAY_FIRST = {"day_first": True}
+_ENDS = {"stamps": "end"}
+_SUPPLIERS = (
+    Supplier(
+        "Enedis",
+        ("horodate", "valeur", "identifiantprm", "production"),
+        _ENDS,
+        {"valeur": "export"},
+    ),
+    Supplier(
+        "Enedis",
+        ("horodate", "valeur", "identifiantprm"),
+        _ENDS | {"time_column": "Horodate"},
+        {"cons": "import", "prod": "export"},
+    ),
+    Supplier("Fluvius", ("ean", "register", "volume", "meter"), _DAY_FIRST),
+    Supplier("ESB Networks", ("mprn", "readvalue", "readtype"), _DAY_FIRST),
+    Supplier(
+        "Smart Meter Texas",
+        ("esiid", "usagedate", "usagestarttime"),
+        {"day_first": False, "time_column": ("USAGE_DATE", "USAGE_START_TIME")},
+    ),
+    Supplier(
+        "a Spanish distributor",
+        ("cups", "fecha", "hora"),
+        _DAY_FIRST,
+        {"aekwh": "import", "askwh": "export", "consumokwh": "import", "generacionwh": "export"},
+    ),
+    Supplier("Netz NÖ", ("messzeitpunkt",), _ENDS),
+    Supplier(
+        "Fingrid Datahub",
+        ("mittauspisteentunnus", "lukemantyyppi"),
+        {},
+        {"bn01": "consumption", "bn02": _A_SHARE, "bn03": _A_SHARE},
+    ),
+    Supplier("DSMR-reader", ("hourstart", "electricity1", "electricity2"), {"unit": "kWh"}),
+    Supplier("Home Assistant", ("entityid", "state", "lastchanged"), logs_changes=True),
+    Supplier(
+        "SMA",
+        ("versioncsv",),
+        _ENDS,
+        {
+            "meteringtotwhoutwh": "PV counter",
+            "meteringtotwhoutkwh": "PV counter",
+            "meteringgridmstotwhinwh": "import counter",
+            "meteringgridmstotwhoutwh": "export counter",
+        },
+    ),
+)
+
+
+def supplier_of(table: Table) -> Supplier:
+    names = [column_key(name) for name in (*table.columns[:40], *table.titles[:40])]
+
+    def fits(supplier: Supplier) -> bool:
+        return all(any(name.startswith(part) for name in names) for part in supplier.headers)
+
+    return next(filter(fits, _SUPPLIERS), UNKNOWN)

@@ -1,0 +1,1 @@
+"""From the parts that meters' files hold to one series for each meter and flow."""
