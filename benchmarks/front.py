@@ -17,9 +17,10 @@ from pymoo.indicators.hv import HV
 
 from fairfeeder.core.market.clearing import fairness_indices
 from fairfeeder.core.market.front import index_of, trace_front
+from fairfeeder.core.market.point import Subproblem
 from fairfeeder.core.market.policies import Climber
-from fairfeeder.core.market.problem import MarketProblem, Stage
-from fairfeeder.core.market.starts import first_uptake
+from fairfeeder.core.market.problem import MarketProblem
+from fairfeeder.core.market.starts import starting_load
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.steps.plan import one_thread
 from fairfeeder.front import read_interval
@@ -32,9 +33,13 @@ _SUPPLY_MET = 1e-7
 
 class Prices(ElementwiseProblem):
     def __init__(self, market, front):
-        efficient = Climber(market).efficient(first_uptake(market, None))
-        fairness = fairness_indices(market, efficient)[market.rules.fairness.basis != "need"]
-        self.market, self.stage, self.evaluations = market, Stage(market, True, fairness), 0
+        efficient = Climber(market).efficient(starting_load(market, None))
+        fairness = fairness_indices(market, efficient)[market.rules.fairness.basis]
+        self.market, self.subproblem, self.evaluations = (
+            market,
+            Subproblem(market, True, fairness),
+            0,
+        )
         prices = np.array([point.chosen.dlmp for point in front.points])
         margin = 0.1 * np.ptp(prices)
         super().__init__(
@@ -47,19 +52,19 @@ class Prices(ElementwiseProblem):
 
     def _evaluate(self, prices, out):
         market = self.market
-        point = self._at(market.aggregators.uptake_at(prices))
+        point = self._at(market.aggregators.flexible_kw_at(prices))
         for _ in range(8 * (market.rules.supply.mode != "market")):
             short_kw = market.fixed_supply_kw - point.flow.import_kw if point else 0.0
             if abs(short_kw) <= _SUPPLY_MET * market.power_unit:
                 break
-            slope = point.physics.sensitivities.import_gradient @ point.uptake
-            point = self._at(point.uptake * (1 + short_kw / slope))
+            slope = point.network.sensitivities.import_gradient @ point.flexible_kw
+            point = self._at(point.flexible_kw * (1 + short_kw / slope))
         out["F"] = [-point.welfare, -point.index] if point else [0.0, 0.0]
         out["G"] = [np.maximum(point.constraints - _SUPPLY_MET, 0).sum() if point else 1e3]
 
-    def _at(self, uptake):
+    def _at(self, flexible_kw):
         self.evaluations += 1
-        return self.stage.at(uptake)
+        return self.subproblem.at(flexible_kw)
 
 
 def compare(grid, households, price, rules, generations, seeds):

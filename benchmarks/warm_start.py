@@ -16,7 +16,7 @@ import numpy as np
 from fairfeeder.core.market import problem
 from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.policies import Climber
-from fairfeeder.core.market.starts import StartHistory, first_uptake
+from fairfeeder.core.market.starts import StartHistory, starting_load
 from fairfeeder.core.market.terms import Fairness, Supply
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.steps.inputs import open_sources, pull_forecasts
@@ -51,9 +51,9 @@ def compare(grid, rules, days, every=1):
             if last is not None and number % every == 0:
                 for kind in KINDS:
                     began = time.perf_counter()
-                    market = problem.Market(grid, households, price, rules)
+                    market = problem.MarketProblem(grid, households, price, rules)
                     climber = Climber(market)
-                    climber.efficient(_uptake(kind, market, yesterday, fortnight))
+                    climber.efficient(_starting_load(kind, market, yesterday, fortnight))
                     measured[kind].append((climber.rounds, 1000 * (time.perf_counter() - began)))
             cleared = clear_interval(grid, households, price, rules, last).warm_start
             for keep in (yesterday.add, fortnight.add, stored[-1].append):
@@ -64,19 +64,19 @@ def compare(grid, rules, days, every=1):
 KINDS = ("cold", "unmoved", "moved", "history, 1 day", f"history, {LONG_HISTORY_DAYS} days")
 
 
-def _uptake(kind, market, yesterday, fortnight):
+def _starting_load(kind, market, yesterday, fortnight):
     if kind == "cold":
-        return first_uptake(market, None)
+        return starting_load(market, None)
     if kind == "unmoved":
         # The old power, as far as households can take it today.
         aggregators = market.aggregators
-        uptake = yesterday.last.efficient_power_kw + aggregators.pv_kw
-        return np.clip(uptake, 0.0, aggregators.ends)
+        flexible_kw = yesterday.last.efficient_power_kw + aggregators.pv_kw
+        return np.clip(flexible_kw, 0.0, aggregators.table.most_kw)
     if kind == "moved":
-        return first_uptake(market, yesterday.last)
+        return starting_load(market, yesterday.last)
     history = yesterday if kind == KINDS[3] else fortnight
     start = history.start_for(market.aggregators.households, market.wholesale_price)
-    return first_uptake(market, start)
+    return starting_load(market, start)
 
 
 def main(arguments=None):

@@ -1,6 +1,10 @@
-"""Names for the array types, and quick reductions for short arrays."""
+"""Names for the array types, and quick reductions for short arrays.
 
-from typing import Any, TypeAlias
+On the short arrays of a round, NumPy's `any`, `max` and `min` spend most of their time setting up.
+`count_nonzero`, `largest` and `smallest` stand in for them.
+"""
+
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,18 +14,25 @@ Complexes: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 
+ArrayT = TypeVar("ArrayT", bound=NDArray[Any])
 
-# On the short arrays of a round, NumPy's own reductions spend most of their time setting up.
 count_nonzero = np.count_nonzero
 
 
 def sums(group: Ints, values: Floats, count: int = 0) -> Floats:
+    """The sum of the values in each of at least `count` groups."""
     return np.bincount(group, values, count).astype(float, copy=False)
 
 
 def largest(values: Floats) -> float:
+    """0 if there are none."""
     return float(values[values.argmax()]) if len(values) else 0.0
 
 
 def smallest(values: Floats) -> float:
     return float(values[values.argmin()])
+
+
+def but_last(values: ArrayT) -> ArrayT:
+    """A view without the last column, to pair each column with the next in `values[..., 1:]`."""
+    return values[..., :-1]  # type: ignore[return-value]

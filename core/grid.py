@@ -1,4 +1,12 @@
-"""A network with its aggregators attached, factorised once for many AC power flows."""
+"""A network with its aggregators attached, factorised once for many AC power flows.
+
+With `Y` the admittance among the nodes that no source holds, and `C` the incidence from them to the
+load terminals, terminals that draw the powers `S` have the voltages
+
+    U = U0 - Z conj(S / U),    Z = C Y^-1 C'
+
+where `U0` is their voltage at no load. The power flow iterates that to its fixed point.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +22,10 @@ from fairfeeder.core.network import GROUND, Connection, Network, Terminal
 
 # Up to about this many multiplications a round, dense sensitivities beat sparse ones.
 _DENSE_WORK = 10_000_000
+# Sweeps converge linearly, and only a feeder at the very edge of collapse needs this many.
 _MAX_SWEEPS = 300
+# A change that still grows after this many sweeps is divergence.
+_SETTLING_SWEEPS = 10
 # Relative change of the terminal voltages at which a power flow has settled.
 _SETTLED = 1e-12
 # Badly conditioned admittances stall above that, on round-off.
@@ -31,8 +42,9 @@ class PowerFlow:
     losses_kw: float
     terminal_voltage: Complexes
     terminal_kva: Complexes
+    """These two are `U` and `S`, by terminal."""
     phasors: Complexes
-    """Voltage gauges, current gauges, supply voltages and supply currents, in that order."""
+    """Limited voltages, limited currents, supply voltages and supply currents, in that order."""
 
 
 class Grid:
@@ -59,6 +71,7 @@ class Grid:
             (1 / sizes[owners], (np.array([position[t] for t in attached], int), owners)),
             shape=(len(terminals), len(sizes)),
         )
+        """(terminals, aggregators): the share of each aggregator's power that a terminal draws."""
         self._background_kva = np.zeros(len(terminals), complex)
         background = np.array([position[t] for t in network.background_terminals], int)
         np.add.at(self._background_kva, background, network.background_kva)
@@ -67,12 +80,14 @@ class Grid:
         incidence = _incidence(terminals, node_count)
         nodes = sparse.eye_array(node_count, format="csr")
         at_supply = nodes[network.supply_nodes]
-        gauges = sparse.vstack(
+        phasors = sparse.vstack(
             [network.voltages.matrix, network.currents.matrix, at_supply, network.supply_current],
             format="csr",
         )
         self.voltage_count = len(network.voltages.names)
         self.magnitude_count = self.voltage_count + len(network.currents.names)
+        self.import_index = self.magnitude_count
+        """The import's place among the quantities, after the voltages and currents."""
         self.supply_voltage_rows = slice(
             self.magnitude_count, self.magnitude_count + at_supply.shape[0]
         )
@@ -95,14 +110,18 @@ class Grid:
         no_load[free] = self.factors.solve(-(rows @ no_load))
         self.no_load_terminals = incidence @ no_load
         self._no_load_size = float(np.linalg.norm(self.no_load_terminals)) ** 2
-        self._no_load_phasors = gauges @ no_load
+        self._no_load_phasors = phasors @ no_load
         self.incidence = incidence[:, free]
+        """`C`: (terminals, free nodes)."""
         self._incidence_t = self.incidence.T.tocsr()
-        self.phasor_matrix = gauges[:, free]
+        self.phasor_matrix = phasors[:, free]
+        """(phasors, free nodes): how a power flow's phasors follow from the node voltages."""
 
         self.impedance: Complexes | None = None
+        """`Z`, (terminals, terminals), if the feeder is small enough for dense algebra."""
         self.transfer: Complexes | None = None
-        if len(terminals) ** 2 * (4 * len(terminals) + gauges.shape[0]) <= _DENSE_WORK:
+        """The same for `shift`: (phasors, terminals)."""
+        if len(terminals) ** 2 * (4 * len(terminals) + phasors.shape[0]) <= _DENSE_WORK:
             identity = self.identity = np.eye(len(terminals), dtype=complex)
             self.impedance, self.transfer = self.drop(identity), self.shift(identity)
             self.shares = self.shares.toarray().astype(complex)
@@ -114,7 +133,7 @@ class Grid:
         return self.incidence @ self.factors.solve(self._incidence_t @ current)
 
     def shift(self, current: Complexes) -> Complexes:
-        """How far the gauges' phasors move when the terminals draw these currents."""
+        """How far the power flow's phasors move when the terminals draw these currents."""
         if self.transfer is not None:
             return self.transfer.dot(current)
         fall = self.factors.solve(self._incidence_t @ current)
@@ -168,14 +187,14 @@ class Grid:
             stalled = change >= previous
             if change <= size * (_ROUND_OFF if stalled else _SETTLED) ** 2:
                 return voltage
-            if not change < size or (stalled and sweep > 10):
+            if not change < size or (stalled and sweep > _SETTLING_SWEEPS):
                 break
             previous = change
         raise PowerFlowError("The power flow has no solution: the feeder's voltage collapses.")
 
 
 def _incidence(terminals: Sequence[Terminal], node_count: int) -> sparse.csr_array:
-    ends = np.array(terminals, int).reshape(-1, 2)
+    ends = np.array(terminals, int).reshape(len(terminals), 2)
     rows, sides = np.nonzero(ends != GROUND)
     return sparse.csr_array(
         (1.0 - 2.0 * sides, (rows, ends[rows, sides])), shape=(len(ends), node_count)

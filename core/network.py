@@ -27,12 +27,13 @@ class Magnitudes:
 
     names: tuple[str, ...]
     matrix: sparse.csr_array
+    """(magnitudes, nodes)"""
 
 
 @dataclass(frozen=True)
 class Network:
     admittance: sparse.csr_array
-    """Over all nodes, sources included."""
+    """(nodes, nodes), sources included."""
     source_nodes: Ints
     """Nodes whose voltage is held. A source's own impedance is a branch from such a node."""
     source_voltage: Complexes
@@ -45,7 +46,7 @@ class Network:
     currents: Magnitudes
     """In amperes."""
     max_current_a: Floats
-    """For each current gauge; infinite where there is no rating."""
+    """For each of `currents`; infinite where there is no rating."""
     background_terminals: tuple[Terminal, ...] = ()
     background_kva: Complexes = field(default_factory=lambda: np.zeros(0, complex))
     """Constant power drawn at each background terminal; negative for generation."""

@@ -1,10 +1,19 @@
-"""How a power flow's gauges move with the aggregators' power, to first and second order.
+"""How a power flow's quantities move with the aggregators' power, to first and second order.
 
-The quantities are the voltage gauges, the current gauges and the import, in that order.
+The *quantities* are the limited voltages, the limited currents and the import, in that order.
+Derivatives are per kW.
 
 With `U` the terminal voltages, `S` their loads and `j` the change in `S / U`, a change `dp` gives
-`j = shares @ dp / U + (S / U**2) * (Z @ conj(j))`. A small feeder solves that for every aggregator
-at once. A large one solves its sparse form, or the adjoint, only for what is asked.
+
+    j = shares @ dp / U + (S / U**2) * (Z @ conj(j))
+
+A small feeder solves that for every aggregator at once. A large one solves its sparse form, or the
+adjoint, only for what is asked. The terminals then draw the extra currents `conj(j)`, which move
+each phasor `z` by `dz`, and
+
+    d|z|    = re(conj(z) / |z| * dz)
+    d2|z|   = re(conj(z) / |z| * d2z) + im(conj(z) / |z| * dz)**2 / |z|
+    dimport = re(conj(I) dV + conj(V) dI),  summed over the supply
 """
 
 from typing import TypeAlias
@@ -19,8 +28,15 @@ from fairfeeder.core.arrays import Complexes, Floats, Ints
 from fairfeeder.core.grid import Grid, PowerFlow
 from fairfeeder.core.tangent import Tangent, TangentPattern
 
+# A large feeder's curvature keeps this many modes of loss and limited currents. Each costs time in
+# every step, and what is left out costs only rounds.
 _LOSS_MODES = 12
-_BENT_GAUGES = 24
+_CURVED_CURRENTS = 24
+# The modes only steer, so a few power iterations find them well enough.
+_POWER_ITERATIONS = 4
+# Aggregators solved for at once, to bound the memory.
+_BLOCK = 64
+# Keeps a current of exactly 0 from being divided by.
 _TINY = 1e-200
 
 _Modes: TypeAlias = tuple[Floats, Floats, Complexes, Floats]
@@ -35,30 +51,34 @@ class DenseSensitivities:
         self._inverse = inverse[:, None]
         coupling = (flow.terminal_kva * inverse * inverse)[:, None] * grid.impedance
         direct = grid.shares * self._inverse
+        # Substituting the conjugate equation leaves one that is linear in `j`.
         matrix = grid.identity - coupling.dot(coupling.conj())
         self._change = zgesv(matrix, direct + coupling.dot(direct.conj()))[2]
         self._current = self._change.conj()
-        self._along = _along(grid, flow)
-        self._turned = self._along[:, None] * grid.transfer.dot(self._current)
-        self.matrix = self._turned.real[: grid.magnitude_count + 1].copy()
-        self.import_gradient = self.matrix[-1]
-        np.add.reduce(self._turned.real[grid.magnitude_count :], out=self.import_gradient)
+        self._projections = _projections(grid, flow)
+        self._projected = self._projections[:, None] * grid.transfer.dot(self._current)
+        self.matrix = self._projected.real[: grid.magnitude_count + 1].copy()
+        """(quantities, aggregators)"""
+        self.import_gradient = self.matrix[grid.import_index]
+        np.add.reduce(self._projected.real[grid.magnitude_count :], out=self.import_gradient)
 
     def fall(self, step_kw: Floats) -> Complexes:
         """Of the terminal voltages, to first order."""
         return self._grid.drop(self._current.dot(step_kw))
 
     def curvature(self, weights: Floats) -> Curvature:
-        """The Hessian of the quantities' weighted sum."""
+        """The Hessian of the quantities' weighted sum: the loads' second-order currents, taken
+        through the adjoint, and each magnitude's sideways movement.
+        """
         grid = self._grid
-        adjoint = (self._along * _by_phasor(grid, weights)).dot(self._transfer).conj()
+        adjoint = (self._projections * _by_phasor(grid, weights)).dot(self._transfer).conj()
         half = (self._change * (adjoint[:, None] * self._inverse)).T.dot(grid.drop(self._current))
         dense = half.real + half.real.T
-        bent = weights[:-1].nonzero()[0]
-        if len(bent):
-            sideways = self._turned.imag[bent]
-            size = np.abs(self._flow.phasors[bent]) + _TINY
-            dense += (sideways.T * (weights[bent] / size)).dot(sideways)
+        curved = weights[: grid.magnitude_count].nonzero()[0]
+        if len(curved):
+            sideways = self._projected.imag[curved]
+            size = np.abs(self._flow.phasors[curved]) + _TINY
+            dense += (sideways.T * (weights[curved] / size)).dot(sideways)
         return Curvature(np.zeros(len(dense)), dense=dense)
 
 
@@ -70,25 +90,27 @@ class SparseSensitivities:
             _prepared[grid] = TangentPattern(grid), _loss_modes(grid), grid.shares.T.tocsr()
         pattern, self._modes, self._owners = _prepared[grid]
         self._tangent = Tangent(pattern, flow.terminal_kva * self._inverse**2)
-        self._along = _along(grid, flow)
+        self._projections = _projections(grid, flow)
         only_import = np.zeros(grid.magnitude_count + 1)
-        only_import[-1] = 1.0
+        only_import[grid.import_index] = 1.0
         self.import_gradient = self.gradient(only_import)
 
     def gradient(self, weights: Floats) -> Floats:
         """Of the quantities' weighted sum."""
         return self._owners @ self._marginal(weights).real
 
-    def gradients(self, gauges: Ints, turn: complex = 1.0) -> Floats:
-        """A row for each gauge. A `turn` of `-1j` gives its phasor's sideways movement instead."""
-        adjoints = self._tangent.magnitude_adjoints(gauges, turn * self._along[gauges])
+    def gradients(self, magnitudes: Ints, turn: complex = 1.0) -> Floats:
+        """(magnitudes, aggregators). A `turn` of `-1j` gives the sideways movement instead."""
+        adjoints = self._tangent.magnitude_adjoints(
+            magnitudes, turn * self._projections[magnitudes]
+        )
         return (self._owners @ (adjoints * self._inverse.conj()[:, None]).real).T
 
     def change(self, step_kw: Floats) -> Floats:
         """Of every quantity, to first order."""
         grid = self._grid
         current = (grid.shares @ step_kw) * self._inverse.conj()
-        moved = (self._along * self._tangent.shift(current)).real
+        moved = (self._projections * self._tangent.shift(current)).real
         return np.append(moved[: grid.magnitude_count], moved[grid.magnitude_count :].sum())
 
     def curvature(self, weights: Floats) -> Curvature:
@@ -101,20 +123,22 @@ class SparseSensitivities:
         marginal = self._marginal(weights)
         half = ((spread * (marginal * self._inverse)[:, None]).T @ drops).real
         size = np.abs(self._flow.phasors[: grid.magnitude_count]) + _TINY
-        bends = np.where(
-            np.arange(grid.magnitude_count) < grid.voltage_count, 0, weights[:-1] / size
+        curvatures = np.where(
+            np.arange(grid.magnitude_count) < grid.voltage_count,
+            0,
+            weights[: grid.magnitude_count] / size,
         )
-        bent = np.flatnonzero(bends)
-        bent = bent[np.argsort(-(bends * size)[bent])[:_BENT_GAUGES]]
-        core = np.diag(np.concatenate([np.zeros(len(modes)), bends[bent]]))
+        curved = np.flatnonzero(curvatures)
+        curved = curved[np.argsort(-(curvatures * size)[curved])[:_CURVED_CURRENTS]]
+        core = np.diag(np.concatenate([np.zeros(len(modes)), curvatures[curved]]))
         core[: len(modes), : len(modes)] = half + half.T
-        factors = np.vstack([modes, self.gradients(bent, -1j)]) if len(bent) else modes
+        factors = np.vstack([modes, self.gradients(curved, -1j)]) if len(curved) else modes
         return Curvature(2 * remainder * np.abs(self._owners @ marginal.real), factors, core)
 
     def _marginal(self, weights: Floats) -> Complexes:
         """By terminal; its real part is the weighted sum's derivative by power drawn there."""
         return (
-            self._tangent.adjoint(self._along * _by_phasor(self._grid, weights)).conj()
+            self._tangent.adjoint(self._projections * _by_phasor(self._grid, weights)).conj()
             * self._inverse
         )
 
@@ -126,13 +150,13 @@ def sensitivities_at(grid: Grid, flow: PowerFlow) -> Sensitivities:
     return (SparseSensitivities if grid.impedance is None else DenseSensitivities)(grid, flow)
 
 
-def _along(grid: Grid, flow: PowerFlow) -> Complexes:
+def _projections(grid: Grid, flow: PowerFlow) -> Complexes:
     """For each phasor, the factor whose product with its change has the quantity's as real part."""
     conjugates = flow.phasors.conj()
-    gauges = conjugates[: grid.magnitude_count]
+    magnitudes = conjugates[: grid.magnitude_count]
     return np.concatenate(
         [
-            gauges / (np.abs(gauges) + _TINY),
+            magnitudes / (np.abs(magnitudes) + _TINY),
             conjugates[grid.supply_current_rows],
             conjugates[grid.supply_voltage_rows],
         ]
@@ -141,12 +165,19 @@ def _along(grid: Grid, flow: PowerFlow) -> Complexes:
 
 def _by_phasor(grid: Grid, weights: Floats) -> Floats:
     spread = np.empty(grid.magnitude_count + 2 * len(grid.network.supply_nodes))
-    spread[: grid.magnitude_count], spread[grid.magnitude_count :] = weights[:-1], weights[-1]
+    spread[: grid.magnitude_count], spread[grid.magnitude_count :] = (
+        weights[: grid.magnitude_count],
+        weights[grid.import_index],
+    )
     return spread
 
 
 def _loss_modes(grid: Grid) -> _Modes:
-    """The patterns of load that lose most, their terminal loads and drops, and the rest."""
+    """The leading eigenvectors of the losses' Hessian at no load, by subspace iteration.
+
+    Gives them as (modes, aggregators); their loads and voltage drops as (terminals, modes); and,
+    by aggregator, the part of the Hessian's diagonal that they leave out.
+    """
     count = len(grid.connections)
     inverse = (1.0 / grid.no_load_terminals)[:, None]
 
@@ -157,11 +188,11 @@ def _loss_modes(grid: Grid) -> _Modes:
         return grid.shares.T.dot((drops(patterns) * inverse).real)
 
     basis = np.random.default_rng(0).standard_normal((count, min(_LOSS_MODES, count)))
-    for _ in range(4):
+    for _ in range(_POWER_ITERATIONS):
         basis = np.linalg.qr(losses(basis))[0]
     own = np.empty(count)
-    for first in range(0, count, 64):
-        block = np.eye(count, min(64, count - first), -first)
-        own[first : first + 64] = (block * losses(block)).sum(axis=0)
+    for first in range(0, count, _BLOCK):
+        block = np.eye(count, min(_BLOCK, count - first), -first)
+        own[first : first + _BLOCK] = (block * losses(block)).sum(axis=0)
     captured = (basis @ (basis.T @ losses(basis)) * basis).sum(axis=1)
     return basis.T, grid.shares.dot(basis), drops(basis), np.maximum(own - captured, 0.0)

@@ -12,8 +12,17 @@ from scipy.sparse.linalg import splu
 from fairfeeder.core.arrays import Complexes, Ints
 from fairfeeder.core.grid import Grid
 
+# Diagonal pivots keep the ordering's sparsity; this threshold leaves them only where unstable.
+_PIVOT_THRESHOLD = 0.01
+
 
 class TangentPattern:
+    """Where each entry of the real system goes. A node's real and imaginary parts are adjacent.
+
+    An admittance `y` gives the block `[[re y, -im y], [im y, re y]]`, and a load's `E` gives
+    `[[-re E, im E], [im E, re E]]`.
+    """
+
     def __init__(self, grid: Grid) -> None:
         order = np.argsort(grid.factors.perm_c)
         admittance = grid.free_admittance[order][:, order].tocoo()
@@ -36,7 +45,7 @@ class TangentPattern:
         keys = (2 * columns + np.array([[0], [1], [0], [1]])) * size
         keys += 2 * rows + np.array([[0], [0], [1], [1]])
         unique, slots = np.unique(keys, return_inverse=True)
-        slots = slots.reshape(4, -1)
+        slots = slots.reshape(keys.shape)
         values = admittance.data
         blocks = np.array([values.real, -values.imag, values.imag, values.real])
         self._constant = np.bincount(
@@ -55,13 +64,18 @@ class TangentPattern:
 
 class Tangent:
     def __init__(self, pattern: TangentPattern, coupling: Complexes) -> None:
+        """`coupling` is `E`, by terminal."""
         self._pattern, self._coupling = pattern, coupling
         self._factors = splu(
-            pattern.matrix(coupling), "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1
+            pattern.matrix(coupling),
+            "NATURAL",
+            diag_pivot_thresh=_PIVOT_THRESHOLD,
+            relax=1,
+            panel_size=1,
         )
 
     def shift(self, current: Complexes) -> Complexes:
-        """How the gauges' phasors move with these extra currents, once the loads have reacted."""
+        """How the phasors move with these extra currents, once the loads have reacted."""
         pattern = self._pattern
         fall = self._factors.solve((pattern.incidence_t @ current).view(float)).view(complex)
         drawn = current + (self._coupling * (pattern.incidence @ fall)).conj()
@@ -78,9 +92,9 @@ class Tangent:
         solved = self._factors.solve(seed.conj().view(float), "T").view(complex)
         return direct + pattern.incidence @ solved.conj()
 
-    def magnitude_adjoints(self, gauges: Ints, weights: Complexes) -> Complexes:
-        """The same for single voltage or current gauges, a column each."""
-        rows = self._pattern.phasor_matrix[gauges]
+    def magnitude_adjoints(self, magnitudes: Ints, weights: Complexes) -> Complexes:
+        """The same for single voltages or currents, a column each."""
+        rows = self._pattern.phasor_matrix[magnitudes]
         seeds = rows.toarray().astype(complex, copy=False)
         seeds *= -weights[:, None]
         solved = self._factors.solve(np.conjugate(seeds, out=seeds).view(float).T, "T")

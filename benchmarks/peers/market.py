@@ -32,7 +32,7 @@ class Point:
     solution: Solution
 
 
-class Interval:
+class PeerInput:
     """What the solvers are given: each aggregator's curve, the supply and the rules."""
 
     def __init__(
@@ -108,17 +108,17 @@ class Peer:
     def _priced(self) -> Ipopt | Slsqp:
         return self._solver(price_program(self.model, self._logarithmic), self._tolerance)
 
-    def interval(self, households: Households, wholesale_price: float, rules: Rules) -> Interval:
+    def interval(self, households: Households, wholesale_price: float, rules: Rules) -> PeerInput:
         if (rules.utility == "log") != self._logarithmic:
             raise ValueError(f"This peer was not built for the {rules.utility} utility.")
-        return Interval(self.model.count, households, wholesale_price, rules)
+        return PeerInput(self.model.count, households, wholesale_price, rules)
 
-    def clear(self, interval: Interval) -> tuple[Point, Point]:
+    def clear(self, interval: PeerInput) -> tuple[Point, Point]:
         """The efficient point and the `balanced` one."""
         efficient = self.efficient(interval)
         return efficient, self.balanced(interval, efficient)
 
-    def efficient(self, interval: Interval, start_price: float | None = None) -> Point:
+    def efficient(self, interval: PeerInput, start_price: float | None = None) -> Point:
         """Most welfare. If no balanced budget is found, the point's surplus is negative."""
         free = self.without_budget(interval, start_price)
         if not free.solved or interval.balances(free):
@@ -127,7 +127,7 @@ class Peer:
         return free if balanced.solved and not interval.balances(balanced) else balanced
 
     def balanced(
-        self, interval: Interval, efficient: Point, start_price: Floats | None = None
+        self, interval: PeerInput, efficient: Point, start_price: Floats | None = None
     ) -> Point:
         rule = interval.rules.fairness
         if not (efficient.solved and interval.index(efficient, efficient) < rule.target):
@@ -137,17 +137,17 @@ class Peer:
         return self._search(interval, start, efficient, rule.target, weight, traded=True)
 
     def at_index(
-        self, interval: Interval, efficient: Point, index: float, start_price: Floats | None = None
+        self, interval: PeerInput, efficient: Point, index: float, start_price: Floats | None = None
     ) -> Point:
         """Most welfare with at least this index; if that is not found, a point with less."""
         start = self.moved(interval, efficient, start_price)
         return self._search(interval, start, efficient, index, 10.0 * self.model.count)
 
-    def with_budget(self, interval: Interval, start: Point) -> Point:
+    def with_budget(self, interval: PeerInput, start: Point) -> Point:
         """Most welfare with a balanced budget; if none is found, the least deficit."""
         return self._search(interval, start)
 
-    def moved(self, interval: Interval, point: Point, price: Floats | None) -> Point:
+    def moved(self, interval: PeerInput, point: Point, price: Floats | None) -> Point:
         """A start for a search: the point's multipliers, with what households do at `price`."""
         if price is None:
             return point
@@ -160,7 +160,7 @@ class Peer:
             point, price=price, power_kw=power_kw, consumption_kw=consumption_kw, solution=solution
         )
 
-    def without_budget(self, interval: Interval, start_price: float | None = None) -> Point:
+    def without_budget(self, interval: PeerInput, start_price: float | None = None) -> Point:
         """From what households would take at `start_price`, by default the wholesale price."""
         curves, count, unit_kw = interval.curves, self.model.count, interval.unit_kw
         rules, classes = interval.rules, curves.chokes.shape[1]
@@ -203,7 +203,7 @@ class Peer:
 
     def _search(
         self,
-        interval: Interval,
+        interval: PeerInput,
         start: Point,
         efficient: Point | None = None,
         target: float = 0.0,
@@ -290,7 +290,7 @@ class Peer:
         return replace(best, iterations=start.iterations + iterations)
 
     def _row_bounds(
-        self, interval: Interval, more: list[float] | None = None
+        self, interval: PeerInput, more: list[float] | None = None
     ) -> tuple[Floats, Floats]:
         least, most = (limit / interval.unit_kw for limit in interval.import_range)
         more = more or []
@@ -301,7 +301,7 @@ class Peer:
 
     def _point(
         self,
-        interval: Interval,
+        interval: PeerInput,
         found: Solution,
         price: Floats,
         consumption_kw: Floats,
@@ -323,7 +323,7 @@ class Peer:
         )
 
 
-def _price_step(interval: Interval, segment: Segment) -> Floats:
+def _price_step(interval: PeerInput, segment: Segment) -> Floats:
     """A change of price that moves about one unit of power, and is at most the retail price."""
     retail = interval.rules.retail_price
     response = segment.sums[1] / (retail**2 if interval.curves.form.logarithmic else 1.0)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandapower
 
-from benchmarks.peers.market import Interval
+from benchmarks.peers.market import PeerInput
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.market.terms import BACK_OFF_PRICE
 
@@ -80,7 +80,7 @@ class PandapowerModel:
             1000 * float(net.res_ext_grid["p_mw"].iloc[0]),
         )
 
-    def efficient_prices(self, interval: Interval, tolerance: float = 1e-9) -> Floats:
+    def efficient_prices(self, interval: PeerInput, tolerance: float = 1e-9) -> Floats:
         """Each aggregator's `lam_p` per kWh with no budget; NaN if the OPF does not converge.
 
         An aggregator is one quadratic curve: that of all its households, then, should the price
@@ -101,7 +101,7 @@ class PandapowerModel:
             sums = buying
         return np.full(count, math.nan)
 
-    def _solve(self, interval: Interval, sums: Floats, tolerance: float) -> Floats:
+    def _solve(self, interval: PeerInput, sums: Floats, tolerance: float) -> Floats:
         net, curves, count = self.net, interval.curves, len(self._buses)
         self._flowed = False
         # The OPF's tolerances are absolute, so power and money are scaled to the feeder's size.

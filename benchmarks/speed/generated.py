@@ -26,7 +26,7 @@ DAY = date(2025, 5, 21)
 RULES = Rules(retail_price=0.3, tariff=0.2)
 
 _SEED = 0
-_NOMINAL_KV = 20.0
+NOMINAL_KV = 20.0
 _PEAK_DROP_PU = 0.05
 _PV_SHARE = 0.5
 # Voltage limits allow this share of the fall, and of the rise, that the day's forecasts cause.
@@ -73,14 +73,14 @@ def generate(bus_count: int, aggregator_count: int, home_count: int) -> Generate
     drop = np.zeros(bus_count)
     for bus in ends:
         drop[bus] = drop[parents[bus - 1]] + resistance[bus - 1] * peak_kw[bus - 1]
-    resistance *= _PEAK_DROP_PU * 1000 * _NOMINAL_KV**2 / drop.max()
+    resistance *= _PEAK_DROP_PU * 1000 * NOMINAL_KV**2 / drop.max()
     rated_kva = np.where(random.random(len(ends)) < 0.03, peak_kw, 1.5 * np.maximum(peak_kw, pv_kw))
-    columns = resistance, 0.6 * resistance, rated_kva / (math.sqrt(3) * _NOMINAL_KV)
+    columns = resistance, 0.6 * resistance, rated_kva / (math.sqrt(3) * NOMINAL_KV)
     lines = [
         Line(f"n{parent}", f"n{bus}", *values)
         for parent, bus, values in zip(parents, ends, np.transpose(columns).tolist(), strict=True)
     ]
-    feeder, buses = feeder_from_lines(lines, _NOMINAL_KV), [f"n{bus}" for bus in at]
+    feeder, buses = feeder_from_lines(lines, NOMINAL_KV), [f"n{bus}" for bus in at]
     grid = Grid(feeder.network, [feeder.connect(bus) for bus in buses])
     grid = Grid(grid.network, grid.connections, *tight_band(grid, hours))
     return Generated(lines, buses, homes, owner, grid, hours)
@@ -123,7 +123,7 @@ def write_crowded_site(folder: Path, home_count: int, file_format: FileFormat = 
 def write_generated_site(folder: Path, market: Generated) -> Path:
     settings = FeederSettings(
         path="feeder.csv",
-        nominal_kv=_NOMINAL_KV,
+        nominal_kv=NOMINAL_KV,
         min_voltage_pu=market.grid.min_voltage_pu,
         max_voltage_pu=market.grid.max_voltage_pu,
     )

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from benchmarks.peers.market import Interval, Peer
+from benchmarks.peers.market import Peer, PeerInput
 from benchmarks.peers.solvers import Ipopt, Slsqp
 from benchmarks.speed.cases import Cases, generated_cases, spread
 from benchmarks.speed.markdown import Table
@@ -55,7 +55,7 @@ class Record:
 
 def race(
     cases: Cases,
-    peers: dict[str, Callable[[Interval], tuple[Prices, int]]],
+    peers: dict[str, Callable[[PeerInput], tuple[Prices, int]]],
     repeats: int,
     back_to_back: bool = False,
 ) -> dict[str, Record]:
@@ -63,7 +63,7 @@ def race(
     records = {name: Record() for name in (_ALMA, *peers)}
     all_runs = []
     for hour in cases.hours:
-        interval = Interval(len(cases.grid.connections), hour.households, hour.price, cases.rules)
+        interval = PeerInput(len(cases.grid.connections), hour.households, hour.price, cases.rules)
         runs = {_ALMA: partial(cases.clear, hour)}
         runs |= {name: partial(solve, interval) for name, solve in peers.items()}
         all_runs.append(runs)
@@ -94,7 +94,7 @@ def _cpu_ms(run: Callable[[], object]) -> float:
     return 1000 * (time.process_time() - began)
 
 
-def _gap(interval: Interval, clearing: Clearing, prices: Prices) -> float:
+def _gap(interval: PeerInput, clearing: Clearing, prices: Prices) -> float:
     failed = not np.isfinite(prices).all()
     if failed or clearing.status != "optimal":
         return 0.0 if failed and clearing.status == "infeasible" else math.inf
@@ -104,10 +104,12 @@ def _gap(interval: Interval, clearing: Clearing, prices: Prices) -> float:
     return max(float(np.abs(clip(a) - clip(b)).max()) for a, b in zip(ours, prices, strict=False))
 
 
-def _general(cases: Cases, solver: type[Ipopt | Slsqp]) -> Callable[[Interval], tuple[Prices, int]]:
+def _general(
+    cases: Cases, solver: type[Ipopt | Slsqp]
+) -> Callable[[PeerInput], tuple[Prices, int]]:
     peer = Peer(cases.grid, cases.rules.utility, solver, _TOLERANCES[solver])
 
-    def solve(interval: Interval) -> tuple[Prices, int]:
+    def solve(interval: PeerInput) -> tuple[Prices, int]:
         points = peer.clear(interval)
         prices = tuple(point.price if point.solved else point.price * np.nan for point in points)
         return prices, points[1].iterations
@@ -115,7 +117,7 @@ def _general(cases: Cases, solver: type[Ipopt | Slsqp]) -> Callable[[Interval], 
     return solve
 
 
-def _pandapower(cases: Cases) -> Callable[[Interval], tuple[Prices, int]]:
+def _pandapower(cases: Cases) -> Callable[[PeerInput], tuple[Prices, int]]:
     from benchmarks.peers.pandapower_model import PandapowerModel
 
     model = PandapowerModel(*cases.line_data)

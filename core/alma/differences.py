@@ -11,11 +11,15 @@ from fairfeeder.core.arrays import Floats
 Function: TypeAlias = Callable[[Floats], Floats | None]
 """None where the function has no value."""
 
+# Two units in the last place of a double.
 _ROUND_OFF = 4e-16
-# As shares of a variable's size: the longest step tried, and the one for noisy functions.
+# As shares of a variable's size: the longest step tried, and the one for noisy functions, which
+# is the cube root of round-off, where a central difference is most accurate.
 _LONGEST = 1e-2
 _USUAL = 6e-6
-_RUNGS = 16
+# Each step tried is a tenth of the last, and a double has sixteen digits.
+_STEPS_TRIED = 16
+# A range that seems too small is widened this much, this often: twelve orders in all.
 _GROWTH = 300.0
 _MAX_GROWTHS = 5
 # How closely, relative to the change, a parabola must follow the functions over one step.
@@ -33,13 +37,13 @@ class Differences:
         self, function: Function, position: Floats, values: Floats, steps: Floats
     ) -> tuple[Floats, Floats] | None:
         """First and second derivatives by each variable."""
-        slopes, bends = np.zeros((2, len(values), len(position)))
+        slopes, curvatures = np.zeros((2, len(values), len(position)))
         for variable in np.flatnonzero(self.upper > self.lower).tolist():
             fitted = self._parabola(function, position, values, variable, steps[variable])
             if fitted is None:
                 return None
-            slopes[:, variable], bends[:, variable], _ = fitted
-        return slopes, bends
+            slopes[:, variable], curvatures[:, variable], _ = fitted
+        return slopes, curvatures
 
     def steps(self, function: Function, position: Floats, values: Floats, sizes: Floats) -> Floats:
         """Each variable's longest step over which every function is as good as a parabola."""
@@ -48,17 +52,17 @@ class Differences:
         noise = round_off(position, values, rough[0] if rough else None)
         for variable in np.flatnonzero(self.upper > self.lower).tolist():
             step, responded = _LONGEST * sizes[variable], np.zeros(len(values), bool)
-            for _ in range(_RUNGS):
+            for _ in range(_STEPS_TRIED):
                 fitted = self._parabola(function, position, values, variable, step)
                 if fitted is not None:
-                    slope, bend, side = fitted
+                    slope, curvature, side = fitted
                     move, inner = _shifted(function, position, variable, side * step / 3)
-                    change = np.abs(slope * step) + np.abs(bend * step * step)
+                    change = np.abs(slope * step) + np.abs(curvature * step * step)
                     if (responded & (change == 0)).any():
                         break  # The step has sunk below the functions' own resolution.
                     responded |= change > 1e3 * noise
                     if inner is not None:
-                        miss = inner - values - move * (slope + bend * move / 2)
+                        miss = inner - values - move * (slope + curvature * move / 2)
                         if (np.abs(miss) <= _FOLLOWS * change + 10 * noise).all():
                             steps[variable] = step
                             break
@@ -87,8 +91,8 @@ class Differences:
                 far, at_far = _shifted(function, position, variable, second * step)
                 if at_near is not None and at_far is not None and 0 != near != far != 0:
                     near_slope, far_slope = (at_near - values) / near, (at_far - values) / far
-                    bend = 2 * (far_slope - near_slope) / (far - near)
-                    return near_slope - bend * near / 2, bend, first
+                    curvature = 2 * (far_slope - near_slope) / (far - near)
+                    return near_slope - curvature * near / 2, curvature, first
         return None
 
 
@@ -115,7 +119,7 @@ class Scales:
     variables: Floats
     functions: Floats
     slopes: Floats
-    bends: Floats
+    curvatures: Floats
     """Like `slopes`, by each variable and in the caller's units."""
     slope_noise: Floats
     """How far rounding may move each slope."""
@@ -130,8 +134,8 @@ def measure(
     for _ in range(_MAX_GROWTHS):
         if scales is None:
             break
-        # A variable that hardly moves anything may have a range far beyond the guess.
-        effect = np.abs(scales.slopes) * sizes + np.abs(scales.bends) * sizes**2
+        # A variable that hardly moves anything may have a range far wider than the guess.
+        effect = np.abs(scales.slopes) * sizes + np.abs(scales.curvatures) * sizes**2
         faint = (effect * _GROWTH < scales.functions[:, None]).all(axis=0)
         grown = np.minimum(sizes * _GROWTH, differences.upper - differences.lower)
         if not (faint & (grown > sizes)).any():
@@ -153,19 +157,19 @@ def _measure_at(
     fitted = differences.parabolas(function, position, values, steps)
     if fitted is None:
         return None
-    slopes, bends = fitted
+    slopes, curvatures = fitted
     slope_noise = round_off(position, values, slopes)[:, None] / steps
-    bends = np.where(np.abs(bends) > 100 * slope_noise / steps, bends, 0.0)
+    curvatures = np.where(np.abs(curvatures) > 100 * slope_noise / steps, curvatures, 0.0)
     units = np.minimum(guess, 1e6 * steps)
 
-    # A variable's unit is no longer than the distance over which it bends an objective by all
+    # A variable's unit is no longer than the distance over which it curves an objective by all
     # that the objective can still gain.
-    rises, curves = np.abs(slopes[:objectives]), np.abs(bends[:objectives])
+    rises, curves = np.abs(slopes[:objectives]), np.abs(curvatures[:objectives])
     reach = np.divide(rises, curves, out=np.full(rises.shape, np.inf), where=curves > 0)
     gains = (rises * np.minimum(reach, units)).sum(axis=1, keepdims=True)
     squares = np.divide(gains, curves, out=np.zeros(rises.shape), where=curves > 0).max(axis=0)
     units = np.where(squares > 0, np.clip(np.sqrt(squares), 1e-12 * units, units), units)
 
-    sizes = (np.abs(slopes) * units + np.abs(bends) * units**2).max(axis=1)
+    sizes = (np.abs(slopes) * units + np.abs(curvatures) * units**2).max(axis=1)
     sizes = np.where(sizes > 0, sizes, np.where(values != 0, np.abs(values), 1.0))
-    return Scales(steps, units, sizes, slopes, bends, slope_noise)
+    return Scales(steps, units, sizes, slopes, curvatures, slope_noise)

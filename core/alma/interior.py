@@ -1,10 +1,11 @@
 """Which bounds are active in a large program, by Mehrotra's interior-point method.
 
     maximise    gradient.u - u.u/2 - (factors @ u)' core (factors @ u)/2
-    subject to  rows @ u <= room,  lower <= u <= upper
+    subject to  rows @ u <= rhs,  lower <= u <= upper
 
-Each iteration solves a system only as large as the rows and factors together. The answer is a
-guess, which an exact solver then confirms or corrects.
+The upper bounds, lower bounds and rows are stacked as `G u + slacks = limits`. By Woodbury's
+identity, each iteration solves a system only as large as the rows and factors together. The answer
+is a guess, which an exact solver then confirms or corrects.
 """
 
 import numpy as np
@@ -12,9 +13,14 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 
 from fairfeeder.core.arrays import Floats, largest
 
+# A guess that is not ready by this many is used as it is.
 _MAX_ITERATIONS = 50
-_GAP = 1e-11
+# At this mean product of slack and dual, one of each pair is clearly the 0.
+_SETTLED_GAP = 1e-11
+# In units of the expected step: a bound this far off stands for none.
 _FAR = 1e6
+# The usual share of the way to the boundary that an iteration goes.
+_TO_BOUNDARY = 0.995
 
 
 def active_bounds(
@@ -22,69 +28,83 @@ def active_bounds(
     factors: Floats,
     core: Floats,
     rows: Floats,
-    room: Floats,
+    rhs: Floats,
     lower: Floats,
     upper: Floats,
 ) -> Floats:
     """1 for a variable that ends on its upper bound, -1 on its lower, else 0."""
     norms = np.linalg.norm(rows, axis=1)
-    rows, room = rows[norms > 0] / norms[norms > 0, None], room[norms > 0] / norms[norms > 0]
+    rows, rhs = rows[norms > 0] / norms[norms > 0, None], rhs[norms > 0] / norms[norms > 0]
     size, rank = len(gradient), len(factors)
+    # Work in units of the expected step, so that the start below is well centred.
     unit = max(largest(np.abs(np.clip(gradient, lower, upper))), 1e-12)
-    unit = max(unit, min(largest(-room), 100 * unit))
+    unit = max(unit, min(largest(-rhs), 100 * unit))
     gradient = gradient / unit
-    limits = np.minimum(np.concatenate([upper, -lower, room]) / unit, _FAR)
+    limits = np.minimum(np.concatenate([upper, -lower, rhs]) / unit, _FAR)
     span = np.vstack([factors, rows])
 
-    def used(u: Floats) -> Floats:
+    def apply(u: Floats) -> Floats:
+        """`G u`"""
         return np.concatenate([u, -u, rows.dot(u)])
 
-    def pushed(duals: Floats) -> Floats:
+    def apply_transposed(duals: Floats) -> Floats:
+        """`G' duals`"""
         return duals[:size] - duals[size : 2 * size] + duals[2 * size :].dot(rows)
 
     step = np.zeros(size)
-    gaps = np.maximum(limits, 1.0)
+    slacks = np.maximum(limits, 1.0)
     # A steep gradient all but settles its bound, so start centred near there.
-    gaps[: 2 * size] /= 1.0 + np.maximum(np.concatenate([gradient, -gradient]), 0.0) * (
+    slacks[: 2 * size] /= 1.0 + np.maximum(np.concatenate([gradient, -gradient]), 0.0) * (
         limits[: 2 * size] == 0
     )
-    duals = 1.0 / gaps
+    duals = 1.0 / slacks
     for _ in range(_MAX_ITERATIONS):
-        mean = gaps.dot(duals) / len(gaps)
-        if not _GAP < mean < np.inf:
+        duality_gap = slacks.dot(duals) / len(slacks)
+        if not _SETTLED_GAP < duality_gap < np.inf:
             break
-        unbalanced = gradient - step - core.dot(factors.dot(step)).dot(factors) - pushed(duals)
-        unmet = limits - used(step) - gaps
-        stiffness = duals / gaps
-        mobility = 1.0 / (1.0 + stiffness[:size] + stiffness[size : 2 * size])
-        weighed = span * mobility
+        dual_residual = (
+            gradient - step - core.dot(factors.dot(step)).dot(factors) - apply_transposed(duals)
+        )
+        primal_residual = limits - apply(step) - slacks
+        barrier = duals / slacks
+        inverse_diagonal = 1.0 / (1.0 + barrier[:size] + barrier[size : 2 * size])
+        weighed = span * inverse_diagonal
         system = weighed.dot(span.T)
         system[:rank] = core.dot(system[:rank])
-        system.reshape(-1)[:: len(span) + 1] += np.append(np.ones(rank), 1 / stiffness[2 * size :])
+        system.ravel()[:: len(span) + 1] += np.append(np.ones(rank), 1 / barrier[2 * size :])
         factored, pivots, singular = dgetrf(system)
         if singular:
             break
         wanted = -duals
         for predicting in (True, False):
-            # Each dual moves by `shift + stiffness * used(move)`.
-            shift = wanted - stiffness * unmet
-            force = unbalanced - shift[:size] + shift[size : 2 * size]
-            known = weighed.dot(force)
+            # Each dual moves by `shift + barrier * apply(move)`.
+            shift = wanted - barrier * primal_residual
+            right_side = dual_residual - shift[:size] + shift[size : 2 * size]
+            known = weighed.dot(right_side)
             known[:rank] = core.dot(known[:rank])
-            known[rank:] += shift[2 * size :] / stiffness[2 * size :]
+            known[rank:] += shift[2 * size :] / barrier[2 * size :]
             solved = dgetrs(factored, pivots, known)[0]
-            move = mobility * (force - solved.dot(span))
-            gap_move = unmet - used(move)
-            dual_move = wanted - stiffness * gap_move
+            move = inverse_diagonal * (right_side - solved.dot(span))
+            slack_move = primal_residual - apply(move)
+            dual_move = wanted - barrier * slack_move
             dual_move[2 * size :] = solved[rank:]
             share = 1.0 / max(
-                1.0, largest(-gap_move / gaps) / 0.995, largest(-dual_move / duals) / 0.995
+                1.0,
+                largest(-slack_move / slacks) / _TO_BOUNDARY,
+                largest(-dual_move / duals) / _TO_BOUNDARY,
             )
             if predicting:
-                predicted = (gaps + share * gap_move).dot(duals + share * dual_move) / len(gaps)
+                # Mehrotra's centring, the cube of the predictor's progress, and his corrector.
+                predicted = (slacks + share * slack_move).dot(duals + share * dual_move) / len(
+                    slacks
+                )
                 wanted = (
-                    mean * (predicted / mean) ** 3 - share * gap_move * dual_move
-                ) / gaps - duals
-        step, gaps, duals = step + share * move, gaps + share * gap_move, duals + share * dual_move
-    pressed = (duals > gaps) & (limits < _FAR)
-    return 1.0 * pressed[:size] - pressed[size : 2 * size]
+                    duality_gap * (predicted / duality_gap) ** 3 - share * slack_move * dual_move
+                ) / slacks - duals
+        step, slacks, duals = (
+            step + share * move,
+            slacks + share * slack_move,
+            duals + share * dual_move,
+        )
+    active = (duals > slacks) & (limits < _FAR)
+    return 1.0 * active[:size] - active[size : 2 * size]

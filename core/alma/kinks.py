@@ -1,66 +1,85 @@
-"""Walls underfoot: which to pass, and multipliers that hold on both sides of them."""
+"""Active bounds that are kinks: which to pass, and multipliers that hold on both their sides.
+
+A variable is at rest on a kink if the Lagrangian falls to either side: its gradient is at least 0
+from below, and at most 0 from above.
+"""
 
 import numpy as np
 
-from fairfeeder.core.alma.problem import FEASIBLE, Aim, Duals, Point, PointT
-from fairfeeder.core.arrays import Floats, Ints, count_nonzero
+from fairfeeder.core.alma.problem import FEASIBLE, Duals, Point, PointT, Scalarisation
+from fairfeeder.core.arrays import Bools, Floats, Ints, count_nonzero
+
+# SciPy's default of 3 iterations for each unknown is too few where the columns are dependent.
+_NNLS_ITERATIONS = 50
+# Keeps a row of zeros from being divided by 0.
+_TINY = 1e-300
 
 
-def pressed_sides(point: Point, wall_multipliers: Floats) -> Ints:
-    """1 or -1 for each variable that stands on a wall and presses on it, else 0."""
-    underfoot = np.where(wall_multipliers > 0, point.upper, point.lower) == point.position
-    return np.sign(wall_multipliers).astype(int) * underfoot
+def active_sides(point: Point, bound_multipliers: Floats) -> Ints:
+    """1 or -1 for each variable that is on its upper or lower bound with a multiplier, else 0."""
+    on_bound = np.where(bound_multipliers > 0, point.upper, point.lower) == point.position
+    return np.sign(bound_multipliers).astype(int) * on_bound
+
+
+def _is_kink(point: Point, far_side: Point) -> Bools:
+    """A bound that has another side is a kink; any other ends the variable's range."""
+    return (far_side.lower != point.lower) | (far_side.upper != point.upper)
 
 
 def passed(
-    point: PointT, duals: Duals, wall_multipliers: Floats, tolerance: float
+    point: PointT, duals: Duals, bound_multipliers: Floats, tolerance: float
 ) -> PointT | None:
-    """The point beyond each wall that it presses on where the ascent goes on; None if nowhere."""
-    if not count_nonzero(wall_multipliers):
+    """The point on the far side of each active kink where the ascent goes on; None if nowhere."""
+    if not count_nonzero(bound_multipliers):
         return None
-    sides = pressed_sides(point, wall_multipliers)
+    sides = active_sides(point, bound_multipliers)
     if not sides.any():
         return None
-    beyond = point.across(sides)
-    passable = (beyond.lower != point.lower) | (beyond.upper != point.upper)
-    if not passable.any():
+    far_side = point.across(sides)
+    kinks = _is_kink(point, far_side)
+    if not kinks.any():
         return None
     least = tolerance * point.gradient_unit(duals.weights, duals.multipliers)
-    onward = sides * (passable & (sides * duals.gradient(beyond) > least))
+    onward = sides * (kinks & (sides * duals.gradient(far_side) > least))
     if not onward.any():
         return None
-    return beyond if np.array_equal(onward, sides) else point.across(onward)
+    return far_side if np.array_equal(onward, sides) else point.across(onward)
 
 
-def two_sided_duals(point: Point, aim: Aim) -> tuple[Duals, Floats]:
-    """The duals and wall multipliers that best show rest on both sides of the walls.
+def two_sided_duals(point: Point, scalarisation: Scalarisation) -> tuple[Duals, Floats]:
+    """The duals and bound multipliers that best show rest on both sides of the kinks.
 
-    Where active constraints and walls are dependent, each side's program has many multipliers,
-    and may keep choosing ones that point to the other side.
+    Where active constraints and bounds are dependent, each side's program has many multipliers,
+    and may keep choosing ones that point to the other side. So solve, by non-negative least squares
+    for the duals `y` of the least goals and the active constraints, and for slacks `s`:
+
+        near gradient(y) = side * s_near,   far gradient(y) = -side * s_far,   sum(goals' y) = 1
     """
     from scipy.optimize import nnls
 
     sides = 1 * (point.position == point.upper) - (point.position == point.lower)
-    beyond = point.across(sides)
-    passable = np.flatnonzero((beyond.lower != point.lower) | (beyond.upper != point.upper))
-    heights = aim.goals(point, point)
-    goals = aim.weights[heights <= heights.min() + FEASIBLE * aim.size]
+    far_side = point.across(sides)
+    kinks = np.flatnonzero(_is_kink(point, far_side))
+    heights = scalarisation.goals(point, point)
+    goals = scalarisation.weights[heights <= heights.min() + FEASIBLE * scalarisation.size]
     active = np.flatnonzero(point.constraints >= -FEASIBLE)
 
-    def terms(view: Point) -> Floats:
+    def gradient_by_dual(view: Point) -> Floats:
+        """(variables, goals and active constraints)"""
         gradients, jacobian = view.derivatives()
         return np.vstack([goals @ gradients, -jacobian[active]]).T
 
-    near = terms(point)
-    equations = np.vstack([near, terms(beyond)[passable]])
-    equations /= np.abs(equations).max(axis=1, keepdims=True) + 1e-300
-    slack_signs = np.concatenate([-sides, sides[passable]])
+    near = gradient_by_dual(point)
+    equations = np.vstack([near, gradient_by_dual(far_side)[kinks]])
+    equations /= np.abs(equations).max(axis=1, keepdims=True) + _TINY
+    slack_signs = np.concatenate([-sides, sides[kinks]])
     matrix = np.hstack([equations, np.diag(slack_signs)[:, slack_signs != 0]])
-    simplex = 1.0 * (np.arange(matrix.shape[1]) < len(goals))
+    unknowns = matrix.shape[1]
+    simplex = 1.0 * (np.arange(unknowns) < len(goals))
     wanted = np.append(np.zeros(len(matrix)), 1.0)
-    found = nnls(np.vstack([matrix, simplex]), wanted, maxiter=50 * matrix.shape[1])[0]
+    found, _ = nnls(np.vstack([matrix, simplex]), wanted, maxiter=_NNLS_ITERATIONS * unknowns)
     found = found[: near.shape[1]] / (found[: len(goals)].sum() or 1.0)
     multipliers = np.zeros(len(point.constraints))
     multipliers[active] = found[len(goals) :]
-    walls = sides * np.maximum(sides * (near @ found), 0.0)
-    return Duals(found[: len(goals)] @ goals, multipliers), walls
+    bound_multipliers = sides * np.maximum(sides * (near @ found), 0.0)
+    return Duals(found[: len(goals)] @ goals, multipliers), bound_multipliers

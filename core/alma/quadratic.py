@@ -1,7 +1,7 @@
 """The quadratic program behind each step, solved by DAQP.
 
 maximise    gradient.d - d'Hd/2 - (the slacks' costs)
-subject to  rows @ d - slack_columns @ slacks <= room,  lower <= d <= upper,  slacks >= 0
+subject to  rows @ d - slack_columns @ slacks <= rhs,  lower <= d <= upper,  slacks >= 0
 """
 
 from dataclasses import dataclass
@@ -13,10 +13,20 @@ from scipy.linalg.lapack import dposv
 from fairfeeder.core.alma.problem import Curvature
 from fairfeeder.core.arrays import Bools, Floats, smallest
 
-_APART = 1e-6
-_INFEASIBLE, _NOT_CONVEX = -1, -5
+# Rows are independent if the squared sine of each one's angle to those before it is above this.
+_INDEPENDENT = 1e-6
+# DAQP's exit flags.
+_SOLVED, _INFEASIBLE, _NOT_CONVEX = 1, -1, -5
+# Where large multipliers put full precision out of reach, ask for less and damp the step. Each
+# attempt is a tolerance on the rows, and what is added to the Hessian's unit diagonal.
+_ATTEMPTS = ((1e-13, 0.0), (1e-10, 0.0), (1e-8, 1e-6), (1e-7, 1e-2))
+# The augmented Lagrangian's weights, against that unit diagonal: the milder is tried first.
+_AUGMENTATIONS = (10.0, 1e4)
+# A slack that loosens a row by more than this is in use.
+_IN_USE = 1e-12
 # DAQP refuses a Hessian whose eigenvalues are much further apart than this.
 _FLATTEST = 1e-11
+# Far below the defaults, since prices are read from the multipliers to seven digits.
 _SETTINGS = {
     "dual_tol": 1e-14,
     "sing_tol": 1e-13,
@@ -38,7 +48,8 @@ class Slack:
     def unit(self) -> float:
         """DAQP needs curvature everywhere, so the cost gains `((slack - now) / unit)**2 / 2`.
 
-        Being centred on the present value, that leaves where the steps come to rest as it is.
+        Being centred on the present value, that leaves where the steps come to rest as it is. The
+        unit keeps the added slope under a third of the cost, so a slack never pays for itself.
         """
         return float((3.0 * (1.0 + self.now) / self.cost) ** 0.5)
 
@@ -48,16 +59,17 @@ class Program:
     curvature: Curvature
     gradient: Floats
     rows: Floats
-    room: Floats
+    """(rows, variables)"""
+    rhs: Floats
     lower: Floats
     upper: Floats
     slacks: list[Slack]
     goal_rows: int
     """How many of the first rows compare goals; the rest are constraints."""
-    held: Bools
+    guessed_active: Bools
     """Rows expected to stay active: along these the curvature may have any sign."""
-    pinned: Floats
-    """The last step's wall multipliers, as a guess of which variables stay on a wall."""
+    last_bound_multipliers: Floats
+    """A guess of which variables stay on a bound."""
 
 
 @dataclass(slots=True)
@@ -65,24 +77,28 @@ class Answer:
     step: Floats
     slacks: Floats
     multipliers: Floats
-    wall_multipliers: Floats
-    """Positive on an upper wall, negative on a lower one."""
+    bound_multipliers: Floats
+    """Positive on an upper bound, negative on a lower one."""
 
 
-def solve_on_rows(curvature: Curvature, rows: Floats, room: Floats) -> tuple[Floats, Floats] | None:
-    """The step and multipliers with every row held at its room; `rows[0]` is the gradient.
+def solve_on_rows(
+    curvature: Curvature, gradient_and_rows: Floats, rhs: Floats
+) -> tuple[Floats, Floats] | None:
+    """The step and multipliers with every row `A` an equality, from the gradient `g` above them:
 
-    None unless the curvature is convex, the rows are well apart and each multiplier is positive.
+        (A H^-1 A') multipliers = A H^-1 g - rhs,    d = H^-1 (g - A' multipliers)
+
+    None unless the curvature is convex, the rows are independent and each multiplier is positive.
     """
-    _, solved, failed = dposv(curvature.matrix().T, rows.T, overwrite_a=True)
-    if failed or not len(room):
-        return None if failed else (solved[:, 0], room)
-    products = rows[1:].dot(solved)
-    factor, multipliers, failed = dposv(products[:, 1:], products[:, 0] - room)
+    _, solved, failed = dposv(curvature.matrix().T, gradient_and_rows.T, overwrite_a=True)
+    if failed or not len(rhs):
+        return None if failed else (solved[:, 0], rhs)
+    products = gradient_and_rows[1:].dot(solved)
+    factor, multipliers, failed = dposv(products[:, 1:], products[:, 0] - rhs)
     if failed or not smallest(multipliers) > 0:
         return None
-    for row in range(1, len(room)):
-        if factor.item(row, row) ** 2 < _APART * products.item(row, row + 1):
+    for row in range(1, len(rhs)):
+        if factor.item(row, row) ** 2 < _INDEPENDENT * products.item(row, row + 1):
             return None
     return solved[:, 0] - solved[:, 1:].dot(multipliers), multipliers
 
@@ -99,14 +115,14 @@ def solve_dense(program: Program) -> Answer | None:
         hessian,
         program.gradient / root,
         program.rows / root,
-        program.room,
+        program.rhs,
         program.lower * root,
         program.upper * root,
         program,
     )
     if answer is not None:
         answer.step = answer.step / root
-        answer.wall_multipliers = answer.wall_multipliers * root
+        answer.bound_multipliers = answer.bound_multipliers * root
     return answer
 
 
@@ -114,45 +130,51 @@ def solve_scaled(
     hessian: Floats,
     gradient: Floats,
     rows: Floats,
-    room: Floats,
+    rhs: Floats,
     lower: Floats,
     upper: Floats,
     program: Program,
 ) -> Answer | None:
+    """The same on these arrays, whose Hessian has a diagonal near 1; `program` gives the slacks.
+
+    DAQP minimises, over the step and then the slacks. Its bounds list the variables, then the rows.
+    """
     size, count = len(gradient), len(program.slacks)
     total = size + count
     linear = np.empty(total)
     linear[:size] = -gradient
-    above = np.empty(total + len(room))
-    below = np.full(total + len(room), -np.inf)
-    above[:size], above[size:total], above[total:] = upper, np.inf, room
+    above = np.empty(total + len(rhs))
+    below = np.full(total + len(rhs), -np.inf)
+    above[:size], above[size:total], above[total:] = upper, np.inf, rhs
     below[:size], below[size:total] = lower, 0.0
-    matrix, wide, units = hessian, rows, np.empty(count)
+    matrix, with_slacks, units = hessian, rows, np.empty(count)
     if count:
-        matrix, wide = np.eye(total), np.zeros((len(room), total))
-        matrix[:size, :size], wide[:, :size] = hessian, rows
+        matrix, with_slacks = np.eye(total), np.zeros((len(rhs), total))
+        matrix[:size, :size], with_slacks[:, :size] = hessian, rows
         for index, slack in enumerate(program.slacks):
             unit = units[index] = slack.unit
-            wide[slack.rows, size + index] = -unit
+            with_slacks[slack.rows, size + index] = -unit
             linear[size + index] = slack.cost * unit - slack.now / unit
-    solution, flag, duals = _daqp(matrix, linear, wide, above, below, count > 0)
+    solution, flag, duals = _daqp(matrix, linear, with_slacks, above, below, count > 0)
     if flag == _NOT_CONVEX:
-        held = program.held & rows.any(axis=1)
-        pinned = np.zeros(size, bool)
-        if len(program.pinned):
-            pinned = np.where(program.pinned > 0, upper, lower) == 0
-            pinned &= program.pinned != 0
+        active = program.guessed_active & rows.any(axis=1)
+        on_bound = np.zeros(size, bool)
+        if len(program.last_bound_multipliers):
+            on_bound = np.where(program.last_bound_multipliers > 0, upper, lower) == 0
+            on_bound &= program.last_bound_multipliers != 0
         matrix = matrix.copy()
+        # Convexify along what is guessed to be active, and again without each guess that fails.
         while True:
-            matrix[:size, :size], pull = _convexified(hessian, rows[held], room[held], pinned)
-            linear[:size] = -gradient - pull
-            solution, flag, duals = _daqp(matrix, linear, wide, above, below, count > 0)
-            loosened = wide[:, size:] @ solution[size:] < -1e-12
-            released = held & ((duals[total:] == 0) | loosened), pinned & (duals[:size] == 0)
-            if flag != 1 or not (released[0].any() or released[1].any()):
+            matrix[:size, :size], shift = _convexified(hessian, rows[active], rhs[active], on_bound)
+            linear[:size] = -gradient - shift
+            solution, flag, duals = _daqp(matrix, linear, with_slacks, above, below, count > 0)
+            loosened = with_slacks[:, size:] @ solution[size:] < -_IN_USE
+            freed_rows = active & ((duals[total:] == 0) | loosened)
+            freed_bounds = on_bound & (duals[:size] == 0)
+            if flag != _SOLVED or not (freed_rows.any() or freed_bounds.any()):
                 break
-            held, pinned = held > released[0], pinned > released[1]
-    if flag != 1:
+            active, on_bound = active & ~freed_rows, on_bound & ~freed_bounds
+    if flag != _SOLVED:
         return None
     return Answer(solution[:size], solution[size:] * units, duals[total:], duals[:size])
 
@@ -160,31 +182,31 @@ def solve_scaled(
 def _daqp(
     matrix: Floats, linear: Floats, rows: Floats, above: Floats, below: Floats, has_slack: bool
 ) -> tuple[Floats, int, Floats]:
-    """Where large multipliers put full precision out of reach, ask for less and damp the step."""
-    for tolerance, damping in ((1e-13, 0.0), (1e-10, 0.0), (1e-8, 1e-6), (1e-7, 1e-2)):
+    for tolerance, damping in _ATTEMPTS:
         if damping:
             matrix = matrix + damping * np.eye(len(matrix))
         solution, _, flag, info = daqp.solve(
             matrix, linear, rows, above, below, primal_tol=tolerance, **_SETTINGS
         )
-        if flag in (1, _NOT_CONVEX) or (flag == _INFEASIBLE and not has_slack):
+        if flag in (_SOLVED, _NOT_CONVEX) or (flag == _INFEASIBLE and not has_slack):
             break
     return solution, flag, info["lam"]
 
 
 def _convexified(
-    hessian: Floats, rows: Floats, room: Floats, pinned: Bools
+    hessian: Floats, rows: Floats, rhs: Floats, on_bound: Bools
 ) -> tuple[Floats, Floats]:
-    """Add the augmented Lagrangian's square of each held row, and mirror what is still negative.
+    """Add the augmented Lagrangian's square of each active row, and mirror what is still negative.
 
     The squares vanish while their rows stay active, so Newton's rate of convergence is kept.
+    Also gives what they add to the gradient.
     """
     norms = np.linalg.norm(rows, axis=1)
-    normals, distances = rows / norms[:, None], room / norms
-    squares = normals.T @ normals + np.diag(pinned)
-    for stiffness in (10.0, 1e4) if squares.any() else (0.0,):
-        values, vectors = np.linalg.eigh(hessian + stiffness * squares)
-        if values[0] > _FLATTEST * values[-1]:
+    normals, distances = rows / norms[:, None], rhs / norms
+    squares = normals.T @ normals + np.diag(on_bound)
+    for weight in _AUGMENTATIONS if squares.any() else (0.0,):
+        values, vectors = np.linalg.eigh(hessian + weight * squares)
+        if values[0] > _FLATTEST * values.max():
             break
     mirrored = (vectors * np.maximum(np.abs(values), _FLATTEST * np.abs(values).max())) @ vectors.T
-    return mirrored, stiffness * distances @ normals
+    return mirrored, weight * distances @ normals

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fairfeeder.core.alma.differences import Differences, Scales, measure
-from fairfeeder.core.alma.problem import Aim, Curvature, Duals, Jacobian
+from fairfeeder.core.alma.problem import Curvature, Duals, Jacobian, Scalarisation
 from fairfeeder.core.alma.solver import Outcome, Status, climb
 from fairfeeder.core.alma.statement import Given, Statement
 from fairfeeder.core.arrays import Floats, Ints
@@ -18,7 +18,9 @@ from fairfeeder.core.arrays import Floats, Ints
 _LEAST_WEIGHT = 1e-5
 # Round-off in the caller's functions may raise the tolerance as far as this.
 _COARSEST = 1e-4
+# A pass that needs more rounds than this, and two for each variable, has outgrown its scales.
 _FIRST_PASS_ROUNDS = 40
+# Passes that each move a little from the last one's answer are following round-off.
 _MAX_CONFIRMATIONS = 3
 
 
@@ -200,12 +202,14 @@ class _Scaled:
         noise = float((scales.slope_noise * scales.variables / scales.functions[:, None]).max())
         tolerance = max(tolerance, min(noise, _COARSEST))
         gaps = max(tolerance / 100, float((noise * scales.steps / scales.variables).min()))
-        aim = Aim(np.eye(count))
+        scalarisation = Scalarisation(np.eye(count))
         if steering is not None:
             stretch = steering.weights * scales.functions[:count]
             levels = steering.weights * steering.reference
-            aim = Aim(np.diag(stretch / stretch.max()), levels / stretch.max())
-        reached = climb(point, aim, tolerance=tolerance, gap_tolerance=gaps, max_rounds=max_rounds)
+            scalarisation = Scalarisation(np.diag(stretch / stretch.max()), levels / stretch.max())
+        reached = climb(
+            point, scalarisation, tolerance=tolerance, gap_tolerance=gaps, max_rounds=max_rounds
+        )
         shares = reached.duals.weights / reached.duals.weights.sum()
         if reached.status != "optimal" or shares.min() >= _LEAST_WEIGHT:
             return reached, reached.rounds
@@ -215,7 +219,7 @@ class _Scaled:
         mixed = np.eye(count) + _LEAST_WEIGHT
         proper = climb(
             reached.point,
-            Aim(mixed, mixed @ reached.point.objectives),
+            Scalarisation(mixed, mixed @ reached.point.objectives),
             Duals(shares + _LEAST_WEIGHT, reached.duals.multipliers / reached.duals.weights.sum()),
             tolerance=max(tolerance / 100, min(noise, _COARSEST)),
             gap_tolerance=gaps,
@@ -224,23 +228,29 @@ class _Scaled:
         return proper, reached.rounds + proper.rounds
 
     def hessian(self, point: "_Point", weights: Floats, multipliers: Floats) -> Floats:
-        """Of the Lagrangian, negated. Powell's damping keeps it positive definite."""
+        """Of the Lagrangian, negated. Powell's damping keeps it positive definite.
+
+            H += y y' / (s.y) - (H s)(H s)' / (s.H s)
+
+        for the step `s` and the gradient's change `y`, which is mixed with `H s` until `s.y` is at
+        least Powell's fifth of `s.H s`.
+        """
         signed = np.concatenate([weights, -multipliers])
         last, self._learnt_at = self._learnt_at, point
         if self._hessian is None or last is None:
-            bends = self.scales.bends[self.rows] * self.scales.variables**2
-            diagonal = np.abs(signed * self.factors) @ np.abs(bends)
+            curvatures = self.scales.curvatures[self.rows] * self.scales.variables**2
+            diagonal = np.abs(signed * self.factors) @ np.abs(curvatures)
             flat = 0.1 * np.abs(signed) @ np.abs(point.slopes) + _LEAST_WEIGHT * weights.sum()
             self._hessian = np.diag(np.where(diagonal > 1e-3 * flat, diagonal, flat))
             return self._hessian
         step, change = point.position - last.position, signed @ (last.slopes - point.slopes)
         expected = self._hessian @ step
-        bend, seen = float(step @ expected), float(step @ change)
-        if bend > 1e-30:
-            share = 1.0 if seen >= 0.2 * bend else 0.8 * bend / (bend - seen)
+        predicted, seen = float(step @ expected), float(step @ change)
+        if predicted > 1e-30:
+            share = 1.0 if seen >= 0.2 * predicted else 0.8 * predicted / (predicted - seen)
             change = share * change + (1.0 - share) * expected
             learnt = np.outer(change, change / (step @ change))
-            self._hessian = self._hessian + learnt - np.outer(expected, expected / bend)
+            self._hessian = self._hessian + learnt - np.outer(expected, expected / predicted)
         return self._hessian
 
     def _slopes(self, unscaled: Floats, values: Floats) -> Floats | None:

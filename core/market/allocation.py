@@ -12,16 +12,21 @@ from fairfeeder.core.market.curtailment import pv_output_kw
 from fairfeeder.core.market.fairness import FairnessIndex
 from fairfeeder.core.market.problem import MarketProblem
 from fairfeeder.core.market.results import Allocation
+from fairfeeder.core.market.terms import Basis
+
+# Per kWh: this near its choke price, an S-shaped household is on its jump. Breakpoints that the
+# aggregator merged lie within it.
+_ON_JUMP = 1e-10
 
 
 def allocation_at(
     market: MarketProblem,
     answers: Answers,
     flow: PowerFlow | None,
-    indices: tuple[FairnessIndex, FairnessIndex] | None,
+    indices: dict[Basis, FairnessIndex],
     dlmp: Floats,
 ) -> Allocation:
-    """Without the uptake invented for unresponsive aggregators. `indices` is need, households."""
+    """Without the load invented for unresponsive aggregators."""
     aggregators, pieces = market.aggregators, answers.pieces
     consumption_kw = np.maximum(answers.consumption, 0.0)
     homes = aggregators.households
@@ -35,11 +40,7 @@ def allocation_at(
             flow = flow and market.grid.flow(power_kw, market.reactive_kvar, flow)
         except PowerFlowError:
             flow = None
-    need, households = (
-        [index.value(power_kw, consumption_kw, dlmp) for index in indices]
-        if indices
-        else [math.nan] * 2
-    )
+    jain = {basis: index.value(power_kw, consumption_kw, dlmp) for basis, index in indices.items()}
     import_kw = flow.import_kw if flow else math.nan
     return Allocation(
         power_kw=power_kw,
@@ -48,8 +49,8 @@ def allocation_at(
         curtailed_kw=curtailed_kw,
         flow=flow,
         welfare=float(value.sum()) - market.wholesale_price * import_kw,
-        jain_need=need,
-        jain_households=households,
+        jain_need=jain.get("need", math.nan),
+        jain_households=jain.get("households", math.nan),
         operator_surplus=market.surplus(dlmp, power_kw, flow) if flow else math.nan,
     )
 
@@ -61,11 +62,11 @@ def household_powers(market: MarketProblem, allocation: Allocation) -> tuple[Flo
     prices = allocation.dlmp[owner]
     pv_kw = pv_output_kw(aggregators.households, prices, market.rules)
     consumption_kw = utility.consumption(prices)
-    if not aggregators.stepped:
+    if not aggregators.s_shaped:
         return consumption_kw, pv_kw
     # Households on their jump are indifferent. Filling them one by one, the smallest first,
     # leaves at most one of each aggregator's between its two real choices.
-    tied = (np.abs(prices - utility.choke_price) <= 1e-10).nonzero()[0]
+    tied = (np.abs(prices - utility.choke_price) <= _ON_JUMP).nonzero()[0]
     consumption_kw[tied] = 0.0
     left = allocation.consumption_kw - np.bincount(owner, consumption_kw, len(allocation.dlmp))
     for household in tied[np.argsort(utility.first_kw[tied], kind="stable")]:

@@ -17,12 +17,14 @@ import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.core.grid import Grid
-from fairfeeder.core.market.aggregators import VANISHING, Answers, Pieces
+from fairfeeder.core.market.aggregators import VANISHING, Answers
+from fairfeeder.core.market.pieces import Pieces
 from fairfeeder.core.market.problem import MarketProblem
 from fairfeeder.core.market.terms import Households, Margins, Rules
 from fairfeeder.core.market.utilities import Utility
 
 MAX_EXCHANGES = 120
+"""Enough for the bisections below to narrow a price to round-off."""
 # After this many exchanges everyone bids power and every other price bisects, which cannot cycle.
 _POLL_AFTER = 20
 # The share of the gap between bids that an exchange may leave before the auction is damped.
@@ -30,6 +32,7 @@ _SLOW = 0.7
 # As shares of the usual price: where bids agree, and what cannot be told from a price of 0.
 _AGREED = 5e-13
 _NO_PRICE = 1e-9
+# The share of its demand under which an aggregator has nothing to auction.
 _NO_POWER = 1e-10
 
 
@@ -37,7 +40,7 @@ class Auction:
     """Every aggregator's auction at once. Each `clear` goes on from the last one's bids.
 
     Powers are kept with the household's own PV added, so that a small demand under a large roof
-    loses no digits. At a price above 0 all PV runs.
+    loses no digits. At a price above 0 all PV runs. Devices are fixed load, and do not bid.
     """
 
     def __init__(
@@ -71,11 +74,12 @@ class Auction:
             # Demand falls as the price rises, so the bids bound the price that clears.
             lowest = np.where(excess_kw >= 0, np.maximum(lowest, self.price - spread), lowest)
             highest = np.where(excess_kw <= 0, np.minimum(highest, self.price + spread), highest)
+            # Newton's step on the excess, with each bidder's response for its slope.
             with np.errstate(divide="ignore", invalid="ignore"):
                 move = (excess_kw + self._total(self._response * apart)) / response
                 # One response read across a jump in demand must not pass for agreement.
                 gap = spread + np.abs(excess_kw) / np.minimum(response, last_response)
-            # Not of the price itself, which a trickle of supply can send far beyond any bid.
+            # Not of the price itself, which a trickle of supply can send far above any bid.
             tolerance = _AGREED * np.maximum(lowest, self._usual_price)
             settled = unsettled & (np.fmin(gap, highest - lowest) <= tolerance)
             if settled.any():
@@ -145,7 +149,7 @@ class Auction:
 
 
 def _within(proposed: Floats, present: Floats, lowest: Floats, highest: Floats) -> Floats:
-    """A price that would leave its bounds goes half way to them."""
+    """A price that would leave its bounds goes half way to them, and at most quadruples."""
     present = np.minimum(np.maximum(present, lowest), highest)
     raised = np.minimum((present + highest) / 2, 4 * present)
     proposed = np.where(proposed < highest, proposed, raised)
@@ -181,25 +185,20 @@ class AuctionMarket(MarketProblem):
     _latest: Answers | None = None
 
     @cached_property
-    def _usual_price(self) -> float:
-        """Households consume their forecast at it, unless the tariff leaves no room for that."""
-        return max(self.rules.retail_price - self.rules.tariff, 0.1 * self.rules.retail_price)
-
-    @cached_property
     def auction(self) -> Auction:
         utility, homes = self.aggregators.utility, self.aggregators.households
         count = len(self.grid.connections)
-        return Auction(utility, homes.aggregator, homes.pv_kw, count, self._usual_price)
+        return Auction(utility, homes.aggregator, homes.pv_kw, count, self.rules.usual_dlmp)
 
-    def answer(self, beyond: Floats, pieces: Pieces) -> Answers:
-        declared, uptake = super().answer(beyond, pieces), pieces.uptake + beyond
-        fallback = np.zeros(len(uptake), int)
-        nothing = uptake <= _NO_POWER * self.aggregators.demand_kw
+    def answer(self, offset_kw: Floats, pieces: Pieces) -> Answers:
+        declared, flexible_kw = super().answer(offset_kw, pieces), pieces.flexible_kw + offset_kw
+        fallback = np.zeros(len(flexible_kw), int)
+        nothing = flexible_kw <= _NO_POWER * self.aggregators.demand_kw
         fallback[(pieces.responsive == 0) | nothing] = Fallback.NO_RESPONSE
         fallback[declared.slope == 0] = Fallback.JUMP
-        fallback[declared.price <= 2 * _NO_PRICE * self._usual_price] = Fallback.NO_PRICE
+        fallback[declared.price <= 2 * _NO_PRICE * self.rules.usual_dlmp] = Fallback.NO_PRICE
         held = fallback == Fallback.NONE
-        price = self.auction.clear(uptake, held)
+        price = self.auction.clear(flexible_kw, held)
         fallback[held & np.isnan(price)] = Fallback.UNSETTLED
         answers = AuctionAnswers(*(getattr(declared, field.name) for field in fields(declared)))
         answers.price, answers.fallback = np.where(fallback, declared.price, price), fallback

@@ -1,6 +1,7 @@
 """Clear one interval: the efficient point, then the point that the fairness policy picks."""
 
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 
@@ -10,20 +11,22 @@ from fairfeeder.core.market.aggregators import VANISHING
 from fairfeeder.core.market.auction import market_for
 from fairfeeder.core.market.fairness import FairnessIndex
 from fairfeeder.core.market.giving_way import clear_within_margins
-from fairfeeder.core.market.policies import INDEX_MET, Climber, Reached
+from fairfeeder.core.market.policies import INDEX_MET, Climber, Solution
 from fairfeeder.core.market.problem import MarketProblem
 from fairfeeder.core.market.publishing import collapsed, publish
 from fairfeeder.core.market.results import Clearing
-from fairfeeder.core.market.starts import first_uptake
-from fairfeeder.core.market.terms import Households, Margins, Rules, WarmStart
+from fairfeeder.core.market.starts import starting_load
+from fairfeeder.core.market.terms import Basis, Households, Margins, Rules, WarmStart
 
-# At a high price, the uptake invented for unresponsive aggregators can matter to a thin line. This
+# At a high price, the load invented for unresponsive aggregators can matter to a thin line. This
 # vanishing slope invents less, but is too near round-off to try first.
 _FINER = 1e-12
 # On the households basis, an aggregator that imports only for its devices is a member of the index
 # and cannot respond. The index's gradient is then its price's, and round-off in that swamps the
 # residual unless the slope is about this large.
 _COARSER = (1e-7, 3e-6)
+# In bills: a `balanced` point further than this from its balance has met the end of the front.
+_UNSPENT = 1e-5
 
 
 def clear_interval(
@@ -67,36 +70,33 @@ def _vanishing_slopes(households: Households, rules: Rules) -> tuple[float, ...]
 
 def _clear(market: MarketProblem, start: WarmStart | None) -> Clearing:
     climber, rules = Climber(market), market.rules
-    efficient = climber.efficient(first_uptake(market, start))
+    efficient = climber.efficient(starting_load(market, start))
     if start is not None and (efficient is None or efficient.status != "optimal"):
-        efficient = climber.efficient(first_uptake(market, None))
+        efficient = climber.efficient(starting_load(market, None))
     if efficient is None:
         return collapsed(market, climber.rounds)
     while True:
         indices = fairness_indices(market, efficient)
         if efficient.status != "optimal":
             return publish(climber, efficient, efficient, indices, [])
-        chosen, notes = _choose(climber, efficient, indices[rules.fairness.basis != "need"], start)
+        chosen, notes = _choose(climber, efficient, indices[rules.fairness.basis], start)
         better = climber.more_efficient(efficient, chosen)
         if better is None:
             return publish(climber, efficient, chosen, indices, notes)
         efficient = better
 
 
-def fairness_indices(
-    market: MarketProblem, efficient: Reached
-) -> tuple[FairnessIndex, FairnessIndex]:
-    """On the need basis and on the households basis."""
+def fairness_indices(market: MarketProblem, efficient: Solution) -> dict[Basis, FairnessIndex]:
     point = efficient.point
-    return (
-        FairnessIndex("need", market.aggregators, point.power_kw, point.answers),
-        FairnessIndex("households", market.aggregators, point.power_kw, point.answers),
-    )
+    return {
+        basis: FairnessIndex(basis, market.aggregators, point.power_kw, point.answers)
+        for basis in get_args(Basis)
+    }
 
 
 def _choose(
-    climber: Climber, efficient: Reached, fairness: FairnessIndex, start: WarmStart | None
-) -> tuple[Reached, list[str]]:
+    climber: Climber, efficient: Solution, fairness: FairnessIndex, start: WarmStart | None
+) -> tuple[Solution, list[str]]:
     market = climber.market
     rule = market.rules.fairness
     if rule.policy == "efficient":
@@ -105,19 +105,19 @@ def _choose(
         return efficient, ["The fairness index is undefined, so the efficient allocation stands."]
     if rule.policy == "common-ascent":
         carried = start is not None and bool(np.isfinite(start.dlmp).all())
-        uptake = (
-            market.aggregators.uptake_at(start.dlmp)
+        flexible_kw = (
+            market.aggregators.flexible_kw_at(start.dlmp)
             if start and carried
-            else first_uptake(market, None)
+            else starting_load(market, None)
         )
-        return climber.common_ascent(efficient, fairness, uptake), []
+        return climber.common_ascent(efficient, fairness, flexible_kw), []
     if fairness.efficient_value >= rule.target - INDEX_MET:
         return efficient, []
     if rule.policy == "balanced":
         chosen = climber.balanced(efficient, fairness) if rule.weight else efficient
         lost = efficient.point.welfare - chosen.point.welfare
         unspent = rule.weight * (rule.target - chosen.point.index) * market.bill - lost
-        if chosen.status == "optimal" and unspent > 1e-5 * (1 + rule.weight) * market.bill:
+        if chosen.status == "optimal" and unspent > _UNSPENT * (1 + rule.weight) * market.bill:
             return chosen, [
                 f"The front ends at an index of {chosen.point.index:.6f}, short of the balance."
             ]

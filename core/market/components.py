@@ -1,67 +1,74 @@
-"""A price's six components: the terms of the stationarity condition at the solution."""
+"""A price's six components: the terms of the stationarity condition at the solution.
+
+Setting the Lagrangian's derivative by `q_k` to 0, and dividing by welfare's weight `w`, gives
+
+    c_k = (c0 + lambda_supply / w) * dP0/dp_k            energy, and loss
+          + sum of lambda * d constraint / dq_k / w      voltage, congestion and budget
+          - xi_J * dJ/dq_k / w                           fairness
+"""
 
 import numpy as np
 
-from fairfeeder.core.alma.kinks import pressed_sides
+from fairfeeder.core.alma.kinks import active_sides
 from fairfeeder.core.alma.problem import Duals
 from fairfeeder.core.arrays import Floats, count_nonzero
-from fairfeeder.core.market.policies import Reached
-from fairfeeder.core.market.problem import MarketPoint, Row
+from fairfeeder.core.market.point import FAIRNESS, MarketPoint
+from fairfeeder.core.market.policies import Solution
 
 
-def price_components(reached: Reached) -> dict[str, Floats]:
-    """Each is worked out from its own multiplier; none is a remainder."""
-    point, duals = reached.point, reached.duals
-    market = point.stage.market
-    multipliers = duals.multipliers
-    to_price = market.money_unit / point.welfare_weight(duals.weights, multipliers)
-    jacobian = point.derivatives()[1]
+def price_components(solution: Solution) -> dict[str, Floats]:
+    """Per kWh, by aggregator. Each is worked out from its own multiplier; none is a remainder."""
+    point, multipliers = solution.point, solution.duals.multipliers
+    market, rows = point.market, point.market.rows
+    to_price = market.money_unit / point.welfare_weight(solution.duals.weights, multipliers)
+    _, jacobian = point.derivatives()
 
-    def term(rows: slice) -> Floats:
-        if not count_nonzero(multipliers[rows]):
+    def term(limits: slice) -> Floats:
+        if not count_nonzero(multipliers[limits]):
             return np.zeros(len(point.position))
         weights = np.zeros(len(multipliers))
-        weights[rows] = to_price * multipliers[rows]
+        weights[limits] = to_price * multipliers[limits]
         return weights @ jacobian
 
-    supply = multipliers[Row.ABOVE_SUPPLY] - multipliers[Row.BELOW_SUPPLY]
+    supply = multipliers[rows.above_supply] - multipliers[rows.below_supply]
     energy = market.wholesale_price + to_price * supply / market.power_unit
-    voltage_rows = 2 * market.grid.voltage_count
-    budget, fairness = to_price * _terms_with_slopes(reached)
+    budget, fairness = to_price * _terms_with_slopes(solution)
     return {
         "energy": np.full(len(point.position), energy),
-        "loss": energy * (point.physics.sensitivities.import_gradient - 1.0),
-        "voltage": term(slice(0, voltage_rows)),
-        "congestion": term(slice(voltage_rows, Row.ABOVE_SUPPLY)),
+        "loss": energy * (point.network.sensitivities.import_gradient - 1.0),
+        "voltage": term(slice(rows.min_voltage.start, rows.max_voltage.stop)),
+        "congestion": term(slice(rows.current.start, rows.max_export + 1)),
         "budget": budget,
         "fairness": fairness,
     }
 
 
-def _terms_with_slopes(reached: Reached) -> Floats:
-    """The budget's and fairness's terms, which depend on an aggregator's slope.
+def _terms_with_slopes(solution: Solution) -> Floats:
+    """The budget's and fairness's terms, (2, aggregators), which depend on an aggregator's slope.
 
-    On a kink the slope is the value between its two sides that the multipliers imply.
+    On a kink they are the mix of its two sides in which the Lagrangian's gradient `g` is 0:
+
+        (far * g_near - near * g_far) / (g_near - g_far)
+
+    Written so, a steep side's huge terms are weighed by the other side's gradient, and none cancel.
     """
-    point, pressed = reached.point, reached.wall_multipliers
-    near = _one_side(point, reached.duals)
-    if not (count_nonzero(pressed) and count_nonzero(near)):
+    point, duals = solution.point, solution.duals
+    near = _one_side(point, duals)
+    if not (count_nonzero(solution.bound_multipliers) and count_nonzero(near)):
         return near
-    sides = pressed_sides(point, pressed)
-    beyond = point.across(sides)
-    here, there = reached.duals.gradient(point), reached.duals.gradient(beyond)
-    between = (sides != 0) & (here * there < 0)
-    # Weighing each side by the other's gradient avoids cancelling a steep side's huge terms.
-    span = np.where(between, here - there, 1.0)
-    far = _one_side(beyond, reached.duals)
-    nearer = np.where(np.abs(there) < np.abs(here), far, near)
-    return np.where(between, (far * here - near * there) / span, nearer)
+    sides = active_sides(point, solution.bound_multipliers)
+    far_side = point.across(sides)
+    near_gradient, far_gradient = duals.gradient(point), duals.gradient(far_side)
+    straddled = (sides != 0) & (near_gradient * far_gradient < 0)
+    jump = np.where(straddled, near_gradient - far_gradient, 1.0)
+    far = _one_side(far_side, duals)
+    stiller = np.where(np.abs(far_gradient) < np.abs(near_gradient), far, near)
+    return np.where(straddled, (far * near_gradient - near * far_gradient) / jump, stiller)
 
 
 def _one_side(point: MarketPoint, duals: Duals) -> Floats:
     gradients, jacobian = point.derivatives()
-    budget = jacobian[np.array([len(point.constraints) + Row.BUDGET])][0]
+    row = point.market.rows.budget
+    budget = duals.multipliers[row] * jacobian[np.array([row])][0]
     # Adding 0 turns the products' negative zeros into zeros.
-    return (
-        np.array([duals.multipliers[Row.BUDGET] * budget, -duals.weights[1] * gradients[1]]) + 0.0
-    )
+    return np.array([budget, -duals.weights[FAIRNESS] * gradients[FAIRNESS]]) + 0.0

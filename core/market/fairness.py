@@ -1,4 +1,10 @@
-"""Jain's index of what aggregators get for the price they pay, on either basis."""
+"""Jain's index of what aggregators get for the price they pay, on either basis.
+
+    J = sum(x)**2 / (n * sum(x**2)),    x_k = amount_k * per_k / (c_k + t)
+
+On the `need` basis the amount is consumption, per kW of forecast demand. On the `households` basis
+it is power, per household. `per_k` is 0 outside the `n` members. Arrays are by aggregator.
+"""
 
 import math
 
@@ -8,7 +14,8 @@ from fairfeeder.core.arrays import Floats, count_nonzero, smallest
 from fairfeeder.core.market.aggregators import Aggregators, Answers
 from fairfeeder.core.market.terms import Basis
 
-# As shares of an aggregator's size and of the retail price, what cannot be told from 0.
+# As shares of an aggregator's size and of the retail price, what cannot be told from 0: the
+# tolerances to which limits and prices are published.
 _NO_POWER = 1e-6
 _NO_PRICE = 1e-6
 
@@ -50,7 +57,7 @@ class FairnessIndex:
         return float(vector.sum() ** 2 / (self.count * vector.dot(vector)))
 
     def shares(self, power_kw: Floats, answers: Answers) -> "Shares | None":
-        """For the climb, whose index falls to 0 as every share does.
+        """For the climb, which adds a trace to `sum(x**2)` so that `J` falls to 0 as all `x` do.
 
         The plain index ignores scale, so in a price spike it would have no maximum, only a limit
         in which everyone gets an equal nothing.
@@ -71,7 +78,7 @@ class FairnessIndex:
 
 
 class Shares:
-    """The vector that the index is taken of; 0 for aggregators that are not members."""
+    """The vector `x`, with its sum `total` and its sum of `squares`, and the prices behind it."""
 
     __slots__ = ("index", "paid", "slope", "squares", "total", "vector")
 
@@ -85,7 +92,14 @@ class Shares:
 
 
 class FairnessDerivatives:
-    """By uptake, with each price moving along its aggregator's curve."""
+    """By flexible load, with each price moving along its aggregator's curve.
+
+    With `S = sum(x)`, `Q = sum(x**2)` and a prime for `d/dq_k`,
+
+        x'    = (per * amount' - x * c') / (c + t)
+        dJ/dx = (2 S / (n Q)) * (1 - x * S / Q)
+        J'    = dJ/dx * x'
+    """
 
     __slots__ = (
         "_answers",
@@ -93,7 +107,7 @@ class FairnessDerivatives:
         "_by_share",
         "_count",
         "_per",
-        "_rate",
+        "_share_slope",
         "_shares",
         "gradient",
     )
@@ -103,21 +117,27 @@ class FairnessDerivatives:
     ) -> None:
         self._shares, self._answers, self._per = shares, answers, per
         self._by_need, self._count = by_need, count
-        amount_rate = per * answers.consumption_slope if by_need else per
-        self._rate = (amount_rate - shares.vector * shares.slope) / shares.paid
+        amount_slope = per * answers.consumption_slope if by_need else per
+        self._share_slope = (amount_slope - shares.vector * shares.slope) / shares.paid
         ratio = shares.total / shares.squares
         self._by_share = (2 * ratio / count) - (2 * ratio * ratio / count) * shares.vector
-        self.gradient = self._by_share * self._rate
+        self.gradient = self._by_share * self._share_slope
 
     def curvature(self) -> tuple[Floats, Floats, float]:
-        """The negated Hessian, as a diagonal plus a multiple of a vector's outer square."""
-        shares, answers, rate = self._shares, self._answers, self._rate
-        bend = -2.0 * rate * shares.slope
-        if answers.bend is not None and answers.consumption_bend is not None:
-            bend -= shares.vector * answers.bend
+        """The negated Hessian, as `diag(diagonal) + multiple * outer(vector, vector)`.
+
+        x''      = (per * amount'' - 2 x' c' - x c'') / (c + t)
+        diagonal = (2 J / Q) * x'**2 - dJ/dx * x''
+        vector   = (1 - 2 x S / Q) * x'
+        multiple = -2 / (n Q)
+        """
+        shares, answers, slope = self._shares, self._answers, self._share_slope
+        numerator = -2.0 * slope * shares.slope
+        if answers.price_curvature is not None and answers.consumption_curvature is not None:
+            numerator -= shares.vector * answers.price_curvature
             if self._by_need:
-                bend += self._per * answers.consumption_bend
-        diagonal = (2 * shares.index / shares.squares) * rate * rate
-        diagonal -= self._by_share * bend / shares.paid
-        vector = (1.0 - (2 * shares.total / shares.squares) * shares.vector) * rate
+                numerator += self._per * answers.consumption_curvature
+        diagonal = (2 * shares.index / shares.squares) * slope * slope
+        diagonal -= self._by_share * numerator / shares.paid
+        vector = (1.0 - (2 * shares.total / shares.squares) * shares.vector) * slope
         return diagonal, vector, -2.0 / (self._count * shares.squares)

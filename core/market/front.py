@@ -7,14 +7,11 @@ import numpy as np
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.auction import market_for
 from fairfeeder.core.market.clearing import fairness_indices
-from fairfeeder.core.market.policies import INDEX_MET, Climber
+from fairfeeder.core.market.policies import FAIREST, INDEX_MET, Climber
 from fairfeeder.core.market.publishing import publish
 from fairfeeder.core.market.results import Allocation, Clearing
-from fairfeeder.core.market.starts import first_uptake
+from fairfeeder.core.market.starts import starting_load
 from fairfeeder.core.market.terms import Basis, Households, Rules
-
-FAIREST = 1 - 1e-6
-"""Where the front is taken to end: at an index of 1 its slope has no bound."""
 
 
 @dataclass(frozen=True)
@@ -36,14 +33,15 @@ def trace_front(
     """Up to `count` points, each of most welfare at its index and climbed from the one before."""
     market = market_for(grid, households, wholesale_price, rules)
     climber, basis = Climber(market), rules.fairness.basis
-    efficient = climber.efficient(first_uptake(market, None))
+    efficient = climber.efficient(starting_load(market, None))
     if efficient is None or efficient.status != "optimal":
         return Front((), 0, climber.rounds)
     indices = fairness_indices(market, efficient)
-    fairness = indices[basis != "need"]
-    points = [publish(climber, efficient, efficient, indices, [])]
-    if points[0].status != "optimal":
+    fairness = indices[basis]
+    latest = publish(climber, efficient, efficient, indices, [])
+    if latest.status != "optimal":
         return Front((), 0, climber.rounds)
+    points = [latest]
     if not fairness.defined or fairness.efficient_value >= FAIREST - INDEX_MET:
         return Front(tuple(points), 0, climber.rounds)
 
@@ -54,13 +52,13 @@ def trace_front(
     left = np.linspace(1.0, 0.0, count)[1:] ** 2
     previous, missed = efficient, 0
     for target in highest - left * (highest - fairness.efficient_value):
-        if target <= index_of(points[-1].chosen, basis) + INDEX_MET:
+        if target <= index_of(latest.chosen, basis) + INDEX_MET:
             continue
         for origin in (previous, efficient) if previous is not efficient else (efficient,):
-            reached = climber.floor(origin, fairness, target)
-            point = publish(climber, efficient, reached, indices, [])
+            solution = climber.floor(origin, fairness, target)
+            point = publish(climber, efficient, solution, indices, [])
             if point.status == "optimal":
-                previous = reached
+                previous, latest = solution, point
                 points.append(point)
                 break
         else:

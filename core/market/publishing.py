@@ -9,24 +9,26 @@ from fairfeeder.core.market.aggregators import Answers
 from fairfeeder.core.market.allocation import allocation_at, household_powers
 from fairfeeder.core.market.components import price_components
 from fairfeeder.core.market.fairness import FairnessIndex
-from fairfeeder.core.market.limits import BROKEN, list_limits, shadow_prices_at, worst_breach
-from fairfeeder.core.market.policies import Climber, Reached
+from fairfeeder.core.market.limits import BROKEN, list_limits, shadow_prices_at
+from fairfeeder.core.market.policies import Climber, Solution
 from fairfeeder.core.market.problem import MarketProblem
 from fairfeeder.core.market.results import COMPONENTS, Allocation, Clearing, Status
-from fairfeeder.core.market.starts import least_power
-from fairfeeder.core.market.terms import WarmStart
+from fairfeeder.core.market.starts import least_power_load
+from fairfeeder.core.market.terms import Basis, WarmStart
 from fairfeeder.core.market.utilities import LEAST_LOG_ELASTICITY
 
 # The largest gap between a price and its components that is called optimal: per kWh, or as a
-# share of a price above 1.
+# share of a price above 1. It stays under the promised 1e-5 once the components are added up again.
 _MAX_RESIDUAL = 9e-6
+# Shares of demand, and of the money unit, too small to be worth a note.
+_SLIGHT_SHEDDING, _SLIGHT_GAP = 1e-3, 1e-9
 
 
 def publish(
     climber: Climber,
-    efficient: Reached,
-    chosen: Reached,
-    indices: tuple[FairnessIndex, FairnessIndex],
+    efficient: Solution,
+    chosen: Solution,
+    indices: dict[Basis, FairnessIndex],
     notes: list[str],
 ) -> Clearing:
     """The result, checked afresh on the power that households really take."""
@@ -39,8 +41,10 @@ def publish(
         status, chosen = "not-converged", efficient
         notes.append("The fairness climb did not converge; this is the efficient allocation.")
         allocation, components = _priced(market, chosen, indices)
-        residual = _verdict(climber, chosen.status, allocation, components)[1]
-    baseline = allocation if chosen is efficient else _priced(market, efficient, indices, False)[0]
+        _, residual = _verdict(climber, chosen.status, allocation, components)
+    baseline = allocation
+    if chosen is not efficient:
+        baseline, _ = _priced(market, efficient, indices, split=False)
 
     shadow_prices = warm_start = None
     aggregators = market.aggregators
@@ -63,7 +67,7 @@ def publish(
         notes=(
             *notes,
             *_remarks(climber, status, consumption_kw),
-            *_prices_adrift(market, allocation, chosen.point.answers),
+            *_extreme_prices(market, allocation, chosen.point.answers),
             *market.remarks(chosen.point.answers),
         ),
         chosen=allocation,
@@ -87,8 +91,9 @@ def _verdict(
         return status, math.nan
     market, dlmp = climber.market, allocation.dlmp
     gaps = np.abs(dlmp - sum(components.values()))
-    held = allocation.flow is not None and worst_breach(market, allocation.flow) <= BROKEN
-    # The solver's budget does not see a price beyond an aggregator's reach.
+    flow = allocation.flow
+    held = flow is not None and largest(market.constraints.at(flow)) <= BROKEN
+    # The solver's budget does not see a price past the end of an aggregator's curve.
     paid_for = allocation.operator_surplus >= -BROKEN * market.money_unit or climber.budget_relaxed
     adds_up = (gaps <= _MAX_RESIDUAL * np.maximum(np.abs(dlmp), 1.0)).all()
     return (status if held and paid_for and adds_up else "not-converged"), largest(gaps)
@@ -96,27 +101,27 @@ def _verdict(
 
 def _priced(
     market: MarketProblem,
-    reached: Reached,
-    indices: tuple[FairnessIndex, FairnessIndex],
+    solution: Solution,
+    indices: dict[Basis, FairnessIndex],
     split: bool = True,
 ) -> tuple[Allocation, dict[str, Floats] | None]:
     """Where a range of prices clears an aggregator, its components pick one within the range.
 
     With no solution there are none, and the end of the range that households can see is taken.
     """
-    answers = reached.point.answers
+    answers = solution.point.answers
     pieces, dlmp = answers.pieces, answers.price
     ranged = count_nonzero(pieces.responsive) < len(dlmp)
-    wanted = reached.status == "optimal" and (split or ranged)
-    components = price_components(reached) if wanted else None
+    wanted = solution.status == "optimal" and (split or ranged)
+    components = price_components(solution) if wanted else None
     if ranged:
         picked = pieces.price
         if components is not None:
-            at_reach = reached.point.position == np.where(pieces.index, np.nan, pieces.lower)
-            at_reach |= reached.point.uptake >= market.aggregators.ends
-            picked = np.where(at_reach, sum(components.values()), dlmp)
+            at_end = (pieces.index == 0) & (solution.point.position == pieces.lower)
+            at_end |= solution.point.flexible_kw >= market.aggregators.table.most_kw
+            picked = np.where(at_end, sum(components.values()), dlmp)
         dlmp = np.where(pieces.responsive, dlmp, picked)
-    return allocation_at(market, answers, reached.point.flow, indices, dlmp), components
+    return allocation_at(market, answers, solution.point.flow, indices, dlmp), components
 
 
 def _remarks(climber: Climber, status: Status, consumption_kw: Floats) -> list[str]:
@@ -130,16 +135,16 @@ def _remarks(climber: Climber, status: Status, consumption_kw: Floats) -> list[s
     if rules.supply.mode == "islanded":
         demand_kw = float(aggregators.demand_kw.sum())
         shed_kw = float(np.maximum(aggregators.households.demand_kw - consumption_kw, 0).sum())
-        if shed_kw > 1e-3 * demand_kw:
+        if shed_kw > _SLIGHT_SHEDDING * demand_kw:
             remarks.append(f"The island sheds {shed_kw:.1f} of {demand_kw:.1f} kW of demand.")
-    if aggregators.stepped:
+    if aggregators.s_shaped:
         gaps = aggregators.utility.envelope_gap(consumption_kw)
-        if marginal := np.count_nonzero(gaps > 1e-9 * market.money_unit):
+        if marginal := np.count_nonzero(gaps > _SLIGHT_GAP * market.money_unit):
             remarks.append(
                 f"Welfare is on the utilities' concave envelope, which overstates that of "
                 f"{marginal} marginal household(s) by {gaps.sum():.4g} an hour."
             )
-    if aggregators.curved:
+    if aggregators.logarithmic:
         households = aggregators.households
         raised = households.elasticity < LEAST_LOG_ELASTICITY
         if households.utility_a is not None:
@@ -149,8 +154,8 @@ def _remarks(climber: Climber, status: Status, consumption_kw: Floats) -> list[s
     return remarks
 
 
-def _prices_adrift(market: MarketProblem, allocation: Allocation, answers: Answers) -> list[str]:
-    prices = allocation.dlmp[market.aggregators.adrift(allocation.dlmp, answers.pieces)]
+def _extreme_prices(market: MarketProblem, allocation: Allocation, answers: Answers) -> list[str]:
+    prices = allocation.dlmp[market.aggregators.extremely_priced(allocation.dlmp, answers.pieces)]
     if not len(prices):
         return []
     return [
@@ -166,8 +171,8 @@ def _unknown_components(market: MarketProblem) -> dict[str, Floats]:
 def collapsed(market: MarketProblem, rounds: int) -> Clearing:
     """Reactive demand, devices and the background load alone are more than the feeder can carry."""
     aggregators = market.aggregators
-    answers = aggregators.answer(*aggregators.locate(least_power(market)))
-    allocation = allocation_at(market, answers, None, None, answers.price)
+    answers = aggregators.answer(*aggregators.locate(least_power_load(market)))
+    allocation = allocation_at(market, answers, None, {}, answers.price)
     consumption_kw, pv_kw = household_powers(market, allocation)
     device_kw = aggregators.households.device_kw
     drawing = (

@@ -11,6 +11,8 @@ from fairfeeder.core.market.utilities import utility_of
 
 # Dividing by less than this would magnify a meter's error more than twentyfold.
 _LEAST_SHARE = 0.05
+# Per kWh: a stored price this near a choke price is at it.
+_AT_CHOKE = 1e-9
 # PV within this share of a home's own use counts as following it: two meters never quite agree.
 _FOLLOWING = 0.05
 
@@ -41,7 +43,7 @@ def undo_response(
     unit = replace(forecast, demand_kw=np.ones(count), utility_a=None, utility_b=None)
     utility = utility_of(unit, rules)
     # At its choke price an S-shaped household may be anywhere on its jump.
-    demand_share = utility.consumption(prices) * (prices < utility.choke_price - 1e-9)
+    demand_share = utility.consumption(prices) * (prices < utility.choke_price - _AT_CHOKE)
     if forecast.utility_a is not None and forecast.utility_b is not None:
         demand_share *= np.isnan(forecast.utility_a + forecast.utility_b)
     demand_kw = _unscaled(consumption_kw, demand_share, forecast.demand_kw)

@@ -40,6 +40,11 @@ class Supply:
     max_import_kw: float = math.inf
     max_export_kw: float = math.inf
 
+    @property
+    def fixed_kw(self) -> float | None:
+        """What the import must be; None where it is free."""
+        return {"contracted": self.contracted_kw, "islanded": 0.0}.get(self.mode)
+
 
 @dataclass(frozen=True)
 class Fairness:
@@ -60,6 +65,11 @@ class Rules:
     supply: Supply = field(default_factory=Supply)
     fairness: Fairness = field(default_factory=Fairness)
     tariff_on: TariffBase = "consumption"
+
+    @property
+    def usual_dlmp(self) -> float:
+        """Households consume their forecast at it, unless the tariff would leave it near 0."""
+        return max(self.retail_price - self.tariff, 0.1 * self.retail_price)
 
     def reactive_kvar(self, demand_kw: Floats) -> Floats:
         """What the feeder carries beside this demand; an island meets it where it arises."""

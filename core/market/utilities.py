@@ -1,6 +1,7 @@
 """What consumption is worth to households, in three forms behind one interface.
 
 Values are net of the tariff, so a household consumes until its marginal value is the DLMP.
+Arrays are by household; power is in kW and prices are per kWh.
 """
 
 from abc import ABC, abstractmethod
@@ -53,7 +54,10 @@ class Utility(ABC):
 
 
 class Quadratic(Utility):
-    """`a*x - b*x**2/2`, where `a` is net of the tariff."""
+    """`a*x - b*x**2/2`, where `a` is net of the tariff.
+
+    It consumes the demand `d` at the retail price `r`: `a = r * (1 + 1/e) - t`, `b = r / (e * d)`.
+    """
 
     def __init__(self, households: Households, rules: Rules) -> None:
         retail, elasticity = rules.retail_price, households.elasticity
@@ -74,12 +78,17 @@ class Quadratic(Utility):
         return self.choke_price - self._price_fall(consumption_kw)
 
     def value(self, consumption_kw: Floats) -> Floats:
-        beyond = np.maximum(consumption_kw - self.first_kw, 0.0)
-        return self.choke_price * consumption_kw - beyond * self._price_fall(consumption_kw) / 2
+        above_first_kw = np.maximum(consumption_kw - self.first_kw, 0.0)
+        return (
+            self.choke_price * consumption_kw
+            - above_first_kw * self._price_fall(consumption_kw) / 2
+        )
 
     def _price_fall(self, consumption_kw: Floats) -> Floats:
-        beyond = np.maximum(consumption_kw - self.first_kw, 0.0)
-        return np.divide(beyond, self.linear, out=np.zeros_like(beyond), where=self.linear > 0)
+        above_first_kw = np.maximum(consumption_kw - self.first_kw, 0.0)
+        return np.divide(
+            above_first_kw, self.linear, out=np.zeros_like(above_first_kw), where=self.linear > 0
+        )
 
 
 class SShaped(Quadratic):
@@ -97,20 +106,27 @@ class SShaped(Quadratic):
         self.choke_price = self.choke_price - fall
 
     def envelope_gap(self, consumption_kw: Floats) -> Floats:
+        """On the jump, the envelope is `(a - b * first) * x`, and the utility itself is
+
+        (a - b * joint) * x**2 / (2 * joint)         below `joint = b * first**2 / a`
+        a * x - b * x**2 / 2 - a * joint / 2         above it
+        """
         gap = np.zeros_like(consumption_kw)
         inside = (consumption_kw > 0) & (consumption_kw < self.first_kw)
         x, a, b = consumption_kw[inside], self._peak_price[inside], 1.0 / self.linear[inside]
         tangent = self.first_kw[inside]
-        bend = b * tangent**2 / a
+        joint_kw = b * tangent**2 / a
         own = np.where(
-            x < bend, (a - b * bend) * x**2 / (2 * bend), a * x - b * x**2 / 2 - a * bend / 2
+            x < joint_kw,
+            (a - b * joint_kw) * x**2 / (2 * joint_kw),
+            a * x - b * x**2 / 2 - a * joint_kw / 2,
         )
         gap[inside] = (a - b * tangent) * x - own
         return gap
 
 
 class Logarithmic(Utility):
-    """`a*ln(1 + b*x)`, less the tariff."""
+    """`a*ln(1 + b*x)`, less the tariff: `a = e * r * d`, and `a * b = r * e / (e - 1)`."""
 
     def __init__(self, households: Households, rules: Rules) -> None:
         elasticity = np.maximum(households.elasticity, LEAST_LOG_ELASTICITY)

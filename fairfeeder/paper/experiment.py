@@ -13,11 +13,11 @@ from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.auction import market_for
 from fairfeeder.core.market.clearing import fairness_indices
 from fairfeeder.core.market.front import Front, trace_front
+from fairfeeder.core.market.point import MarketPoint, Subproblem
 from fairfeeder.core.market.policies import Climber
-from fairfeeder.core.market.problem import MarketPoint, Stage
 from fairfeeder.core.market.publishing import publish
 from fairfeeder.core.market.results import Allocation, Clearing
-from fairfeeder.core.market.starts import first_uptake
+from fairfeeder.core.market.starts import starting_load
 from fairfeeder.core.market.terms import Fairness, Households, Mechanism, Rules, Supply
 from fairfeeder.example.ieee37 import AGGREGATOR_BUSES, LINES, NOMINAL_KV
 from fairfeeder.feeders.csv import feeder_from_lines
@@ -77,7 +77,7 @@ class Experiment:
         )
         self.market = market_for(self.grid, self.households, WHOLESALE_PRICE, self.rules)
         climber = Climber(self.market)
-        efficient = climber.efficient(first_uptake(self.market, None))
+        efficient = climber.efficient(starting_load(self.market, None))
         if efficient is None or efficient.status != "optimal":
             raise FairfeederError(f"Seed {seed} gives a market with no efficient allocation.")
         self._efficient, self._indices = efficient, fairness_indices(self.market, efficient)
@@ -110,9 +110,9 @@ class Experiment:
         step scales all powers alike to the contract. Near no power at all the index bends so
         sharply that steps which follow it are tiny.
         """
-        market, efficient, fairness = self.market, self._efficient, self._indices[1]
+        market, efficient, fairness = self.market, self._efficient, self._indices["households"]
         pv_kw = market.aggregators.pv_kw
-        start = Stage(market, True, fairness).at(power_kw + pv_kw)
+        start = Subproblem(market, True, fairness).at(power_kw + pv_kw)
         path = [] if start is None else [start]
 
         def watch(point: MarketPoint, _: Duals) -> None:
@@ -121,12 +121,12 @@ class Experiment:
 
         climber = Climber(market, watch)
         climber.rounds, climber.budget_relaxed = self._efficient_rounds + 1, self._budget_relaxed
-        uptake = power_kw * (CONTRACTED_KW / power_kw.sum()) + pv_kw
-        reached = climber.common_ascent(efficient, fairness, uptake, duals)
-        if reached is efficient:
+        flexible_kw = power_kw * (CONTRACTED_KW / power_kw.sum()) + pv_kw
+        solution = climber.common_ascent(efficient, fairness, flexible_kw, duals)
+        if solution is efficient:
             # It is at least as fair as where the ascent ended, so it is the point of most welfare.
-            watch(Stage(market, True, fairness).adopt(efficient.point), efficient.duals)
-        clearing = publish(climber, efficient, reached, self._indices, [])
+            watch(Subproblem(market, True, fairness).adopt(efficient.point), efficient.duals)
+        clearing = publish(climber, efficient, solution, self._indices, [])
         return Ascent(clearing, tuple(map(_describe, path)))
 
 

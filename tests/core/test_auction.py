@@ -8,9 +8,9 @@ from scipy.optimize import brentq
 from fairfeeder.core.market.aggregators import Aggregators
 from fairfeeder.core.market.auction import Auction, AuctionMarket
 from fairfeeder.core.market.clearing import clear_interval, fairness_indices
+from fairfeeder.core.market.point import Subproblem
 from fairfeeder.core.market.policies import Climber
-from fairfeeder.core.market.problem import Stage
-from fairfeeder.core.market.starts import first_uptake
+from fairfeeder.core.market.starts import starting_load
 from fairfeeder.core.market.terms import Fairness, Households, Rules, Supply
 from fairfeeder.core.market.utilities import utility_of
 from tests.support.markets import Lines, random_case
@@ -58,11 +58,11 @@ def test_auction_and_direct_clearing_agree(utility, elasticity):
     households = random_households(rng, 200, elasticity)
     direct, auction = Aggregators(households, 200, rules, 0.1), auction_of(households, rules)
     for _ in range(3):
-        uptake = direct.uptake_at(rng.lognormal(-1.6, 1, 200))
-        held = uptake > 0
-        expected = direct.answer(*direct.locate(uptake)).price
+        flexible_kw = direct.flexible_kw_at(rng.lognormal(-1.6, 1, 200))
+        held = flexible_kw > 0
+        expected = direct.answer(*direct.locate(flexible_kw)).price
         assert held.sum() > 100
-        assert_allclose(auction.clear(uptake, held)[held], expected[held], rtol=0, atol=1e-12)
+        assert_allclose(auction.clear(flexible_kw, held)[held], expected[held], rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("trickle_kw", [1e-5, 1e-7, 1e-9])
@@ -197,16 +197,18 @@ def test_theorem_1_the_price_is_the_gradient_of_the_households_utilities(utility
     households = random_households(rng, 50)
     owner, curves = households.aggregator, utility_of(households, rules)
     auction = auction_of(households, rules)
-    uptake = np.bincount(owner, curves.consumption(rng.uniform(0.05, 0.3, 50)[owner]))
+    flexible_kw = np.bincount(owner, curves.consumption(rng.uniform(0.05, 0.3, 50)[owner]))
 
     def total_utility(consumption_kw):
-        auction.clear(consumption_kw, uptake > 0)
+        auction.clear(consumption_kw, flexible_kw > 0)
         return np.bincount(owner, curves.value(auction.bid_kw))
 
     slope = (
-        (total_utility(uptake * (1 + 1e-5)) - total_utility(uptake * (1 - 1e-5))) / 2e-5 / uptake
+        (total_utility(flexible_kw * (1 + 1e-5)) - total_utility(flexible_kw * (1 - 1e-5)))
+        / 2e-5
+        / flexible_kw
     )
-    assert_allclose(auction.clear(uptake, uptake > 0), slope, atol=1e-6)
+    assert_allclose(auction.clear(flexible_kw, flexible_kw > 0), slope, atol=1e-6)
 
 
 @pytest.mark.parametrize("utility", UTILITIES)
@@ -217,11 +219,17 @@ def test_the_fairness_gradient_includes_the_auctions_price_response(utility, bas
     households = replace(households, pv_kw=households.pv_kw / 20)
     rules = replace(RULES, utility=utility, fairness=Fairness(basis))
     market = AuctionMarket(line_of(6), households, 0.1, rules)
-    efficient = Climber(market).efficient(first_uptake(market, None))
-    stage = Stage(market, fairness=fairness_indices(market, efficient)[basis != "need"])
-    uptake = market.aggregators.uptake_at(rng.uniform(0.1, 0.25, 6))
+    efficient = Climber(market).efficient(starting_load(market, None))
+    subproblem = Subproblem(market, fairness=fairness_indices(market, efficient)[basis])
+    flexible_kw = market.aggregators.flexible_kw_at(rng.uniform(0.1, 0.25, 6))
     differences = [
-        (stage.at(uptake + step).objectives - stage.at(uptake - step).objectives) / 2e-5
+        (
+            subproblem.at(flexible_kw + step).objectives
+            - subproblem.at(flexible_kw - step).objectives
+        )
+        / 2e-5
         for step in 1e-5 * np.eye(6)
     ]
-    assert_allclose(stage.at(uptake).derivatives()[0].T, differences, rtol=1e-5, atol=1e-8)
+    assert_allclose(
+        subproblem.at(flexible_kw).derivatives()[0].T, differences, rtol=1e-5, atol=1e-8
+    )

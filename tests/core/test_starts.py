@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from benchmarks import warm_start
 from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.problem import MarketProblem
-from fairfeeder.core.market.starts import StartHistory, first_uptake
+from fairfeeder.core.market.starts import StartHistory, starting_load
 from fairfeeder.core.market.terms import Fairness, Supply
 from tests.support.markets import random_case, shared_cases
 
@@ -41,8 +41,8 @@ def test_a_fixed_supply_is_shared_out_in_full(supply_kw):
     case = random_case(3, bus_count=12)
     households = replace(case.households, pv_kw=np.ones(len(case.households.pv_kw)))
     rules = replace(case.rules, supply=Supply("contracted", supply_kw))
-    uptake = first_uptake(MarketProblem(case.grid, households, 0.1, rules), None)
-    assert uptake.sum() - households.pv_kw.sum() == pytest.approx(supply_kw, abs=1e-6)
+    flexible_kw = starting_load(MarketProblem(case.grid, households, 0.1, rules), None)
+    assert flexible_kw.sum() - households.pv_kw.sum() == pytest.approx(supply_kw, abs=1e-6)
 
 
 def test_history_serves_only_after_an_abrupt_change():
