@@ -50,9 +50,18 @@ def test_a_whole_process_is_measured_and_leaves_the_site_alone(tmp_path):
     assert files_of(site) == before
 
 
-def test_every_section_exists_and_a_missing_site_is_named(tmp_path, capsys, monkeypatch):
+@pytest.mark.slow
+def test_a_section_prints_its_table(capsys, monkeypatch):
     pytest.importorskip("pandapower")
     monkeypatch.setattr("os.environ", {})
-    assert all(callable(getattr(Sections, name)) for name in SECTIONS)
+    assert set(SECTIONS) == {name for name in vars(Sections) if not name.startswith("_")}
+    assert main(["--only", "sizes", "--quick"]) == 0
+    rows = [line.split("|") for line in capsys.readouterr().out.splitlines() if "4 of 4" in line]
+    assert [row[1].strip() for row in rows] == ["37", "100"]
+
+
+def test_a_missing_site_is_named(tmp_path, capsys, monkeypatch):
+    pytest.importorskip("pandapower")
+    monkeypatch.setattr("os.environ", {})
     assert main([str(tmp_path / "absent"), "--only", "peers"]) == 2
     assert "absent" in capsys.readouterr().err

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from fairfeeder.core import grid as grid_module
+from fairfeeder.core.alma.active_set import solve_program
 from fairfeeder.core.alma.model import Model
-from fairfeeder.core.alma.pinning import solve_program
 from fairfeeder.core.alma.problem import Curvature
 from fairfeeder.core.alma.quadratic import Program, Slack, solve_dense
 from fairfeeder.core.market.clearing import clear_interval
@@ -51,6 +51,7 @@ def test_sensitivities_match_finite_differences(seed, monkeypatch):
 
 
 def test_the_sparse_feeder_and_the_general_step_give_the_same_prices(monkeypatch):
+    compared = 0
     for seed in range(40):
         case = random_case(seed, policy="efficient")
         fast = clear_interval(*case.arguments)
@@ -62,26 +63,28 @@ def test_the_sparse_feeder_and_the_general_step_give_the_same_prices(monkeypatch
             assert other.status == fast.status, seed
             if fast.status == "optimal":
                 assert other.chosen.dlmp == pytest.approx(fast.chosen.dlmp, abs=1e-5), seed
+        compared += fast.status == "optimal"
+    assert compared >= 30
 
 
 @pytest.mark.parametrize("elastic", [False, True])
 @pytest.mark.parametrize("seed", range(6))
-def test_pinning_solves_the_program_that_daqp_does(seed, elastic):
+def test_the_active_set_method_solves_the_program_that_daqp_does(seed, elastic):
     rng, size, count = np.random.default_rng(seed), 150, 9
     width = rng.choice([0.02, 0.3, np.inf], (2, size))
     program = Program(
         Curvature(rng.lognormal(0, 2, size), rng.normal(size=(4, size)), np.diag(rng.random(4))),
         gradient=rng.normal(size=size),
         rows=rng.normal(size=(count, size)),
-        room=rng.normal(size=count) * 5,
+        rhs=rng.normal(size=count) * 5,
         lower=-width[0],
         upper=width[1],
         slacks=[Slack(slice(0, None), 0.3, 1.0)] * elastic,
         goal_rows=0,
-        held=np.zeros(count, bool),
-        pinned=np.zeros(size),
+        guessed_active=np.zeros(count, bool),
+        last_bound_multipliers=np.zeros(size),
     )
     fast, plain = solve_program(program), solve_dense(program)
-    assert np.count_nonzero(plain.wall_multipliers) > 20
-    for part in ("step", "slacks", "multipliers", "wall_multipliers"):
+    assert np.count_nonzero(plain.bound_multipliers) > 20
+    for part in ("step", "slacks", "multipliers", "bound_multipliers"):
         assert getattr(fast, part) == pytest.approx(getattr(plain, part), abs=1e-7)

@@ -8,7 +8,7 @@ import pytest
 from fairfeeder.core.market import policies
 from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.terms import Fairness, Households, Rules, Supply
-from tests.support.markets import Lines, random_case, shared_cases
+from tests.support.markets import Lines, hard_cases, shared_cases
 
 
 @pytest.fixture(scope="module")
@@ -118,7 +118,7 @@ def test_the_index_is_undefined_with_one_member_or_a_price_paid_below_zero(deman
 
 
 def test_the_end_of_the_front_does_not_buy_a_trace_of_index_with_an_extreme_price(monkeypatch):
-    case = random_case(37, mode="contracted", policy="floor")
+    case = hard_cases()["a trace of index at an extreme price"]
     chosen = clear_interval(*case.arguments).chosen
     monkeypatch.setattr(policies, "_FORGONE", 0.0)
     fairest = clear_interval(*case.arguments).chosen
@@ -127,7 +127,7 @@ def test_the_end_of_the_front_does_not_buy_a_trace_of_index_with_an_extreme_pric
 
 
 def test_an_extreme_price_that_remains_is_noted():
-    clearing = clear_interval(*random_case(699, mode="contracted", policy="floor").arguments)
+    clearing = clear_interval(*hard_cases()["an extreme price that remains"].arguments)
     assert f"up to {clearing.chosen.dlmp.max():,.2f} per kWh" in " ".join(clearing.notes)
 
 

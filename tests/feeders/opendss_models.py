@@ -13,6 +13,7 @@ from tests.feeders.support import (
     voltages,
     written,
 )
+from tests.support.shared import shared_path
 
 BASE = """\
 Clear
@@ -97,6 +98,44 @@ def model(folder, feature="", after=""):
     return written(
         folder / "master.dss", f"{BASE}{dedent(FEATURES.get(feature, ''))}\n{BASES}{after}"
     )
+
+
+def town(folder):
+    """A synthetic unbalanced feeder: three regulators, a switched capacitor and laterals."""
+    lines = [
+        "Clear",
+        "New Circuit.town basekv=12.47 pu=1.0 bus1=src MVAsc3=120 MVAsc1=100",
+        "New Linecode.oh nphases=3 r1=0.35 x1=0.42 r0=0.7 x0=1.25 c1=9 c0=4 units=km normamps=260",
+        "New Linecode.spur nphases=1 r1=0.9 x1=0.6 r0=0.9 x0=0.6 units=km normamps=90",
+        "New Line.up bus1=src bus2=mid linecode=oh length=4 units=km",
+    ]
+    for phase in (1, 2, 3):
+        lines += [
+            f"New Transformer.r{phase} phases=1 buses=[mid.{phase} n0.{phase}] kvs=[7.2 7.2]",
+            "~ kvas=[2500 2500] xhl=0.01 %loadloss=0.001",
+            f"New RegControl.r{phase} transformer=r{phase} winding=2 vreg=121 band=2 ptratio=60",
+            "~ ctprim=200 r=1.5 x=2",
+        ]
+    for bus in range(1, 7):
+        phase = 1 + bus % 3
+        lines += [
+            f"New Line.n{bus} bus1=n{bus - 1} bus2=n{bus} linecode=oh length=1.4 units=km",
+            f"New Load.n{bus} bus1=n{bus} kv=12.47 kw=260 pf=0.95",
+            f"New Line.s{bus} phases=1 bus1=n{bus}.{phase} bus2=s{bus}.{phase} linecode=spur",
+            "~ length=2 units=km",
+            f"New Load.s{bus} phases=1 bus1=s{bus}.{phase} kv=7.2 kw={120 + 25 * bus} pf=0.95",
+        ]
+    lines += [
+        "New Capacitor.c bus1=n3 kv=12.47 kvar=300",
+        "New CapControl.c capacitor=c element=line.n3 type=kvar ptratio=1 ctratio=1",
+        "~ onsetting=280 offsetting=-120",
+    ]
+    return written(folder / "town.dss", "\n".join([*lines, BASES]))
+
+
+def opendss_model(name, folder):
+    """The generated town, which needs no outside file, or a public test feeder."""
+    return town(folder) if name == "town" else shared_path(f"data/feeders/opendss/{name}")
 
 
 def assert_matches_opendss(path, neutral=None):

@@ -10,6 +10,7 @@ from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.terms import Households, Rules
 from fairfeeder.example.synthetic import draw_day, draw_homes
+from tests.feeders.opendss_models import opendss_model
 from tests.feeders.support import compiled, opendss_voltages, read, solve_at_constant_power
 from tests.support.shared import shared_path
 
@@ -48,14 +49,15 @@ def highest_loading(engine, feeder):
 @pytest.mark.parametrize(
     ("name", "size", "band"),
     [
+        ("town", 1.2, (0.97, 1.07)),
         ("13Bus/IEEE13Nodeckt.dss", 1.0, (0.99, 1.105)),
         ("37Bus/ieee37.dss", 0.9, (0.96, 1.115)),
         ("123Bus/IEEE123Master.dss", 1.3, (0.99, 1.15)),
         ("LVTestCase/Master.dss", 3.0, (0.99, 1.07)),
     ],
 )
-def test_a_congested_day_holds_in_opendss(name, size, band):
-    path = shared_path(f"data/feeders/opendss/{name}")
+def test_a_congested_day_holds_in_opendss(tmp_path, name, size, band):
+    path = opendss_model(name, tmp_path)
     feeder = read(path, existing_loads="drop")
     places = [feeder.locate(load.bus, load.phase) for load in feeder.loads]
     grid = Grid(feeder.network, [feeder.connect(*place) for place in places], *band)

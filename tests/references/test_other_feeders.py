@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from tests.feeders.opendss_models import town
 from tests.support.shared import shared_path
 
 pytest.importorskip("casadi")
@@ -33,15 +34,16 @@ def assert_same_prices(cases):
 @pytest.mark.parametrize(
     ("file", "existing_loads"),
     [
+        ("town.dss", "drop"),
         ("opendss/13Bus/IEEE13Nodeckt.dss", "drop"),
         ("opendss/37Bus/ieee37.dss", "drop"),
         ("matpower/case33bw.m", "keep"),
     ],
 )
-def test_public_feeders(tmp_path, file, existing_loads):
+def test_unbalanced_and_loaded_feeders(tmp_path, file, existing_loads):
     if file.endswith(".dss"):
         pytest.importorskip("opendssdirect")
-    feeder = shared_path(f"data/feeders/{file}")
+    feeder = town(tmp_path) if file == "town.dss" else shared_path(f"data/feeders/{file}")
     cases = site_cases(write_site_on_feeder(tmp_path / "site", feeder, 200, existing_loads), DAY, 1)
     assert_same_prices(replace(cases, hours=spread(cases.hours, 3)))
 

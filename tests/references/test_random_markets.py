@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from fairfeeder.core.market.clearing import clear_interval
-from tests.support.markets import random_case
+from tests.support.markets import hard_cases, random_case
 
 pytest.importorskip("casadi")
 
@@ -63,9 +63,9 @@ def test_ipopt_balances_no_budget_that_was_relaxed():
     assert verdicts == dict.fromkeys(verdicts, "relaxed")
 
 
-@pytest.mark.parametrize(("seed", "mode"), [(24, "market"), (122, "contracted"), (145, "market")])
-def test_fairness_brings_back_an_aggregator_that_was_wholly_shed(seed, mode):
-    case = random_case(seed, mode=mode)
+@pytest.mark.parametrize("number", [1, 2, 3])
+def test_fairness_brings_back_an_aggregator_that_was_wholly_shed(number):
+    case = hard_cases()[f"wholly shed {number}"]
     clearing, rule = clear_interval(*case.arguments), case.rules.fairness
     bill = case.rules.retail_price * case.households.demand_kw.sum()
     loss = (clearing.efficient.welfare - clearing.chosen.welfare) / bill
@@ -74,20 +74,22 @@ def test_fairness_brings_back_an_aggregator_that_was_wholly_shed(seed, mode):
 
 
 def test_a_tiny_rating_at_a_huge_price_is_still_feasible():
-    case = random_case(26, mode="contracted", policy="efficient")
+    case = hard_cases()["a tiny rating at a huge price"]
     assert second_opinion(case, clear_interval(*case.arguments)) in ("same", "relaxed")
 
 
 @pytest.mark.parametrize("utility", ["quadratic", "log"])
 def test_shadow_prices_are_what_more_room_is_worth(utility):
-    kinds = set()
+    kinds, compared = set(), 0
     for seed, case, clearing in seeded(range(110), utility=utility, policy="efficient"):
         if clearing.status == "optimal":
             for kind, claimed, (least, most) in shadow_price_brackets(case, clearing):
                 margin = 1e-3 * abs(claimed) + 2e-4
                 assert least - margin <= claimed <= most + margin, (seed, kind)
+                compared += 1
                 if abs(claimed) > 10 * margin:
                     kinds.add(kind)
+    assert compared >= 60
     assert kinds >= {"min_voltage", "max_voltage", "current", "import", "supply"}
     assert utility == "log" or kinds >= {"export", "budget"}
 

@@ -1,4 +1,4 @@
-"""Every hour of the shared sites, against stored answers, pandapower and IPOPT.
+"""The measured sites and a generated one, against stored answers, pandapower and IPOPT.
 
 The peers are slow, so they check a sample. FAIRFEEDER_ALL_HOURS=1 has them check every hour.
 """
@@ -11,27 +11,27 @@ import pandas as pd
 import pytest
 
 from fairfeeder.core.market.clearing import clear_interval
-from tests.support.markets import shared_cases
+from tests.support.markets import generated_cases, shared_cases
 from tests.support.shared import shared_path
 
 pytest.importorskip("casadi")
 
-from benchmarks.peers.market import Interval, Peer
+from benchmarks.peers.market import Peer, PeerInput
 from benchmarks.speed.cases import is_congested, spread
 
 ALL_HOURS = os.environ.get("FAIRFEEDER_ALL_HOURS") == "1"
-SITES = ("measured-37", "year-lv")
+SITES = ("measured-37", "year-lv", "generated")
 # The one hour of measured-37 that has no stored answer, so IPOPT always checks it.
 ON_A_KINK = pd.Timestamp("2024-05-30 00:00", tz="UTC")
 
-both_sites = pytest.mark.parametrize("site", SITES)
+every_site = pytest.mark.parametrize("site", SITES)
 
 
 @cache
 def cleared(site):
     """By the hour's start: the case and its clearing, each started from the one before."""
     hours, start = {}, None
-    for moment, case in shared_cases(site).items():
+    for moment, case in (generated_cases() if site == "generated" else shared_cases(site)).items():
         hours[moment] = case, clear_interval(*case.arguments, start)
         start = hours[moment][1].warm_start
     return hours
@@ -39,7 +39,7 @@ def cleared(site):
 
 def sample(site, count, wanted=lambda clearing: True):
     hours = [(moment, *hour) for moment, hour in cleared(site).items() if wanted(hour[1])]
-    assert len(hours) >= count
+    assert len(hours) >= (4 if site == "generated" else count)
     return hours if ALL_HOURS else spread(hours, count)
 
 
@@ -48,7 +48,7 @@ def budget_binds(clearing):
 
 
 def interval_of(case):
-    return Interval(len(case.buses), case.households, case.price, case.rules)
+    return PeerInput(len(case.buses), case.households, case.price, case.rules)
 
 
 def pandapower_model(site):
@@ -67,7 +67,9 @@ def worst(gaps):
     return gaps[moment]
 
 
-@pytest.mark.parametrize(("site", "hours"), [("measured-37", 960), ("year-lv", 8736)])
+@pytest.mark.parametrize(
+    ("site", "hours"), [("measured-37", 960), ("year-lv", 8736), ("generated", 48)]
+)
 def test_every_hour_is_optimal_and_its_components_add_up(site, hours):
     clearings = {moment: clearing for moment, (_, clearing) in cleared(site).items()}
     assert len(clearings) == hours
@@ -92,7 +94,7 @@ def test_prices_match_the_confirmed_answers(point, column):
     assert worst(gaps) <= 2e-4
 
 
-@both_sites
+@every_site
 def test_pandapower_finds_no_limit_broken(site):
     model = pandapower_model(site)
     hours = sample(site, 40, is_congested) + sample(site, 5, lambda c: not is_congested(c))
@@ -113,7 +115,7 @@ def test_pandapower_finds_no_limit_broken(site):
     assert max(*voltage.values(), *loading.values()) >= -1e-5, "no hour is at a limit"
 
 
-@both_sites
+@every_site
 def test_efficient_prices_are_those_of_pandapowers_opf(site):
     model, gaps = pandapower_model(site), {}
     for moment, case, clearing in sample(
@@ -125,7 +127,7 @@ def test_efficient_prices_are_those_of_pandapowers_opf(site):
     assert worst(gaps) <= 1e-4
 
 
-@both_sites
+@every_site
 def test_ipopt_reaches_the_same_efficient_and_balanced_points(site):
     hours = (
         sample(site, 40, is_congested)

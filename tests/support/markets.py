@@ -1,13 +1,17 @@
 """Seeded random feeders and markets, and the shared sites, as the arrays that `core` takes."""
 
+import json
 import math
 import tomllib
 from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from benchmarks.speed.generated import NOMINAL_KV, RULES, generate
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.terms import Fairness, Households, Margins, Rules, Supply
 from fairfeeder.core.network import GROUND, Magnitudes, Network
@@ -132,6 +136,35 @@ def random_case(seed, *, bus_count=None, utility="quadratic", mode="market", **f
     )
     grid = lines.grid(buses, 1 - band, 1 + band)
     return Case(lines, buses, grid, Households(owner, demand, pv, elasticity), float(price), rules)
+
+
+@cache
+def hard_cases():
+    """Synthetic markets that once defeated the solver, by what makes each hard.
+
+    They are stored whole, so that they stay as they are when `random_case` changes.
+    """
+    cases = {}
+    for line in Path(__file__).with_name("hard_markets.jsonl").read_text().splitlines():
+        market = json.loads(line)
+        lines, buses, rules = Lines(**market["lines"]), market["buses"], market["rules"]
+        rules |= {"supply": Supply(**rules["supply"]), "fairness": Fairness(**rules["fairness"])}
+        homes = Households(**{name: np.array(v) for name, v in market["households"].items()})
+        grid = lines.grid(buses, *market["band"])
+        cases[market["name"]] = Case(lines, buses, grid, homes, market["price"], Rules(**rules))
+    return cases
+
+
+def generated_cases():
+    """A synthetic congested day, at its own prices and at negative ones, where the budget binds."""
+    market = generate(37, 17, 340)
+    lines = Lines([tuple(line) for line in market.lines], NOMINAL_KV)
+    grid = lines.grid(market.buses, market.grid.min_voltage_pu, market.grid.max_voltage_pu)
+    return {
+        (day, hour): Case(lines, market.buses, grid, each.households, each.price * factor, RULES)
+        for day, factor in enumerate([1.0, -0.5])
+        for hour, each in enumerate(market.hours)
+    }
 
 
 def with_devices(case, seed):
