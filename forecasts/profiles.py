@@ -44,12 +44,13 @@ class Profile:
 
 
 def own_profiles(
-    readings: Floats, past: Period, period: Period, method: Method, may_rest: Bools
+    readings: Floats, past: Period, period: Period, method: Method, may_rest: Bools | None = None
 ) -> Profile:
     """`readings` ends with the newest that there is. The zeros of `may_rest` are always real."""
     usable = ~np.isnan(readings)
     dead, silent = _dead_stretches(readings, usable, method.dead_after_hours * HOUR // past.seconds)
-    dead[:, may_rest], silent[may_rest] = False, False
+    if may_rest is not None:
+        dead[:, may_rest], silent[may_rest] = False, False
     usable &= ~dead
     last_day = slice(-DAY // past.seconds, None)
     # The last day is forecast too, to see how far from the usual it has been.

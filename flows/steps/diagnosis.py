@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, timedelta
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from fairfeeder.feeders.read import read_feeder
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.steps.inputs import mismatch, open_sources
 from fairfeeder.flows.steps.market import attempt, connect, site_roster, store_problems
+from fairfeeder.flows.summaries.bills import billing_note
 from fairfeeder.flows.summaries.layout import Summary
 from fairfeeder.forecasts.households import Aggregator, Roster
 from fairfeeder.forecasts.interface import Reading, Source, SourceUnavailableError
@@ -44,6 +46,9 @@ def diagnose(
         found.facts += [("Feeder", note) for note in description.notes]
         found.warnings += description.broken_limits
     roster = _roster(site, feeder, found)
+    facts, warnings = billing_note(site)
+    found.facts += facts
+    found.warnings += warnings
     sources = open_sources(site, roster, found.problems)
     now = datetime.now(UTC)
     forecasts, measured = {}, {}
@@ -95,6 +100,7 @@ def _names_alone(site: Site) -> Roster:
                 buses.setdefault(bus, Aggregator(bus, bus, None, table.place(row)))
     except InputError:
         pass
+    numbers: dict[str, Any] = dict.fromkeys(ROSTER_NUMBERS, np.full(len(homes), np.nan))
     return Roster(
         file=str(path),
         households=tuple(homes),
@@ -102,7 +108,7 @@ def _names_alone(site: Site) -> Roster:
         aggregator=np.zeros(len(homes), int),
         aggregators=tuple(buses.values()),
         warnings=(),
-        **dict.fromkeys(ROSTER_NUMBERS, np.full(len(homes), np.nan)),
+        **numbers,
     )
 
 

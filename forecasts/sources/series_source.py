@@ -97,7 +97,8 @@ class SeriesSource(SiteSource):
 
     @cached_property
     def _rules(self) -> Rules:
-        role, floors = self.role, np.zeros(len(self.links.names))
+        role = self.role
+        floors: Floats = np.zeros(len(self.links.names))
         if role.quantity == "price" or role.is_signed:
             floors -= np.inf
         elif role.quantity in ("pv", "grid"):

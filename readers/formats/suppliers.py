@@ -72,10 +72,9 @@ _SUPPLIERS = (
         ("versioncsv",),
         _ENDS,
         {
-            "meteringtotwhoutwh": "PV counter",
-            "meteringtotwhoutkwh": "PV counter",
-            "meteringgridmstotwhinwh": "import counter",
-            "meteringgridmstotwhoutwh": "export counter",
+            "meteringtotwhout": "PV counter",
+            "meteringgridmstotwhin": "import counter",
+            "meteringgridmstotwhout": "export counter",
         },
     ),
 )

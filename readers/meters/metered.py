@@ -214,7 +214,7 @@ class Metered:
                 files[part.name].append(part)
         several = [parts for parts in files.values() if len(set(map(_key, parts))) > 1]
         seen: Counter[tuple[int, frozenset[tuple[str, str]]]] = Counter()
-        found = []
+        found: list[tuple[int, dict[tuple[str, str], Points]]] = []
         for parts in sorted(several, key=lambda parts: -len(parts[0].starts)):
             kind = int(parts[0].targets[0]), frozenset(map(_key, parts))
             seen[kind] += 1
@@ -287,7 +287,7 @@ def _warn_of_incomplete(name: str, metered: Metered, meters: Sequence[str]) -> N
     }
     for what, chosen in lacking.items():
         if (chosen := chosen & ~own.get("", none.astype(bool))).any():
-            who = listed_in_quotes(meters[at] for at in np.flatnonzero(chosen))
+            who = listed_in_quotes(meters[at] for at in np.flatnonzero(chosen).tolist())
             metered.remarks.warnings.append(
                 f"{name}: there is {what} for {who}. If the meter has more, add their files."
             )

@@ -79,9 +79,8 @@ def _joined(seconds: Ints, values: Floats, estimated: Bools, delivery: Ints) -> 
     if (np.diff(seconds) > 0).all():
         return Points(seconds, values, estimated)
     order = np.lexsort((delivery, ~estimated, seconds))
-    seconds, values, estimated, delivery = (
-        at[order] for at in (seconds, values, estimated, delivery)
-    )
+    seconds, values = seconds[order], values[order]
+    estimated, delivery = estimated[order], delivery[order]
     is_last = np.append(np.diff(seconds) > 0, True)
     rivals = ~is_last[:-1] & (np.diff(delivery) == 0) & (estimated[1:] == estimated[:-1])
     rivals &= differ(values[1:], values[:-1]) & (np.abs(np.diff(values)) > _SAME_KWH)

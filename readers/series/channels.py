@@ -282,7 +282,8 @@ class Choice:
         return channels if stated else self._by_path(channels)
 
     def _stated_flows(self, offered: list[int]) -> dict[int, Channel]:
-        settings, found = self.settings, {}
+        settings = self.settings
+        found: dict[int, Channel] = {}
         keys = {"import": settings.import_column, "export": settings.export_column}
         for flow, names in (keys | {"net": settings.column}).items():
             key = "column" if flow == "net" else f"{flow}_column"

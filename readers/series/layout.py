@@ -238,8 +238,8 @@ def _choose(
     layout.selections.extend(merged.values())
     is_unnamed = quantity == "grid" and not any(e.channel.said == "key" for e in merged.values())
     if not merged or (settings.value_columns and is_unnamed):
-        key = "`column`" if settings.column else "`import_column` or `export_column`"
-        message = f"There is no column {listed_in_quotes(settings.value_columns)} for {key}."
+        keys = "`column`" if settings.column else "`import_column` or `export_column`"
+        message = f"There is no column {listed_in_quotes(settings.value_columns)} for {keys}."
         has = dict.fromkeys([*table.columns, *(cell for cells in kinds.cells for cell in cells)])
         fix = f"It has {listed_in_quotes(filter(None, has), 20)}."
         if quantity == "grid":
@@ -291,9 +291,14 @@ def _flag_of(column: int, flags: list[int], owners: Owners) -> int:
 
 
 def _joined(first: Selection, second: Selection, owners: Owners) -> Selection:
-    arrays = ("targets", "values", "quality") if owners.by_column else ("targets",)
-    both = {name: np.append(getattr(first, name), getattr(second, name)) for name in arrays}
-    return replace(first, **both)
+    both = replace(first, targets=np.append(first.targets, second.targets))
+    if not owners.by_column:
+        return both
+    values, quality = (
+        np.append(first.values, second.values),
+        np.append(first.quality, second.quality),
+    )
+    return replace(both, values=values, quality=quality)
 
 
 def _check_remarks(table: Table, layout: Layout, settings: FileSettings, quantity: str) -> None:
@@ -338,8 +343,9 @@ def _value_columns(
         header = f"{table.columns[at]} {table.units[at]}".strip()
         words, is_telling = headers.words(header), unit_in(header) or meaning_of(header).flows
         if at in empty:
-            is_telling = is_telling or words & headers.VALUE
-            return bool(is_telling) or column_key(table.columns[at]) in named
+            return (
+                bool(is_telling or words & headers.VALUE) or column_key(table.columns[at]) in named
+            )
         if at not in numeric:
             return False
         is_label = words & (headers.NOT_A_VALUE | headers.HOUSEHOLD - {"home", "house", "meter"})

@@ -117,8 +117,8 @@ def _nobody(table: Table, rows: Ints, free: list[int], request: SeriesRequest) -
 def may_be_long(table: Table, settings: FileSettings, request: SeriesRequest) -> bool:
     """Whether only a column of names can say whose values these are."""
     every = list(range(len(table.columns)))
-    is_wide = (_named_columns(table, every, request.households) >= 0).any()
-    is_wide = is_wide or _wide(table, every, np.full(len(every), -1), request.households).by_column
+    targets = _named_columns(table, every, request.households)
+    is_wide = _wide(table, every, targets, request.households).by_column
     return bool(settings.household_column) or not (is_wide or _owner_of_file(table, request) >= 0)
 
 

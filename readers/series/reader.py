@@ -110,7 +110,7 @@ def _read_rows(
     check_skipped_hour(table, stamps.rows[stamps.located.skipped], stamps, layout, settings)
 
     real = real_entries(table, stamps)
-    series, kinds, owners = (each[stamps.kept] for each in (series, kinds, owners))
+    series, kinds, owners = series[stamps.kept], kinds[stamps.kept], owners[stamps.kept]
     steps = np.zeros(len(real), int)
     if by_row is not None or series.any():
         steps = meter_steps(stamps.located.seconds[real], series[real])[series[real]]

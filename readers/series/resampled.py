@@ -133,7 +133,7 @@ class Resampled:
         return replace(
             self,
             values=values,
-            gaps=self.gaps.reshape(shape).any(axis=1),
+            gaps=np.any(self.gaps.reshape(shape), axis=1),
             estimated=None if flags is None else flags & ~np.isnan(values),
             flows={name: flow.reshape(shape).mean(axis=1) for name, flow in self.flows.items()},
         )

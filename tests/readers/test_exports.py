@@ -86,7 +86,7 @@ def test_a_column_in_no_unit_of_real_power_is_refused(site, header):
 def test_a_column_named_for_demand_is_not_taken_for_pv(site):
     rows = [("H1", naive(at), 1, 2) for at in HOURS]
     content = text(["meter", "time", "Consumption (kW)", "Feed-in"], rows)
-    with pytest.raises(InputError, match="not the pv. Set `column`"):
+    with pytest.raises(InputError, match=r"not the pv\. Set `column`"):
         site.read("pv", content)
     assert_allclose(site.read("pv", content, column="Feed-in").values[:, 0], 2)
 

@@ -14,12 +14,17 @@ from fairfeeder.forecasts.sources.connection import Connection
 from tests.support.shared import shared_path
 from tests.support.sources import LATER, Site
 
+PLAIN = """
+blank-means-zero eda-report estimate-then-actual folder-per-household green-button-xml
+header-in-several-rows id-inside-file-name import-export-rows import-plus-inverter-pv
+json-keyed-by-stamp mixed-formats nem12 nordpool-json omie one-day-from-until phase-files
+pv-null-at-night register register-daily-reset register-drops-to-zero signed-net
+same-column-name-twice spring-hour-mislabelled stacked-blocks tariff-columns
+stamp-abbreviation-and-offset
+"""
 # The keys besides `path`, and what a warning has to say.
 CASES = {
-    **dict.fromkeys(
-        ["blank-means-zero", "eda-report", "estimate-then-actual", "folder-per-household", "green-button-xml", "header-in-several-rows", "id-inside-file-name", "import-export-rows", "import-plus-inverter-pv", "json-keyed-by-stamp", "mixed-formats", "nem12", "nordpool-json", "omie", "one-day-from-until", "phase-files", "pv-null-at-night", "register", "register-daily-reset", "register-drops-to-zero", "signed-net", "same-column-name-twice", "spring-hour-mislabelled", "stacked-blocks", "tariff-columns", "stamp-abbreviation-and-offset"],
-        ({}, None),
-    ),
+    **dict.fromkeys(PLAIN.split(), ({}, None)),
     "estimated-flag": ({}, "estimated, not measured: 6, the first at 2024-06-14 08:00"),
     "home-assistant-history": ({"unit": "kWh"}, None),
     "nyiso-real-time": ({"stamps": "end"}, None),
