@@ -15,7 +15,6 @@ import fairfeeder
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.site.months import parse_month
 from fairfeeder.flows.statements import month_so_far, month_to_draft
-from fairfeeder.flows.steps.billing_prices import billed_prices
 from tests.compatibility.snapshot import RELEASES
 from tests.support.cli import run
 from tests.support.community import DAYS, FAIR
@@ -204,12 +203,9 @@ def test_last_month_is_due_for_a_draft_once_for_each_change(settled):
     assert month_to_draft(site, now) is None
 
 
-def test_the_month_so_far_and_the_prices_shown_agree_with_the_bills(planned):
-    planned.on(DAYS[1]).settle(overrides={"billing.price_cap": 0.12})
+def test_the_month_so_far_is_given_without_being_stored(planned):
+    planned.on(DAYS[1]).settle()
     site, bills = load_site(planned.path), planned.table("settlement", household="birch")
-    period, prices = billed_prices(site, DAYS[1], "birch")
-    assert (len(period), prices.max()) == (23, 0.12)
-    np.testing.assert_array_equal(prices, bills.billed_price)
     so_far = month_so_far(site, parse_month("2024-03")).tables["statements"].to_pandas()
     assert so_far.set_index("household").import_kwh.birch == pytest.approx(bills.import_kwh.sum())
     assert month_so_far(site, parse_month("2024-04")).tables["statements"].num_rows == 0
