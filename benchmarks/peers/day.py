@@ -8,7 +8,7 @@ import casadi
 import numpy as np
 
 from benchmarks.peers.ac import AcModel
-from benchmarks.peers.home import Model, add_home
+from benchmarks.peers.home import Model, add_home, ipopt
 from fairfeeder.core.arrays import Floats
 
 
@@ -51,12 +51,10 @@ def market_model(agents, aggregator_count, rules, devices, needs) -> tuple[Model
 def efficient_day(grid, agents, wholesale, rules, devices, needs, tolerance=1e-8) -> DayAnswer:
     count, supply = len(grid.connections), rules.supply
     model, powers, rows = market_model(agents, count, rules, devices, needs)
-    lower, upper, cost, curvature = np.array(model.columns).T
+    lower, upper = np.array(model.columns).T[:2]
     network = AcModel(grid.network, grid.connections, grid.min_voltage_pu, grid.max_voltage_pu)
-    x = casadi.SX.sym("x", len(cost))
     states = casadi.SX.sym("states", network.size, len(agents))
-    objective = casadi.dot(cost, x) + casadi.dot(curvature, x**2) / 2
-    constraints = [casadi.mtimes(casadi.DM(model.matrix()), x)]
+    x, objective, *constraints = model.program()
     ranges = [np.array(model.ranges)]
     fixed_kw = {"contracted": supply.contracted_kw, "islanded": 0.0}.get(supply.mode)
     imports = (-supply.max_export_kw, supply.max_import_kw) if fixed_kw is None else (fixed_kw,) * 2
@@ -73,11 +71,10 @@ def efficient_day(grid, agents, wholesale, rules, devices, needs, tolerance=1e-8
         "f": objective,
         "g": casadi.vertcat(*constraints),
     }
-    options = {"print_level": 0, "sb": "yes", "tol": tolerance, "mu_strategy": "adaptive"}
-    solver = casadi.nlpsol("day", "ipopt", program, {"ipopt": options, "print_time": False})
+    solver = ipopt(program, tol=tolerance)
     free, (least, most) = np.full(states.numel(), np.inf), np.concatenate(ranges).T
     began = time.process_time()
     answer = solver(lbx=np.append(lower, -free), ubx=np.append(upper, free), lbg=least, ubg=most)
     seconds = time.process_time() - began
     prices = answer["lam_g"].full().ravel()[rows] / needs.interval_hours
-    return DayAnswer(prices, solver.stats()["success"], len(cost) + len(free), seconds)
+    return DayAnswer(prices, solver.stats()["success"], len(lower) + len(free), seconds)

@@ -1,4 +1,4 @@
-"""A home's own problem, stated from its definition and solved by PIQP.
+"""A home's own problem, stated from its definition and solved by IPOPT.
 
 Nothing is imported from fairfeeder: its devices, needs and schedules are read as plain arrays.
 """
@@ -6,13 +6,13 @@ Nothing is imported from fairfeeder: its devices, needs and schedules are read a
 import math
 from dataclasses import dataclass, field
 
+import casadi
 import numpy as np
-import piqp
 from scipy import sparse
 
 SPREAD = 0.01
-# How far, in kW, a schedule that is being costed may be moved to make it feasible.
-_PLAY_KW = 5e-6
+# How far, in kW over all intervals, a schedule may be from a possible one, and the price of that.
+_PLAY_KW, _STRAYING = 1e-4, 1e3
 
 
 @dataclass
@@ -32,33 +32,32 @@ class Model:
         self.ranges.append((lower, upper))
         return len(self.ranges) - 1
 
-    def narrow(self, column: int, least: float, most: float) -> None:
-        lower, upper, *costs = self.columns[column]
-        if least > upper or most < lower:
-            raise ArithmeticError(f"A power of {least:g} kW is past its rating.")
-        self.columns[column] = max(lower, least), min(upper, most), *costs
-
     def matrix(self) -> sparse.csc_matrix:
         rows, columns, values = zip(*self.entries, strict=True)
         return sparse.csc_matrix((values, (rows, columns)), (len(self.ranges), len(self.columns)))
 
-    def least_cost(self) -> float:
-        lower, upper, cost, curvature = np.array(self.columns).T.copy()
-        (least, most), matrix = np.array(self.ranges).T, self.matrix()
-        equal = least == most
-        solver = piqp.SparseSolver()
-        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-8
-        solver.setup(
-            sparse.diags(curvature, format="csc"),
-            cost,
-            *(matrix[equal], most[equal]),
-            *(matrix[~equal], least[~equal], most[~equal]),
-            *(lower, upper),
-        )
-        if (status := solver.solve()) != piqp.PIQP_SOLVED:
-            raise ArithmeticError(f"PIQP ended with {status}: the schedule may be impossible.")
-        x = solver.result.x
-        return float(cost @ x + curvature @ x**2 / 2)
+    def program(self) -> tuple[casadi.SX, casadi.SX, casadi.SX]:
+        """The variables, the objective and the rows."""
+        cost, curvature = np.array(self.columns).T[2:]
+        x = casadi.SX.sym("x", len(cost))
+        objective = casadi.dot(cost, x) + casadi.dot(curvature, x**2) / 2
+        return x, objective, casadi.densify(casadi.mtimes(casadi.DM(self.matrix()), x))
+
+    def costs_at_optimum(self) -> np.ndarray:
+        """By variable."""
+        lower, upper, cost, curvature = np.array(self.columns).T
+        least, most = np.array(self.ranges).T
+        program = dict(zip("xfg", self.program(), strict=True))
+        solver = ipopt(program, tol=1e-9, bound_relax_factor=0.0, nlp_scaling_method="none")
+        x = solver(lbx=lower, ubx=upper, lbg=least, ubg=most)["x"].full().ravel()
+        if not solver.stats()["success"]:
+            raise ArithmeticError(f"IPOPT ended with {solver.stats()['return_status']}.")
+        return cost * x + curvature * x**2 / 2
+
+
+def ipopt(program: dict[str, casadi.SX], **options) -> casadi.Function:
+    options = {"print_level": 0, "sb": "yes", "mu_strategy": "adaptive", **options}
+    return casadi.nlpsol("peer", "ipopt", program, {"ipopt": options, "print_time": False})
 
 
 @dataclass
@@ -169,26 +168,30 @@ def regrets(devices, needs, schedule, prices, demand_kw, pv_kw, rules, spread=SP
 
     Raises ArithmeticError for a schedule that breaks a rating, a level or a plug's hours.
     """
-    saved = np.zeros(prices.shape[1])
+    model, homes, owners, count = Model(), [], [], prices.shape[1]
     for household in np.unique(devices.household).tolist():
-        model, own = Model(), (demand_kw[:, household], pv_kw[:, household])
-        home = add_home(model, household, devices, needs, *own, rules, spread)
-        for terms, price in zip(
-            home.net_kw, needs.interval_hours * prices[:, household], strict=True
-        ):
+        own = demand_kw[:, household], pv_kw[:, household]
+        homes.append(add_home(model, household, devices, needs, *own, rules, spread))
+        owners += [household] * (len(model.columns) - len(owners))
+        for t, terms in enumerate(homes[-1].net_kw):
             for column, sign in terms.items():
                 lower, upper, cost, curvature = model.columns[column]
-                model.columns[column] = lower, upper, cost + sign * price, curvature
-        least = model.least_cost() if model.entries else 0.0
-        for columns, power_kw in (
-            (home.charge, schedule.charge_kw),
-            (home.discharge, schedule.discharge_kw),
-        ):
-            for device in np.flatnonzero(devices.household == household).tolist():
-                for t, planned in enumerate(power_kw[:, device].tolist()):
-                    if (t, device) in columns:
-                        model.narrow(columns[t, device], planned - _PLAY_KW, planned + _PLAY_KW)
-                    elif planned > _PLAY_KW:
-                        raise ArithmeticError(f"Device {device} cannot run in interval {t}.")
-        saved[household] = model.least_cost() - least if model.entries else 0.0
-    return saved
+                cost += sign * needs.interval_hours * prices[t, household]
+                model.columns[column] = lower, upper, cost, curvature
+    if not model.entries:
+        return np.zeros(count)
+    least = model.costs_at_optimum()
+
+    # Straying from the schedule is allowed at a high price, so that the program has an inside.
+    for name, power_kw in (("charge", schedule.charge_kw), ("discharge", schedule.discharge_kw)):
+        columns = {at: column for home in homes for at, column in getattr(home, name).items()}
+        for at, planned in np.ndenumerate(power_kw):
+            if at in columns or planned:
+                terms = {model.variable(cost=_STRAYING): sign for sign in (1.0, -1.0)}
+                model.row(terms | ({columns[at]: 1.0} if at in columns else {}), planned, planned)
+                owners += [devices.household[at[1]]] * 2
+    planned, stated = model.costs_at_optimum(), len(least)
+    strayed_kw = np.bincount(owners[stated:], planned[stated:]).max() / _STRAYING
+    if strayed_kw > _PLAY_KW:
+        raise ArithmeticError(f"A home is {strayed_kw:g} kW from any schedule that it can run.")
+    return np.bincount(owners[:stated], planned[:stated] - least, count)

@@ -14,7 +14,7 @@ from fairfeeder.core.market.utilities import utility_of
 # In retail prices: how far below the prices so far a demand curve is followed.
 _REACH = 30.0
 # A curved demand is a line between these multiples of the price that was last paid.
-_KNOTS = np.array([0, 0.25, 0.5, 0.75, 0.9, 0.98, 1, 1.02, 1.1, 1.35, 2, 4, np.inf])[:, None]
+_KNOTS = np.array([0.25, 0.5, 0.75, 0.9, 0.98, 1, 1.02, 1.1, 1.35, 2, 4, np.inf])[:, None]
 
 
 class Demand:
@@ -57,6 +57,14 @@ class Demand:
             _line(own_choke, utility.linear[rest], lowest, cell),
             Variables.of(utility.first_kw[rest], -own_choke, 0.0, cell),
         ]
+
+    def nearest_known(self, prices: Floats, found: Floats) -> Floats:
+        """`found`, but no lower than the bids around `prices` follow the curves."""
+        if self._rules.utility != "log":
+            return found
+        tariff = self._rules.tariff
+        lowest = _KNOTS[0] * (prices + tariff) - tariff
+        return np.where(lowest > self._utility.satiation_price, np.maximum(found, lowest), found)
 
     def chokes_between(self, ceiling: Floats, prices: Floats) -> bool:
         """Whether a household that was taken to go on buying stops short of these prices."""

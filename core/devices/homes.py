@@ -19,6 +19,7 @@ from fairfeeder.core.devices.model import (
     unmet_price,
 )
 from fairfeeder.core.devices.stores import battery_floors, energy_due
+from fairfeeder.core.errors import FairfeederError
 from fairfeeder.core.market.curtailment import import_tariff, pv_share
 from fairfeeder.core.market.terms import BACK_OFF_PRICE, Rules
 
@@ -111,7 +112,10 @@ def _cheapest(
         stated = HomeProgram(
             homes, np.arange(count), count, prices < 0, cycling, spread_price, *limits
         )
-        schedule = stated.schedule(solve(stated.program, prices, homes.rules.retail_price).x)
+        solution = solve(stated.program, prices, homes.rules.retail_price + np.abs(prices).mean())
+        if not solution.converged:
+            raise FairfeederError("The devices' schedules could not be solved for at these prices.")
+        schedule = stated.schedule(solution.x)
         missed = stated.overworked(schedule) & ~cycling
         if not missed.any():
             return schedule

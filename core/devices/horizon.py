@@ -8,7 +8,7 @@ import numpy as np
 from fairfeeder.core.arrays import Bools, Floats, sums
 from fairfeeder.core.devices.bids import Demand, curtailment_bids
 from fairfeeder.core.devices.home_program import HomeProgram, Homes
-from fairfeeder.core.devices.homes import cycling_pays
+from fairfeeder.core.devices.homes import best_answer, cycling_pays
 from fairfeeder.core.devices.interior import Solution, solve
 from fairfeeder.core.devices.linear_feeder import LinearFeeder
 from fairfeeder.core.devices.model import SPREAD_PRICE, Devices, Needs, PlanStart, Schedule
@@ -39,22 +39,25 @@ class Proposal:
     """By interval, how many steps past a limit the AC power flow is, unless it is overrun."""
     drift: Floats
     """By interval, how far a price would move with the losses of that power flow."""
-    program: Program
-    solution: Solution
+    solved: tuple[Program, Solution] | None = None
 
     def regret_bound(self, prices: Floats, homes: Homes) -> Floats:
         """By household, no less than its regret at other prices: a dual bound, with no solve.
 
         With the rows' multipliers kept, each variable moves to its own best within its bounds.
         """
-        variables, x = self.program.variables, self.solution.x
+        count = homes.demand_kw.shape[1]
+        if self.solved is None or not self.complete or (prices < 0)[~self.curtailing].any():
+            return np.where(np.bincount(homes.devices.household, minlength=count), np.inf, 0.0)
+        program, solution = self.solved
+        variables, x = program.variables, solution.x
         powered = np.flatnonzero(variables.sign)
         x, curvature = x[powered], variables.curvature[powered]
-        slope = (variables.cost + self.solution.worth)[powered] + curvature * x
+        slope = (variables.cost + solution.worth)[powered] + curvature * x
         slope += variables.sign[powered] * prices.ravel()[variables.cell[powered]]
         step = np.clip(-slope / curvature, -x, variables.upper[powered] - x)
         gain = -step * (slope + curvature * step / 2) * homes.needs.interval_hours
-        return sums(self.program.home[powered], gain, homes.demand_kw.shape[1])
+        return np.maximum(sums(program.home[powered], gain, count), 0.0)
 
 
 class Horizon:
@@ -91,6 +94,7 @@ class Horizon:
             np.full(len(agents), rules.retail_price - rules.tariff) if fixed_supply else wholesale
         )
         self._prices = np.tile(usual[:, None].astype(float), self._shape[1])
+        retail = np.full(self._shape, rules.retail_price - rules.tariff)
         self.additions = np.zeros(self._shape)
         """What the budget and fairness are taken to add to each price."""
         power_kw = np.zeros(rating_kw.shape)
@@ -99,10 +103,11 @@ class Horizon:
             _overlay(self._prices, previous.prices)
             _overlay(self.additions, previous.additions)
         device_kw = devices.by_household(np.minimum(power_kw, rating_kw), len(self._owner))
+        self._bid_at = self._demand.nearest_known(retail, self._prices)
         prices = self._prices[:, self._owner]
         least_kw, most_kw = (pv_kw * pv_share(prices + t) for t in (0.0, import_tariff(rules)))
         output_kw = np.clip(demand_kw + device_kw, least_kw, most_kw)
-        net_kw = self._demand.at(self._prices) + self._by_aggregator(device_kw - output_kw)
+        net_kw = self._demand.at(self._bid_at) + self._by_aggregator(device_kw - output_kw)
         self.feeder.move_to(net_kw, draw_kw - self._by_aggregator(device_kw))
 
         pressed = fixed_supply | ((self.feeder.excess > 0) & (net_kw.min(axis=1) < 0))
@@ -120,7 +125,7 @@ class Horizon:
         )
         coupling, slacks = feeder.rows(-self._pv_kw, self._prices, self._response)
         others = [
-            *self._demand.bids(self._prices, self._ceiling),
+            *self._demand.bids(self._bid_at, self._ceiling),
             *curtailment_bids(homes, self._cell, curtailing & ~stated.metered),
             slacks,
         ]
@@ -128,6 +133,8 @@ class Horizon:
         solution = solve(
             stated.program, energy + self.additions, homes.rules.retail_price, others, coupling
         )
+        if not solution.converged:
+            return self._without_feeder(curtailing[:, 0])
         schedule, self._prices = stated.schedule(solution.x), solution.prices
         complete = not self._widen(stated.overworked(schedule))
         overrun = feeder.overrun(coupling, solution.multipliers)
@@ -146,9 +153,20 @@ class Horizon:
             overrun,
             feeder.excess * ~overrun,
             drift * ~overrun,
-            stated.program,
-            solution,
+            (stated.program, solution),
         )
+
+    def rigid(self) -> Bools:
+        """The intervals in which people buy too little to take up any error of the program."""
+        return self._demand.at(self._prices).sum(axis=1) <= 0.01 * self.homes.demand_kw.sum(axis=1)
+
+    def _without_feeder(self, curtailing: Bools) -> Proposal:
+        """Should round-off defeat the program, the homes' answer to the last prices can be run."""
+        homes, prices, nothing = self.homes, self._prices, np.zeros(len(self._prices))
+        own = prices[:, self._owner], homes.demand_kw, homes.pv_kw, homes.rules
+        schedule = best_answer(homes.devices, homes.needs, *own)
+        self.additions *= 0.5
+        return Proposal(schedule, prices, False, curtailing, nothing > 0, nothing, nothing)
 
     def _widen(self, overworked: Bools) -> bool:
         """State what was left out on the prices so far and now matters. Says if there was any."""
@@ -160,7 +178,8 @@ class Horizon:
             self._cycling, self._stated = self._cycling | overworked | pays, None
         too_dear = self._demand.chokes_between(self._ceiling, self._prices)
         self._ceiling = np.maximum(self._ceiling, self._prices + retail_price)
-        return self._stated is None or too_dear
+        self._bid_at = self._demand.nearest_known(self._bid_at, self._prices)
+        return self._stated is None or too_dear or bool((self._bid_at > self._prices).any())
 
     def _by_aggregator(self, values: Floats) -> Floats:
         cells = self._shape[0] * self._shape[1]

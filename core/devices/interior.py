@@ -12,17 +12,16 @@ from fairfeeder.core.arrays import Floats, largest, smallest, sums
 from fairfeeder.core.devices.newton import Coupling, NewtonSystem
 from fairfeeder.core.devices.program import Program, Variables
 
-PRECISE = 1e-10
-"""The mean product of a bound's slack and its multiplier at which to stop, in usual prices."""
-
+# The mean product of a bound's slack and its multiplier at which to stop, in usual prices times kW.
+_LAST_GAP = 1e-10
 _MAX_STEPS = 100
 # In usual prices times kW. From a smaller one, the first steps jam against the bounds.
 _FIRST_GAP = 5.0
 _TO_BOUNDARY = 0.9995
 # Levels have no curvature. This much, in the steps alone, keeps the band well conditioned.
 _LEAST_CURVATURE = 1e-8
-# How much larger than the gap the rows' and the gradient's residuals may be at the end.
-_RESIDUAL_PER_GAP = 1e3
+# Of the rows and of the gradient, at the end.
+_LAST_RESIDUAL = 1e-7
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,7 @@ class Solution:
     prices: Floats
     """These two are intervals by aggregators, and the prices include the coupling rows' part."""
     steps: int
+    converged: bool
 
 
 def solve(
@@ -45,7 +45,6 @@ def solve(
     usual_price: float,
     others: Sequence[Variables] = (),
     coupling: Coupling | None = None,
-    tolerance: float = PRECISE,
 ) -> Solution:
     """`prices` are intervals by aggregators. `others` are variables outside the homes' rows."""
     shape = len(prices), prices.shape[1]
@@ -56,7 +55,7 @@ def solve(
     cost = variables.cost + variables.sign * by_cell[variables.cell]
     search = _Search(system, variables, cost, program.target, coupling, usual_price)
     steps = 0
-    while steps < _MAX_STEPS and len(cost) and search.error() > tolerance:
+    while steps < _MAX_STEPS and len(cost) and not search.done():
         search.step()
         steps += 1
     x, count = np.minimum(search.slack[0], variables.upper), len(program.variables.upper)
@@ -67,6 +66,7 @@ def solve(
         sums(variables.cell, variables.sign * x, prices.size)[: prices.size].reshape(shape),
         prices + system.premiums(search.multipliers).reshape(shape),
         steps,
+        steps < _MAX_STEPS and largest(np.abs(system.rows(x)[0] - program.target)) < 1e-5,
     )
 
 
@@ -90,8 +90,8 @@ class _Search:
         self.dual = gap / self.slack
         self.y, self.multipliers = np.zeros(len(target)), np.zeros(len(coupling.target))
 
-    def error(self) -> float:
-        """Works out the residuals, which the next step removes."""
+    def done(self) -> bool:
+        """Also works out the residuals, which the next step removes."""
         x, coupling = self.slack[0], self._coupling
         self._gradient = self._system.columns(self.y, self.multipliers)
         self._gradient += self._cost + self._curvature * x
@@ -99,12 +99,16 @@ class _Search:
         self._home_excess = homes - self._target
         self._coupled_excess = coupled - coupling.softness * self.multipliers - coupling.target
         self._gap = float(np.vdot(self.slack, self.dual)) / self.slack.size
+        if self._gap > _LAST_GAP * self._usual_price:
+            return False
         residual = max(
             largest(np.abs(self._home_excess)),
             largest(np.abs(self._coupled_excess)),
             largest(np.abs(self._gradient - self.dual[0] + self.dual[1])) / self._usual_price,
         )
-        return max(self._gap / self._usual_price, residual / _RESIDUAL_PER_GAP)
+        # A row that leaves its variables no room keeps a trace of a residual.
+        last_gap = _LAST_GAP if residual <= _LAST_RESIDUAL else 1e-4 * _LAST_GAP
+        return self._gap <= last_gap * self._usual_price
 
     def step(self) -> None:
         inverse = 1.0 / self.slack

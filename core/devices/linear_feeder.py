@@ -25,7 +25,9 @@ _FELT = 0.1
 # In steps: a limit that all the power there is moves by less than this is out of the homes' hands.
 _UNMOVABLE = 1e-4
 # The shares of a step that are tried, in turn, while the power flow has no solution at its end.
-_SHARES = (1.0, 0.5, 0.2, 0.05, 0.0)
+_SHARES = (1.0, 0.5, 0.2, 0.05, 0.01, 0.001, 0.0)
+# In steps: a current within a fifth of its rating.
+_NEAR_CURRENT = 4.0
 
 
 class LinearFeeder:
@@ -45,8 +47,9 @@ class LinearFeeder:
             for grid, margin in zip(grids, margins, strict=True)
         ]
         self._points: list[OperatingPoint | None] = [None] * len(grids)
-        self._watched: list[list[int]] = [[] for _ in grids]
         self._fixed_supply = rules.supply.mode != "market"
+        self._watched = [[2 * limits.count - 1] * self._fixed_supply for limits in self._limits]
+        self._cuts: list[dict[tuple[int, bool], Floats]] = [{} for _ in grids]
         self._modes: tuple[Floats, Floats] | None = None
         self.import_slopes = np.ones(span_kw.shape)
         self.lost = np.zeros(len(grids), bool)
@@ -57,6 +60,9 @@ class LinearFeeder:
     def keep_margins(self, interval: int, margins: Margins | None) -> None:
         supply, self.lost[interval] = self._rules.supply, False
         self._limits[interval] = Limits(self._grids[interval], supply, self._size_kw, margins)
+        self._cuts[interval] = {}
+        if point := self._points[interval]:
+            self._cut(interval, point)
 
     def move_to(self, power_kw: Floats, stress_kw: Floats | None = None) -> None:
         """Linearise at this power, and watch the limits that are near there or with more load."""
@@ -65,12 +71,14 @@ class LinearFeeder:
             if point is None:
                 continue
             self.import_slopes[interval] = point.sensitivities.import_gradient
-            self.excess[interval] = (
-                self._watch(interval, point, limits.excess(point.values) + 1) - 1
-            )
+            values = point.values
+            if (unreached_kw := power_kw[interval] - point.power_kw).any():
+                values = values + point.change(unreached_kw)
+            self.excess[interval] = self._watch(interval, point, limits.excess(values) + 1) - 1
             if stress_kw is not None:
                 stressed = limits.excess(point.values + point.change(stress_kw[interval]))
                 self._watch(interval, point, stressed, 2)
+            self._cut(interval, point)
 
     def _solved(self, interval: int, power_kw: Floats) -> OperatingPoint | None:
         """At `power_kw`, or as near to it as the feeder can carry."""
@@ -111,6 +119,22 @@ class LinearFeeder:
             excess = excess - np.maximum(np.concatenate([-moved, moved]), 0.0)
         return float(worst)
 
+    def _cut(self, interval: int, point: OperatingPoint) -> None:
+        """Take the tangent of each watched limit.
+
+        A current has a tangent for each direction of flow. One that was taken near the limit is
+        kept while the flow is elsewhere, or the passes would swing from one side to the other.
+        """
+        limits, cuts = self._limits[interval], self._cuts[interval]
+        if not (watched := self._watched[interval]):
+            return
+        slopes, excess = limits.slopes(point, np.array(watched)), limits.excess(point.values)
+        is_current = range(limits.count + len(point.flow.voltage_pu), 2 * limits.count - 1)
+        for limit, slope in zip(watched, slopes, strict=True):
+            key = limit, limit in is_current and bool(slope.sum() < 0)
+            if key not in cuts or limit not in is_current or excess[limit] > -_NEAR_CURRENT:
+                cuts[key] = np.append(slope, slope.dot(point.power_kw) - excess[limit])
+
     def rows(
         self, offset_kw: Floats, prices: Floats, response: Floats
     ) -> tuple[Coupling, Variables]:
@@ -122,31 +146,31 @@ class LinearFeeder:
         # The losses' curvature is worth the price of energy. A binding limit's is much the same
         # matrix times its own part of the price, so the whole price serves for both.
         weights = np.maximum(prices @ response / (response.sum() or 1.0), 0.0)
-        blocks = [np.zeros((0, len(response) + 4))]
+        # A row is its slopes, then its target. Its kind is its interval, softness and sidedness.
+        rows, kinds, at_kw = [], [], np.zeros(offset_kw.shape)
         for interval, point in enumerate(self._points):
             if point is None:
                 continue
-            limits = self._limits[interval]
-            watched = self._watched[interval] + [2 * limits.count - 1] * self._fixed_supply
-            felt = np.count_nonzero(weights[interval] * strengths > _FELT)
-            # Columns: interval, softness, excess, the cost of slack, and the slopes.
-            block = np.zeros((len(watched) + felt, len(response) + 4))
-            block[:, 0] = interval
-            if watched:
-                block[felt:, 2] = limits.excess(point.values)[watched]
-                block[felt:, 4:] = limits.slopes(point, np.array(watched))
-                block[-1, 3] = self._fixed_supply
-            if felt:
-                block[:felt, 1], block[:felt, 4:] = 1.0 / weights[interval], modes[:felt]
-            blocks.append(block)
-        table = np.concatenate(blocks)
-        when, (softness, excess, two_sided) = table[:, 0].astype(int), table[:, 1:4].T
+            at_kw[interval] = point.power_kw
+            for mode in modes[weights[interval] * strengths > _FELT]:
+                rows.append(np.append(mode, mode.dot(point.power_kw)))
+                kinds.append((interval, 1.0 / weights[interval], False))
+            supply = 2 * self._limits[interval].count - 1
+            for (limit, _), cut in self._cuts[interval].items():
+                rows.append(cut)
+                kinds.append((interval, 0.0, self._fixed_supply and limit == supply))
+        table = np.array(rows).reshape(-1, len(response) + 1)
+        intervals, softness, two_sided = np.array(kinds, float).reshape(-1, 3).T
         # In kW at the aggregator that matters most, a multiplier is a price.
-        unit = np.maximum(np.abs(table[:, 4:]).max(axis=1, initial=0.0), 1e-12)
-        slopes, excess = table[:, 4:] / unit[:, None], excess / unit
-        at_kw = np.array([point.power_kw if point else 0.0 * response for point in self._points])
-        target = (slopes * (at_kw - offset_kw)[when]).sum(axis=1) - excess
-        reach = np.abs(excess) + (np.abs(slopes) * self._span_kw[when]).sum(axis=1)
+        unit = np.maximum(np.abs(table[:, :-1]).max(axis=1), 1e-12)
+        when, slopes, level = (
+            intervals.astype(int),
+            table[:, :-1] / unit[:, None],
+            table[:, -1] / unit,
+        )
+        target = level - (slopes * offset_kw[when]).sum(axis=1)
+        reach = np.abs(level - (slopes * at_kw[when]).sum(axis=1))
+        reach += (np.abs(slopes) * self._span_kw[when]).sum(axis=1)
         slacks = Variables.of(
             np.array([reach, reach]) * (softness == 0),
             self._penalties()[when] * np.array([two_sided, np.ones(len(reach))]),

@@ -51,6 +51,10 @@ def clear_at_expected_prices(
     offered_kw = np.zeros(len(owner))
     offered_kw[bidders] = respond(offering, expected[owner], rules)[0][bidders]
     offering = replace(offering, device_kw=households.device_kw - offered_kw)
+    # Where nobody consumes, there is nothing to be fair about but the offers themselves.
+    dark = not respond(households, expected[owner], rules)[0].any()
+    if dark:
+        rules = replace(rules, fairness=replace(rules.fairness, policy="efficient"))
     clearing = clear_interval(grid, offering, wholesale_price, rules, None, margins)
     if clearing.status != "optimal":
         return None
@@ -71,6 +75,7 @@ def clear_at_expected_prices(
             consumption_kw=np.maximum(allocation.consumption_kw - own_kw, 0.0),
             flow=grid.flow(power_kw, reactive_kvar, allocation.flow),
             welfare=allocation.welfare - float(own_kw.dot(allocation.dlmp)),
+            jain_need=np.nan if dark else allocation.jain_need,
         )
 
     chosen = without_offers(clearing.chosen)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats, largest
+from fairfeeder.core.devices.additions import Relaxation, felt
 from fairfeeder.core.devices.home_program import Homes
 from fairfeeder.core.devices.homes import regret, shortfall_kwh
 from fairfeeder.core.devices.horizon import Horizon, Proposal
@@ -80,16 +81,17 @@ def plan_with_devices(
     wholesale = np.asarray(wholesale, float)
     horizon = Horizon(grids, agents, wholesale, rules, devices, needs, margins, previous)
     horizon.additions[published:] = 0.0
+    horizon.additions = felt(horizon.additions, horizon.feeder.import_slopes, rules)
     planner = _Planner(horizon, grids, agents, wholesale, starts, margins, published)
-    share = 0.5 if horizon.additions.any() else 1.0
+    relaxation = Relaxation(horizon.additions, rules)
     plans: list[DevicePlan] = []
     for passes in range(1, MOST_PASSES + 1):
         plan, settled = planner.next_pass(passes)
         plans.append(plan)
         if settled:
             break
-        horizon.additions += share * (_additions(plan.clearings, plan.prices) - horizon.additions)
-        share = 0.5
+        found = _additions(plan.clearings, plan.prices)
+        horizon.additions = relaxation.towards(found, horizon.feeder.import_slopes, ~_failed(plan))
     best = min(plans, key=lambda plan: (_failed(plan).sum(), largest(plan.regret)))
     if largest(plan.regret) <= _ENOUGH_REGRET and _failed(plan).sum() == _failed(best).sum():
         best = plan
@@ -134,7 +136,7 @@ class _Planner:
             )
 
         plan = plan_of(self._clear(households))
-        if passes > 1 and (largest(plan.regret) > _ENOUGH_REGRET or _failed(plan).any()):
+        if largest(plan.regret) > _ENOUGH_REGRET or _failed(plan).any():
             repriced = [self._reprice(plan, proposal, t) for t in range(self._published)]
             if any(repriced):
                 plan = plan_of([a or b for a, b in zip(repriced, plan.clearings, strict=True)])
@@ -144,7 +146,8 @@ class _Planner:
         """One that the AC power flow bears out well enough to be worth clearing."""
         for _ in range(_MOST_PROPOSALS):
             proposal = self._horizon.propose()
-            ready = proposal.complete and largest(proposal.excess) <= _ROUGHLY_WITHIN
+            allowed = np.where(self._horizon.rigid(), _EXACT, _ROUGHLY_WITHIN)
+            ready = proposal.complete and (proposal.excess <= allowed).all()
             for interval in np.flatnonzero(proposal.overrun).tolist():
                 if interval >= self._published and self._margins[interval] is not None:
                     self._keep_margins(interval, None)
@@ -182,7 +185,9 @@ class _Planner:
         if proposal.overrun[interval] or proposal.excess[interval] > _EXACT or not apart.any():
             return None
         bidders = lone_bidders(households, self._homes.devices.household, expected, self._rules)
-        if not apart[households.aggregator[bidders]].any():
+        # On the first pass, prices are mostly apart for want of the additions.
+        early = plan.passes == 1 and not self._horizon.rigid()[interval]
+        if early or not apart[households.aggregator[bidders]].any():
             return None
         terms = self._grids[interval], households, self._wholesale[interval], self._rules
         clearing = clear_at_expected_prices(*terms, self._margins[interval], bidders, expected)
@@ -196,6 +201,7 @@ class _Planner:
         if not proposal.complete or largest(proposal.excess[ahead]) > _WITHIN:
             return False
         exact = (proposal.excess <= _EXACT) & (proposal.drift <= _EXACT * _SAME_PRICE)
+        additions = felt(additions, self._horizon.feeder.import_slopes, self._rules)
         if plan.passes > 2 and exact.all() and np.allclose(additions, self._horizon.additions):
             return True
         modelled = ~(exact | additions.any(axis=1) | self._horizon.additions.any(axis=1))
@@ -213,9 +219,7 @@ class _Planner:
     def _regret(self, proposal: Proposal, prices: Floats) -> Floats:
         """Solved for only in the homes where a bound does not already rule it out."""
         homes, own = self._homes, prices[:, self._agents[0].aggregator]
-        regrets = np.maximum(proposal.regret_bound(prices, homes), 0.0)
-        if not proposal.complete or (prices.min(axis=1) < 0)[~proposal.curtailing].any():
-            regrets[homes.devices.household] = np.inf
+        regrets = proposal.regret_bound(prices, homes)
         if (doubtful := regrets > _NO_REGRET).any():
             terms = proposal.schedule, own, homes.demand_kw, homes.pv_kw, homes.rules
             regrets[doubtful] = regret(homes.devices, homes.needs, *terms, doubtful)[doubtful]
