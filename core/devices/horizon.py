@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats, sums
+from fairfeeder.core.devices.additions import Additions
 from fairfeeder.core.devices.bids import Demand, curtailment_bids
 from fairfeeder.core.devices.home_program import HomeProgram, Homes
 from fairfeeder.core.devices.homes import best_answer, cycling_pays
@@ -72,6 +73,7 @@ class Horizon:
         devices: Devices,
         needs: Needs,
         margins: Sequence[Margins | None],
+        published: int,
         previous: PlanStart | None,
     ) -> None:
         self._wholesale, self._owner = wholesale[:, None], agents[0].aggregator
@@ -95,13 +97,12 @@ class Horizon:
         )
         self._prices = np.tile(usual[:, None].astype(float), self._shape[1])
         retail = np.full(self._shape, rules.retail_price - rules.tariff)
-        self.additions = np.zeros(self._shape)
-        """What the budget and fairness are taken to add to each price."""
+        additions = np.zeros(self._shape)
         power_kw = np.zeros(rating_kw.shape)
         if previous is not None:
             _overlay(power_kw, previous.power_kw)
             _overlay(self._prices, previous.prices)
-            _overlay(self.additions, previous.additions)
+            _overlay(additions[:published], previous.additions)
         device_kw = devices.by_household(np.minimum(power_kw, rating_kw), len(self._owner))
         self._bid_at = self._demand.nearest_known(retail, self._prices)
         prices = self._prices[:, self._owner]
@@ -109,6 +110,7 @@ class Horizon:
         output_kw = np.clip(demand_kw + device_kw, least_kw, most_kw)
         net_kw = self._demand.at(self._bid_at) + self._by_aggregator(device_kw - output_kw)
         self.feeder.move_to(net_kw, draw_kw - self._by_aggregator(device_kw))
+        self.additions = Additions(additions, self.feeder.import_slopes, rules)
 
         pressed = fixed_supply | ((self.feeder.excess > 0) & (net_kw.min(axis=1) < 0))
         self._curtailing = pressed | (self._prices.min(axis=1) < _LOW_PRICE)
@@ -123,7 +125,7 @@ class Horizon:
         stated = self._stated = self._stated or HomeProgram(
             homes, self._owner, self._shape[1], curtailing, self._cycling
         )
-        coupling, slacks = feeder.rows(-self._pv_kw, self._prices, self._response)
+        coupling, slacks = feeder.rows(-self._pv_kw, self._prices, self._response, self.additions)
         others = [
             *self._demand.bids(self._bid_at, self._ceiling),
             *curtailment_bids(homes, self._cell, curtailing & ~stated.metered),
@@ -131,7 +133,11 @@ class Horizon:
         ]
         energy = self._wholesale * feeder.import_slopes
         solution = solve(
-            stated.program, energy + self.additions, homes.rules.retail_price, others, coupling
+            stated.program,
+            energy + self.additions.values,
+            homes.rules.retail_price,
+            others,
+            coupling,
         )
         if not solution.converged:
             return self._without_feeder(curtailing[:, 0])
@@ -165,7 +171,7 @@ class Horizon:
         homes, prices, nothing = self.homes, self._prices, np.zeros(len(self._prices))
         own = prices[:, self._owner], homes.demand_kw, homes.pv_kw, homes.rules
         schedule = best_answer(homes.devices, homes.needs, *own)
-        self.additions *= 0.5
+        self.additions.values *= 0.5
         return Proposal(schedule, prices, False, curtailing, nothing > 0, nothing, nothing)
 
     def _widen(self, overworked: Bools) -> bool:

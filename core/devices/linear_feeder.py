@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats, largest
+from fairfeeder.core.devices.additions import Additions
 from fairfeeder.core.devices.model import unmet_price
 from fairfeeder.core.devices.newton import Coupling
 from fairfeeder.core.devices.program import Variables
@@ -136,7 +137,7 @@ class LinearFeeder:
                 cuts[key] = np.append(slope, slope.dot(point.power_kw) - excess[limit])
 
     def rows(
-        self, offset_kw: Floats, prices: Floats, response: Floats
+        self, offset_kw: Floats, prices: Floats, response: Floats, additions: Additions
     ) -> tuple[Coupling, Variables]:
         """The rows, and their slacks. Power is the program's own plus `offset_kw`.
 
@@ -155,6 +156,10 @@ class LinearFeeder:
             for mode in modes[weights[interval] * strengths > _FELT]:
                 rows.append(np.append(mode, mode.dot(point.power_kw)))
                 kinds.append((interval, 1.0 / weights[interval], False))
+            for own in np.flatnonzero(additions.slopes[interval] * response > _FELT):
+                rows.append(np.zeros(len(response) + 1))
+                rows[-1][[own, -1]] = 1.0, additions.power_kw[interval, own]
+                kinds.append((interval, 1.0 / additions.slopes[interval, own], False))
             supply = 2 * self._limits[interval].count - 1
             for (limit, _), cut in self._cuts[interval].items():
                 rows.append(cut)

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats, largest
-from fairfeeder.core.devices.additions import Relaxation, felt
 from fairfeeder.core.devices.home_program import Homes
 from fairfeeder.core.devices.homes import regret, shortfall_kwh
 from fairfeeder.core.devices.horizon import Horizon, Proposal
@@ -22,7 +21,7 @@ from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.results import Clearing
 from fairfeeder.core.market.terms import Households, Margins, Rules, WarmStart
 
-MOST_PASSES = 20
+MOST_PASSES = 30
 
 _ENOUGH_REGRET = 0.4 * REGRET_LIMIT
 # A bound on regret that is below this is reported as the regret.
@@ -32,7 +31,8 @@ _SAME_PRICE = 4e-4
 # In steps past a limit: a proposal that is worth clearing, a look-ahead that holds, and no error.
 _ROUGHLY_WITHIN, _WITHIN, _EXACT = 0.25, 0.05, 1e-5
 _MOST_PROPOSALS = 6
-# After this many passes only regret is pursued, and not even that beside a limit that is lost.
+# The search ends after this many passes with no gain. After this many in all, only regret is
+# pursued, and not even that beside a limit that is lost.
 _PATIENCE = 6
 
 
@@ -79,23 +79,15 @@ def plan_with_devices(
     margins = [None] * count if margins is None else [*margins, *[None] * count][:count]
     published = count if published is None else min(published, count)
     wholesale = np.asarray(wholesale, float)
-    horizon = Horizon(grids, agents, wholesale, rules, devices, needs, margins, previous)
-    horizon.additions[published:] = 0.0
-    horizon.additions = felt(horizon.additions, horizon.feeder.import_slopes, rules)
+    horizon = Horizon(grids, agents, wholesale, rules, devices, needs, margins, published, previous)
     planner = _Planner(horizon, grids, agents, wholesale, starts, margins, published)
-    relaxation = Relaxation(horizon.additions, rules)
-    plans: list[DevicePlan] = []
-    for passes in range(1, MOST_PASSES + 1):
-        plan, settled = planner.next_pass(passes)
-        plans.append(plan)
-        if settled:
-            break
-        found = _additions(plan.clearings, plan.prices)
-        horizon.additions = relaxation.towards(found, horizon.feeder.import_slopes, ~_failed(plan))
-    best = min(plans, key=lambda plan: (_failed(plan).sum(), largest(plan.regret)))
-    if largest(plan.regret) <= _ENOUGH_REGRET and _failed(plan).sum() == _failed(best).sum():
-        best = plan
-    return replace(best, passes=len(plans), notes=_notes(best, horizon.homes))
+    plan, settled = planner.next_pass(1)
+    best = plan
+    while not settled and plan.passes < min(best.passes + _PATIENCE, MOST_PASSES):
+        planner.learn_from(plan)
+        plan, settled = planner.next_pass(plan.passes + 1)
+        best = min(plan, best, key=_faults)
+    return replace(best, passes=plan.passes, notes=_notes(best, horizon.homes))
 
 
 class _Planner:
@@ -141,6 +133,13 @@ class _Planner:
             if any(repriced):
                 plan = plan_of([a or b for a, b in zip(repriced, plan.clearings, strict=True)])
         return plan, self._settled(plan, proposal)
+
+    def learn_from(self, plan: DevicePlan) -> None:
+        power_kw = np.zeros(plan.prices.shape)
+        for interval, clearing in enumerate(plan.clearings):
+            power_kw[interval] = clearing.chosen.power_kw
+        found, slopes = _additions(plan.clearings, plan.prices), self._horizon.feeder.import_slopes
+        self._horizon.additions.learn(found, power_kw, slopes, ~_failed(plan))
 
     def _propose(self) -> Proposal:
         """One that the AC power flow bears out well enough to be worth clearing."""
@@ -195,16 +194,16 @@ class _Planner:
 
     def _settled(self, plan: DevicePlan, proposal: Proposal) -> bool:
         failed, additions = _failed(plan), _additions(plan.clearings, plan.prices)
-        ahead = slice(self._published, None)
+        ahead, used = slice(self._published, None), self._horizon.additions
         if plan.passes >= _PATIENCE and (failed & proposal.overrun).any():
             return True
         if not proposal.complete or largest(proposal.excess[ahead]) > _WITHIN:
             return False
         exact = (proposal.excess <= _EXACT) & (proposal.drift <= _EXACT * _SAME_PRICE)
-        additions = felt(additions, self._horizon.feeder.import_slopes, self._rules)
-        if plan.passes > 2 and exact.all() and np.allclose(additions, self._horizon.additions):
+        additions = used.felt(additions, self._horizon.feeder.import_slopes)
+        if plan.passes > 2 and exact.all() and np.allclose(additions, used.values):
             return True
-        modelled = ~(exact | additions.any(axis=1) | self._horizon.additions.any(axis=1))
+        modelled = ~(exact | additions.any(axis=1) | used.values.any(axis=1))
         gap = np.abs(plan.prices - proposal.prices)[modelled & ~failed].max(initial=0.0)
         if max(gap, largest(proposal.drift[ahead])) > _SAME_PRICE and plan.passes < _PATIENCE:
             return False
@@ -224,6 +223,10 @@ class _Planner:
             terms = proposal.schedule, own, homes.demand_kw, homes.pv_kw, homes.rules
             regrets[doubtful] = regret(homes.devices, homes.needs, *terms, doubtful)[doubtful]
         return regrets
+
+
+def _faults(plan: DevicePlan) -> tuple[int, float]:
+    return int(_failed(plan).sum()), max(largest(plan.regret), _ENOUGH_REGRET)
 
 
 def _failed(plan: DevicePlan) -> Bools:
