@@ -65,12 +65,15 @@ def define(site: Site, overrides: Overrides | None = None) -> list[Definition]:
     schedule, zone = site.settings.schedule, site.settings.timezone
     shared = deployment_name(site), str(site.file), overrides or {}
     definitions = [Definition(entrypoints.day_ahead, *shared, _daily(schedule.gate_closure), zone)]
-    if site.settings.measurements.has_meters:
+    if site.settings.is_monitored:
         definitions += [
             Definition(entrypoints.monitor, *shared, _every_interval(site)),
             Definition(entrypoints.real_time, *shared),
-            Definition(entrypoints.settlement, *shared, _daily(schedule.settlement), zone),
         ]
+    if site.settings.measurements.has_meters:
+        definitions.append(
+            Definition(entrypoints.settlement, *shared, _daily(schedule.settlement), zone)
+        )
     definitions.append(Definition(entrypoints.catch_up, *shared, _CATCH_UP))
     return [*definitions, Definition(entrypoints.backtest, *shared)]
 

@@ -49,7 +49,7 @@ def real_time(
     local: bool,
 ) -> JobResult:
     site = load_site(path, overrides)
-    require_meters_and_store(site)
+    require_meters_and_store(site, devices_suffice=True)
     options: dict[str, Any] = {"at": parse_moment(site, at), "draft": draft, "replace": replace}
     if local:
         return correct_day(site, **options)

@@ -1,4 +1,4 @@
-"""The day-ahead job: pull forecasts, build agents, clear, validate, write."""
+"""The day-ahead job: pull forecasts, build agents, clear or schedule, validate, write."""
 
 from collections.abc import Iterable
 from datetime import UTC, date, datetime
@@ -7,9 +7,14 @@ from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.market.terms import Households
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.steps.changes import require_same_site
+from fairfeeder.flows.steps.devices.horizon import Horizon, pull_look_ahead
+from fairfeeder.flows.steps.devices.present import present_horizon
+from fairfeeder.flows.steps.devices.scheduling import schedule_day
 from fairfeeder.flows.steps.diagnosis import diagnose
 from fairfeeder.flows.steps.inputs import Conditions, Sources, open_sources, pull_forecasts
+from fairfeeder.flows.steps.margins import margin_warnings, margins_for
 from fairfeeder.flows.steps.market import Market, attempt, open_market, store_problems
+from fairfeeder.flows.steps.past_errors import ErrorReader, PastErrors
 from fairfeeder.flows.steps.plan import Plan, clear_day, one_thread
 from fairfeeder.flows.steps.runner import (
     JobResult,
@@ -17,6 +22,7 @@ from fairfeeder.flows.steps.runner import (
     already_done,
     directly,
     interval_counts,
+    plan_warnings,
 )
 from fairfeeder.flows.steps.stored_plans import starts_from_day_before
 from fairfeeder.flows.steps.tabulate import input_tables, plan_tables
@@ -45,8 +51,15 @@ def plan_day(
         if not draft and (standing := day_ahead_in_force(site.store, day)):
             require_same_site(site, standing)
         forecast = step(pull_forecasts, sources, site.period(day), as_of)
-        agents = step(build_agents, market, forecast)
-        plan = step(clear, market, day, forecast, agents)
+        errors = (
+            step(replay_errors, market, sources, day) if site.settings.margins.confidence else None
+        )
+        if market.fleet:
+            horizon, look_ahead = step(pull_needs, market, sources, forecast, as_of)
+            plan = step(schedule_devices, market, day, forecast, look_ahead, horizon, errors)
+        else:
+            agents = step(build_agents, market, forecast)
+            plan = step(clear, market, day, forecast, agents, errors)
         tables = step(validate_plan, market, plan)
         record = site.record(
             "day-ahead",
@@ -54,7 +67,13 @@ def plan_day(
             as_of,
             draft=draft,
             request=request,
-            warnings=(*market.roster.warnings, *forecast.warnings),
+            warnings=(
+                *market.roster.warnings,
+                *(market.fleet.warnings if market.fleet else ()),
+                *forecast.warnings,
+                *margin_warnings(market, errors, forecast.period),
+                *plan_warnings(plan),
+            ),
             inputs={**market.provenance, "forecasts": forecast.provenance},
             **interval_counts(plan),
         )
@@ -79,9 +98,43 @@ def build_agents(market: Market, forecast: Conditions) -> list[Households]:
     return market.agents(forecast.demand_kw, forecast.pv_kw)
 
 
-def clear(market: Market, day: date, forecast: Conditions, agents: list[Households]) -> Plan:
+def replay_errors(market: Market, sources: Sources, day: date) -> PastErrors | None:
+    return ErrorReader(market, sources).before(day)
+
+
+def clear(
+    market: Market,
+    day: date,
+    forecast: Conditions,
+    agents: list[Households],
+    errors: PastErrors | None,
+) -> Plan:
+    starts = starts_from_day_before(market, day)
     with one_thread():
-        return clear_day(market, forecast, agents, starts_from_day_before(market, day))
+        return clear_day(market, forecast, agents, starts, margins_for(market, errors))
+
+
+def pull_needs(
+    market: Market, sources: Sources, forecast: Conditions, as_of: datetime
+) -> tuple[Horizon, Conditions]:
+    """The devices' levels, sessions and heat, and the forecast for the morning after."""
+    horizon = present_horizon(market, forecast.period, as_of)
+    return horizon, pull_look_ahead(market.site, sources, forecast, as_of)
+
+
+def schedule_devices(
+    market: Market,
+    day: date,
+    forecast: Conditions,
+    look_ahead: Conditions,
+    horizon: Horizon,
+    errors: PastErrors | None,
+) -> Plan:
+    start = next(reversed(starts_from_day_before(market, day)), None)
+    with one_thread():
+        return schedule_day(
+            market, forecast, look_ahead, horizon, margins_for(market, errors), start
+        )
 
 
 def validate_plan(market: Market, plan: Plan) -> Validated:

@@ -7,8 +7,11 @@ from fairfeeder.core.errors import InputError
 from fairfeeder.flows.day_ahead import plan_day
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.steps.changes import changed_settings
-from fairfeeder.flows.steps.inputs import open_sources
+from fairfeeder.flows.steps.devices.horizon import pull_look_ahead
+from fairfeeder.flows.steps.devices.present import present_horizon
+from fairfeeder.flows.steps.inputs import Sources, open_sources
 from fairfeeder.flows.steps.market import store_problems
+from fairfeeder.flows.steps.past_errors import ErrorReader
 from fairfeeder.flows.steps.plan import Plan, one_thread
 from fairfeeder.flows.steps.real_time_check import (
     CheckOutcome,
@@ -23,6 +26,7 @@ from fairfeeder.flows.steps.runner import (
     Runner,
     directly,
     interval_counts,
+    plan_warnings,
 )
 from fairfeeder.flows.steps.stored_plans import StoredDay, recall_day
 from fairfeeder.flows.steps.tabulate import conditions_table, input_tables, plan_tables
@@ -33,7 +37,7 @@ from fairfeeder.storage.tables import CHECKS, READINGS
 from fairfeeder.storage.validation import Validated, validate
 
 _CLOCK_SKEW = timedelta(minutes=1)
-_BEHIND_THE_PRICES = ("feeder", "supply", "market", "fairness")
+_BEHIND_THE_PRICES = ("feeder", "supply", "market", "fairness", "margins")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Review:
     """A check of the plan in force, with what it looked at."""
 
     day: StoredDay
+    sources: Sources
     verdict: CheckOutcome
     warnings: tuple[str, ...]
 
@@ -51,7 +56,7 @@ class Review:
 
 def monitor(site: Site, at: datetime, step: Runner = directly) -> CheckResult:
     """Check without amending. The result's triggers are the reasons to run `correct_day`."""
-    require_meters_and_store(site)
+    require_meters_and_store(site, devices_suffice=True)
     plan = day_ahead_in_force(site.store, site.day_of(at))
     if plan is None:
         return CheckResult(site, at, triggers=(f"{NO_PLAN}.",))
@@ -71,7 +76,7 @@ def correct_day(
     step: Runner = directly,
 ) -> JobResult:
     """Check the plan as of `at`, and store an amendment if anything triggers."""
-    require_meters_and_store(site)
+    require_meters_and_store(site, devices_suffice=True)
     day = site.day_of(at)
     plan = day_ahead_in_force(site.store, day)
     if plan is not None:
@@ -105,7 +110,9 @@ def _correct(
     review = dataclasses.replace(review, warnings=tuple(dict.fromkeys((*notes, *review.warnings))))
     run = None
     if review.verdict.triggers:
-        amendment = step(clear, review)
+        amendment = (
+            step(schedule_devices, review, at) if review.verdict.horizon else step(clear, review)
+        )
         tables = step(validate_amendment, review, amendment)
         run = step(write_amendment, site, tables, _record(review, amendment, at, draft), replace)
         if run is None:
@@ -118,9 +125,11 @@ def _correct(
     return JobResult(run, run.record.not_optimal)
 
 
-def require_meters_and_store(site: Site) -> None:
+def require_meters_and_store(site: Site, devices_suffice: bool = False) -> None:
     problems = store_problems(site)
-    if not site.settings.measurements.has_meters:
+    if not (
+        site.settings.is_monitored if devices_suffice else site.settings.measurements.has_meters
+    ):
         fix = "Add [measurements.demand] or [measurements.grid] with the meters' `path`."
         problems.append(site.problem("measurements.demand", "This needs meter readings.", fix))
     if problems:
@@ -155,10 +164,16 @@ def _nothing_to_do(site: Site, at: datetime, again: bool = False) -> CheckResult
 
 def check(site: Site, plan: StoredRun, at: datetime) -> Review:
     day = recall_day(site, plan, before=at)
+    market, in_force, period = day.market, day.in_force, day.in_force.forecast.period
+    sources, horizon = open_sources(site, market.roster), None
+    if in_force.scheduling:
+        rest = period[first_open(period, at) :]
+        horizon = present_horizon(market, rest, at, in_force.scheduling.final_kwh)
+    errors = ErrorReader(market, sources).before(plan.record.day)
     with one_thread():
-        verdict = check_sources(day.market, open_sources(site, day.market.roster), day.in_force, at)
+        verdict = check_sources(market, sources, in_force, at, errors, horizon)
     changes = (*changed_settings(site, day.runs[-1], _BEHIND_THE_PRICES), *day.warnings)
-    return Review(day, verdict, tuple(dict.fromkeys((*verdict.warnings, *changes))))
+    return Review(day, sources, verdict, tuple(dict.fromkeys((*verdict.warnings, *changes))))
 
 
 def clear(review: Review) -> Plan:
@@ -167,6 +182,13 @@ def clear(review: Review) -> Plan:
         for interval in amendment.intervals:
             interval.clear()
     return amendment
+
+
+def schedule_devices(review: Review, at: datetime) -> Plan:
+    market, in_force = review.day.market, review.day.in_force
+    look_ahead = pull_look_ahead(market.site, review.sources, in_force.forecast, at)
+    with one_thread():
+        return amend_plan(market, in_force, review.verdict, look_ahead)
 
 
 def validate_amendment(review: Review, amendment: Plan) -> Validated:
@@ -185,7 +207,7 @@ def _record(review: Review, amendment: Plan, at: datetime, draft: bool) -> RunRe
         draft=draft,
         triggers=review.verdict.triggers,
         amends=review.plan_id,
-        warnings=review.warnings,
+        warnings=(*review.warnings, *plan_warnings(amendment)),
         inputs={
             **market.provenance,
             "forecasts": review.verdict.uncorrected.provenance,

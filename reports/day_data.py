@@ -10,7 +10,7 @@ from fairfeeder.core.market.results import COMPONENTS
 from fairfeeder.flows.summaries.wording import LIMIT_KINDS, count
 from fairfeeder.reports.day import Day
 from fairfeeder.reports.feeder import feeder_data
-from fairfeeder.reports.limits import breach, limit_name, quantity, ranked
+from fairfeeder.reports.limits import breach, limit_name, quantity, ranked, with_margin
 from fairfeeder.reports.page import rounded
 from fairfeeder.reports.wording import capitalised
 
@@ -39,6 +39,7 @@ def day_data(day: Day) -> dict[str, Any]:
         "supplyMode": settings["supply"]["mode"],
         "aggregators": _aggregators(day, buses),
         "power": {name: rounded(day.total_kw(name), 3) for name in _POWERS},
+        "deviceKw": rounded(day.total_kw("device_kw"), 3),
         "importKw": rounded(metrics.import_kw, 3),
         "wholesale": rounded(metrics.wholesale_price, digits),
         "meanPrice": rounded(day.mean_prices(), digits),
@@ -111,6 +112,7 @@ def _limits(day: Day, interval: int) -> dict[str, Any]:
                 "kind": row.kind,
                 "element": row.element,
                 "broken": bool(row.broken),
+                "margin": quantity(LIMIT_KINDS[row.kind], row.margin) if row.margin > 0 else None,
                 "text": _limit_text(day, row),
             }
             for row in rows.head(_MOST_LIMITS).itertuples()
@@ -128,7 +130,7 @@ def _limit_text(day: Day, row: Any) -> str:
         return f"{name} {short if row.broken else 'only just balances'}."
     if row.broken:
         return f"{name} is broken: {breach(row)}."
-    text = f"{name} binds at {quantity(kind, row.limit)}."
+    text = f"{name} binds at {quantity(kind, row.limit)}{with_margin(row)}."
     if np.isnan(row.worth):
         return text
     return f"{text} Another {kind.relief} of room would be worth {day.units.money(row.worth)}."

@@ -4,7 +4,14 @@ import numpy as np
 
 from fairfeeder.flows.summaries.wording import LIMIT_KINDS, count
 from fairfeeder.reports.day import Day
-from fairfeeder.reports.limits import breach, limit_name, network_limits, quantity, ranked
+from fairfeeder.reports.limits import (
+    breach,
+    limit_name,
+    network_limits,
+    quantity,
+    ranked,
+    with_margin,
+)
 from fairfeeder.reports.page import Table, Tile, Tone, Verdict
 from fairfeeder.reports.wording import POLICIES, UNKNOWN, amount, capitalised, number, share
 
@@ -199,8 +206,8 @@ def limits_table(day: Day) -> Table | None:
         states = [
             f"Broken during {day.when(day.mask(own[own.broken]))}, at worst {breach(row)}."
             * bool(row.broken),
-            f"Binds at {quantity(kind, row.limit)} during {day.when(day.mask(own[~own.broken]))}."
-            * bool(row.broken < row.intervals),
+            f"Binds at {quantity(kind, row.limit)}{with_margin(row, 'up to ')} "
+            f"during {day.when(day.mask(own[~own.broken]))}." * bool(row.broken < row.intervals),
         ]
         worth = (
             UNKNOWN if np.isnan(row.worth) else f"{day.units.money(row.worth)} per {kind.relief}"

@@ -7,13 +7,14 @@ from fairfeeder.flows.summaries.wording import count
 from fairfeeder.reports import day_findings, households
 from fairfeeder.reports.day import Day, plans_behind
 from fairfeeder.reports.day_data import amendment_data, day_data
+from fairfeeder.reports.day_devices import devices_section, safety_section
 from fairfeeder.reports.page import Verdict, render, rounded
 from fairfeeder.reports.wording import long_date
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
 from fairfeeder.storage.store import Store, StoredRun
 
 _TITLES = {"day-ahead": "Day-ahead plan", "real-time": "Amended plan", "settlement": "Settlement"}
-_SCRIPTS = ("feeder", "timeline", "explain", "interval", "household", "day")
+_SCRIPTS = ("feeder", "timeline", "explain", "interval", "household", "devices", "day")
 
 
 def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
@@ -39,6 +40,8 @@ def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
             data["households"] = households.billed_households(day, bills, billing)
     elif with_households:
         data["households"] = households.planned_households(day, planned)
+    sections = {"devices": devices_section(day, with_households), "safety": safety_section(day)}
+    data |= {name: section.data for name, section in sections.items() if section}
     sentences, comparison = day_findings.fairness_findings(day)
     warnings = [warning for each in (run, *day.plans) for warning in each.record.warnings]
     return render(
@@ -59,6 +62,7 @@ def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
         all_cleared=not day.failed.any(),
         notes=day_findings.solver_notes(day),
         with_households=with_households,
+        **sections,
         **context,
     )
 

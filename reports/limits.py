@@ -40,12 +40,18 @@ def ranked(limits: pd.DataFrame) -> pd.DataFrame:
         breach=("breach", "first"),
         value=("value", "first"),
         limit=("limit", "first"),
+        margin=("margin", "max"),
         bus=("bus", "first"),
         branch=("branch", "first"),
     )
     rows = rows.assign(worth=groups.shadow_price.sum(min_count=1)).reset_index()
     rows["worth"] *= [LIMIT_KINDS[kind].step for kind in rows.kind]
     return rows.sort_values(["breach", "intervals", "worth"], ascending=False)
+
+
+def with_margin(row: Any, at_most: str = "") -> str:
+    margin = quantity(LIMIT_KINDS[row.kind], row.margin)
+    return f" with a margin of {at_most}{margin}" if row.margin > 0 else ""
 
 
 def breach(row: Any) -> str:

@@ -1,9 +1,11 @@
 """The tables that only a backtest has, and the columns that it adds to the others."""
 
+from dataclasses import replace
 from typing import get_args
 
 from fairfeeder.core.market.results import LimitKind
 from fairfeeder.storage.columns import INTERVAL_START, Column, TableSpec
+from fairfeeder.storage.device_tables import DEVICES
 
 NO_MARKET = "no-market"
 """In `policy`: every home at the wholesale price, and nothing coordinated."""
@@ -28,6 +30,7 @@ def _indices(names: str) -> list[Column]:
 
 
 _ERRORS = "day_ahead_demand_error_kw day_ahead_pv_error_kw demand_error_kw pv_error_kw"
+_UNDELIVERED = "car_possible_kwh car_undelivered_kwh heat_unmet_kwh"
 
 OUTCOMES = TableSpec(
     "outcomes",
@@ -46,6 +49,9 @@ OUTCOMES = TableSpec(
         *_sizes(_ERRORS, nullable=True),
         Column("missing_readings", "count", minimum=0),
         *BACKTEST_COLUMNS,
+        Column("past_margin_exporting", "flag", nullable=True),
+        *_signed("device_kw", nullable=True),
+        *_sizes(f"clipped_kw {_UNDELIVERED} margins_kept margins_exceeded", nullable=True),
     ),
 )
 SCORES = TableSpec(
@@ -66,6 +72,9 @@ SCORES = TableSpec(
         *_signed("near_bill_change far_bill_change bill_change_per_ohm", nullable=True),
         *_sizes(_ERRORS, nullable=True),
         *(Column(name, "count", minimum=0) for name in ("reoptimisations", "not_optimal")),
+        *_sizes(f"clipped_kwh {_UNDELIVERED} margin_exceeded_pct", nullable=True),
+        *_sizes("fixed_device_limit_kw fixed_car_undelivered_kwh", nullable=True),
+        *_sizes("fixed_export_limit_kw fixed_clipped_kwh", nullable=True),
     ),
 )
 BILLS = TableSpec(
@@ -90,6 +99,7 @@ ELEMENTS = TableSpec(
         *_sizes("binding_hours violation_hours worst_excess"),
         *_signed("relief_value", nullable=True),
         *BACKTEST_COLUMNS,
+        *_sizes("margin_hours margin_exceeded_hours", nullable=True),
     ),
 )
 DAYS = TableSpec(
@@ -109,5 +119,14 @@ BASELINE = TableSpec(
         *_signed("demand_kw pv_kw wholesale_price", nullable=True),
     ),
 )
+DEVICE_READINGS = replace(DEVICES, name="device_readings")
+FIXED_LIMITS = TableSpec(
+    "fixed_limits",
+    ("limit_kw",),
+    (
+        *_sizes("limit_kw importing_hours exporting_hours"),
+        *_sizes("car_undelivered_kwh heat_unmet_kwh clipped_kwh"),
+    ),
+)
 
-BACKTEST_TABLES = (SCORES, OUTCOMES, BILLS, ELEMENTS, DAYS, BASELINE)
+BACKTEST_TABLES = (SCORES, OUTCOMES, BILLS, ELEMENTS, DAYS, BASELINE, DEVICE_READINGS, FIXED_LIMITS)

@@ -7,6 +7,7 @@ import pyarrow as pa
 from fairfeeder.core.market.results import COMPONENTS, LimitKind, Status
 from fairfeeder.storage.backtest_tables import BACKTEST_TABLES
 from fairfeeder.storage.columns import INTERVAL_START, Column, TableSpec
+from fairfeeder.storage.device_tables import DEVICE_TABLES
 from fairfeeder.storage.statement_tables import STATEMENT_TABLES
 
 _HOUSEHOLD = Column("household", "text")
@@ -45,6 +46,7 @@ ALLOCATIONS = TableSpec(
         Column("power_kw"),
         *_amounts("consumption_kw", "curtailed_kw"),
         Column("efficient_power_kw"),
+        Column("device_kw", nullable=True),
     ),
 )
 PRICES = TableSpec(
@@ -63,6 +65,7 @@ HOUSEHOLDS = TableSpec(
         *(INTERVAL_START, _HOUSEHOLD, _AGGREGATOR),
         *_amounts("demand_forecast_kw", "pv_forecast_kw", "consumption_kw", "pv_kw"),
         Column("power_kw"),
+        Column("device_kw", nullable=True),
     ),
 )
 METRICS = TableSpec(
@@ -96,6 +99,7 @@ LIMITS = TableSpec(
         Column("broken", "flag"),
         Column("bus", "text", nullable=True),
         Column("branch", "text", nullable=True),
+        *_amounts("margin", nullable=True),
     ),
 )
 VOLTAGES = TableSpec(
@@ -183,6 +187,7 @@ TABLES = {
         *(SETTLEMENT, OPERATOR, CHECKS),
         *(FORECASTS, READINGS, ROSTER, BUSES, BRANCHES),
         *STATEMENT_TABLES,
+        *DEVICE_TABLES,
         *BACKTEST_TABLES,
     )
 }

@@ -16,6 +16,7 @@ from fairfeeder.core.errors import FairfeederError
 from fairfeeder.core.market.results import COMPONENTS
 from fairfeeder.storage.backtest_tables import BACKTEST_COLUMNS
 from fairfeeder.storage.columns import Column, TableSpec
+from fairfeeder.storage.device_checks import device_rules, envelope_rules, session_rules
 from fairfeeder.storage.tables import TABLES
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ class Bounds:
     max_voltage_pu: float = math.inf
     min_import_kw: float = -math.inf
     max_import_kw: float = math.inf
+    interval_hours: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -137,6 +139,13 @@ def _across_tables(frames: Frames, bounds: Bounds) -> Iterator[Finding]:
         ({"limits", "metrics"}, lambda frames: _limits_hold(frames, bounds)),
         ({"settlement", "operator"}, _money_balances),
         ({"statements", "statement_days", "corrections"}, _statements_add_up),
+        ({"devices", "fleet"}, lambda frames: _devices_hold(frames, bounds.interval_hours)),
+        (
+            {"device_readings", "fleet"},
+            lambda frames: _devices_hold(frames, bounds.interval_hours, "device_readings"),
+        ),
+        ({"devices", "households"}, _devices_make_households),
+        ({"envelopes", "households"}, _envelopes_admit_the_plan),
     ]
     for needs, rule in rules:
         if needs <= frames.keys():
@@ -166,12 +175,16 @@ def _close(left: pd.Series, right: pd.Series) -> "pd.Series[bool]":
 
 def _households_make_aggregators(frames: Frames) -> Iterator[Finding]:
     households, allocations = frames["households"], _indexed(frames["allocations"], "aggregator")
-    net = households.consumption_kw - households.pv_kw
-    yield "households", "power is consumption less PV", _close(households.power_kw, net)
-    shared = ["demand_forecast_kw", "pv_forecast_kw", "power_kw", "consumption_kw"]
+    net = households.consumption_kw - households.pv_kw + households.device_kw.fillna(0)
+    yield (
+        "households",
+        "power is consumption less PV plus devices",
+        _close(households.power_kw, net),
+    )
+    shared = ["demand_forecast_kw", "pv_forecast_kw", "power_kw", "consumption_kw", "device_kw"]
     sums = _sums(households, [*shared, "pv_kw"], "aggregator")
     sums["curtailed_kw"] = sums.pv_forecast_kw - sums.pv_kw
-    sums, allocations = sums.align(allocations, axis=0)
+    sums, allocations = sums.align(allocations.fillna({"device_kw": 0}), axis=0)
     for column in (*shared, "curtailed_kw"):
         rule = f"{column} is the sum over the aggregator's households"
         yield "allocations", rule, _close(sums[column], allocations[column])
@@ -213,6 +226,29 @@ def _limits_hold(frames: Frames, bounds: Bounds) -> Iterator[Finding]:
     limits = _indexed(frames["limits"])
     physical = limits[limits.index.isin(optimal.index) & ~limits.kind.isin(["budget"])]
     yield "limits", "an optimal interval breaks no limit", ~physical.broken
+
+
+def _devices_hold(frames: Frames, hours: float, name: str = "devices") -> Iterator[Finding]:
+    rows = frames[name]
+    for rule, kept in device_rules(_indexed(rows, "device"), frames["fleet"], hours):
+        yield name, rule, kept
+    for rule, kept in (
+        session_rules(rows, frames["sessions"], hours) if "sessions" in frames else ()
+    ):
+        yield name, rule, kept
+
+
+def _devices_make_households(frames: Frames) -> Iterator[Finding]:
+    planned = _indexed(frames["households"], "household").device_kw
+    summed = _sums(frames["devices"], ["power_kw"], "household").power_kw
+    rule = "device_kw is the sum over the home's devices"
+    yield "households", rule, _close(summed.reindex(planned.index, fill_value=0.0), planned)
+
+
+def _envelopes_admit_the_plan(frames: Frames) -> Iterator[Finding]:
+    limits, homes = (_indexed(frames[name], "household") for name in ("envelopes", "households"))
+    for rule, kept in envelope_rules(limits, homes.reindex(limits.index)):
+        yield "envelopes", rule, kept
 
 
 def _money_balances(frames: Frames) -> Iterator[Finding]:

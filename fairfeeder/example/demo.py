@@ -37,6 +37,7 @@ def write_demo_site(
     interval_minutes: int = 60,
     seed: int = 0,
     file_format: FileFormat = "csv",
+    with_devices: bool = True,
 ) -> Path:
     """Write the site for these days and one either side, and return its site file.
 
@@ -45,7 +46,9 @@ def write_demo_site(
     folder = Path(folder)
     span = first_day - timedelta(1), first_day + timedelta(days)
     with staged(folder, record=".demo-files.json") as scratch:
-        write_demo_files(scratch, "demo", span, homes, interval_minutes, seed, file_format)
+        write_demo_files(
+            scratch, "demo", span, homes, interval_minutes, seed, file_format, with_devices
+        )
     return folder / "site.toml"
 
 
@@ -57,6 +60,7 @@ def write_demo_files(
     minutes: int = 60,
     seed: int = 0,
     file_format: FileFormat = "csv",
+    with_devices: bool = True,
 ) -> None:
     homes, aggregator = demo_homes(count, seed)
     write_lines(folder / FEEDER.path, ieee37.LINES)
@@ -68,8 +72,8 @@ def write_demo_files(
             "aggregator": [f"A{index + 1:02}" for index in aggregator],
         },
     )
-    write_series(folder, homes, names, span, minutes, seed, file_format)
-    text = site_text(name, FEEDER, span, minutes, file_format)
+    write_series(folder, homes, names, span, minutes, seed, file_format, with_devices)
+    text = site_text(name, FEEDER, span, minutes, file_format, with_devices)
     (folder / "site.toml").write_text(text, encoding="utf-8")
 
 

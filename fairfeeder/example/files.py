@@ -7,14 +7,17 @@ import json
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
 
 from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.example import devices
+from fairfeeder.example.devices import Owners
 from fairfeeder.example.synthetic import TIMEZONE, Day, Homes, draw_day
 from fairfeeder.feeders.csv import Line
 
@@ -110,19 +113,60 @@ def write_series(
     minutes: int,
     seed: int,
     file_format: FileFormat,
+    with_devices: bool = True,
 ) -> None:
     """Write forecasts and measurements from the span's first day to its last."""
+    owners = devices.choose_owners(homes) if with_devices else None
     dates = [span[0] + timedelta(offset) for offset in range((span[1] - span[0]).days + 1)]
+    if owners:
+        _write_devices(folder, owners, names, [dates[0] - timedelta(1), *dates], seed)
     with ExitStack() as stack:
         writers: dict[str, Any] = {}
         for first in range(0, len(dates), _DAYS_IN_A_BLOCK):
             block = dates[first : first + _DAYS_IN_A_BLOCK]
             days = [draw_day(homes, day, minutes, seed) for day in block]
-            for stem, table in _tables(days, homes, names, file_format):
+            for stem, table in _tables(days, homes, names, file_format, owners, seed):
                 if stem not in writers:
                     path = folder / f"{stem}.{file_format}"
                     writers[stem] = _open(path, table.schema, file_format, stack)
                 writers[stem].write_table(table)
+
+
+def _device_names(owners: Owners, names: Sequence[str]) -> list[str]:
+    return [f"{names[home]}-{kind}" for home, kind in zip(owners.homes, owners.kinds, strict=True)]
+
+
+def _write_devices(
+    folder: Path, owners: Owners, names: Sequence[str], days: Sequence[date], seed: int
+) -> None:
+    sizes = {
+        "battery": (devices.BATTERY_KW, devices.BATTERY_KWH),
+        "ev": (devices.CHARGER_KW, ""),
+        "heat": (devices.HEAT_KW, devices.HEAT_KWH),
+    }
+    rows = zip(_device_names(owners, names), owners.homes, owners.kinds, strict=True)
+    write_rows(
+        folder / "devices.csv",
+        ("device", "household", "kind", "power_kw", "capacity_kwh"),
+        ((device, names[home], kind, *sizes[kind]) for device, home, kind in rows),
+    )
+
+    def local(second: float) -> str:
+        return datetime.fromtimestamp(second, ZoneInfo(TIMEZONE)).isoformat(timespec="minutes")
+
+    sessions = (
+        (f"{names[owners.ev[car]]}-ev", local(arrival), local(departure), energy_kwh)
+        for day in days
+        for car, arrival, departure, energy_kwh in zip(
+            *devices.draw_sessions(owners, day, seed), strict=True
+        )
+    )
+    (folder / "forecasts").mkdir(exist_ok=True)
+    write_rows(
+        folder / "forecasts" / "sessions.csv",
+        ("device", "arrival", "departure", "energy_kwh"),
+        sessions,
+    )
 
 
 def _open(path: Path, schema: pa.Schema, file_format: FileFormat, stack: ExitStack) -> Any:
@@ -139,7 +183,12 @@ def _open(path: Path, schema: pa.Schema, file_format: FileFormat, stack: ExitSta
 
 
 def _tables(
-    days: Sequence[Day], homes: Homes, names: Sequence[str], file_format: FileFormat
+    days: Sequence[Day],
+    homes: Homes,
+    names: Sequence[str],
+    file_format: FileFormat,
+    owners: Owners | None,
+    seed: int,
 ) -> Iterator[tuple[str, pa.Table]]:
     starts = days[0].period.starts.append([day.period.starts for day in days[1:]])
     stamps = pa.array(
@@ -154,7 +203,22 @@ def _tables(
     ):
         demand = np.concatenate([part.demand_kw for part in series]).T
         pv = np.concatenate([part.pv_kw for part in series]).T
+        of_devices = {}
+        if owners and kind == "forecasts":
+            need = np.concatenate([devices.heat_need_kw(homes, owners, day) for day in days]).T
+            of_devices["heat"] = {
+                f"{names[home]}-heat": kw for home, kw in zip(owners.heat, need, strict=True)
+            }
+        elif owners:
+            drawn = np.concatenate(
+                [devices.unplanned_kw(homes, owners, day, seed) for day in days]
+            ).T
+            of_devices["devices"] = dict(zip(_device_names(owners, names), drawn, strict=True))
+            # A home's meter sees its devices too.
+            np.add.at(demand, owners.homes, drawn)
+            demand = demand.round(3) + 0.0
         quantities = {
+            **of_devices,
             "demand": dict(zip(names, demand, strict=True)),
             "pv": {names[home]: pv[home] for home in with_pv},
             "price": {"price": np.concatenate([part.price for part in series])},

@@ -17,7 +17,7 @@ timezone = "{timezone}"  # delivery days are local days
 currency = "EUR"
 interval_minutes = {minutes}  # 15, 30 or 60
 households = "households.csv"  # household and bus; optionally meter, from, until, PV and more
-store = "store"  # where results go
+{devices}store = "store"  # where results go
 
 [feeder]
 {feeder}
@@ -30,6 +30,7 @@ mode = "market"  # or "contracted" (with contracted_kw), or "islanded"
 [market]
 retail_price = 0.30  # per kWh: the all-in price at which homes use what was forecast
 tariff = 0.20  # per kWh: fees and taxes on top of the market's price
+tariff_on = "import"  # as on real bills; or "consumption"
 elasticity = 0.2  # for households that give none
 power_factor = 0.95
 
@@ -37,6 +38,12 @@ power_factor = 0.95
 policy = "balanced"  # or "efficient", "floor", "capped", "common-ascent"
 basis = "need"  # or "households"
 # target = 0.999
+
+[margins]
+confidence = 0.95  # keep room at each limit for this share of past forecast errors
+
+[real_time]
+trigger = "unusual"  # amend when a forecast misses by more than it usually does; or "threshold"
 
 [billing]
 rule = "metered"  # metered energy at the price in force; or "two-settlement"
@@ -49,6 +56,10 @@ price_floor = -0.50
 # Measurements are for real-time runs, settlement and backtests.
 {measurements}"""
 
+_DEVICES = (
+    'devices = "devices.csv"  # batteries, cars and heat; remove this line if there are none\n'
+)
+_SESSIONS = '\n[forecasts.sessions]\npath = "forecasts/sessions.csv"\n'
 _UNITS = {"demand": "kW", "pv": "kW", "price": "EUR/MWh"}
 _FEEDER_COMMENTS = {
     "path": ".csv, pandapower .json, MATPOWER .m or OpenDSS .dss",
@@ -63,6 +74,7 @@ def site_text(
     span: tuple[date, date],
     minutes: int,
     file_format: FileFormat,
+    with_devices: bool = True,
 ) -> str:
     keys = feeder.model_dump(exclude_unset=True, exclude_none=True)
     return _TEMPLATE.format(
@@ -76,15 +88,19 @@ def site_text(
             + (f"  # {_FEEDER_COMMENTS[key]}" if key in _FEEDER_COMMENTS else "")
             for key, value in keys.items()
         ),
-        forecasts=_sources("forecasts", file_format),
-        measurements=_sources("measurements", file_format),
+        devices=_DEVICES * with_devices,
+        forecasts=_sources("forecasts", file_format, {"heat": "kW"} if with_devices else {})
+        + _SESSIONS * with_devices,
+        measurements=_sources(
+            "measurements", file_format, {"devices": "kW"} if with_devices else {}
+        ),
     )
 
 
-def _sources(kind: str, file_format: FileFormat) -> str:
+def _sources(kind: str, file_format: FileFormat, more: dict[str, str]) -> str:
     return "\n".join(
         f'[{kind}.{quantity}]\npath = "{kind}/{quantity}.{file_format}"\nunit = "{unit}"\n'
-        for quantity, unit in _UNITS.items()
+        for quantity, unit in (_UNITS | more).items()
     )
 
 

@@ -3,9 +3,10 @@
 import gc
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from datetime import date
+from datetime import date, timedelta
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 
@@ -13,13 +14,16 @@ from fairfeeder.core.errors import FairfeederError, InputError
 from fairfeeder.feeders.model import Feeder
 from fairfeeder.flows.backtest import checkpoints
 from fairfeeder.flows.backtest.day import day_tables, joined
+from fairfeeder.flows.backtest.devices import Carried
 from fairfeeder.flows.backtest.inputs import InputReader
 from fairfeeder.flows.backtest.request import Request
 from fairfeeder.flows.backtest.totals import SUMMED, combine
 from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.steps.devices.tables import fleet_table
 from fairfeeder.flows.steps.market import Market, build_market
 from fairfeeder.flows.steps.plan import one_thread
 from fairfeeder.flows.steps.tabulate import Tables
+from fairfeeder.forecasts.devices import Fleet
 from fairfeeder.forecasts.households import Roster
 from fairfeeder.storage.backtest_tables import DAYS
 from fairfeeder.storage.validation import InvalidRunError, Validated, validate
@@ -34,6 +38,7 @@ class Chunk:
     site: Site
     feeder: Feeder
     roster: Roster
+    fleet: Fleet | None
     request: Request
     days: tuple[date, ...]
     stamp: dict[str, str]
@@ -57,12 +62,16 @@ class _Day:
 def replay_chunk(chunk: Chunk, on_day: Callable[[], None] = lambda: None) -> None:
     """Replay a few days and save their tables."""
     _require_shared(chunk)
-    market = build_market(_responding(chunk.site), chunk.feeder, chunk.roster)
+    market = build_market(_responding(chunk.site), chunk.feeder, chunk.roster, chunk.fleet)
     reader = InputReader(market, chunk.request.stored)
     seen, days = list(reader.fingerprints().items()), []
+    carried: dict[Any, Carried] = {}
     with one_thread():
+        if market.fleet and chunk.days[0] > chunk.request.first_day:
+            # No chunk waits for another, so each finds its levels by living the day before.
+            _replay(market, chunk.request, reader, chunk.days[0] - timedelta(1), carried)
         for day in chunk.days:
-            days.append(_replay(market, chunk.request, reader, day))
+            days.append(_replay(market, chunk.request, reader, day, carried))
             _stop_at_a_broken_file(chunk.site, days)
             on_day()
     seen += reader.fingerprints().items()
@@ -77,7 +86,8 @@ def replay_chunk(chunk: Chunk, on_day: Callable[[], None] = lambda: None) -> Non
 
 def _responding(site: Site) -> Site:
     """Simulated meters read the response to prices, whatever the site's real ones do."""
-    real_time = site.settings.real_time.model_copy(update={"responding": True})
+    responding = "pv" if site.settings.backtest.people == "ignore" else True
+    real_time = site.settings.real_time.model_copy(update={"responding": responding})
     return replace(site, settings=site.settings.model_copy(update={"real_time": real_time}))
 
 
@@ -94,11 +104,14 @@ def _require_shared(chunk: Chunk) -> None:
         )
 
 
-def _replay(market: Market, request: Request, reader: InputReader, day: date) -> _Day:
+def _replay(
+    market: Market, request: Request, reader: InputReader, day: date, carried: dict[Any, Carried]
+) -> _Day:
     try:
         inputs = reader.read(day)
-        tables = day_tables(market, request.policies, inputs)
+        tables = day_tables(market, request.policies, inputs, carried)
     except FairfeederError as error:
+        carried.clear()
         return _Day(day, error=error.with_traceback(None))
     return _Day(day, tables, None, inputs.warnings, inputs.known_in_advance, inputs.stored_runs)
 
@@ -129,7 +142,7 @@ def _validate_all(market: Market, days: list[_Day]) -> Validated:
 def _validate(market: Market, days: list[_Day]) -> Validated:
     replayed = [day.tables for day in days if day.tables]
     tables = joined(replayed)
-    for name in SUMMED if replayed else ():
+    for name in [name for name in SUMMED if name in tables]:
         tables[name] = combine(name, [each[name] for each in replayed])
     tables["days"] = DAYS.build(
         {
@@ -140,7 +153,10 @@ def _validate(market: Market, days: list[_Day]) -> Validated:
             "stored_runs": [" ".join(day.stored_runs) or None for day in days],
         }
     )
-    return validate(tables, market.bounds)
+    # The fleet is here to check the schedules by. The run stores it once.
+    fleet = {"fleet": fleet_table(market.fleet)} if market.fleet else {}
+    validate(tables | fleet, market.bounds)
+    return Validated(tables)
 
 
 def _lines(lines: list[str]) -> str | None:

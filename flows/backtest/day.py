@@ -2,10 +2,13 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import pyarrow as pa
 
 from fairfeeder.core.market.terms import Policy
+from fairfeeder.flows.backtest.devices import Carried
+from fairfeeder.flows.backtest.fixed_limits import fixed_limits_table
 from fairfeeder.flows.backtest.inputs import DayInputs
 from fairfeeder.flows.backtest.replay import (
     LenientMarket,
@@ -16,22 +19,28 @@ from fairfeeder.flows.backtest.replay import (
 )
 from fairfeeder.flows.backtest.scoring import score_day, score_tables
 from fairfeeder.flows.steps.billing import settlement_tables
+from fairfeeder.flows.steps.devices.tables import devices_table, regret_table
 from fairfeeder.flows.steps.market import Market
 from fairfeeder.flows.steps.plan import Plan
 from fairfeeder.flows.steps.tabulate import (
     Tables,
     aggregator_tables,
     conditions_table,
+    envelopes_table,
     households_table,
     limits_table,
+    margins_table,
     metrics_table,
 )
 from fairfeeder.storage.backtest_tables import BASELINE, NO_MARKET
 from fairfeeder.storage.tables import FORECASTS, READINGS
 
 
-def day_tables(market: Market, policies: Sequence[Policy], inputs: DayInputs) -> Tables:
-    return joined(_parts(market, policies, inputs))
+def day_tables(
+    market: Market, policies: Sequence[Policy], inputs: DayInputs, carried: dict[Any, Carried]
+) -> Tables:
+    """`carried` holds the devices' state from day to day, by policy, and is updated."""
+    return joined(_parts(market, policies, inputs, carried))
 
 
 def joined(parts: Iterable[Tables]) -> Tables:
@@ -42,37 +51,67 @@ def joined(parts: Iterable[Tables]) -> Tables:
     return {name: pa.concat_tables(tables) for name, tables in found.items()}
 
 
-def _parts(market: Market, policies: Sequence[Policy], inputs: DayInputs) -> Iterator[Tables]:
-    lenient = LenientMarket(market.site, market.feeder, market.roster, market.grid, market.rules)
+def _parts(
+    market: Market, policies: Sequence[Policy], inputs: DayInputs, carried: dict[Any, Carried]
+) -> Iterator[Tables]:
+    lenient = LenientMarket(
+        market.site, market.feeder, market.roster, market.grid, market.rules, market.fleet
+    )
     stage = "real-time" if inputs.baseline else "day-ahead"
     homes, hours = true_homes(market, inputs), inputs.forecast.period.hours
     yield {"forecasts": conditions_table(FORECASTS, market, inputs.forecast)}
     if inputs.baseline:
         yield {"baseline": conditions_table(BASELINE, market, inputs.baseline)}
 
-    replay = replay_no_market(lenient, inputs, homes)
+    replay = replay_no_market(lenient, inputs, homes, carried)
     no_market = score_day(lenient, inputs, homes, replay)
-    yield _labelled(settlement_tables(market, replay.settlement), NO_MARKET, stage)
+    yield _labelled(
+        settlement_tables(market, replay.settlement) | _devices_did(market, replay),
+        NO_MARKET,
+        stage,
+    )
+    if market.site.settings.homes_keep_to_envelopes:
+        yield {"fixed_limits": fixed_limits_table(lenient, inputs, homes, carried)}
     yield score_tables(lenient, no_market, no_market, hours, {"policy": NO_MARKET, "stage": stage})
     for policy in policies:
         fairness = replace(market.rules.fairness, policy=policy)
         ruled = replace(market, rules=replace(market.rules, fairness=fairness))
-        replay = replay_policy(ruled, inputs, homes)
+        replay = replay_policy(ruled, inputs, homes, carried)
         yield _labelled(_planned(ruled, replay.day_ahead), policy, "day-ahead")
         if inputs.baseline:
             yield _labelled(_planned(ruled, replay.in_force), policy, "real-time")
-        yield _labelled(_settled(ruled, replay), policy, stage)
+        yield _labelled(_settled(ruled, replay) | _devices_did(market, replay), policy, stage)
+        for at, (period, regret) in enumerate(replay.regrets):
+            yield _labelled(
+                {"regret": regret_table(market, period, regret)},
+                policy,
+                stage if at else "day-ahead",
+            )
         score = score_day(lenient, inputs, homes, replay)
         yield score_tables(lenient, score, no_market, hours, {"policy": policy, "stage": stage})
 
 
 def _planned(market: Market, plan: Plan) -> Tables:
-    return {
+    settings, tables = market.site.settings, {}
+    if settings.homes_keep_to_envelopes:
+        tables["envelopes"] = envelopes_table(market, plan)
+    if settings.margins.confidence:
+        tables["margins"] = margins_table(market, plan)
+    if market.fleet and plan.devices:
+        tables["devices"] = devices_table(market.fleet, plan.forecast.period, plan.devices)
+    return tables | {
         **aggregator_tables(market, plan),
         "households": households_table(market, plan),
         "metrics": metrics_table(market, plan),
         "limits": limits_table(market, plan),
     }
+
+
+def _devices_did(market: Market, replay: Replay) -> Tables:
+    if not (market.fleet and replay.behaviour.devices):
+        return {}
+    period = replay.day_ahead.forecast.period
+    return {"device_readings": devices_table(market.fleet, period, replay.behaviour.devices)}
 
 
 def _settled(market: Market, replay: Replay) -> Tables:

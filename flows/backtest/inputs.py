@@ -7,8 +7,10 @@ from datetime import UTC, date, datetime
 import numpy as np
 
 from fairfeeder.core.arrays import Floats
-from fairfeeder.core.errors import FairfeederError, InputError
+from fairfeeder.core.errors import FairfeederError, InputError, Problem
 from fairfeeder.flows.backtest.archive import Archive, KeptForecast, values_of
+from fairfeeder.flows.steps.devices.horizon import heat_forecast, horizon_period, pull_look_ahead
+from fairfeeder.flows.steps.devices.sources import DeviceSources, open_device_sources
 from fairfeeder.flows.steps.inputs import (
     Conditions,
     Sources,
@@ -19,6 +21,7 @@ from fairfeeder.flows.steps.inputs import (
 )
 from fairfeeder.flows.steps.market import Market
 from fairfeeder.flows.steps.own_use import OwnUse
+from fairfeeder.flows.steps.past_errors import ErrorReader, PastErrors
 from fairfeeder.forecasts.interface import Quantity, Reading, Source, SourceUnavailableError
 from fairfeeder.forecasts.sources import ArraySource, open_forecast
 from fairfeeder.forecasts.sources.connection import FromConnection
@@ -99,6 +102,17 @@ def _reports_promptly(source: Source, period: Period) -> bool:
 
 
 @dataclass(frozen=True)
+class DeviceInputs:
+    sources: DeviceSources
+    forecasters: Sources
+    """Of the look-ahead, for which nothing is kept in the store."""
+    look_ahead: Conditions
+    expected_heat_kw: Floats
+    """These two are as of gate closure; the second runs to the end of the look-ahead."""
+    true_heat_kw: Floats
+
+
+@dataclass(frozen=True)
 class DayInputs:
     forecast: Conditions
     """As of gate closure."""
@@ -111,6 +125,12 @@ class DayInputs:
     warnings: tuple[str, ...]
     known_in_advance: tuple[Quantity, ...]
     stored_runs: tuple[str, ...]
+    errors: PastErrors | None = None
+    devices: DeviceInputs | None = None
+
+    @property
+    def look_ahead(self) -> Conditions | None:
+        return self.devices.look_ahead if self.devices else None
 
     @property
     def has_newer_forecasts(self) -> bool:
@@ -160,6 +180,13 @@ class InputReader:
             for name in self.sources.forecasts
         }
 
+        self._errors, self._devices = ErrorReader(market, self.sources), None
+        if market.fleet:
+            problems: list[Problem] = []
+            self._devices = open_device_sources(site, market.fleet, context, problems)
+            if problems:
+                raise InputError(problems)
+
     def fingerprints(self) -> dict[str, str]:
         groups = {"forecasts": self.sources.forecasts, "measurements": self.sources.measurements}
         return {
@@ -167,6 +194,9 @@ class InputReader:
             for group, sources in groups.items()
             for quantity, source in sources.items()
             if not self._only_stored
+        } | {
+            key: source.fingerprint()
+            for key, source in (self._devices.by_key() if self._devices else {}).items()
         }
 
     def read(self, day: date) -> DayInputs:
@@ -192,6 +222,9 @@ class InputReader:
             if site.settings.forecasts.demand.source != "history":
                 baseline = baseline.with_self_consumption(forecast)
             meters.pop("price", None)
+        elif self._devices:
+            # Devices are simulated even with no meters, beside people who use what was forecast.
+            baseline = forecast
         return DayInputs(
             forecast,
             baseline,
@@ -201,6 +234,23 @@ class InputReader:
             (*warnings, *forecast.warnings, *(baseline.warnings if baseline else ())),
             tuple(name for name, kept in firsts.items() if kept.first.known_in_advance),
             tuple(archive.used),
+            self._errors.before(day),
+            self._device_inputs(self._devices, forecast) if self._devices else None,
+        )
+
+    def _device_inputs(self, sources: DeviceSources, forecast: Conditions) -> DeviceInputs:
+        site, period = self._market.site, forecast.period
+        gate = site.gate_closure(site.day_of(period.start))
+        ahead = Sources(
+            {} if self._only_stored else self._forecasts, {}, self.sources.household_count
+        )
+        expected_kw = heat_forecast(site, sources, horizon_period(period), gate)
+        measured_kw = sources.heat_kw(
+            sources.heat_measured, period, max(datetime.now(UTC), period.end)
+        )
+        true_kw = np.where(np.isnan(measured_kw), expected_kw[: len(period)], measured_kw)
+        return DeviceInputs(
+            sources, ahead, pull_look_ahead(site, ahead, forecast, gate), expected_kw, true_kw
         )
 
     def _for_members(self, baseline: Conditions, day: date) -> Conditions:

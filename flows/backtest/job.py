@@ -22,6 +22,7 @@ from fairfeeder.flows.backtest.progress import progress
 from fairfeeder.flows.backtest.request import Request
 from fairfeeder.flows.backtest.totals import SUMMED, combine, scores_table
 from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.steps.devices.tables import fleet_table
 from fairfeeder.flows.steps.market import Market, open_market, store_problems
 from fairfeeder.flows.steps.runner import JobResult
 from fairfeeder.flows.steps.stored_plans import recall_roster
@@ -90,7 +91,8 @@ def _stamp(market: Market, request: Request) -> dict[str, str]:
         "software": version("fairfeeder"),
         "settings": digest(settings),
         "feeder": digest(sorted(market.provenance["feeder"].values())),
-        "households": digest(site_tables(market)["roster"].to_pydict()),
+        "households": digest([site_tables(market)["roster"].to_pydict(), market.roster.meters]),
+        **({"devices": digest(fleet_table(market.fleet).to_pydict())} if market.fleet else {}),
         **InputReader(market, request.stored).fingerprints(),
     }
 
@@ -100,16 +102,19 @@ def _chunks(market: Market, request: Request, stamp: dict[str, str], folder: Pat
     intervals = 24 * 60 // site.settings.interval_minutes
     rows = len(market.roster.households) * intervals * (len(request.policies) + 1)
     size = min(_MOST_CHUNK_DAYS, _MOST_CHUNK_ROWS // rows or 1)
-    if rows < _SMALL_DAY_ROWS:
+    # Each chunk of a site with devices replays one more day, so its chunks are not cut finer.
+    if rows < _SMALL_DAY_ROWS and not market.fleet:
         size = min(size, math.ceil(len(days) / _LEAST_CHUNKS))
-    chunks = []
+    size, chunks = site.settings.backtest.chunk_days or size, []
     for first in range(0, len(days), size):
         own = days[first : first + size]
         runs = [run.record.id for day in own for run in site.store.runs(_OPERATION, day)]
         whole = {**stamp, "stored runs": digest(runs)}
         # Named after its stamp, since a killed backtest's worker may yet deliver an outdated one.
         target = folder / f"{own[0]}-{digest(whole)}"
-        chunks.append(Chunk(site, market.feeder, market.roster, request, own, whole, target))
+        chunks.append(
+            Chunk(site, market.feeder, market.roster, market.fleet, request, own, whole, target)
+        )
     return chunks
 
 
@@ -185,9 +190,12 @@ class _Gathered:
     def finish(self, market: Market) -> Tables:
         tables = {name: table.combine_chunks() for name, table in self.small.items()}
         hours = market.site.settings.interval_minutes / 60
-        tables["scores"] = scores_table(tables["outcomes"], tables["bills"], hours)
+        tables["scores"] = scores_table(
+            tables["outcomes"], tables["bills"], tables.get("fixed_limits"), hours
+        )
         as_saved = {name: tables[name] for name in _KEPT_WHOLE}
         new = {name: table for name, table in tables.items() if name not in as_saved}
+        new |= {"fleet": fleet_table(market.fleet)} if market.fleet else {}
         self._staged.append(validate(new | site_tables(market)))
         self._staged.append(Validated(as_saved))
         return tables

@@ -1,26 +1,37 @@
 """One day under one policy, through the steps that operation takes."""
 
 from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from typing import Any
 
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats
+from fairfeeder.core.devices.homes import best_answer
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.grid import PowerFlow
-from fairfeeder.core.market.response import respond, undo_response
+from fairfeeder.core.market.response import respond
 from fairfeeder.core.market.terms import Households
 from fairfeeder.core.settlement import settle
+from fairfeeder.flows.backtest.devices import Carried, SimulatedDevices
+from fairfeeder.flows.backtest.homes import Behaviour, live_interval, shown_prices
 from fairfeeder.flows.backtest.inputs import DayInputs
 from fairfeeder.flows.steps.billing import Settlement, bill_day
+from fairfeeder.flows.steps.devices.horizon import pull_look_ahead
+from fairfeeder.flows.steps.devices.planned import DeviceRows, LookAhead, Scheduling
+from fairfeeder.flows.steps.devices.scheduling import schedule_day
 from fairfeeder.flows.steps.inputs import Conditions
+from fairfeeder.flows.steps.margins import margins_for
 from fairfeeder.flows.steps.market import Market
 from fairfeeder.flows.steps.plan import Interval, Plan, Published, clear_day
 from fairfeeder.flows.steps.real_time_check import (
     CheckOutcome,
     amend_plan,
     check_sources,
+    without_response,
 )
-from fairfeeder.readers.timegrid import moment_at
+from fairfeeder.readers.timegrid import Period, moment_at
+from fairfeeder.storage.backtest_tables import NO_MARKET
 
 
 class LenientMarket(Market):
@@ -46,12 +57,12 @@ class Replay:
     in_force: Plan
     reoptimised: Bools
     """Whether the check at each interval's start amended the plan."""
-    consumption_kw: Floats
-    pv_kw: Floats
-    """These two are the homes' response to the prices in force, intervals by households."""
+    behaviour: Behaviour
     readings: Conditions | None
-    """The same, with NaN where the measurements have a gap. None if there are no measurements."""
+    """What the meters saw of it, NaN where the measurements have a gap; None with no meters."""
     settlement: Settlement
+    regrets: tuple[tuple[Period, Floats], ...] = ()
+    """Of each plan with devices, the day-ahead one first: its intervals, and each home's regret."""
 
 
 def true_homes(market: Market, inputs: DayInputs) -> list[Households]:
@@ -61,57 +72,146 @@ def true_homes(market: Market, inputs: DayInputs) -> list[Households]:
     return market.agents(*(np.where(np.isnan(a), b, np.maximum(a, 0)) for a, b in pairs))
 
 
-def replay_policy(market: Market, inputs: DayInputs, homes: list[Households]) -> Replay:
-    forecast = inputs.forecast
+def replay_policy(
+    market: Market, inputs: DayInputs, homes: list[Households], carried: dict[Any, Carried]
+) -> Replay:
+    forecast, margins_at = inputs.forecast, margins_for(market, inputs.errors)
+    policy, devices = market.rules.fairness.policy, None
     # Starting cold makes a day's result the same whichever worker has it, and in whatever order.
-    plan = clear_day(market, forecast, market.agents(forecast.demand_kw, forecast.pv_kw))
-    return _live_through(market, inputs, homes, plan, is_checked=True)
+    if inputs.look_ahead:
+        devices = SimulatedDevices(market, inputs, carried.get(policy))
+        plan = schedule_day(market, forecast, inputs.look_ahead, devices.as_foreseen(), margins_at)
+    else:
+        agents = market.agents(forecast.demand_kw, forecast.pv_kw)
+        plan = clear_day(market, forecast, agents, None, margins_at)
+    replay = _live_through(market, inputs, homes, plan, devices, is_market=True)
+    if devices:
+        replay.behaviour.devices, carried[policy] = devices.finish()
+    return replay
 
 
-def replay_no_market(market: LenientMarket, inputs: DayInputs, homes: list[Households]) -> Replay:
+def replay_no_market(
+    market: LenientMarket, inputs: DayInputs, homes: list[Households], carried: dict[Any, Carried]
+) -> Replay:
     forecast, intervals = inputs.forecast, []
-    agents = market.agents(forecast.demand_kw, forecast.pv_kw)
-    for expected, price in zip(agents, forecast.price.tolist(), strict=True):
-        dlmp = np.full(len(market.aggregators), price)
+    agents, devices, plan = (
+        market.agents(forecast.demand_kw, forecast.pv_kw),
+        None,
+        Plan(forecast, forecast, ()),
+    )
+    if inputs.look_ahead:
+        devices = SimulatedDevices(market, inputs, carried.get(NO_MARKET))
+        plan = _at_wholesale(market, forecast, inputs.look_ahead, devices)
+    for at, (expected, price) in enumerate(zip(agents, forecast.price.tolist(), strict=True)):
+        dlmp, device_kw = np.full(len(market.aggregators), price), np.zeros_like(expected.pv_kw)
+        if plan.devices:
+            device_kw = market.device_kw(plan.devices.power_kw[at])
+            expected = replace(expected, device_kw=device_kw)
         consumption, pv = respond(expected, dlmp[expected.aggregator], market.rules)
-        import_kw = market.flow(consumption - pv, expected.demand_kw).import_kw
+        import_kw = market.flow(consumption - pv + device_kw, expected.demand_kw).import_kw
         powers = consumption, pv, import_kw, market.base_import_kw
-        published = Published("optimal", dlmp, *powers, None)
+        published = Published("optimal", dlmp, *powers, None, device_kw)
         intervals.append(Interval(market, expected, price, stored=published))
-    plan = Plan(forecast, forecast, tuple(intervals))
-    return _live_through(market, inputs, homes, plan, is_checked=False)
+    plan = replace(plan, intervals=tuple(intervals))
+    replay = _live_through(market, inputs, homes, plan, devices, is_market=False)
+    if devices:
+        replay.behaviour.devices, carried[NO_MARKET] = devices.finish()
+    return replay
+
+
+def _at_wholesale(
+    market: Market, forecast: Conditions, look_ahead: Conditions, devices: SimulatedDevices
+) -> Plan:
+    """The devices' best answer to the wholesale price, in a plan that has no intervals yet."""
+    assert market.fleet is not None
+    horizon, count = devices.as_foreseen(), len(forecast.period)
+    whole = forecast.followed_by(look_ahead)
+    dlmp = np.repeat(whole.price[:, None], len(market.aggregators), axis=1)
+    given = shown_prices(market, dlmp), whole.demand_kw, whole.pv_kw, market.rules
+    schedule = best_answer(market.fleet.devices, horizon.needs, *given)
+    rows, later = DeviceRows.of(market.fleet.devices, horizon.needs, schedule), schedule[count:]
+    scheduling = Scheduling(
+        forecast.period,
+        horizon.sessions,
+        horizon.needs.sessions.energy_kwh,
+        horizon.needs.initial_kwh,
+        LookAhead(
+            look_ahead.period, later.power_kw, later.stored_kwh, dlmp[count:], look_ahead.price
+        ),
+    )
+    return Plan(forecast, forecast, (), rows[:count], scheduling)
 
 
 def _live_through(
-    market: Market, inputs: DayInputs, homes: list[Households], day_ahead: Plan, is_checked: bool
+    market: Market,
+    inputs: DayInputs,
+    homes: list[Households],
+    day_ahead: Plan,
+    devices: SimulatedDevices | None,
+    is_market: bool,
 ) -> Replay:
-    period, baseline = inputs.forecast.period, inputs.baseline
+    site, period, baseline = market.site, inputs.forecast.period, inputs.baseline
     if baseline is None:
         return _as_planned(market, day_ahead)
     plan, (readings, implied, sources) = day_ahead, inputs.start_simulation()
-    consumption, pv = np.empty((2, *baseline.demand_kw.shape))
-    reoptimised, billing = np.zeros(len(period), bool), market.site.settings.billing
+    behaviour, look_ahead = Behaviour.blank(baseline.demand_kw), inputs.look_ahead
+    reoptimised, plans = np.zeros(len(period), bool), [day_ahead]
+    next_gate = site.gate_closure(site.day_of(period.start) + timedelta(1))
     for i, second in enumerate(period.edges[:-1].tolist()):
-        if is_checked:
-            at = moment_at(second)
-            verdict = check_sources(market, sources, plan, at, inputs.has_newer_forecasts)
-            if verdict.triggers:
-                plan, reoptimised[i] = plan.overlaid(_amend(market, plan, verdict)), True
-        prices = billing.capped(plan.intervals[i].publish().dlmp[market.roster.aggregator])
-        consumption[i], pv[i] = respond(homes[i], prices, market.rules)
-        readings.demand_kw[i] = np.where(np.isnan(baseline.demand_kw[i]), np.nan, consumption[i])
-        readings.pv_kw[i] = np.where(np.isnan(baseline.pv_kw[i]), np.nan, pv[i])
-        if is_checked and inputs.has_newer_forecasts:
-            metered = readings.demand_kw[i], readings.pv_kw[i]
-            implied.demand_kw[i], implied.pv_kw[i] = undo_response(
-                day_ahead.intervals[i].households, prices, market.rules, *metered
+        at = moment_at(second)
+        if is_market:
+            horizon = devices.as_known(plan) if devices else None
+            verdict = check_sources(
+                market, sources, plan, at, inputs.errors, horizon, inputs.has_newer_forecasts
             )
+            if verdict.triggers:
+                look_ahead = _look_ahead(market, inputs, plan, at)
+                plans.append(_amend(market, plan, verdict, look_ahead))
+                plan, reoptimised[i] = plan.overlaid(plans[-1]), True
+        elif devices and 0 <= (at - next_gate).total_seconds() < period.seconds:
+            look_ahead = _look_ahead(market, inputs, plan, at)
+            plan = _with_tomorrows_prices(plan, look_ahead)
+        if devices:
+            devices.note_gate_closure(plan)
+        live_interval(market, plan, i, homes[i], look_ahead, devices, behaviour, is_market)
+        readings.demand_kw[i] = np.where(
+            np.isnan(baseline.demand_kw[i]), np.nan, behaviour.consumption_kw[i]
+        )
+        readings.pv_kw[i] = np.where(np.isnan(baseline.pv_kw[i]), np.nan, behaviour.pv_kw[i])
+        if is_market and inputs.has_newer_forecasts:
+            metered, first = (
+                (readings.demand_kw[i], readings.pv_kw[i]),
+                day_ahead.intervals[i].households,
+            )
+            expected = replace(first, device_kw=behaviour.device_kw[i] if devices else None)
+            implied.demand_kw[i], implied.pv_kw[i] = without_response(
+                market, plan.intervals[i], expected, *metered
+            )
+    # The checks saw people's own use. The meters that are billed see the devices too.
+    readings = replace(readings, demand_kw=readings.demand_kw + behaviour.device_kw)
     settlement = bill_day(market, day_ahead, plan, readings)
-    return Replay(day_ahead, plan, reoptimised, consumption, pv, readings, settlement)
+    schedulings = [each.scheduling for each in plans if each.scheduling]
+    regrets = tuple((each.period, each.regret) for each in schedulings if each.regret is not None)
+    return Replay(day_ahead, plan, reoptimised, behaviour, readings, settlement, regrets)
 
 
-def _amend(market: Market, plan: Plan, verdict: CheckOutcome) -> Plan:
-    amendment = amend_plan(market, plan, verdict)
+def _look_ahead(market: Market, inputs: DayInputs, plan: Plan, at: datetime) -> Conditions | None:
+    if inputs.devices is None:
+        return None
+    return pull_look_ahead(market.site, inputs.devices.forecasters, plan.forecast, at)
+
+
+def _with_tomorrows_prices(plan: Plan, look_ahead: Conditions | None) -> Plan:
+    assert plan.scheduling is not None and look_ahead is not None
+    later = plan.scheduling.look_ahead
+    later = replace(later, dlmp=np.broadcast_to(look_ahead.price[:, None], later.dlmp.shape))
+    return replace(plan, scheduling=replace(plan.scheduling, look_ahead=later))
+
+
+def _amend(
+    market: Market, plan: Plan, verdict: CheckOutcome, look_ahead: Conditions | None
+) -> Plan:
+    amendment = amend_plan(market, plan, verdict, look_ahead)
     if market.rules.fairness.policy == "common-ascent":
         # Its result depends on its start, so even a clearing that is overruled later counts.
         for interval in amendment.intervals:
@@ -127,12 +227,13 @@ def _as_planned(market: Market, plan: Plan) -> Replay:
     billed = bill_day(market, plan, plan, nothing)
     operator = replace(billed.operator, actual_kwh=billed.operator.day_ahead_kwh)
     bills = settle(billed.households, operator, market.site.settings.billing.rule, billed.shares)
+    consumption_kw = np.array([each.consumption_kw for each in published])
+    pv_kw = np.array([each.pv_kw for each in published])
     return Replay(
         plan,
         plan,
         np.zeros(len(published), bool),
-        np.array([each.consumption_kw for each in published]),
-        np.array([each.pv_kw for each in published]),
+        Behaviour(consumption_kw, pv_kw, 0 * pv_kw, 0 * pv_kw),
         None,
         replace(billed, operator=operator, bills=bills),
     )

@@ -1,19 +1,29 @@
 """What would really have happened on a replayed day, beside the same day with no market."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from fairfeeder.core.arrays import Bools, Floats
-from fairfeeder.core.market.response import back_off_cost
+from fairfeeder.core.devices.model import unmet_price
+from fairfeeder.core.market.curtailment import curtailment_cost, import_tariff
 from fairfeeder.core.market.results import Limit
 from fairfeeder.core.market.terms import Households
 from fairfeeder.core.market.utilities import utility_of
+from fairfeeder.flows.backtest.devices import car_energy_kwh
+from fairfeeder.flows.backtest.homes import Behaviour
 from fairfeeder.flows.backtest.inputs import DayInputs
 from fairfeeder.flows.backtest.replay import LenientMarket, Replay
-from fairfeeder.flows.backtest.violations import Violations, element_rows, find_violations
+from fairfeeder.flows.backtest.violations import (
+    MarginTest,
+    Violations,
+    element_rows,
+    find_violations,
+    margin_tests,
+)
 from fairfeeder.flows.steps.inputs import Conditions
 from fairfeeder.flows.steps.tabulate import Tables, starts
 from fairfeeder.storage.backtest_tables import BILLS, ELEMENTS, OUTCOMES
@@ -30,6 +40,7 @@ class Score:
     violations: Violations
     limits: list[Limit]
     """Those that bind in the plan in force, interval after interval."""
+    margins: list[MarginTest]
 
 
 def score_day(
@@ -37,25 +48,35 @@ def score_day(
 ) -> Score:
     period, price = inputs.forecast.period, inputs.forecast.price
     demand, available = np.array([h.demand_kw for h in homes]), np.array([h.pv_kw for h in homes])
-    consumption, pv = replay.consumption_kw, replay.pv_kw
+    done = replay.behaviour
+    consumption, pv = done.consumption_kw, done.pv_kw
     # As in the clearing, reactive power follows the baseline and not the response.
-    flows = [market.flow(*row) for row in zip(consumption - pv, demand, strict=True)]
+    flows = [market.flow(*row) for row in zip(done.power_kw, demand, strict=True)]
     violations = find_violations(market, flows, (consumption + pv).sum(axis=1))
     utility = [
         utility_of(h, market.rules).value(c) for h, c in zip(homes, consumption, strict=True)
     ]
-    value = np.array(utility) - back_off_cost(available, pv)
+    curtailing = [
+        curtailment_cost(replace(each, device_kw=device_kw), pv_kw, market.rules)
+        for each, device_kw, pv_kw in zip(homes, done.device_kw, pv, strict=True)
+    ]
+    value = (
+        np.array(utility) - np.array(curtailing) - _device_costs(market, demand - available, done)
+    )
+    tests = [
+        margin_tests(market, *pair) for pair in zip(replay.in_force.intervals, homes, strict=True)
+    ]
     supply_cost = price * np.array([flow.import_kw for flow in flows])
     shed, curtailed = np.maximum(demand - consumption, 0), available - pv
     dlmp = np.array([interval.published.dlmp for interval in replay.in_force.intervals])
     limits = [() if i.is_stored else i.clear().limits for i in replay.in_force.intervals]
     by_interval = {
         **violations.columns,
-        **_fairness(market, demand, consumption, pv, dlmp),
+        **_fairness(market, demand, consumption, done.power_kw, dlmp),
         **_forecast_errors(market, "day_ahead_", inputs.forecast, inputs.baseline),
         **_forecast_errors(market, "", replay.in_force.forecast, inputs.baseline),
         "interval_start": starts(period),
-        "binding": [any(one.kind not in ("budget", "supply") for one in some) for some in limits],
+        "binding": [any(one.kind not in ("budget", "supply") for one in each) for each in limits],
         "reoptimised": replay.reoptimised,
         "not_optimal": replay.settlement.not_optimal,
         "demand_kw": demand.sum(axis=1),
@@ -68,6 +89,11 @@ def score_day(
         "mean_price": dlmp.mean(axis=1),
         "price_spread": np.ptp(dlmp, axis=1),
         "missing_readings": replay.settlement.missing.sum(axis=1),
+        "device_kw": done.device_kw.sum(axis=1),
+        "clipped_kw": done.clipped_kw.sum(axis=1),
+        **_undelivered(market, inputs, done),
+        "margins_kept": [float(len(each)) for each in tests],
+        "margins_exceeded": [float(sum(is_exceeded for *_, is_exceeded in each)) for each in tests],
     }
     bills = replay.settlement.bills
     by_household = {
@@ -79,13 +105,36 @@ def score_day(
         "total": bills.total.sum(axis=0),
         "benefit": value.sum(axis=0) * period.hours - bills.total.sum(axis=0),
     }
-    return Score(by_interval, by_household, violations, [one for some in limits for one in some])
+    return Score(by_interval, by_household, violations, [*chain(*limits)], [*chain(*tests)])
+
+
+def _device_costs(market: LenientMarket, own_kw: Floats, done: Behaviour) -> Floats | float:
+    """Money per hour, intervals by households: wear, needs not met, and the devices' tariff."""
+    if market.fleet is None or done.devices is None:
+        return 0.0
+    rows, devices, rules = done.devices, market.fleet.devices, market.rules
+    on_import, hours = import_tariff(rules), market.site.settings.interval_minutes / 60
+    on_use = (rules.tariff - on_import) * rows.charge_kw
+    running = np.where(devices.kind == "battery", devices.wear * rows.discharge_kw, on_use)
+    imported_kw = np.maximum(own_kw + done.device_kw, 0) - np.maximum(own_kw, 0)
+    return (
+        market.device_kw(running + unmet_price(rules) * rows.unmet_kwh / hours)
+        + on_import * imported_kw
+    )
+
+
+def _undelivered(market: LenientMarket, inputs: DayInputs, done: Behaviour) -> dict[str, Floats]:
+    possible = lacking = heat = np.zeros_like(done.pv_kw[:, 0])
+    if market.fleet and done.devices:
+        possible, lacking = car_energy_kwh(market, inputs, done.devices)
+        heat = done.devices.unmet_kwh[:, market.fleet.devices.of_kind("heat")].sum(axis=1)
+    return {"car_possible_kwh": possible, "car_undelivered_kwh": lacking, "heat_unmet_kwh": heat}
 
 
 def _fairness(
-    market: LenientMarket, demand: Floats, consumption: Floats, pv: Floats, dlmp: Floats
+    market: LenientMarket, demand: Floats, consumption: Floats, power_kw: Floats, dlmp: Floats
 ) -> dict[str, Floats]:
-    need, used, power = map(market.by_aggregator, (demand, consumption, consumption - pv))
+    need, used, power = map(market.by_aggregator, (demand, consumption, power_kw))
     paid = dlmp + market.rules.tariff
     is_free = paid <= _NO_PRICE * market.rules.retail_price
     sizes = np.bincount(market.roster.aggregator)
@@ -136,7 +185,8 @@ def score_tables(
         "bill_change": ours["total"] - theirs["total"],
         "benefit_change": ours["benefit"] - theirs["benefit"],
     }
-    rows = [row | labels for row in element_rows(market, score.violations, score.limits, hours)]
+    found = element_rows(market, score.violations, score.limits, score.margins, hours)
+    rows = [row | labels for row in found]
     return {
         "outcomes": OUTCOMES.build({**score.by_interval, "tight": tight, **labelled(len(tight))}),
         "bills": BILLS.build({**ours, **bills, **labelled(len(owner))}),

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from fairfeeder.storage.backtest_tables import BILLS, ELEMENTS, NO_MARKET, SCORES
+from fairfeeder.storage.backtest_tables import BILLS, ELEMENTS, FIXED_LIMITS, NO_MARKET, SCORES
+from fairfeeder.storage.columns import TableSpec
 
-SUMMED = ("bills", "elements")
+SUMMED = ("bills", "elements", "fixed_limits")
 """The tables whose parts are added up, where the others' are put one after another."""
 
 _LEAST_CHANGE = 0.005
@@ -19,23 +20,34 @@ _LEAST_CHANGE = 0.005
 def combine(name: str, parts: Sequence[pa.Table]) -> pa.Table:
     """One table for several spans of days, from one for each."""
     if name == "bills":
-        return _add_bills(parts)
+        return _add_rows(BILLS, parts, "distance_ohm")
+    if name == "fixed_limits":
+        return _add_rows(FIXED_LIMITS, parts, "limit_kw")
     whole = pa.concat_tables(parts)
     return _add_elements(whole) if name == "elements" else whole
 
 
-def _add_bills(parts: Sequence[pa.Table]) -> pa.Table:
-    """Every part has the same households and policies in the same order."""
-    columns = {name: parts[0][name] for name in BILLS.schema.names}
-    for column in BILLS.columns:
-        if column.type == "number" and column.name != "distance_ohm":
+def _add_rows(spec: TableSpec, parts: Sequence[pa.Table], unsummed: str) -> pa.Table:
+    """Every part has the same rows in the same order."""
+    columns = {name: parts[0][name] for name in spec.schema.names}
+    for column in spec.columns:
+        if column.type == "number" and column.name != unsummed:
             columns[column.name] = sum(part[column.name].to_numpy() for part in parts)
-    return BILLS.build(columns)
+    return spec.build(columns)
 
 
 def _add_elements(rows: pa.Table) -> pa.Table:
     keys = [column.name for column in ELEMENTS.columns if column.type == "text"]
-    how = dict.fromkeys(("binding_hours", "violation_hours", "relief_value"), "sum")
+    how = dict.fromkeys(
+        (
+            "binding_hours",
+            "violation_hours",
+            "relief_value",
+            "margin_hours",
+            "margin_exceeded_hours",
+        ),
+        "sum",
+    )
     how["worst_excess"] = "max"
     sums = rows.group_by(keys, use_threads=False).aggregate(list(how.items()))
     columns = {key: sums[key] for key in keys} | {n: sums[f"{n}_{way}"] for n, way in how.items()}
@@ -43,7 +55,9 @@ def _add_elements(rows: pa.Table) -> pa.Table:
     return ELEMENTS.build(columns).sort_by([*order, *((key, "ascending") for key in keys)])
 
 
-def scores_table(outcomes: pa.Table, bills: pa.Table, hours: float) -> pa.Table:
+def scores_table(
+    outcomes: pa.Table, bills: pa.Table, fixed_limits: pa.Table | None, hours: float
+) -> pa.Table:
     """`hours` is the length of an interval."""
     intervals, homes = outcomes.to_pandas(), bills.to_pandas()
     unhindered = intervals.welfare[intervals.policy == NO_MARKET].sum()
@@ -54,6 +68,7 @@ def scores_table(outcomes: pa.Table, bills: pa.Table, hours: float) -> pa.Table:
             "welfare_change": own.welfare.sum() - unhindered,
             **_interval_scores(own, hours),
             **_household_scores(homes[homes.policy == policy]),
+            **_equally_safe(fixed_limits if policy != NO_MARKET else None, own, hours),
         }
         for policy, own in intervals.groupby("policy", sort=False)
     ]
@@ -72,7 +87,7 @@ def _interval_scores(rows: pd.DataFrame, hours: float) -> dict[str, Any]:
         "collapsed": rows.collapsed,
     }
     sizes = "voltage_excess_pu", "overload_pct", "supply_excess_kw"
-    energies = "demand", "pv", "curtailed", "shed"
+    energies = "demand", "pv", "curtailed", "shed", "clipped"
     means = "mean_price", "price_spread", "jain_need", "jain_households"
     return {
         "hours": len(rows) * hours,
@@ -87,6 +102,39 @@ def _interval_scores(rows: pd.DataFrame, hours: float) -> dict[str, Any]:
         **{name: rows[name].mean() for name in rows if name.endswith("_error_kw")},
         "reoptimisations": rows.reoptimised.sum(),
         "not_optimal": rows.not_optimal.sum(),
+        **{
+            name: rows[name].sum()
+            for name in ("car_possible_kwh", "car_undelivered_kwh", "heat_unmet_kwh")
+        },
+        "margin_exceeded_pct": 100
+        * rows.margins_exceeded.sum()
+        / (rows.margins_kept.sum() or np.nan),
+    }
+
+
+def _equally_safe(
+    fixed_limits: pa.Table | None, rows: pd.DataFrame, hours: float
+) -> dict[str, Any]:
+    """The highest fixed limits with no more hours well past a limit than these rows have.
+
+    The limit on devices answers for the hours of too much draw, and that on export for the others.
+    """
+    ladder = fixed_limits.to_pylist() if fixed_limits else []
+
+    def highest(side: str, allowed: "pd.Series[bool]") -> dict[str, float]:
+        safe = [step for step in ladder if step[f"{side}_hours"] <= allowed.sum() * hours]
+        return max(safe, key=lambda step: step["limit_kw"], default={})
+
+    exporting = rows.past_margin_exporting
+    drawing, feeding = (
+        highest("importing", rows.past_margin & ~exporting),
+        highest("exporting", exporting),
+    )
+    return {
+        "fixed_device_limit_kw": drawing.get("limit_kw"),
+        "fixed_car_undelivered_kwh": drawing.get("car_undelivered_kwh"),
+        "fixed_export_limit_kw": feeding.get("limit_kw"),
+        "fixed_clipped_kwh": feeding.get("clipped_kwh"),
     }
 
 

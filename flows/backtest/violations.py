@@ -1,18 +1,26 @@
 """How far a day's power flows go past the feeder's limits, and which limits the plans met."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.grid import PowerFlow
+from fairfeeder.core.margins import exceeded_margins
 from fairfeeder.core.market.results import Limit
+from fairfeeder.core.market.terms import Households
 from fairfeeder.flows.steps.excess import excess_of, past_tolerance
+from fairfeeder.flows.steps.margins import near_margins
 from fairfeeder.flows.steps.market import Market
+from fairfeeder.flows.steps.plan import Interval
 
 _UNITS = {"min_voltage": "pu", "max_voltage": "pu", "current": "A"}
+
+MarginTest: TypeAlias = tuple[str, str, bool]
+"""An element, the kind of its limit, and whether the margin was exceeded."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +70,8 @@ def find_violations(market: Market, flows: Sequence[PowerFlow], gross_kw: Floats
     columns = {
         "violated": collapsed | (voltage_pu + share + supply_kw > 0),
         "past_margin": collapsed | past_margin,
+        "past_margin_exporting": past_margin
+        & np.where(low.any(axis=1) | high.any(axis=1), high.any(axis=1), import_kw < 0),
         "collapsed": collapsed,
         "voltage_excess_pu": voltage_pu,
         "overload_pct": 100 * share,
@@ -76,7 +86,11 @@ def find_violations(market: Market, flows: Sequence[PowerFlow], gross_kw: Floats
 
 
 def element_rows(
-    market: Market, violations: Violations, limits: Sequence[Limit], hours: float
+    market: Market,
+    violations: Violations,
+    limits: Sequence[Limit],
+    margins: Sequence[MarginTest],
+    hours: float,
 ) -> Iterator[dict[str, Any]]:
     """Rows of `elements`, yet to be added up: for each limit broken, and each time one binds."""
     for kind, (names, excess) in violations.excess.items():
@@ -91,19 +105,55 @@ def element_rows(
         if limit.kind != "budget":
             found = {"binding_hours": hours, "relief_value": limit.shadow_price * hours}
             yield _row(market, limit.element, limit.kind) | found
+    for (element, kind, is_exceeded), times in Counter(margins).items():
+        found = {
+            "margin_hours": times * hours,
+            "margin_exceeded_hours": is_exceeded * times * hours,
+        }
+        yield _row(market, element, kind) | found
+
+
+def margin_tests(market: Market, interval: Interval, truth: Households) -> list[MarginTest]:
+    """For each limit that the plan came near: whether the forecast's error went past its margin."""
+    if interval.is_stored or not (near := near_margins(market, clearing := interval.clear())):
+        return []
+    assert clearing.margins is not None and clearing.chosen.flow is not None
+    forecast, network = interval.households, market.grid.network
+    error_kw = (truth.demand_kw - truth.pv_kw) - (forecast.demand_kw - forecast.pv_kw)
+    real = market.flow(interval.published.power_kw + error_kw, truth.demand_kw)
+    exceeded = exceeded_margins(clearing.margins, clearing.chosen.flow, real)
+    names = {
+        "min_voltage": network.voltages.names,
+        "max_voltage": network.voltages.names,
+        "current": network.currents.names,
+    }
+    places = {
+        kind: {name: at for at, name in enumerate(names.get(kind, ["substation"]))}
+        for kind in {row["kind"] for row in near}
+    }
+    return [
+        (
+            row["element"],
+            row["kind"],
+            bool(exceeded[row["kind"]][places[row["kind"]][row["element"]]] == 1),
+        )
+        for row in near
+    ]
 
 
 def _row(market: Market, element: str, kind: str) -> dict[str, Any]:
     unit, feeder = _UNITS.get(kind, "kW"), market.feeder
-    branch = feeder.gauge_branches.get(element) if unit == "A" else None
+    branch = feeder.branch_of_current.get(element) if unit == "A" else None
     return {
         "element": element,
         "kind": kind,
-        "bus": feeder.gauge_buses.get(element) if unit == "pu" else None,
+        "bus": feeder.bus_of_voltage.get(element) if unit == "pu" else None,
         "branch": branch.name if branch else None,
         "unit": unit,
         "binding_hours": 0.0,
         "violation_hours": 0.0,
         "worst_excess": 0.0,
         "relief_value": None,
+        "margin_hours": 0.0,
+        "margin_exceeded_hours": 0.0,
     }

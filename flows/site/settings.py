@@ -21,8 +21,12 @@ from fairfeeder.core.market.terms import (
 from fairfeeder.feeders.settings import FeederSettings
 from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.site.schedule import ScheduleSettings
-from fairfeeder.flows.site.sources import ForecastSources, MeasurementSources
-from fairfeeder.readers.sections import AnyCase, Number, Section, Text
+from fairfeeder.flows.site.sources import (
+    ForecastSources,
+    MeasurementSources,
+    with_history_by_default,
+)
+from fairfeeder.readers.sections import AnyCase, Count, Number, Section, Text
 from fairfeeder.readers.zones import parse_zone
 
 
@@ -83,10 +87,28 @@ class RealTimeSettings(Section):
     floor_kw: Number = Field(default=0.5, ge=0)
     voltage_margin_pu: Number = Field(default=0.002, ge=0)
     loading_margin: Number = Field(default=0.03, ge=0)
-    responding: bool = False
+    responding: bool | Annotated[Literal["pv"], AnyCase] = False
+    trigger: Annotated[Literal["threshold", "unusual"], AnyCase] = "threshold"
+    level_tolerance: Number = Field(default=0.05, ge=0, le=1)
     fade_hours: Number = Field(default=4.0, gt=0)
     min_coverage: Number = Field(default=0.9, gt=0, le=1)
     reading_delay_minutes: Number = Field(default=0, ge=0, le=1440)
+
+
+class MarginSettings(Section):
+    confidence: Number | None = Field(default=None, ge=0.5, le=0.995)
+    lookback_days: Count = Field(default=28, ge=3, le=366)
+
+
+class EnvelopeSettings(Section):
+    min_device_kw: Number = Field(default=0.0, ge=0)
+
+
+class BacktestSettings(Section):
+    devices: Annotated[Literal["own-controller", "schedule"], AnyCase] = "own-controller"
+    people: Annotated[Literal["respond", "ignore"], AnyCase] = "respond"
+    envelopes: bool | None = None
+    chunk_days: Count | None = Field(default=None, ge=1)
 
 
 def _whole(value: Any) -> Any:
@@ -101,6 +123,9 @@ class SiteSettings(Section):
     households: Text
     households_encoding: Text | None = None
     households_decimal: Literal[".", ","] | None = None
+    devices: Text | None = None
+    devices_encoding: Text | None = None
+    devices_decimal: Literal[".", ","] | None = None
     store: Text = "store"
     feeder: FeederSettings
     supply: SupplySettings = SupplySettings()
@@ -110,7 +135,15 @@ class SiteSettings(Section):
     measurements: MeasurementSources = MeasurementSources()
     billing: BillingSettings = BillingSettings()
     real_time: RealTimeSettings = RealTimeSettings()
+    margins: MarginSettings = MarginSettings()
+    envelopes: EnvelopeSettings = EnvelopeSettings()
+    backtest: BacktestSettings = BacktestSettings()
     schedule: ScheduleSettings = ScheduleSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _history_by_default(cls, keys: Any) -> Any:
+        return with_history_by_default(keys)
 
     @field_validator("timezone")
     @classmethod
@@ -126,6 +159,18 @@ class SiteSettings(Section):
         if not re.fullmatch("[A-Za-z]{3}", value):
             raise ValueError(f"{value!r} is not a three-letter code, such as EUR or USD")
         return value.upper()
+
+    @property
+    def is_monitored(self) -> bool:
+        """Whether a real-time check has anything to look at."""
+        return self.measurements.has_meters or self.devices is not None
+
+    @property
+    def homes_keep_to_envelopes(self) -> bool:
+        """In backtests. A site that uses nothing newer keeps the results that it had."""
+        if self.backtest.envelopes is not None:
+            return self.backtest.envelopes
+        return bool(self.devices or self.margins.confidence or self.backtest.people == "ignore")
 
     def rules(self) -> Rules:
         return Rules(

@@ -10,6 +10,8 @@ class ForecastSources(Section):
     demand: SourceSettings
     pv: SourceSettings | None = None
     price: SourceSettings
+    sessions: SourceSettings | None = None
+    heat: SourceSettings | None = None
 
 
 class MeasurementSources(Section):
@@ -17,6 +19,9 @@ class MeasurementSources(Section):
     demand: SourceSettings | None = None
     pv: SourceSettings | None = None
     price: SourceSettings | None = None
+    sessions: SourceSettings | None = None
+    heat: SourceSettings | None = None
+    devices: SourceSettings | None = None
 
     @property
     def has_meters(self) -> bool:

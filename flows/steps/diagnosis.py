@@ -11,12 +11,15 @@ from fairfeeder.feeders.describe import describe_feeder
 from fairfeeder.feeders.model import Feeder
 from fairfeeder.feeders.read import read_feeder
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.steps.inputs import mismatch, open_sources
-from fairfeeder.flows.steps.market import attempt, connect, site_roster, store_problems
+from fairfeeder.flows.steps.devices.diagnosis import describe_fleet, describe_sessions
+from fairfeeder.flows.steps.devices.sources import open_device_sources
+from fairfeeder.flows.steps.inputs import mismatch, open_sources, source_context
+from fairfeeder.flows.steps.market import attempt, connect, site_fleet, site_roster, store_problems
 from fairfeeder.flows.summaries.bills import billing_note
 from fairfeeder.flows.summaries.layout import Summary
 from fairfeeder.forecasts.households import Aggregator, Roster
 from fairfeeder.forecasts.interface import Reading, Source, SourceUnavailableError
+from fairfeeder.forecasts.sessions import SessionFiles
 from fairfeeder.forecasts.sources import inspect
 from fairfeeder.readers.tables import read_table
 from fairfeeder.storage.tables import ROSTER_NUMBERS
@@ -70,6 +73,17 @@ def diagnose(
         if "pv" not in measured and "pv" not in grid.flows:
             how = "the import, and the PV is the export, as there is no PV reading"
         found.facts.append(("measurements.grid", f"demand: {how}"))
+    if fleet := attempt(found.problems, site_fleet, site, roster):
+        facts, warnings = describe_fleet(site, fleet)
+        found.facts += [("Devices", fact) for fact in facts]
+        found.warnings += warnings
+        opened = open_device_sources(site, fleet, source_context(site, roster), found.problems)
+        for key, each in opened.by_key().items():
+            if isinstance(each, SessionFiles):
+                described = attempt(found.problems, describe_sessions, site, each) or ()
+                found.facts += [(key, fact) for fact in described]
+            elif meters or key.startswith("forecasts"):
+                _read(site, key, each, day, as_of or now, found)
     return found
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.grid import PowerFlow
+from fairfeeder.core.market.terms import Margins
 from fairfeeder.flows.steps.market import Market
 
 # A plan meets its limits to about 1e-6, and must not be taken to break them.
@@ -44,15 +45,26 @@ class Excess:
         )
 
 
-def excess_of(market: Market, flow: PowerFlow) -> Excess:
+def excess_of(market: Market, flow: PowerFlow, margins: Margins | None = None) -> Excess:
+    """With `margins`, of the limits as those tighten them. A fixed supply has none."""
     grid, bounds = market.grid, market.bounds
+    margins = margins or Margins(*np.zeros((3, 1)))
+    more_kw, less_kw = (
+        (margins.import_kw, margins.export_kw) if market.rules.supply.mode == "market" else (0, 0)
+    )
     round_off_kw = _RATING_ROUND_OFF * max(abs(flow.import_kw), _LEAST_SUPPLY_KW)
     return Excess(
-        _above(grid.min_voltage_pu - flow.voltage_pu, _VOLTAGE_ROUND_OFF_PU),
-        _above(flow.voltage_pu - grid.max_voltage_pu, _VOLTAGE_ROUND_OFF_PU),
-        _above(flow.current_a / grid.network.max_current_a - 1, _RATING_ROUND_OFF),
-        float(_above(flow.import_kw - bounds.max_import_kw, round_off_kw)),
-        float(_above(bounds.min_import_kw - flow.import_kw, round_off_kw)),
+        _above(
+            grid.min_voltage_pu + margins.min_voltage_pu - flow.voltage_pu, _VOLTAGE_ROUND_OFF_PU
+        ),
+        _above(
+            flow.voltage_pu + margins.max_voltage_pu - grid.max_voltage_pu, _VOLTAGE_ROUND_OFF_PU
+        ),
+        _above(
+            (flow.current_a + margins.current_a) / grid.network.max_current_a - 1, _RATING_ROUND_OFF
+        ),
+        float(_above(flow.import_kw + more_kw - bounds.max_import_kw, round_off_kw)),
+        float(_above(bounds.min_import_kw + less_kw - flow.import_kw, round_off_kw)),
     )
 
 

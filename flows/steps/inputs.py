@@ -10,8 +10,9 @@ import numpy as np
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.steps.devices.past import open_device_past
 from fairfeeder.flows.steps.market import attempt
-from fairfeeder.flows.steps.own_use import DeviceLoad, OwnUse
+from fairfeeder.flows.steps.own_use import OwnUse
 from fairfeeder.flows.steps.responses import PastPrices, WithoutResponse
 from fairfeeder.forecasts.households import Roster
 from fairfeeder.forecasts.interface import (
@@ -78,15 +79,18 @@ class Conditions:
             self, demand_kw=self.demand_kw + unseen, pv_kw=self.pv_kw + unseen, is_net=None
         )
 
+    def followed_by(self, later: "Conditions") -> "Conditions":
+        """The forecast of both periods, of which `later` begins where this one ends."""
+        return Conditions(
+            self.period.shifted(0, len(self.period) + len(later.period)),
+            np.concatenate([self.demand_kw, later.demand_kw]),
+            np.concatenate([self.pv_kw, later.pv_kw]),
+            np.concatenate([self.price, later.price]),
+        )
+
     def overlaid(self, later: "Conditions") -> "Conditions":
         """These conditions, with `later` in place of their last intervals."""
-        kept = len(self.period) - len(later.period)
-        return Conditions(
-            self.period,
-            np.concatenate([self.demand_kw[:kept], later.demand_kw]),
-            np.concatenate([self.pv_kw[:kept], later.pv_kw]),
-            np.concatenate([self.price[:kept], later.price]),
-        )
+        return self[: len(self.period) - len(later.period)].followed_by(later)
 
 
 @dataclass(frozen=True)
@@ -100,6 +104,8 @@ class Sources:
     without_devices: Mapping[Quantity, Source] = field(default_factory=dict)
     sections: Mapping[str, Source] = field(default_factory=dict)
     """The measurements as the site file has them."""
+    unprompted: Mapping[Quantity, Source] = field(default_factory=dict)
+    """Own use with any response to prices undone: what the forecasts are of."""
 
     @property
     def own_use(self) -> Mapping[Quantity, Source]:
@@ -117,11 +123,12 @@ def open_sources(
     site: Site,
     roster: Roster,
     problems: list[Problem] | None = None,
-    devices: DeviceLoad | None = None,
 ) -> Sources:
     """Given a list for the problems, this opens the sources that it can and does not raise."""
     settings, found = site.settings, [] if problems is None else problems
-    context = replace(source_context(site, roster), feed_kw=devices.feed_kw if devices else None)
+    context = source_context(site, roster)
+    devices = open_device_past(site, context, found)
+    context = replace(context, feed_kw=devices.feed_kw if devices else None)
     given = settings.measurements
     sections: dict[str, Source] = {}
     for name in ("grid", *QUANTITIES):
@@ -138,17 +145,20 @@ def open_sources(
     powers = [quantity for quantity in _POWERS if quantity in measurements]
     own_use = {q: OwnUse(measurements[q], q, devices) for q in powers} if devices else {}
 
+    unprompted: dict[Quantity, Source] = {}
     forecasts, past_prices = {}, PastPrices(site, roster)
     for quantity in QUANTITIES:
         past: Source | None = own_use.get(quantity) or measurements.get(quantity)
-        if past and settings.real_time.responding and quantity != "price":
-            past = WithoutResponse(past, quantity, past_prices)
+        if past and quantity != "price":
+            if settings.real_time.responding in (True, quantity):
+                past = WithoutResponse(past, quantity, past_prices)
+            unprompted[quantity] = past
         keys = getattr(settings.forecasts, quantity)
         if keys and (source := attempt(found, open_forecast, keys, quantity, context, past)):
             forecasts[quantity] = source
     if found and problems is None:
         raise InputError(found)
-    return Sources(forecasts, measurements, len(roster.households), own_use, sections)
+    return Sources(forecasts, measurements, len(roster.households), own_use, sections, unprompted)
 
 
 def pull_forecasts(sources: Sources, period: Period, as_of: datetime) -> Conditions:

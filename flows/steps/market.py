@@ -21,6 +21,7 @@ from fairfeeder.feeders.model import Feeder
 from fairfeeder.feeders.read import read_feeder
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.forecasts.agents import agent_parameters
+from fairfeeder.forecasts.devices import Fleet, read_fleet
 from fairfeeder.forecasts.households import Roster, read_roster
 from fairfeeder.storage.validation import Bounds
 
@@ -37,6 +38,8 @@ class Market:
     roster: Roster
     grid: Grid
     rules: Rules
+    fleet: Fleet | None = None
+    """None, and never empty, where no member has a device."""
 
     @cached_property
     def aggregators(self) -> tuple[str, ...]:
@@ -57,6 +60,17 @@ class Market:
         if values.ndim == 1:
             return sums(self.roster.aggregator, values, len(self.aggregators))
         return (self._membership @ values.T).T
+
+    @cached_property
+    def device_ratings_kw(self) -> tuple[Floats, Floats]:
+        """By household, the most that its devices can draw, and feed in."""
+        count = len(self.roster.households)
+        return self.fleet.ratings_kw(count) if self.fleet else (np.zeros(count), np.zeros(count))
+
+    def device_kw(self, power_kw: Floats) -> Floats:
+        """Sum the last axis, of devices, into households."""
+        assert self.fleet is not None
+        return self.fleet.devices.by_household(power_kw, len(self.roster.households))
 
     def agents(self, demand_kw: Floats, pv_kw: Floats) -> list[Households]:
         return agent_parameters(self.roster, demand_kw, pv_kw, self.site.settings.market.elasticity)
@@ -79,7 +93,8 @@ class Market:
         supply = self.rules.supply
         fixed = {"contracted": supply.contracted_kw, "islanded": 0.0}.get(supply.mode)
         imports = (-supply.max_export_kw, supply.max_import_kw) if fixed is None else (fixed, fixed)
-        return Bounds(self.grid.min_voltage_pu, self.grid.max_voltage_pu, *imports)
+        hours = self.site.settings.interval_minutes / 60
+        return Bounds(self.grid.min_voltage_pu, self.grid.max_voltage_pu, *imports, hours)
 
     @cached_property
     def provenance(self) -> dict[str, Any]:
@@ -101,20 +116,24 @@ def attempt(problems: list[Problem], action: Callable[..., T], *arguments: Any) 
         return None
 
 
-def open_market(site: Site, roster: Roster | None = None, day: date | None = None) -> Market:
-    """The site's market: with a stored roster, or the members of a day, or all its households."""
+def open_market(
+    site: Site, roster: Roster | None = None, day: date | None = None, fleet: Fleet | None = None
+) -> Market:
+    """The site's market: with a stored roster and fleet, or a day's members, or everyone."""
     problems: list[Problem] = []
     feeder = attempt(problems, read_feeder, site.settings.feeder, site.folder)
-    roster = roster or attempt(problems, site_roster, site, feeder, day)
-    if feeder is None or roster is None:
+    if roster is None and (roster := attempt(problems, site_roster, site, feeder, day)):
+        fleet = attempt(problems, site_fleet, site, roster)
+    if problems or feeder is None or roster is None:
         raise InputError(problems)
-    return build_market(site, feeder, roster)
+    return build_market(site, feeder, roster, fleet)
 
 
-def build_market(site: Site, feeder: Feeder, roster: Roster) -> Market:
+def build_market(site: Site, feeder: Feeder, roster: Roster, fleet: Fleet | None = None) -> Market:
     limits = site.settings.feeder.min_voltage_pu, site.settings.feeder.max_voltage_pu
     grid = Grid(feeder.network, connect(feeder, roster), *limits)
-    return Market(site, feeder, roster, grid, site.settings.rules())
+    fleet = fleet.among(roster.households) if fleet else None
+    return Market(site, feeder, roster, grid, site.settings.rules(), fleet or None)
 
 
 def _size_problems(feeder: Feeder, roster: Roster) -> list[Problem]:
@@ -137,6 +156,18 @@ def site_roster(site: Site, feeder: Feeder | None, day: date | None = None) -> R
         decimal=site.settings.households_decimal,
     )
     return roster.on(day) if day else roster
+
+
+def site_fleet(site: Site, roster: Roster) -> Fleet | None:
+    """The devices that the devices file gives these households."""
+    keys = site.settings
+    if keys.devices is None:
+        return None
+    everyone = site_roster(site, None).households
+    fleet = read_fleet(
+        site.path(keys.devices), everyone, keys.devices_encoding, keys.devices_decimal
+    )
+    return fleet.among(roster.households)
 
 
 def connect(feeder: Feeder, roster: Roster) -> list[Connection]:

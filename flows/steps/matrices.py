@@ -1,4 +1,4 @@
-"""Stored tables as arrays of intervals by names."""
+"""Between the store's long tables and arrays of intervals by names."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from fairfeeder.core.arrays import Floats, Ints
 from fairfeeder.readers.timegrid import Period
+from fairfeeder.storage.columns import pick
 
 
 def positions(column: pa.ChunkedArray, names: Sequence[str]) -> Ints:
@@ -28,3 +29,13 @@ def matrices(
         matrix[rows[known], places[known]] = table[column].to_numpy()[known]
         found.append(matrix)
     return found
+
+
+def starts(period: Period, rows_each: int | Ints = 1) -> pa.Array:
+    return pa.array(np.repeat(period.edges[:-1] * 1_000_000, rows_each), pa.timestamp("us", "UTC"))
+
+
+def repeated(names: Sequence[str], period: Period, positions: Ints | None = None) -> pa.Array:
+    """The names, or those at `positions`, once for each interval."""
+    once = np.arange(len(names)) if positions is None else positions
+    return pick(names, np.tile(once, len(period)))

@@ -1,19 +1,23 @@
 """A day's plan in memory, and the clearing of its intervals. No files are touched here."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fairfeeder.core.arrays import Floats
+from fairfeeder.core.envelopes import Envelopes, envelopes_for
 from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.results import Clearing, Status
 from fairfeeder.core.market.starts import StartHistory
-from fairfeeder.core.market.terms import Households, WarmStart
+from fairfeeder.core.market.terms import Households, Margins, WarmStart
+from fairfeeder.flows.steps.devices.planned import DeviceRows, Scheduling
 from fairfeeder.flows.steps.inputs import Conditions
+from fairfeeder.flows.steps.margins import MarginsAt, no_margins
 from fairfeeder.flows.steps.market import Market
 
 
@@ -31,11 +35,15 @@ class Published:
     base_import_kw: float
     """What the feeder drew with no households, as it was modelled when this was cleared."""
     warm_start: WarmStart | None
+    device_kw: Floats
+    """By household."""
+    is_held_by_margin: bool = False
+    """Whether a limit binds that its margin has tightened."""
 
     @property
     def power_kw(self) -> Floats:
         """Net power by household."""
-        return self.consumption_kw - self.pv_kw
+        return self.consumption_kw - self.pv_kw + self.device_kw
 
 
 class Interval:
@@ -52,6 +60,8 @@ class Interval:
         start: WarmStart | None = None,
         started_from: str = "cold",
         stored: Published | None = None,
+        margins: Callable[[], Margins | None] = lambda: None,
+        envelopes: Envelopes | None = None,
     ) -> None:
         self.market = market
         self.households = households
@@ -61,7 +71,24 @@ class Interval:
         self.is_stored = stored is not None
         self._start = start
         self._published = stored
+        self._margins = margins
+        self._envelopes = envelopes
         self._clearing: Clearing | None = None
+
+    @classmethod
+    def cleared(
+        cls,
+        market: Market,
+        households: Households,
+        wholesale_price: float,
+        clearing: Clearing,
+        solve_ms: float,
+    ) -> "Interval":
+        """One that was cleared together with the devices' schedules."""
+        interval = cls(market, households, float(wholesale_price))
+        interval._clearing, interval._published = clearing, interval._from_clearing(clearing)
+        interval.started_from, interval.solve_ms = "schedule", solve_ms
+        return interval
 
     def clear(self) -> Clearing:
         """Clears once, however often it is called."""
@@ -69,7 +96,7 @@ class Interval:
             grid, rules = self.market.grid, self.market.rules
             began = time.perf_counter()
             self._clearing = clear_interval(
-                grid, self.households, self.wholesale_price, rules, self._start
+                grid, self.households, self.wholesale_price, rules, self._start, self._margins()
             )
             self.solve_ms = 1000 * (time.perf_counter() - began)
             self._published = self._published or self._from_clearing(self._clearing)
@@ -87,8 +114,22 @@ class Interval:
         assert self._published is not None, "The interval has not been cleared."
         return self._published
 
+    def envelop(self) -> Envelopes:
+        """Each home's limits, which are worked out once."""
+        if self._envelopes is None:
+            market, least_kw = self.market, self.market.site.settings.envelopes.min_device_kw
+            self._envelopes = envelopes_for(
+                market.grid,
+                self.households,
+                self.clear(),
+                market.rules,
+                *market.device_ratings_kw,
+                least_kw,
+            )
+        return self._envelopes
+
     def _from_clearing(self, clearing: Clearing) -> Published:
-        flow = clearing.chosen.flow
+        flow, device_kw = clearing.chosen.flow, self.households.device_kw
         return Published(
             clearing.status,
             clearing.chosen.dlmp,
@@ -97,6 +138,8 @@ class Interval:
             flow.import_kw if flow else np.nan,
             self.market.base_import_kw,
             clearing.warm_start,
+            np.zeros(len(clearing.household_pv_kw)) if device_kw is None else device_kw,
+            any(limit.margin > 0 and not limit.broken for limit in clearing.limits),
         )
 
     @property
@@ -112,17 +155,26 @@ class Plan:
     uncorrected: Conditions
     """The same as the sources gave it, before any real-time correction."""
     intervals: tuple[Interval, ...]
+    devices: DeviceRows | None = None
+    scheduling: Scheduling | None = None
 
     def __getitem__(self, part: slice) -> "Plan":
-        return Plan(self.forecast[part], self.uncorrected[part], self.intervals[part])
+        devices = None if self.devices is None else self.devices[part]
+        parts = self.forecast[part], self.uncorrected[part], self.intervals[part]
+        return Plan(*parts, devices, self.scheduling)
 
     def overlaid(self, later: "Plan") -> "Plan":
         """This plan, with `later` in place of its last intervals."""
         kept = self.intervals[: len(self.intervals) - len(later.intervals)]
+        devices = self.devices
+        if devices is not None and later.devices is not None:
+            devices = devices[: len(kept)].followed_by(later.devices)
         return Plan(
             self.forecast.overlaid(later.forecast),
             self.uncorrected.overlaid(later.uncorrected),
             kept + later.intervals,
+            devices,
+            later.scheduling or self.scheduling,
         )
 
 
@@ -131,14 +183,16 @@ def clear_day(
     forecast: Conditions,
     agents: Sequence[Households],
     start: WarmStart | Sequence[WarmStart | None] | None = None,
+    margins_at: MarginsAt = no_margins,
 ) -> Plan:
     """Clear the intervals in turn; `start` is the day before's last interval, or all of them."""
     history = StartHistory(market.rules, start if isinstance(start, Sequence) else [start])
     intervals, last_is = [], "previous-day"
-    for households, price in zip(agents, forecast.price.tolist(), strict=True):
+    for at, (households, price) in enumerate(zip(agents, forecast.price.tolist(), strict=True)):
         nearest = history.start_for(households, price)
         started_from = last_is if nearest is history.last else "history"
-        interval = Interval(market, households, price, nearest, started_from)
+        margins = partial(margins_at, forecast.period[at:], households)
+        interval = Interval(market, households, price, nearest, started_from, margins=margins)
         if cleared := interval.clear().warm_start:
             history.add(cleared)
             last_is = "previous-interval"

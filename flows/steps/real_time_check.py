@@ -3,27 +3,38 @@
 import math
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from functools import partial
 
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats
-from fairfeeder.core.errors import FairfeederError, PowerFlowError
-from fairfeeder.core.grid import PowerFlow
-from fairfeeder.core.market.response import respond, undo_response
+from fairfeeder.core.errors import FairfeederError
+from fairfeeder.core.market.response import undo_response
+from fairfeeder.core.market.terms import Households
 from fairfeeder.flows.site.settings import RealTimeSettings
-from fairfeeder.flows.steps.excess import Excess, excess_of, past_tolerance
+from fairfeeder.flows.steps.carried_errors import (
+    WINDOW_MINUTES,
+    carried_demand_kw,
+    carried_pv_kw,
+    fade,
+    ratio,
+)
+from fairfeeder.flows.steps.devices.horizon import Horizon
+from fairfeeder.flows.steps.devices.scheduling import schedule_day
+from fairfeeder.flows.steps.devices.triggers import device_triggers
 from fairfeeder.flows.steps.inputs import Conditions, Sources, pull_forecasts, pull_readings
+from fairfeeder.flows.steps.limit_triggers import broken_limit, spare_margin
+from fairfeeder.flows.steps.margins import MarginsAt, margin_warnings, margins_for, no_margins
 from fairfeeder.flows.steps.market import Market
+from fairfeeder.flows.steps.past_errors import PastErrors
 from fairfeeder.flows.steps.plan import Interval, Plan
-from fairfeeder.flows.summaries.wording import clock
+from fairfeeder.flows.summaries.wording import during
 from fairfeeder.readers.timegrid import Period
 
-_WINDOW_MINUTES = 60
 _PV_SHARE = 1 / 3
 """Demand counts as at least this share of PV, or a small error in a sunny hour would trigger."""
-_DAWN_SHARE = 0.1
-"""PV errors are relative to at least this share of the day's peak, as dawn foretells little."""
 _SAME_KW = 1e-9
+_AT_LIMIT = 0.98
 
 
 @dataclass(frozen=True)
@@ -36,6 +47,9 @@ class CheckOutcome:
     """The corrected forecast for the intervals still to come."""
     uncorrected: Conditions
     readings: Conditions
+    margins_at: MarginsAt = no_margins
+    horizon: Horizon | None = None
+    """What the devices now need, if the site has any."""
 
 
 def first_open(period: Period, at: datetime) -> int:
@@ -48,17 +62,23 @@ def first_open(period: Period, at: datetime) -> int:
 def reading_window(period: Period, at: datetime, settings: RealTimeSettings) -> slice:
     """The last hour's intervals of this day whose readings are due by `at`."""
     stop = period.ended_by(at - timedelta(minutes=settings.reading_delay_minutes))
-    return slice(max(stop - _WINDOW_MINUTES // period.minutes, 0), stop)
+    return slice(max(stop - WINDOW_MINUTES // period.minutes, 0), stop)
 
 
 def check_sources(
-    market: Market, sources: Sources, plan: Plan, at: datetime, with_newer: bool = True
+    market: Market,
+    sources: Sources,
+    plan: Plan,
+    at: datetime,
+    errors: PastErrors | None = None,
+    horizon: Horizon | None = None,
+    with_newer: bool = True,
 ) -> CheckOutcome:
     """The check of operation and of backtests: ask the meters and forecasts, and judge the plan."""
     period, newer, remarks = plan.forecast.period, None, tuple[str, ...]()
     window = period[reading_window(period, at, market.site.settings.real_time)]
     metered = sources if len(window) else replace(sources, measurements={})
-    readings = pull_readings(metered, window, at)
+    readings = pull_readings(metered, window, at, own_use=len(window) > 0)
     if with_newer:
         try:
             newer = pull_forecasts(sources, period[first_open(period, at) :], at)
@@ -66,12 +86,20 @@ def check_sources(
         except FairfeederError as error:
             cause = str(error).splitlines()[0]
             remarks = (f"There is no newer forecast, so the plan's is kept. {cause}",)
-    outcome = check_plan(market, plan, at, readings, newer)
-    return replace(outcome, warnings=(*outcome.warnings, *readings.warnings, *remarks))
+    outcome = check_plan(market, plan, at, readings, newer, errors)
+    triggers = (*(device_triggers(market, plan, horizon) if horizon else ()), *outcome.triggers)
+    remarks += margin_warnings(market, errors, outcome.outlook.period)
+    warnings = (*outcome.warnings, *readings.warnings, *remarks)
+    return replace(outcome, triggers=triggers, warnings=warnings, horizon=horizon)
 
 
 def check_plan(
-    market: Market, plan: Plan, at: datetime, readings: Conditions, newer: Conditions | None
+    market: Market,
+    plan: Plan,
+    at: datetime,
+    readings: Conditions,
+    newer: Conditions | None,
+    errors: PastErrors | None = None,
 ) -> CheckOutcome:
     """Judge the day's plan in force at a moment that leaves at least one interval to come.
 
@@ -82,35 +110,68 @@ def check_plan(
     past, ahead = plan[reading_window(period, at, settings)], plan[first_open(period, at) :]
     uncorrected = newer.during(ahead.forecast.period) if newer else ahead.uncorrected
     seen, warnings = _baseline(market, plan, past, readings.during(past.forecast.period))
-    outlook, findings = uncorrected, []
+    margins_at = margins_for(market, errors, seen.period.end.timestamp() if seen else -math.inf)
+    outlook, comparisons = uncorrected, []
     if seen:
         outlook = _corrected(market, plan, past.uncorrected, seen, uncorrected)
-        findings.append(_deviation(market, _mean(past.forecast), _mean(seen), "Readings", seen))
+        comparisons.append((_mean(past.forecast), _mean(seen), "Readings", seen))
     if newer:
         old, new = ((part.demand_kw, part.pv_kw) for part in (ahead.uncorrected, uncorrected))
-        findings.append(_deviation(market, old, new, "Newer forecasts", uncorrected))
-    triggers = [text for share, text in findings if share > settings.threshold]
+        comparisons.append((old, new, "Newer forecasts", uncorrected))
+    triggers, shares = [], []
+    for expected, found, evidence, when in comparisons:
+        share, text = _deviation(market, expected, found, evidence, when)
+        shares.append(share)
+        if share > settings.threshold and _is_news(market, errors, expected, found, when.period):
+            triggers.append(text)
     changed = _differs(outlook, ahead.forecast)
     if not changed.any():
         triggers = []
     elif not triggers and (seen or _differs(uncorrected, ahead.uncorrected).any()):
-        triggers = _broken_limit(market, ahead, outlook, changed)
-    deviation = max((share for share, _ in findings), default=math.nan)
-    return CheckOutcome(deviation, tuple(triggers), warnings, outlook, uncorrected, readings)
-
-
-def amend_plan(market: Market, plan: Plan, verdict: CheckOutcome) -> Plan:
-    """The intervals still to come, on the outlook. `plan.overlaid(...)` puts them in force."""
-    outlook = verdict.outlook
-    ahead = plan[-len(outlook.period) :]
-    changed = _differs(outlook, ahead.forecast) | (outlook.price != ahead.forecast.price)
-    agents = market.agents(outlook.demand_kw, outlook.pv_kw)
-    intervals = (
-        Interval(market, agents[i], float(outlook.price[i]), planned.warm_start, "plan")
-        if changed[i] or planned.is_stored
-        else planned
-        for i, planned in enumerate(ahead.intervals)
+        triggers = broken_limit(market, ahead, outlook, changed, margins_at)
+    if seen and not triggers and margins_at is not no_margins:
+        triggers = spare_margin(market, ahead, outlook, margins_at)
+    deviation = max(shares, default=math.nan)
+    return CheckOutcome(
+        deviation, tuple(triggers), warnings, outlook, uncorrected, readings, margins_at
     )
+
+
+def _is_news(
+    market: Market,
+    errors: PastErrors | None,
+    expected: tuple[Floats, Floats],
+    found: tuple[Floats, Floats],
+    period: Period,
+) -> bool:
+    """Under the `unusual` trigger, a miss counts only if the forecast seldom misses by as much."""
+    if errors is None or market.site.settings.real_time.trigger != "unusual":
+        return True
+    missed_kw = market.by_aggregator((found[0] - found[1]) - (expected[0] - expected[1]))
+    return any(map(errors.is_unusual, period.edges.tolist(), missed_kw))
+
+
+def amend_plan(
+    market: Market, plan: Plan, verdict: CheckOutcome, look_ahead: Conditions | None = None
+) -> Plan:
+    """The intervals still to come, on the outlook. `plan.overlaid(...)` puts them in force.
+
+    A site with devices needs the `look_ahead`. At any other, the intervals are yet to be cleared.
+    """
+    outlook, margins_at = verdict.outlook, verdict.margins_at
+    ahead = plan[-len(outlook.period) :]
+    if verdict.horizon and look_ahead:
+        amended = schedule_day(
+            market, outlook, look_ahead, verdict.horizon, margins_at, before=ahead
+        )
+        return replace(amended, uncorrected=verdict.uncorrected)
+    changed = _differs(outlook, ahead.forecast) | (outlook.price != ahead.forecast.price)
+    agents, intervals = market.agents(outlook.demand_kw, outlook.pv_kw), list(ahead.intervals)
+    for i, planned in enumerate(ahead.intervals):
+        if changed[i] or planned.is_stored or margins_at is not no_margins:
+            margins = partial(margins_at, outlook.period[i:], agents[i])
+            price, start = float(outlook.price[i]), planned.warm_start
+            intervals[i] = Interval(market, agents[i], price, start, "plan", margins=margins)
     return Plan(outlook, verdict.uncorrected, tuple(intervals))
 
 
@@ -129,9 +190,11 @@ def _baseline(
     market: Market, plan: Plan, past: Plan, readings: Conditions
 ) -> tuple[Conditions | None, tuple[str, ...]]:
     """The demand and PV that the readings imply, or None if too few of them have arrived."""
-    if not past.intervals:
-        return None, ()
     site = market.site.settings
+    if not past.intervals or not site.measurements.has_meters:
+        return None, ()
+    if site.forecasts.demand.source != "history":
+        readings = readings.with_self_consumption(past.forecast)
     no_demand, no_pv = np.isnan(readings.demand_kw), np.isnan(readings.pv_kw)
     missing = no_demand
     if site.measurements.pv and no_pv.any():
@@ -150,12 +213,33 @@ def _baseline(
     demand, pv = np.maximum(readings.demand_kw, 0), np.maximum(readings.pv_kw, 0)
     if site.real_time.responding:
         for i, interval in enumerate(past.intervals):
-            prices = site.billing.capped(interval.published.dlmp[market.roster.aggregator])
-            metered = np.nan_to_num(demand[i]), np.nan_to_num(pv[i])
-            demand[i], pv[i] = undo_response(interval.households, prices, market.rules, *metered)
+            demand[i], pv[i] = without_response(
+                market, interval, interval.households, demand[i], pv[i]
+            )
     demand = np.where(no_demand, past.forecast.demand_kw, demand)
     pv = np.where(no_pv, past.forecast.pv_kw, pv)
     return replace(readings, demand_kw=demand, pv_kw=pv), warnings
+
+
+def without_response(
+    market: Market, interval: Interval, homes: Households, consumption_kw: Floats, pv_kw: Floats
+) -> tuple[Floats, Floats]:
+    """The demand and available PV behind readings of homes that answered this interval's plan.
+
+    `homes` is the forecast, which stands where a price or a limit hid them.
+    """
+    published, metered = interval.published, np.nan_to_num([consumption_kw, pv_kw])
+    prices = market.site.settings.billing.capped(published.dlmp[market.roster.aggregator])
+    demand_kw, available_kw = undo_response(homes, prices, market.rules, *metered)
+    if market.site.settings.real_time.responding == "pv":
+        demand_kw = consumption_kw
+    if market.site.settings.homes_keep_to_envelopes:
+        # PV that is held at the export limit shows only that there was at least as much.
+        export_kw = pv_kw - consumption_kw - (0.0 if homes.device_kw is None else homes.device_kw)
+        is_held = export_kw >= _AT_LIMIT * interval.envelop().export_limit_kw
+        available_kw = np.where(is_held, np.maximum(available_kw, homes.pv_kw), available_kw)
+    unread = np.isnan(consumption_kw), np.isnan(pv_kw)
+    return np.where(unread[0], np.nan, demand_kw), np.where(unread[1], np.nan, available_kw)
 
 
 def _deviation(
@@ -182,15 +266,10 @@ def _deviation(
     # One row may stand for the mean of several intervals.
     span = when.period if len(shares) == 1 else when.period[int(interval) :][:1]
     return share, (
-        f"{evidence} for {_during(market, span)} put {what} at {who} "
+        f"{evidence} for {during(span)} put {what} at {who} "
         f"{'above' if error_kw > 0 else 'below'} the plan's forecast by {abs(error_kw):.1f} kW, "
         f"a deviation of {share:.0%}."
     )
-
-
-def _during(market: Market, period: Period) -> str:
-    day, zone = market.site.day_of(period.start), market.site.zone
-    return f"{clock(period.start, day, zone)}-{clock(period.end, day, zone)}"
 
 
 def _corrected(
@@ -202,28 +281,21 @@ def _corrected(
     """
     period, owner = newest.period, market.roster.aggregator
     lead_hours = (period.edges[:-1] - seen.period.edges[-1]) / 3600
-    fade = np.maximum(1 - lead_hours / market.site.settings.real_time.fade_hours, 0)[:, None]
+    share = fade(lead_hours, market.site.settings.real_time.fade_hours)[:, None]
     recent = np.concatenate([*_mean(expected), *_mean(seen)])
     was_demand, was_pv, is_demand, is_pv = market.by_aggregator(recent)
 
     planned = market.by_aggregator(plan.uncorrected.demand_kw[-len(period) :])
-    # A ratio above 2 says more about a forecast near zero than about the hours to come.
-    growth = np.minimum(_ratio(is_demand - was_demand, was_demand), 1)
-    change = fade * (growth * planned + np.maximum(is_demand - 2 * was_demand, 0))
+    change = share * carried_demand_kw(was_demand, is_demand, planned)
     demand, unplaced = _spread(market, newest.demand_kw, planned, change)
     if unplaced.any():
-        demand += unplaced[:, owner] * _ratio(recent[2], is_demand[owner])
+        demand += unplaced[:, owner] * ratio(recent[2], is_demand[owner])
 
     planned = market.by_aggregator(plan.uncorrected.pv_kw)
-    reference = np.maximum(was_pv, _DAWN_SHARE * planned.max(axis=0))
-    growth = np.minimum(_ratio(is_pv - was_pv, reference), 1)
-    planned = planned[-len(period) :]
-    pv, _ = _spread(market, newest.pv_kw, planned, fade * growth * planned)
+    peak, planned = planned.max(axis=0), planned[-len(period) :]
+    change = share * carried_pv_kw(was_pv, is_pv, planned, peak)
+    pv, _ = _spread(market, newest.pv_kw, planned, change)
     return replace(newest, demand_kw=demand, pv_kw=pv)
-
-
-def _ratio(top: Floats, bottom: Floats) -> Floats:
-    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > _SAME_KW)
 
 
 def _spread(
@@ -233,51 +305,6 @@ def _spread(
     totals = market.by_aggregator(newest)
     taken_in = np.clip(totals - planned, np.minimum(change, 0), np.maximum(change, 0))
     rest = change - taken_in
-    factors = np.maximum(1 + _ratio(rest, totals), 0)
+    factors = np.maximum(1 + ratio(rest, totals), 0)
     unplaced = np.where(totals > _SAME_KW, 0, np.maximum(rest, 0))
     return newest * factors[:, market.roster.aggregator], unplaced
-
-
-def _broken_limit(market: Market, ahead: Plan, outlook: Conditions, changed: Bools) -> list[str]:
-    """The first limit that homes would break, on the outlook and at the published prices."""
-    flow = None
-    for i in np.flatnonzero(changed).tolist():
-        interval, demand_kw = ahead.intervals[i], outlook.demand_kw[i]
-        published = interval.publish()
-        homes = replace(interval.households, demand_kw=demand_kw, pv_kw=outlook.pv_kw[i])
-        consumption, pv = respond(homes, published.dlmp[market.roster.aggregator], market.rules)
-        try:
-            flow = market.flow(consumption - pv, demand_kw, flow)
-            excess = excess_of(market, flow)
-            if published.status != "optimal":
-                # Clearing again cannot mend what the plan could not; only a worsening counts.
-                power_kw = published.consumption_kw - published.pv_kw
-                as_planned = market.flow(power_kw, interval.households.demand_kw)
-                excess = excess.worse_than(excess_of(market, as_planned))
-            breach = _breach(market, flow, excess, float((consumption + pv).sum()))
-        except PowerFlowError:
-            breach = "the feeder's voltage collapses"
-        if breach:
-            return [f"On the outlook for {_during(market, outlook.period[i : i + 1])}, {breach}."]
-    return []
-
-
-def _breach(market: Market, flow: PowerFlow, excess: Excess, gross_kw: float) -> str | None:
-    network, kind = market.grid.network, past_tolerance(market, flow, excess, gross_kw)
-    if kind is None:
-        return None
-    if kind == "voltage":
-        worst = excess.voltage_pu.argmax()
-        return f"the voltage at {network.voltages.names[worst]} is {flow.voltage_pu[worst]:.4f} pu"
-    if kind == "current":
-        worst = excess.overload.argmax()
-        share = flow.current_a[worst] / network.max_current_a[worst]
-        return f"{network.currents.names[worst]} carries {share:.0%} of its rating"
-    supply, imports = market.rules.supply, flow.import_kw > 0
-    if supply.mode != "market":
-        fixed_kw = market.bounds.max_import_kw
-        return f"the import is {flow.import_kw:.1f} kW against a fixed supply of {fixed_kw:g} kW"
-    way, limit_kw = (
-        ("import", supply.max_import_kw) if imports else ("export", supply.max_export_kw)
-    )
-    return f"the {way} is {abs(flow.import_kw):.1f} kW against a limit of {limit_kw:g} kW"

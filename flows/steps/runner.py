@@ -57,7 +57,12 @@ class JobResult:
 
 def interval_counts(plan: Plan) -> dict[str, Any]:
     failed = sum(interval.published.status != "optimal" for interval in plan.intervals)
-    return {"intervals": len(plan.intervals), "not_optimal": failed}
+    details = {"passes": plan.scheduling.passes} if plan.scheduling else {}
+    return {"intervals": len(plan.intervals), "not_optimal": failed, "details": details}
+
+
+def plan_warnings(plan: Plan) -> tuple[str, ...]:
+    return plan.scheduling.warnings if plan.scheduling else ()
 
 
 def already_done(site: Site, kind: Kind, day: date, request: str | None) -> StoredRun | None:

@@ -7,18 +7,21 @@ import numpy as np
 import pyarrow.compute as pc
 
 from fairfeeder.core.arrays import Floats
+from fairfeeder.core.envelopes import Envelopes
 from fairfeeder.core.market.terms import WarmStart
 from fairfeeder.feeders.read import read_feeder
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.steps.changes import changed_files, require_same_site
+from fairfeeder.flows.steps.devices.tables import recall_devices, recall_fleet
 from fairfeeder.flows.steps.inputs import Conditions
 from fairfeeder.flows.steps.market import Market, attempt, build_market, site_roster
-from fairfeeder.flows.steps.matrices import matrices, positions
+from fairfeeder.flows.steps.matrices import matrices, positions, starts
 from fairfeeder.flows.steps.plan import Interval, Plan, Published
 from fairfeeder.forecasts.households import Aggregator, Roster
 from fairfeeder.forecasts.members import MeterLink
 from fairfeeder.readers.tables.names import fold
 from fairfeeder.readers.timegrid import Period
+from fairfeeder.storage.device_tables import ENVELOPES
 from fairfeeder.storage.in_force import day_ahead_in_force, standing_plans
 from fairfeeder.storage.store import StoredRun, StoreError
 from fairfeeder.storage.tables import ROSTER_NUMBERS
@@ -41,7 +44,8 @@ def recall_day(site: Site, day_ahead: StoredRun, before: datetime | None = None)
     require_same_site(site, day_ahead)
     day, feeder = day_ahead.record.day, read_feeder(site.settings.feeder, site.folder)
     in_file = attempt([], site_roster, site, feeder, day)
-    market = build_market(site, feeder, with_listed_meters(recall_roster(day_ahead), in_file, day))
+    roster = with_listed_meters(recall_roster(day_ahead), in_file, day)
+    market = build_market(site, feeder, roster, recall_fleet(day_ahead))
     warnings = changed_files(market, day_ahead, in_file)
     return replace(recall_plans(market, day_ahead, before), warnings=warnings)
 
@@ -114,7 +118,7 @@ def recall_conditions(run: StoredRun, table: str, roster: Roster, period: Period
 def recall_plan(market: Market, run: StoredRun, beneath: Plan | None = None) -> Plan:
     """A stored plan. Households and aggregators that it lacks stay as in the plan `beneath`."""
     period, metrics = period_of(run), run.read("metrics")
-    columns = "demand_forecast_kw", "pv_forecast_kw", "consumption_kw", "pv_kw"
+    columns = "demand_forecast_kw", "pv_forecast_kw", "consumption_kw", "pv_kw", "device_kw"
     households = run.read("households")
     found = matrices(households, period, "household", market.roster.households, *columns)
     found += matrices(run.read("prices"), period, "aggregator", market.aggregators, "dlmp")
@@ -123,18 +127,44 @@ def recall_plan(market: Market, run: StoredRun, beneath: Plan | None = None) -> 
     if beneath:
         spares = _as_matrices(beneath[-len(period) :])
         found = [np.where(np.isnan(a), b, a) for a, b in zip(found, spares, strict=True)]
-    demand, pv, consumption, produced, dlmp, given_demand, given_pv = found
+    demand, pv, consumption, produced, device_kw, dlmp, given_demand, given_pv = found
     price, import_kw, base_kw = (
         metrics[name].to_numpy() for name in ("wholesale_price", "import_kw", "base_import_kw")
     )
     statuses, warm_starts = metrics["status"].to_pylist(), recall_warm_starts(market, run)
-    intervals = []
+    device_kw, intervals = np.nan_to_num(device_kw), []
+    is_held, limits = _held_by_margins(run, period), _recall_envelopes(market, run, period)
     for i, agents in enumerate(market.agents(demand, pv)):
         powers = consumption[i], produced[i], import_kw[i], base_kw[i]
-        stored = Published(statuses[i], dlmp[i], *powers, warm_starts[i])
-        intervals.append(Interval(market, agents, float(price[i]), stored=stored))
+        stored = Published(statuses[i], dlmp[i], *powers, warm_starts[i], device_kw[i], is_held[i])
+        homes = replace(agents, device_kw=device_kw[i]) if market.fleet else agents
+        intervals.append(
+            Interval(market, homes, float(price[i]), stored=stored, envelopes=limits[i])
+        )
     uncorrected = Conditions(period, given_demand, given_pv, price)
-    return Plan(Conditions(period, demand, pv, price), uncorrected, tuple(intervals))
+    forecast = Conditions(period, demand, pv, price)
+    return Plan(forecast, uncorrected, tuple(intervals), *recall_devices(market, run, period))
+
+
+def _held_by_margins(run: StoredRun, period: Period) -> list[bool]:
+    if "margins" not in run.record.tables:
+        return [False] * len(period)
+    held = run.read("limits").filter((pc.field("margin") > 0) & ~pc.field("broken"))
+    return np.isin(starts(period), held["interval_start"]).tolist()
+
+
+def _recall_envelopes(market: Market, run: StoredRun, period: Period) -> list[Envelopes]:
+    """A plan from before there were envelopes limits nobody."""
+    homes, names = market.roster.households, ENVELOPES.schema.names[2:]
+    table = (
+        run.read(ENVELOPES.name)
+        if ENVELOPES.name in run.record.tables
+        else ENVELOPES.schema.empty_table()
+    )
+    return [
+        Envelopes(*row)
+        for row in zip(*matrices(table, period, "household", homes, *names), strict=True)
+    ]
 
 
 def _as_matrices(plan: Plan) -> list[Floats]:
@@ -144,6 +174,7 @@ def _as_matrices(plan: Plan) -> list[Floats]:
         plan.forecast.pv_kw,
         np.array([interval.consumption_kw for interval in published]),
         np.array([interval.pv_kw for interval in published]),
+        np.array([interval.device_kw for interval in published]),
         np.array([interval.dlmp for interval in published]),
         plan.uncorrected.demand_kw,
         plan.uncorrected.pv_kw,

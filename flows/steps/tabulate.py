@@ -1,32 +1,26 @@
 """From plans, inputs and the feeder to the store's tables."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.core.arrays import Floats
 from fairfeeder.core.market.results import COMPONENTS, Allocation, Limit
+from fairfeeder.flows.steps.devices.tables import devices_table, scheduling_tables
 from fairfeeder.flows.steps.inputs import Conditions
+from fairfeeder.flows.steps.margins import near_margins
 from fairfeeder.flows.steps.market import Market
+from fairfeeder.flows.steps.matrices import repeated, starts
 from fairfeeder.flows.steps.plan import Interval, Plan
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage import tables
 from fairfeeder.storage.columns import TableSpec, pick
+from fairfeeder.storage.device_tables import ENVELOPES, MARGINS
 
 Tables = dict[str, pa.Table]
-
-
-def starts(period: Period, rows_each: int | Ints = 1) -> pa.Array:
-    return pa.array(np.repeat(period.edges[:-1] * 1_000_000, rows_each), pa.timestamp("us", "UTC"))
-
-
-def repeated(names: Sequence[str], period: Period, positions: Ints | None = None) -> pa.Array:
-    """The names, or those at `positions`, once for each interval."""
-    once = np.arange(len(names)) if positions is None else positions
-    return pick(names, np.tile(once, len(period)))
 
 
 def household_keys(market: Market, period: Period) -> dict[str, pa.Array]:
@@ -45,7 +39,35 @@ def plan_tables(market: Market, plan: Plan) -> Tables:
         "metrics": metrics_table(market, plan),
         "limits": limits_table(market, plan),
         "voltages": voltages_table(market, plan),
+        "envelopes": envelopes_table(market, plan),
+        **(
+            {"margins": margins_table(market, plan)}
+            if market.site.settings.margins.confidence
+            else {}
+        ),
+        **_device_tables(market, plan),
     }
+
+
+def _device_tables(market: Market, plan: Plan) -> Tables:
+    if not (market.fleet and plan.devices and plan.scheduling):
+        return {}
+    rows = devices_table(market.fleet, plan.forecast.period, plan.devices)
+    return {"devices": rows, **scheduling_tables(market, plan.scheduling)}
+
+
+def envelopes_table(market: Market, plan: Plan) -> pa.Table:
+    envelopes = [interval.envelop() for interval in plan.intervals]
+    names = "device_limit_kw", "import_limit_kw", "export_limit_kw"
+    limits = {name: _flat(getattr(each, name) for each in envelopes) for name in names}
+    return ENVELOPES.build({**household_keys(market, plan.forecast.period), **limits})
+
+
+def margins_table(market: Market, plan: Plan) -> pa.Table:
+    found = [near_margins(market, interval.clear()) for interval in plan.intervals]
+    counts = np.array([len(rows) for rows in found], int)
+    rows = [row for rows in found for row in rows]
+    return _from_rows(MARGINS, starts(plan.forecast.period, counts), rows)
 
 
 def _flat(rows: Iterable[Floats]) -> Floats:
@@ -66,6 +88,7 @@ def aggregator_tables(market: Market, plan: Plan) -> Tables:
         "consumption_kw": _flat(clearing.chosen.consumption_kw for clearing in clearings),
         "curtailed_kw": _flat(clearing.chosen.curtailed_kw for clearing in clearings),
         "efficient_power_kw": _flat(clearing.efficient.power_kw for clearing in clearings),
+        "device_kw": _flat(market.by_aggregator(i.published.device_kw) for i in plan.intervals),
     }
     prices = {
         "dlmp": _flat(clearing.chosen.dlmp for clearing in clearings),
@@ -90,7 +113,8 @@ def households_table(market: Market, plan: Plan) -> pa.Table:
             "pv_forecast_kw": plan.forecast.pv_kw.ravel(),
             "consumption_kw": consumption,
             "pv_kw": pv,
-            "power_kw": consumption - pv,
+            "power_kw": _flat(interval.published.power_kw for interval in plan.intervals),
+            "device_kw": _flat(interval.published.device_kw for interval in plan.intervals),
         }
     )
 
@@ -110,9 +134,10 @@ def _metrics(market: Market, interval: Interval, hours: float) -> dict[str, Any]
     clearing, ratings = interval.clear(), market.grid.network.max_current_a
     flow = clearing.chosen.flow
     is_rated = np.isfinite(ratings).any()
+    floor_notes = interval.envelop().notes if market.site.settings.envelopes.min_device_kw else ()
     return {
         "status": clearing.status,
-        "note": " ".join(clearing.notes) or None,
+        "note": " ".join([*clearing.notes, *floor_notes]) or None,
         "wholesale_price": interval.wholesale_price,
         "import_kw": flow.import_kw if flow else None,
         "losses_kw": flow.losses_kw if flow else None,
@@ -155,7 +180,7 @@ def _limit(market: Market, limit: Limit, hours: float) -> dict[str, Any]:
     # The budget is itself money, so its size grows with the interval and its shadow price does not.
     size, worth = (hours, 1.0) if limit.kind == "budget" else (1.0, hours)
     is_voltage = limit.kind in ("min_voltage", "max_voltage")
-    branch = market.feeder.gauge_branches.get(limit.element) if limit.kind == "current" else None
+    branch = market.feeder.branch_of_current.get(limit.element) if limit.kind == "current" else None
     return {
         "element": limit.element,
         "kind": limit.kind,
@@ -163,8 +188,9 @@ def _limit(market: Market, limit: Limit, hours: float) -> dict[str, Any]:
         "limit": limit.limit * size,
         "shadow_price": limit.shadow_price * worth,
         "broken": bool(limit.broken),
-        "bus": market.feeder.gauge_buses.get(limit.element) if is_voltage else None,
+        "bus": market.feeder.bus_of_voltage.get(limit.element) if is_voltage else None,
         "branch": branch.name if branch else None,
+        "margin": limit.margin,
     }
 
 
@@ -176,7 +202,7 @@ def voltages_table(market: Market, plan: Plan) -> pa.Table:
         {
             "interval_start": starts(period, len(names)),
             "element": repeated(names, period),
-            "bus": repeated([market.feeder.gauge_buses[name] for name in names], period),
+            "bus": repeated([market.feeder.bus_of_voltage[name] for name in names], period),
             "voltage_pu": _flat(flow.voltage_pu if flow else unknown for flow in flows),
         }
     )

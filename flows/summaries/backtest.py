@@ -52,12 +52,15 @@ def comparison(run: StoredRun) -> list[tuple[str, ...]]:
         is_known = row[error] is not None and row[energy] > 0
         return 100 * row[error] * row["hours"] / row[energy] if is_known else None
 
+    def undelivered_share(row: Row) -> float:
+        return 100 * row["car_undelivered_kwh"] / row["car_possible_kwh"]
+
     def if_any(column: str, *rows: Any) -> tuple[Any, ...]:
         return rows if any(score[column] for score in scores) else ()
 
     lines: list[tuple[str, str | Callable[[Row], Any], str]] = [
         ("Hours with a limit broken", "violation_hours", ",g"),
-        ("  by more than its margin", "past_margin_hours", ",g"),
+        ("  well past it", "past_margin_hours", ",g"),
         *if_any("collapsed_hours", ("  with the voltage collapsing", "collapsed_hours", ",g")),
         *if_any(
             "voltage_hours",
@@ -67,7 +70,17 @@ def comparison(run: StoredRun) -> list[tuple[str, ...]]:
         *if_any("overload_hours", ("Worst overload, %", "worst_overload_pct", ",.1f")),
         *if_any("supply_hours", ("Worst supply excess, kW", "worst_supply_excess_kw", ",.1f")),
         ("PV curtailed, kWh", "curtailed_kwh", ",.0f"),
+        *if_any("clipped_kwh", ("  by export limits", "clipped_kwh", ",.0f")),
         ("Demand shed, kWh", "shed_kwh", ",.0f"),
+        *if_any(
+            "car_possible_kwh",
+            ("Cars' energy undelivered, kWh", "car_undelivered_kwh", ",.0f"),
+            ("  of what they could take, %", undelivered_share, ".2f"),
+        ),
+        *if_any("heat_unmet_kwh", ("Heat not delivered, kWh", "heat_unmet_kwh", ",.0f")),
+        *if_any(
+            "margin_exceeded_pct", ("Margins exceeded, % of the time", "margin_exceeded_pct", ".1f")
+        ),
         (f"Welfare, {money}", "welfare", ",.2f"),
         ("  against no market", "welfare_change", "+,.2f"),
         ("Fairness index by need", "jain_need", ".4f"),
@@ -121,10 +134,42 @@ def summarise_backtest(run: StoredRun) -> Summary:
     elements = run.read("elements", [("policy", "=", policy), ("binding_hours", ">", 0)])
     for row in elements.slice(0, 3).to_pylist():
         rows.append(("Binds most", f"Under {policy}, {_element(row, record.currency)}"))
+    rows += [("Fixed limit", text) for text in fixed_limit_sentences(run)]
     rows.append(("Each bill", f"fairfeeder export SITE bills --run {record.id}"))
     title = f"Backtest of {record.site}, {record.day} to {record.last_day}"
     summary = Comparison(title, tuple(rows), record.warnings, str(run.path))
     return replace(summary, table=tuple(comparison(run)))
+
+
+def fixed_limit_sentences(run: StoredRun) -> list[str]:
+    """What one limit for every home would cost, with no market, for the same safety."""
+    if "fixed_limits" not in run.record.tables:
+        return []
+    policy, ladder = featured_policy(run.record), run.read("fixed_limits").to_pylist()
+    (score,) = run.read("scores", [("policy", "=", policy)]).to_pylist()
+    sides = [("export", "export", "exporting", "clipped_kwh", "of PV clipped")]
+    if "devices" in run.record.tables:
+        sides.insert(
+            0,
+            ("device", "devices' draw", "importing", "car_undelivered_kwh", "undelivered to cars"),
+        )
+    sentences = []
+    for side, what, hours, cost, harm in sides:
+        limit_kw = score[f"fixed_{side}_limit_kw"]
+        if limit_kw is None:
+            least = count(min(step[f"{hours}_hours"] for step in ladder), "hour")
+            sentences.append(
+                f"No fixed limit on {what} is as safe as {policy}: "
+                f"the best leaves {least} well past a limit."
+            )
+            continue
+        or_more = " or more" if limit_kw == max(step["limit_kw"] for step in ladder) else ""
+        sentences.append(
+            f"With no market, {limit_kw:g} kW{or_more} on every home's {what} "
+            f"is as safe as {policy}, with {score[f'fixed_{cost}']:,.0f} kWh {harm} "
+            f"against {score[cost]:,.0f}."
+        )
+    return sentences
 
 
 def featured_policy(record: RunRecord) -> str:
@@ -156,7 +201,11 @@ def remarks(
     for day in skipped[:_SHOWN]:
         problem = textwrap.shorten(day["problem"], 600, placeholder=" ...")
         found.append(f"{day['day']} was skipped. {problem}")
-    if not settings.measurements.has_meters:
+    if not settings.measurements.has_meters and market.fleet:
+        found.append(
+            "The site has no meter readings, so people's use and PV are taken to be as forecast."
+        )
+    elif not settings.measurements.has_meters:
         found.append(
             "The site has no measurements, so this is the day-ahead stage alone, scored as if "
             "the forecasts came true."

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable
 from datetime import datetime, timedelta
+from functools import partial
 from zoneinfo import ZoneInfo
 
 import pandas as pd
 
 from fairfeeder.flows.site.billing import BillingSettings
+from fairfeeder.flows.summaries.devices import device_rows
 from fairfeeder.flows.summaries.layout import Rows, Summary
 from fairfeeder.flows.summaries.wording import LIMIT_KINDS, clock, count
 from fairfeeder.storage.records import RunRecord
@@ -29,6 +31,7 @@ def summarise_plan(run: StoredRun) -> Summary:
         *_broken(record, limits),
         *_tight(record, limits),
         *_energy(record, metrics, allocations),
+        *device_rows(run, partial(_hours, record)),
         *_prices(record, metrics, priced),
         *_capped(record, metrics, prices),
         *_fairness(record, metrics, priced),

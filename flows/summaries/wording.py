@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass
 from datetime import date, datetime
+from typing import TYPE_CHECKING
 from zoneinfo import ZoneInfo
+
+if TYPE_CHECKING:
+    from fairfeeder.readers.timegrid import Period
 
 
 @dataclass(frozen=True)
@@ -41,3 +45,10 @@ def clock(moment: datetime, day: date, zone: ZoneInfo) -> str:
         return "24:00"
     comes_twice = len({local.replace(fold=fold).timestamp() for fold in (0, 1)}) > 1
     return local.strftime("%H:%M %Z" if comes_twice else "%H:%M")
+
+
+def during(period: "Period") -> str:
+    """Intervals of one day, as `17:00-19:00`."""
+    zone = ZoneInfo(period.timezone)
+    day = period.start.astimezone(zone).date()
+    return f"{clock(period.start, day, zone)}-{clock(period.end, day, zone)}"

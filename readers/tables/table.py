@@ -246,7 +246,7 @@ class Table:
             bare = header
             if bracketed := _BRACKETS.fullmatch(header):
                 bare, unit = bracketed[1], bracketed[2]
-            keys = [column_key(bare) + _unit_key(unit), column_key(bare)]
+            keys = [column_key(bare) + _unit_key(unit), column_key(header), column_key(bare)]
             if scaled := _SCALED_UNIT.fullmatch(_unit_key(unit)):
                 keys.append(column_key(bare) + scaled[1])
             name = next((spellings[key] for key in keys if key in spellings), None)

@@ -9,9 +9,10 @@ function drawPower(onPick) {
     { label: "Consumption", values: consumption_kw, colour: COLOUR.blue },
     { label: "Forecast demand", values: demand_forecast_kw, colour: COLOUR.blue, dash: "dot" },
     { label: "PV", values: output, colour: COLOUR.orange },
+    data.devices && { label: "Devices", values: data.deviceKw, colour: COLOUR.green },
     { label: "Import", values: data.importKw, colour: COLOUR.ink },
     { label: "Curtailed PV", values: curtailed_kw },
-  ], {
+  ].filter(Boolean), {
     under: [...band(output.map(() => 0), output, sunlit), ...band(output, pv_forecast_kw, lost)],
     keys: [isCurtailed && ["Curtailed PV", lost, "area"]], onPick,
   });
@@ -82,6 +83,8 @@ start(() => {
   drawPower(chooseInterval);
   drawPrices(chooseInterval);
   showInterval();
+  if (data.devices) drawDevices(chooseInterval);
+  if (data.safety) drawSafety(chooseInterval);
   drawFairness();
   if (data.planned) drawAmendments();
   if (data.households) findHouseholds(data.households.names, showHousehold);

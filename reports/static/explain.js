@@ -54,6 +54,11 @@ function reasons(parts, interval, aggregator) {
       const change = `${part > 0 ? "Dearer" : "Cheaper"} by ${price(Math.abs(part))}`;
       found.push([`${change} because ${cause(name, parts, interval)}.`, COMPONENTS[name][1]]);
     }
+    const held = data.limits[interval].shown.find((limit) => limit.margin && !limit.broken);
+    if (held && price(parts.voltage + parts.congestion) !== price(0)) {
+      found.push([`The price is ${parts.voltage + parts.congestion > 0 ? "high" : "low"} because of a margin: `
+        + `${held.margin} is kept free of that limit, in case the forecast is wrong.`, COLOUR.blue]);
+    }
     if (Math.abs(parts.fairness) > 10 * Math.max(Math.abs(dlmp), 1000 * 0.1 ** data.priceDigits)) {
       found.push(["These parts are huge and nearly cancel, because the policy weighs fairness far above welfare at this time."]);
     }
