@@ -23,6 +23,9 @@ FEEDER = FeederSettings(
     max_voltage_pu=1.015,
 )
 
+_DAYS_BEFORE = 7
+"""Margins are made from the errors of past days."""
+
 # For each aggregator: its part of 500 homes, and the share of those with PV.
 _HOMES = (26, 22, 20, 26, 22, 28, 26, 34, 24, 28, 28, 34, 44, 40, 46, 26, 26)
 _PV_SHARE = (0.3, 0.4, 0.3, 0.5, 0.4, 0.5, 0.6, 0.8, 0.5, 0.4, 0.5, 0.6, 0.7, 0.8, 0.8, 0.3, 0.5)
@@ -39,12 +42,12 @@ def write_demo_site(
     file_format: FileFormat = "csv",
     with_devices: bool = True,
 ) -> Path:
-    """Write the site for these days and one either side, and return its site file.
+    """Write the site for these days, the week before and the day after, and return its site file.
 
     An earlier demo in the folder is replaced, unless its files have been edited.
     """
     folder = Path(folder)
-    span = first_day - timedelta(1), first_day + timedelta(days)
+    span = first_day - timedelta(_DAYS_BEFORE), first_day + timedelta(days)
     with staged(folder, record=".demo-files.json") as scratch:
         write_demo_files(
             scratch, "demo", span, homes, interval_minutes, seed, file_format, with_devices

@@ -56,7 +56,7 @@ def envelope_sentences(envelopes: pd.DataFrame, when: When) -> list[str]:
             sentences.append(
                 f"{when(limited.interval_start)}: {what} is limited at up to "
                 f"{count(limited.groupby('interval_start').size().max(), 'home')}, "
-                f"at the tightest to {limited[column].min():,.1f} kW"
+                f"to between {limited[column].min():,.1f} and {limited[column].max():,.1f} kW"
             )
     return sentences
 
