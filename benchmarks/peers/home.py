@@ -48,7 +48,7 @@ class Model:
         lower, upper, cost, curvature = np.array(self.columns).T
         least, most = np.array(self.ranges).T
         program = dict(zip("xfg", self.program(), strict=True))
-        solver = ipopt(program, tol=1e-9, bound_relax_factor=0.0, nlp_scaling_method="none")
+        solver = ipopt(program, tol=1e-9, mu_strategy="monotone", nlp_scaling_method="none")
         x = solver(lbx=lower, ubx=upper, lbg=least, ubg=most)["x"].full().ravel()
         if not solver.stats()["success"]:
             raise ArithmeticError(f"IPOPT ended with {solver.stats()['return_status']}.")

@@ -5,10 +5,13 @@ clearings found overshoots. Mostly, a share of the step is enough. Where an aggr
 follows its own power steeply, as on the `households` basis, the program is told that slope instead.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from fairfeeder.core.arrays import Bools, Floats
+from fairfeeder.core.arrays import Bools, Floats, largest
 from fairfeeder.core.devices.model import unmet_price
+from fairfeeder.core.market.results import Clearing
 from fairfeeder.core.market.terms import Rules
 
 _LEAST_SHARE = 0.02
@@ -20,6 +23,23 @@ _MOST_SLOPES = 1200
 _MEMORY = 0.7
 # In kW: across less than this, a change in an addition is a jump and not a slope.
 _LEAST_MOVE_KW = 0.02
+
+
+def additions_in(clearings: Sequence[Clearing], shape: tuple[int, ...]) -> Floats:
+    """Intervals by aggregators; 0 past the clearings, and where one is not optimal.
+
+    Where the front ends, fairness and a limit pull against each other with hundreds of times the
+    price. Most of the limit's part then goes into the addition, and the same point stays optimal.
+    """
+    additions = np.zeros(shape)
+    for interval, clearing in enumerate(clearings):
+        if clearing.status == "optimal":
+            parts, most = clearing.components, 2 * largest(np.abs(clearing.chosen.dlmp))
+            additions[interval] = parts["budget"] + parts["fairness"]
+            pull = largest(np.abs(parts["voltage"]) + np.abs(parts["congestion"]))
+            if min(pull, largest(np.abs(additions[interval]))) > most:
+                additions[interval] += (1 - most / pull) * (parts["voltage"] + parts["congestion"])
+    return additions
 
 
 class Additions:

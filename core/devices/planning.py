@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats, largest
+from fairfeeder.core.devices.additions import additions_in
 from fairfeeder.core.devices.home_program import Homes
 from fairfeeder.core.devices.homes import regret, shortfall_kwh
 from fairfeeder.core.devices.horizon import Horizon, Proposal
@@ -53,7 +54,7 @@ class DevicePlan:
     @property
     def start(self) -> PlanStart:
         return PlanStart(
-            self.schedule.power_kw, self.prices, _additions(self.clearings, self.prices)
+            self.schedule.power_kw, self.prices, additions_in(self.clearings, self.prices.shape)
         )
 
 
@@ -113,6 +114,8 @@ class _Planner:
         """A plan, and whether it is settled, so that another pass would be no better."""
         proposal, owner = self._propose(), self._agents[0].aggregator
         device_kw = self._homes.devices.by_household(proposal.schedule.power_kw, len(owner))
+        # What is left of devices that cancel would be priced as a load.
+        device_kw[np.abs(device_kw) < 1e-6] = 0.0
         households = tuple(
             replace(agents, device_kw=kw)
             for agents, kw in zip(self._agents, device_kw, strict=True)
@@ -138,7 +141,10 @@ class _Planner:
         power_kw = np.zeros(plan.prices.shape)
         for interval, clearing in enumerate(plan.clearings):
             power_kw[interval] = clearing.chosen.power_kw
-        found, slopes = _additions(plan.clearings, plan.prices), self._horizon.feeder.import_slopes
+        found, slopes = (
+            additions_in(plan.clearings, plan.prices.shape),
+            self._horizon.feeder.import_slopes,
+        )
         self._horizon.additions.learn(found, power_kw, slopes, ~_failed(plan))
 
     def _propose(self) -> Proposal:
@@ -193,7 +199,7 @@ class _Planner:
         return clearing and replace(clearing, notes=(*clearing.notes, *self._given_way[interval]))
 
     def _settled(self, plan: DevicePlan, proposal: Proposal) -> bool:
-        failed, additions = _failed(plan), _additions(plan.clearings, plan.prices)
+        failed, additions = _failed(plan), additions_in(plan.clearings, plan.prices.shape)
         ahead, used = slice(self._published, None), self._horizon.additions
         if plan.passes >= _PATIENCE and (failed & proposal.overrun).any():
             return True
@@ -233,14 +239,6 @@ def _failed(plan: DevicePlan) -> Bools:
     failed = np.zeros(len(plan.prices), bool)
     failed[: len(plan.clearings)] = [clearing.status != "optimal" for clearing in plan.clearings]
     return failed
-
-
-def _additions(clearings: Sequence[Clearing], prices: Floats) -> Floats:
-    additions = np.zeros(prices.shape)
-    for interval, clearing in enumerate(clearings):
-        if clearing.status == "optimal":
-            additions[interval] = clearing.components["budget"] + clearing.components["fairness"]
-    return additions
 
 
 def _notes(plan: DevicePlan, homes: Homes) -> tuple[str, ...]:

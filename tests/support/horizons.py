@@ -5,10 +5,12 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from fairfeeder.core.devices.model import Devices, Needs, Sessions
 from fairfeeder.core.grid import Grid
-from fairfeeder.core.market.terms import Rules
+from fairfeeder.core.market.terms import Households, Rules
+from fairfeeder.core.network import GROUND, Magnitudes, Network
 from tests.support.markets import Lines, random_case, shared_cases
 from tests.support.shared import shared_path
 
@@ -101,6 +103,66 @@ def random_day(seed, *, count=12, minutes=60, **market):
     needs = Needs(hours, initial_kwh, heat_kw, sessions_of(*stays))
     rules = replace(case.rules, tariff_on=str(rng.choice(["import", "consumption"])))
     return Day(case.lines, case.buses, case.grid, agents, wholesale, rules, devices, needs)
+
+
+def three_phase(day, band=0.06):
+    """The same day with each aggregator on one phase of lines that are coupled to each other."""
+    rows, index = day.lines.rows, {bus: place for place, bus in enumerate(day.lines.buses)}
+    ends = [index[bus] for row in rows for bus in row[:2]]
+    lines = sparse.csr_array((np.tile([1.0, -1.0], len(rows)), (np.arange(len(ends)) // 2, ends)))
+    incidence = sparse.kron(lines, np.eye(3), format="csr")
+    phases = np.linalg.inv(0.7 * np.eye(3) + 0.3)
+    series = sparse.kron(sparse.diags_array([1000 / complex(*row[2:4]) for row in rows]), phases)
+    currents = sparse.csr_array(series @ incidence)
+    admittance, kv = sparse.csr_array(incidence.T @ currents), day.lines.nominal_kv / np.sqrt(3)
+
+    def magnitudes(matrix):
+        return Magnitudes(tuple(map(str, range(matrix.shape[0]))), sparse.csr_array(matrix))
+
+    network = Network(
+        admittance,
+        np.arange(3),
+        kv * np.exp(-2j * np.pi / 3 * np.arange(3)),
+        np.arange(3),
+        admittance[:3],
+        magnitudes(sparse.eye_array(3 * len(index)) / kv),
+        magnitudes(currents),
+        np.repeat([3.0 * row[4] for row in rows], 3),
+    )
+    connections = [((3 * index[bus] + k % 3, GROUND),) for k, bus in enumerate(day.buses)]
+    return replace(day, grid=Grid(network, connections, 1 - band, 1 + band))
+
+
+def street_day(bus_count=5, minutes=60, hours=24, seed=0, **rules):
+    """A synthetic street from noon on, with two homes to a bus, that its devices overload."""
+    rng, count, steps = np.random.default_rng(seed), 2 * bus_count, 60 // minutes
+    ohms = 2.4 / bus_count / (bus_count + 1)
+    lines = Lines([(b, b + 1, ohms, ohms / 4, 24.0 * count) for b in range(bus_count)], 0.4)
+    buses, turn = list(range(1, bus_count + 1)), np.arange(hours * steps) * np.pi / (12 * steps)
+    demand_kw = (1 + 0.5 * np.sin(turn))[:, None] * rng.uniform(0.4, 1.2, (len(turn), count))
+    pv_kw = np.outer(np.maximum(np.cos(turn), 0.0), np.resize([6.0, 0.0, 3.0], count))
+    owner, elasticity = np.arange(count) // 2, np.resize([0.2, 0.3, 0.25], count)
+    agents = [Households(owner, d, g, elasticity) for d, g in zip(demand_kw, pv_kw, strict=True)]
+    kinds = np.resize(["battery", "ev", "heat", "ev"], count)
+    devices = devices_of(
+        *(
+            {
+                "household": home - (home % 4 == 1),
+                "kind": kind,
+                "power_kw": 5.0 + 6 * (kind == "ev"),
+            }
+            for home, kind in enumerate(kinds)
+        )
+    )
+    stays = [
+        (car, steps * rng.uniform(4, 7), steps * rng.uniform(16, 20), rng.uniform(10, 30))
+        for car in devices.of_kind("ev")
+    ]
+    needs = Needs(1 / steps, np.full(count, 4.0), 0.8 + 0 * demand_kw, sessions_of(*stays))
+    wholesale = 0.1 + 0.08 * np.sin(turn) + 0.05 * np.sin(2 * turn - 1)
+    rules = Rules(**{"retail_price": 0.3, "tariff": 0.2, "tariff_on": "import", **rules})
+    grid = lines.grid(buses, 0.97, 1.03)
+    return Day(lines, buses, grid, agents, wholesale, rules, devices, needs)
 
 
 @cache
