@@ -1,4 +1,4 @@
-"""A home's own problem, stated from its definition and solved by IPOPT.
+"""A home's own problem, stated from its definition and solved by PIQP or IPOPT.
 
 Nothing is imported from fairfeeder: its devices, needs and schedules are read as plain arrays.
 """
@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import casadi
 import numpy as np
+import piqp
 from scipy import sparse
 
 SPREAD = 0.01
@@ -45,13 +46,22 @@ class Model:
 
     def costs_at_optimum(self) -> np.ndarray:
         """By variable."""
-        lower, upper, cost, curvature = np.array(self.columns).T
+        lower, upper, cost, curvature = np.array(self.columns).T.copy()
         least, most = np.array(self.ranges).T
-        program = dict(zip("xfg", self.program(), strict=True))
-        solver = ipopt(program, tol=1e-9, mu_strategy="monotone", nlp_scaling_method="none")
-        x = solver(lbx=lower, ubx=upper, lbg=least, ubg=most)["x"].full().ravel()
-        if not solver.stats()["success"]:
-            raise ArithmeticError(f"IPOPT ended with {solver.stats()['return_status']}.")
+        quick, matrix, equal = piqp.SparseSolver(), self.matrix(), least == most
+        quick.settings.eps_rel = quick.settings.eps_duality_gap_rel = 1e-12
+        quick.settings.eps_duality_gap_abs, quick.settings.max_iter = 1e-6, 80
+        rows = matrix[equal], most[equal], matrix[~equal], least[~equal], most[~equal]
+        quick.setup(sparse.diags(curvature, format="csc"), cost, *rows, lower, upper)
+        if quick.solve() == piqp.PIQP_SOLVED:
+            x = quick.result.x
+        else:
+            # PIQP takes some programs with little room for infeasible. IPOPT is slower and surer.
+            program = dict(zip("xfg", self.program(), strict=True))
+            sure = ipopt(program, tol=1e-9, mu_strategy="monotone", nlp_scaling_method="none")
+            x = sure(lbx=lower, ubx=upper, lbg=least, ubg=most)["x"].full().ravel()
+            if not sure.stats()["success"]:
+                raise ArithmeticError(f"IPOPT ended with {sure.stats()['return_status']}.")
         return cost * x + curvature * x**2 / 2
 
 

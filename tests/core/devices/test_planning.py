@@ -205,7 +205,10 @@ def test_each_interval_may_have_a_grid_of_its_own():
     grids = [raised if 8 <= interval < 20 else day.grid for interval in range(24)]
     plain, tapped = settled(day), settled(replace(day, grid=grids))
     assert tapped.clearings[14].chosen.flow.voltage_pu[0] == pytest.approx(1.02)
-    assert tapped.schedule.power_kw[8:20].sum(1).max() > plain.schedule.power_kw.sum(1).max() + 5
+    dearest = [
+        max(c.components["voltage"].max() for c in plan.clearings[8:20]) for plan in (tapped, plain)
+    ]
+    assert dearest[0] < dearest[1] / 2
 
 
 @pytest.mark.parametrize(("margin_pu", "gives_way"), [(0.005, False), (0.2, True)])
