@@ -8,6 +8,10 @@ from typer import Argument, Option
 SitePath = Annotated[
     Path, Argument(metavar="SITE", help="The site's folder or its site.toml.", show_default=False)
 ]
+SitePaths = Annotated[
+    list[Path],
+    Argument(metavar="SITE...", help="Each site's folder or site.toml.", show_default=False),
+]
 Set = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Override a site key for this run. Repeatable."),

@@ -100,9 +100,6 @@ class Feeder:
         names = self.network.currents.names
         return {names[row]: branch for branch in self.branches for row in branch.current_rows}
 
-    gauge_buses = property(lambda self: self.bus_of_voltage)
-    gauge_branches = property(lambda self: self.branch_of_current)
-
     def connect(self, bus: str, phase: str | None = "") -> Connection:
         """The terminals of a load on one phase, between two or, with no phase given, on all."""
         name, phase = self.locate(bus, phase)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.market.curtailment import import_tariff, own_use_kw, pv_output_kw, pv_share
-from fairfeeder.core.market.terms import BACK_OFF_PRICE, Households, Rules
+from fairfeeder.core.market.terms import Households, Rules
 from fairfeeder.core.market.utilities import utility_of
 
 # Dividing by less than this would magnify a meter's error more than twentyfold.
@@ -15,13 +15,6 @@ _LEAST_SHARE = 0.05
 _AT_CHOKE = 1e-9
 # PV within this share of a home's own use counts as following it: two meters never quite agree.
 _FOLLOWING = 0.05
-
-
-def back_off_cost(available_kw: Floats, running_kw: Floats) -> Floats:
-    """Money per hour."""
-    backed_off = available_kw - running_kw
-    share = np.divide(backed_off, available_kw, out=np.zeros_like(backed_off), where=backed_off > 0)
-    return BACK_OFF_PRICE * backed_off * share / 2
 
 
 def respond(households: Households, prices: Floats, rules: Rules) -> tuple[Floats, Floats]:
