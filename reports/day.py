@@ -38,7 +38,7 @@ def plans_behind(store: Store, run: StoredRun) -> list[StoredRun]:
 
 
 def _require(store: Store, run: StoredRun, plan_id: str | None) -> StoredRun:
-    if plan_id and (plan := store.run(plan_id)):
+    if plan_id and (plan := store.run(plan_id, run.record.day)):
         return plan
     raise StoreError(
         f"{run.path} rests on plan {plan_id}, which is no longer in the store. "

@@ -3,6 +3,8 @@
 import hashlib
 import os
 import re
+import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +12,8 @@ from pathlib import Path
 import pyarrow as pa
 
 from fairfeeder.core.errors import FairfeederError
+
+_BAD_ARCHIVE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError)
 
 
 class StoreError(FairfeederError):
@@ -56,8 +60,10 @@ def readable(file: Path) -> Iterator[None]:
         yield
     except (PermissionError, NotADirectoryError) as error:
         raise StoreError(f"Cannot read {file}: {error.strerror}.") from error
-    except (OSError, ValueError, TypeError, pa.ArrowException) as error:
-        reason = str(error).partition("\n")[0]
+    except FileNotFoundError as error:
+        raise StoreError(f"{file} is damaged: it is missing. Restore it from a backup.") from error
+    except (OSError, ValueError, TypeError, pa.ArrowException, *_BAD_ARCHIVE) as error:
+        reason = str(error).partition("\n")[0].rstrip(".")
         raise StoreError(f"{file} is damaged: {reason}. Restore it from a backup.") from error
 
 

@@ -6,7 +6,7 @@ Each version of the model is kept once, as `feeders/DIGEST/`, with its folders a
 import hashlib
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from fairfeeder.storage.disk import checksum, flush
@@ -44,6 +44,14 @@ def kept_feeder(store: Path, files: Checksums) -> Path | None:
     return found[wanted[0]] if wanted and set(wanted) <= set(found) else None
 
 
+def require_intact_feeder(folder: Path) -> None:
+    if _name(checksum(file) for file in folder.rglob("*") if file.is_file()) != folder.name:
+        raise ValueError("its files are not those that were kept")
+
+
 def _folder(store: Path, files: Checksums) -> Path:
-    digest = hashlib.sha256(" ".join(sorted(files.values())).encode()).hexdigest()
-    return store / "feeders" / digest[:16]
+    return store / "feeders" / _name(files.values())
+
+
+def _name(checksums: Iterable[str]) -> str:
+    return hashlib.sha256(" ".join(sorted(set(checksums))).encode()).hexdigest()[:16]

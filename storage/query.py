@@ -17,9 +17,9 @@ from fairfeeder.readers.tables import match_names
 from fairfeeder.storage.backtest_tables import BACKTEST_TABLES
 from fairfeeder.storage.in_force import (
     day_ahead_in_force,
-    rows_in_force,
+    day_in_force,
     settlement_in_force,
-    standing_plans,
+    with_run,
 )
 from fairfeeder.storage.records import KINDS, Kind, RunRecord
 from fairfeeder.storage.statement_tables import STATEMENT_TABLES
@@ -157,8 +157,7 @@ class Rows:
                 logger.info("This is run %s, %s. --in-force gives what rules.", run.record.id, what)
             yield from ((run, piece) for piece in run.batches(table))
         else:
-            for run, rows in _in_force(store, table, selection):
-                yield run, rows.append_column("run", pa.repeat(run.record.id, rows.num_rows))
+            yield from _in_force(store, table, selection)
 
     def _note_missing(self, days: set[date]) -> None:
         selection = self.selection
@@ -254,10 +253,10 @@ def _day_in_force(
         runs = store.runs(["statements"], day)
         run = next((each for each in runs if not (selection.in_force and each.record.draft)), None)
     elif selection.kind is None and "interval_start" in TABLES[table].schema.names:
-        return rows_in_force(standing_plans(store, day), table)
+        return day_in_force(store, day, table)
     else:
         run = day_ahead_in_force(store, day)
-    return [(run, run.read(table))] if run and table in run.record.tables else []
+    return [(run, with_run(run.read(table), run))] if run and table in run.record.tables else []
 
 
 def _nothing(store: Store, selection: Selection, table: str | None) -> InputError:

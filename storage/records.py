@@ -1,11 +1,15 @@
 """What a run says about itself, in its `run.json`."""
 
-from datetime import date
+import hashlib
+import json
+from datetime import date, datetime
 from typing import Any, Literal, TypeAlias, get_args
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest that can be read. Format 2 adds shared tables and packs."""
+ID_FORMAT = "%Y%m%dT%H%M%S-%f"
 
 Kind: TypeAlias = Literal["day-ahead", "real-time", "settlement", "backtest", "statements"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
@@ -47,6 +51,33 @@ class RunRecord(BaseModel):
     inputs: dict[str, Any] = {}
     details: dict[str, Any] = {}
     """Whatever else a kind of run has to say."""
+    checksums: dict[str, str] = {}
+    """The SHA-256 of each table's file."""
+    shared: tuple[str, ...] = ()
+    """The tables whose files are kept once for many runs."""
+    packed: dict[str, AwareDatetime | None] = {}
+    """In a pack: each of its runs in the order of their rank, with its `as_of` unless a draft."""
+    seal: str = ""
+    """The SHA-256 of the other fields."""
+
+    @property
+    def rank(self) -> tuple[datetime, str]:
+        """Of two plans for an interval, the one of higher rank is in force."""
+        return self.as_of, self.id
+
+    def sealed(self) -> str:
+        """The text of its `run.json`."""
+        fields = json.loads(self.model_dump_json())
+        return json.dumps(fields | {"seal": _seal(fields)}, indent=2, ensure_ascii=False)
 
     def warned(self, warning: str, **changes: Any) -> "RunRecord":
         return self.model_copy(update={"warnings": (*self.warnings, warning), **changes})
+
+
+def is_sealed(fields: dict[str, Any]) -> bool:
+    return fields.get("seal") == _seal(fields)
+
+
+def _seal(fields: dict[str, Any]) -> str:
+    others = {name: value for name, value in fields.items() if name != "seal"}
+    return hashlib.sha256(json.dumps(others, sort_keys=True).encode()).hexdigest()

@@ -65,7 +65,7 @@ def _as_first_release_billed(
     """The columns that release 0.1.0 did not record, from those that it did."""
     (demand_kw,) = matrices(bills.read("readings"), period, "household", names, "demand_kw")
     if np.isnan(demand_kw).any():
-        plans = [store.run(plan) for plan in bills.record.based_on]
+        plans = [store.run(plan, bills.record.day) for plan in bills.record.based_on]
         found = [plan for plan in plans if plan]
         if len(found) < len(plans):
             raise StoreError(f"A plan behind run {bills.record.id} is gone. Settle its day again.")

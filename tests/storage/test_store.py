@@ -141,10 +141,10 @@ def test_older_runs_open_and_newer_formats_are_refused(site):
     limits = folder / "metrics.parquet"
     pq.write_table(pq.read_table(limits).drop_columns("note"), limits)
     record = json.loads((folder / "run.json").read_text())
-    del record["details"]
+    del record["details"], record["checksums"]
     (folder / "run.json").write_text(json.dumps(record | {"unheard_of": 1}))
     assert site.table("metrics").note.isna().all()
-    (folder / "run.json").write_text(json.dumps(record | {"format_version": 2}))
+    (folder / "run.json").write_text(json.dumps(record | {"format_version": 3}))
     with pytest.raises(StoreError, match="Upgrade fairfeeder"):
         site.table("metrics")
 
