@@ -26,6 +26,8 @@ _RANGES = {
     "utility_a": (0, False, math.inf, "above 0"),
     "utility_b": (0, False, math.inf, "above 0"),
 }
+MAX_HOUSEHOLDS = 200_000
+"""Rows of the file. A day's plan takes about a gigabyte for each 100,000."""
 REQUIRED_COLUMNS = ("household", "bus")
 OPTIONAL_COLUMNS = ("aggregator", "phase", *_RANGES, "meter", "from", "until")
 _ALIASES = {
@@ -167,6 +169,9 @@ def read_roster(
     """Read the households file. Given the feeder's `buses`, their spelling is the one kept."""
     expect = (*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS)
     table = read_table(path, expect=expect, encoding=encoding, decimal=decimal)
+    if len(table) > MAX_HOUSEHOLDS:
+        message = f"It has {len(table):,} rows of households; the limit is {MAX_HOUSEHOLDS:,}."
+        raise InputError(Problem(table.name, "", message, "Split the feeder into sites."))
     columns = table.locate(REQUIRED_COLUMNS, OPTIONAL_COLUMNS, _ALIASES)
     if not len(table):
         raise InputError(Problem(table.name, "", "It lists no households.", "Add a row for each."))

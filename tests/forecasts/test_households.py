@@ -3,7 +3,7 @@ import pytest
 
 from fairfeeder.core.errors import InputError
 from fairfeeder.forecasts.agents import agent_parameters
-from fairfeeder.forecasts.households import read_roster
+from fairfeeder.forecasts.households import MAX_HOUSEHOLDS, read_roster
 
 
 @pytest.fixture
@@ -93,3 +93,8 @@ def test_agents_take_the_sites_elasticity_where_they_have_none(roster):
     np.testing.assert_array_equal(first.utility_b, [3, np.nan])
     with pytest.raises(ValueError, match="not finite"):
         agent_parameters(homes, np.array([[1, np.nan]]), None, 0.2)
+
+
+def test_too_many_households_are_refused(roster):
+    with pytest.raises(InputError, match="200,001 rows of households; the limit is 200,000"):
+        roster("household,bus\n" + "h,a\n" * (MAX_HOUSEHOLDS + 1))

@@ -60,7 +60,6 @@ def test_infeasible_hours_cost_the_wholesale_price(case, name):
     assert site.table("settlement").query("not_optimal").billed_price.unique().tolist() == [0.1]
 
 
-@pytest.mark.xfail(reason="The sources do not yet follow meters and corrections.")
 def test_a_glitch_is_one_missing_reading(case):
     sums, warnings = settle(case("glitch"))
     assert sums.reading_missing.tolist() == [0, 0, 1]
@@ -74,7 +73,6 @@ def test_a_glitch_is_one_missing_reading(case):
         *[("dead-blank-long", "V", 1.2), ("meter-swap", "C", 48.9)],
     ],
 )
-@pytest.mark.xfail(reason="The sources do not yet follow meters and corrections.")
 def test_the_right_energy_is_billed(case, name, home, kwh):
     site = case(name)
     if name == "corrected":

@@ -73,7 +73,6 @@ def test_a_day_whose_readings_never_come_can_be_billed_on_request(planned):
     assert (planned.bills(DAY).estimated == 23).all()
 
 
-@pytest.mark.xfail(reason="The sources do not yet follow meters and corrections.")
 def test_a_new_meter_is_followed_from_its_first_day(planned):
     demand = planned.demand.assign(NEW=np.where(planned.during(DAY), 2.0, np.nan))
     demand.loc[planned.during(DAY), "ash"] = np.nan
@@ -83,7 +82,6 @@ def test_a_new_meter_is_followed_from_its_first_day(planned):
     assert planned.bills(DAY).loc["ash", ["billed_kwh", "estimated"]].tolist() == [46, 0]
 
 
-@pytest.mark.xfail(reason="The sources do not yet follow meters and corrections.")
 def test_what_a_treasurer_would_look_at_is_pointed_out(tmp_path):
     site = Community(tmp_path, FIRST - timedelta(2), DAY)
     site.demand.loc[site.during(DAY), "twin"] *= 2.5

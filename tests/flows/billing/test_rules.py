@@ -106,7 +106,6 @@ def test_a_feeder_that_was_not_kept_is_warned_of(settled):
     assert "no copy of the old ones" in " ".join(settled.on(AMENDED).settle().warnings)
 
 
-@pytest.mark.xfail(reason="The sources do not yet follow meters and corrections.")
 def test_a_joiner_at_a_new_aggregator_pays_the_nearest_ones_price(planned):
     planned.meter(planned.demand.assign(M7=1.0), planned.pv)
     planned.list_members(f"joiner,far,M7,{AMENDED},")
