@@ -1,0 +1,161 @@
+"""A site's status in words, for the terminal and the operator's page alike."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+
+from fairfeeder.core.messages import listed
+from fairfeeder.flows.summaries.layout import Summary
+from fairfeeder.flows.summaries.wording import count
+from fairfeeder.readers.days import listed_days
+from fairfeeder.reports.page import Tone
+from fairfeeder.reports.wording import amount, capitalised
+from fairfeeder.web.pages.times import moment_in_words
+from fairfeeder.web.status import METER_DAYS, SiteStatus
+
+_LABELS = {
+    "files": "Files",
+    "planning": "Planned",
+    "checking": "Checked",
+    "metering": "Metered",
+    "billing": "Billed",
+    "outlook": "Tight",
+}
+_LIMITS_SHOWN = 3
+_NOTICED_KWH = 0.05
+
+
+@dataclass(frozen=True)
+class Finding:
+    part: str
+    tone: Tone
+    """Only `bad` asks the operator to act."""
+    answer: str
+    details: tuple[str, ...] = ()
+
+    @property
+    def label(self) -> str:
+        return _LABELS[self.part]
+
+
+def findings(status: SiteStatus) -> list[Finding]:
+    found = {
+        part: Finding(part, "bad", "Cannot be read.", (fault,))
+        for part, fault in status.faults.items()
+    }
+    for describe in (_planning, _checking, _metering, _billing, _outlook):
+        for finding in describe(status):
+            found.setdefault(finding.part, finding)
+    return [found[part] for part in _LABELS if part in found]
+
+
+def is_well(status: SiteStatus) -> bool:
+    return all(finding.tone != "bad" for finding in findings(status))
+
+
+def status_summary(status: SiteStatus) -> Summary:
+    rows, bad = [], []
+    for each in findings(status):
+        rows += [(each.label, line) for line in (each.answer, *each.details)]
+        bad += [each.label.lower()] if each.tone == "bad" else []
+    verdict = f"needs attention ({', '.join(bad)})" if bad else "all is well"
+    return Summary(f"{status.site.settings.name}: {verdict}", tuple(rows))
+
+
+def _when(status: SiteStatus, moment: datetime) -> str:
+    return moment_in_words(moment, status.site.day_of(status.at), status.site.zone)
+
+
+def _planning(status: SiteStatus) -> Iterator[Finding]:
+    if (plans := status.planning) is None:
+        return
+    due = _when(status, plans.tomorrow_due)
+    if plans.today and plans.tomorrow:
+        answer = "Today and tomorrow are planned."
+    elif plans.tomorrow:
+        answer = "Today has no plan. Tomorrow is planned."
+    elif not plans.today:
+        answer = "Neither today nor tomorrow has a plan."
+    elif plans.is_late:
+        answer = f"Tomorrow has no plan. It was due {due}."
+    else:
+        answer = f"Today is planned. Tomorrow's plan is due {due}."
+    day = "tomorrow" if plans.today else "today"
+    details = [f"Plan it with `fairfeeder day-ahead SITE --date {day}`."] if plans.is_late else []
+    details += (
+        [f"Never planned, and so not billed: {listed_days(plans.gaps)}."] if plans.gaps else []
+    )
+    tone: Tone = "bad" if plans.is_late else "caution" if plans.gaps else "good"
+    yield Finding("planning", tone, answer, tuple(details))
+
+
+def _checking(status: SiteStatus) -> Iterator[Finding]:
+    if (checks := status.checking) is None:
+        yield Finding("checking", "good", "There are no meters or devices to check.")
+        return
+    answer = "No check has run today or yesterday."
+    if checks.last:
+        answer = f"The last check was {_when(status, checks.last)}."
+    if checks.is_late:
+        yield Finding("checking", "bad", answer, ("Is `fairfeeder serve` running?",))
+        return
+    amended = f"Today has {count(checks.amendments, 'amendment')}." if checks.amendments else ""
+    details = tuple(filter(None, (amended, checks.warnings)))
+    yield Finding("checking", "caution" if checks.warnings else "good", answer, details)
+
+
+def _metering(status: SiteStatus) -> Iterator[Finding]:
+    if (meters := status.metering) is None:
+        yield Finding("metering", "good", "The site has no meters.")
+    elif meters.newest is None:
+        tone: Tone = "bad" if meters.silent else "caution"
+        yield Finding("metering", tone, f"There is no reading of the last {METER_DAYS} days.")
+    else:
+        newest = f"The newest reading ends {_when(status, meters.newest)}."
+        if not meters.silent:
+            yield Finding("metering", "good", "No meter is late.", (newest,))
+        elif len(meters.silent) == meters.members:
+            yield Finding("metering", "bad", "All readings are late.", (newest,))
+        else:
+            answer = f"Readings are late for {len(meters.silent):,} of {meters.members:,} homes."
+            yield Finding("metering", "bad", answer, (f"{listed(meters.silent)}.", newest))
+
+
+def _billing(status: SiteStatus) -> Iterator[Finding]:
+    if (bills := status.billing) is None:
+        yield Finding("billing", "good", "Without meters there are no bills.")
+    elif bills.unbilled:
+        fix = f"Settle each, as with `fairfeeder settle SITE --date {bills.unbilled[0]}`."
+        yield Finding("billing", "bad", f"Not billed: {listed_days(bills.unbilled)}.", (fix,))
+    elif bills.last is None:
+        yield Finding("billing", "good", "No bill is due yet.")
+    elif bills.missing_readings:
+        lacking = f"That day's bills lack {count(bills.missing_readings, 'reading')}."
+        yield Finding("billing", "caution", f"Billed up to {bills.last}.", (lacking,))
+    else:
+        yield Finding("billing", "good", f"Billed up to {bills.last}.")
+
+
+def _outlook(status: SiteStatus) -> Iterator[Finding]:
+    if (outlook := status.outlook) is None or not outlook.intervals:
+        return
+    details = [
+        f"{capitalised(limit.name)}: "
+        f"{'broken' if limit.broken_hours else 'reached'} for "
+        f"{count(limit.broken_hours or limit.hours, 'hour')}, first reached "
+        f"{_when(status, limit.first)}."
+        for limit in outlook.limits[:_LIMITS_SHOWN]
+    ]
+    if more := outlook.limits[_LIMITS_SHOWN:]:
+        details.append(f"The day's report has {count(len(more), 'more limit')}.")
+    is_short = outlook.unmet_kwh >= _NOTICED_KWH
+    details += [f"Devices get {amount(outlook.unmet_kwh)} kWh less than they need."] * is_short
+    if outlook.not_optimal:
+        answer = f"The plan is not optimal in {count(outlook.not_optimal, 'interval')} ahead."
+        yield Finding("outlook", "bad", answer, tuple(details))
+    elif outlook.limits:
+        answer = f"The feeder reaches {count(len(outlook.limits), 'limit')} in the plans ahead."
+        yield Finding("outlook", "caution", answer, tuple(details))
+    else:
+        answer = "No limit is reached in the plans ahead."
+        yield Finding("outlook", "caution" if is_short else "good", answer, tuple(details))

@@ -1,0 +1,77 @@
+"""The sites' status for Prometheus. A figure that a site does not have is left out, never 0."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from prometheus_client import CollectorRegistry, Gauge, generate_latest
+from prometheus_client.core import CounterMetricFamily
+from prometheus_client.registry import Collector
+
+from fairfeeder.web.findings import is_well
+from fairfeeder.web.status import SiteStatus
+
+METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+GAUGES = {
+    "all_well": "1 if `fairfeeder status` would exit with 0.",
+    "unreadable_parts": "Parts of the status that could not be read.",
+    "today_planned": "1 if a plan is in force for today.",
+    "tomorrow_planned": "1 if a plan is in force for tomorrow.",
+    "plan_late": "1 if a plan that is due is missing.",
+    "check_late": "1 if the real-time checks have stopped.",
+    "last_check_timestamp_seconds": "The last real-time check, of today or yesterday.",
+    "amendments_today": "Amendments to today's plan.",
+    "late_meters": "Members whose readings are late.",
+    "last_reading_timestamp_seconds": "The end of the newest meter reading.",
+    "unbilled_days": "Planned days whose settlement is overdue.",
+    "tight_limits": "Limits of the feeder that the plans ahead reach.",
+    "not_optimal_intervals": "Intervals ahead that are not optimal.",
+}
+
+
+def _figures(status: SiteStatus) -> Iterator[tuple[str, float]]:
+    yield "all_well", is_well(status)
+    yield "unreadable_parts", len(status.faults)
+    if plans := status.planning:
+        yield "today_planned", plans.today
+        yield "tomorrow_planned", plans.tomorrow
+        yield "plan_late", plans.is_late
+    if checks := status.checking:
+        yield "check_late", checks.is_late
+        yield "amendments_today", checks.amendments
+        if checks.last:
+            yield "last_check_timestamp_seconds", checks.last.timestamp()
+    if meters := status.metering:
+        yield "late_meters", len(meters.silent)
+        if meters.newest:
+            yield "last_reading_timestamp_seconds", meters.newest.timestamp()
+    if bills := status.billing:
+        yield "unbilled_days", len(bills.unbilled)
+    if (outlook := status.outlook) and outlook.intervals:
+        yield "tight_limits", len(outlook.limits)
+        yield "not_optimal_intervals", outlook.not_optimal
+
+
+class _Answers(Collector):
+    def __init__(self, answered: Counter[int]) -> None:
+        self._answered = answered
+
+    def collect(self) -> Iterator[CounterMetricFamily]:
+        family = CounterMetricFamily("fairfeeder_http_requests", "Answered.", labels=["status"])
+        for status, count in sorted(self._answered.items()):
+            family.add_metric([str(status)], count)
+        yield family
+
+
+def metrics_text(statuses: Sequence[SiteStatus], answered: Counter[int]) -> bytes:
+    registry, seen = CollectorRegistry(), Counter[str]()
+    registry.register(_Answers(answered))
+    gauges = {
+        name: Gauge(f"fairfeeder_{name}", meaning, ["site"], registry=registry)
+        for name, meaning in GAUGES.items()
+    }
+    for status in statuses:
+        seen[name := status.site.settings.name] += 1
+        label = name if seen[name] == 1 else f"{name} ({seen[name]})"
+        for gauge, value in _figures(status):
+            gauges[gauge].labels(label).set(value)
+    return generate_latest(registry)

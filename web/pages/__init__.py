@@ -1,0 +1,1 @@
+"""What the pages say and draw. The templates only lay it out."""

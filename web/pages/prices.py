@@ -1,0 +1,208 @@
+"""A home's prices in words and bars: which hours are cheap, which dear, and why."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fairfeeder.core.arrays import Bools, Floats
+from fairfeeder.core.statements import apportion
+from fairfeeder.readers.timegrid import moment_at
+from fairfeeder.reports.wording import Units, amount, long_date
+from fairfeeder.web.day_plans import HomeDay
+from fairfeeder.web.pages.times import edge, span, spans
+
+KW, KWH = "\N{NO-BREAK SPACE}kW", "\N{NO-BREAK SPACE}kWh"
+LIMIT_LABELS = {"device_limit_kw": "Device limit", "export_limit_kw": "Feed-in limit"}
+_NOTICED = 0.02
+"""The share of the retail price from which a difference is worth a word."""
+_TICK_HOURS = 6
+_PARTS = {
+    "wholesale": "Wholesale price",
+    "losses": "Losses in the lines",
+    "feeder": "Local lines at their limit",
+    "sharing": "Fair sharing",
+    "cap": "Price cap or floor",
+    "tariff": "Fees and taxes",
+}
+_WHY_HIGH = {
+    "wholesale": "electricity costs more on the wholesale market then",
+    "losses": "more is lost in the local lines when they are busy",
+    "feeder": "the local lines are at their limit, and a higher price keeps demand within it",
+    "sharing": "scarce room on the local lines is being shared out evenly among neighbours",
+    "cap": "the price floor holds it up",
+}
+
+
+@dataclass(frozen=True)
+class Bar:
+    """In percent of the chart's height."""
+
+    bottom: float
+    height: float
+    style: str
+
+
+def bars(values: Floats, styles: list[str], low: float, high: float) -> list[Bar]:
+    """From a baseline of 0, which lies between `low` and `high`."""
+    scale = 100 / ((high - low) or 1)
+    return [
+        Bar(round((min(value, 0) - low) * scale, 1), round(abs(value) * scale, 1), style)
+        for value, style in zip(values.tolist(), styles, strict=True)
+    ]
+
+
+def ticks(day: HomeDay) -> list[tuple[float, str]]:
+    """The position in percent, and the label. On a day of 23 or 25 hours they are uneven."""
+    local = [moment_at(start).astimezone(day.zone) for start in day.period.edges[:-1].tolist()]
+    return [
+        (round(100 * at / len(local), 2), f"{moment:%H:%M}")
+        for at, moment in enumerate(local)
+        if moment.minute == 0 and moment.hour % _TICK_HOURS == 0
+    ]
+
+
+@dataclass(frozen=True)
+class Explanation:
+    heading: str
+    sentence: str
+    rows: list[tuple[str, str, str, bool]]
+    """A part, its price then and at the day's cheapest, and whether it is the main cause."""
+    columns: tuple[str, str]
+    totals: tuple[str, str]
+
+
+@dataclass(frozen=True)
+class DayPrices:
+    day: HomeDay
+    title: str
+    now: int
+    """The current interval, which is negative for a day to come."""
+
+    @property
+    def date(self) -> str:
+        return f"{self.day.day:%a} {long_date(self.day.day).rpartition(' ')[0]}"
+
+    @cached_property
+    def units(self) -> Units:
+        return Units.of(self.day.plans[0])
+
+    @cached_property
+    def price(self) -> Floats:
+        return self.day.import_price.round(self.units.price_digits)
+
+    @property
+    def _noticed(self) -> float:
+        return _NOTICED * self.day.terms.market.retail_price
+
+    @cached_property
+    def is_cheap(self) -> Bools:
+        """The day's lowest quarter, if it stands out from the middle."""
+        low, middle = np.quantile(self.price, [0.25, 0.5])
+        return self.price <= min(low, middle - self._noticed)
+
+    @cached_property
+    def is_dear(self) -> Bools:
+        middle, high = np.quantile(self.price, [0.5, 0.75])
+        return self.price >= max(high, middle + self._noticed)
+
+    def level(self, at: int) -> str:
+        return "cheap" if self.is_cheap[at] else "dear" if self.is_dear[at] else "usual"
+
+    def bars(self, low: float, high: float) -> list[Bar]:
+        styles = [self.level(at) + " past" * (at < self.now) for at in range(len(self.price))]
+        return bars(self.price, styles, low, high)
+
+    @property
+    def ticks(self) -> list[tuple[float, str]]:
+        return ticks(self.day)
+
+    @property
+    def marker(self) -> float | None:
+        """The middle of the current interval, in percent of the day."""
+        return round(100 * (self.now + 0.5) / len(self.price), 2) if self.now >= 0 else None
+
+    @property
+    def hours(self) -> list[tuple[str, str, str]]:
+        """A label, its spans of time, and a figure."""
+        period, price, found = self.day.period, self.units.price, []
+        if self.is_cheap.any():
+            found.append(("Cheap", spans(period, self.is_cheap), f"from {price(self.price.min())}"))
+        if self.is_dear.any():
+            found.append(("Dear", spans(period, self.is_dear), f"up to {price(self.price.max())}"))
+        return found
+
+    @property
+    def limits(self) -> list[tuple[str, str, str]]:
+        """A label, how much, and when."""
+        found = []
+        for name, label in LIMIT_LABELS.items():
+            limits_kw = self.day.limits_kw[name]
+            if (is_limited := ~np.isnan(limits_kw)).any():
+                lowest, highest = amount(np.nanmin(limits_kw)), amount(np.nanmax(limits_kw))
+                figure = lowest if lowest == highest else f"{lowest} to {highest}"
+                when = "all day" if is_limited.all() else spans(self.day.period, is_limited)
+                found.append((label, f"{figure}{KW}", when))
+        return found
+
+    @property
+    def table(self) -> list[tuple[str, str, str, str]]:
+        price = self.units.price
+        return [
+            (edge(self.day.period, at), self.level(at), price(self.price[at]), price(paid))
+            for at, paid in enumerate(self.day.price.tolist())
+        ]
+
+    def explanation(self, at: int, heading: str) -> Explanation:
+        """Why this interval costs more than the day's cheapest."""
+        period, price, cheapest = self.day.period, self.units.price, int(self.price.argmin())
+        then, least = self._rounded_parts(at), self._rounded_parts(cheapest)
+        cause = max(_WHY_HIGH, key=lambda part: then[part] - least[part])
+        sentence = (
+            f"{span(period, at, at + 1)} costs {price(self.price[at] - self.price[cheapest])} "
+            f"{self.units.per_kwh} more than the day's cheapest {self.units.interval}, "
+            f"mostly because {_WHY_HIGH[cause]}."
+        )
+        rows = [
+            (label, price(then[part]), price(least[part]), part == cause)
+            for part, label in _PARTS.items()
+            if then[part] or least[part] or part == "wholesale"
+        ]
+        columns = edge(period, at), edge(period, cheapest)
+        totals = price(self.price[at]), price(self.price[cheapest])
+        return Explanation(heading, sentence, rows, columns, totals)
+
+    def _rounded_parts(self, at: int) -> dict[str, float]:
+        """So that the figures as shown add up to the price as shown."""
+        scale = 10**self.units.price_digits
+        exact = np.array([self.day.parts[part][at] for part in _PARTS])
+        rounded = apportion(exact * scale, round(self.price[at] * scale)) / scale
+        return dict(zip(_PARTS, rounded.tolist(), strict=True))
+
+
+def why_dear(days: list[DayPrices]) -> Explanation | None:
+    """Of the current interval if it is dear, or else of the dearest to come."""
+    if days and days[0].now >= 0 and days[0].is_dear[days[0].now]:
+        return days[0].explanation(days[0].now, "Why it is dear now")
+    for day in days:
+        if (is_ahead := day.is_dear & (np.arange(len(day.price)) >= day.now)).any():
+            at = int(np.where(is_ahead, day.price, -np.inf).argmax())
+            when = f"{day.title.lower()} at {edge(day.day.period, at)}"
+            return day.explanation(at, f"Why it is dear {when}")
+    return None
+
+
+def cheapest_ahead(days: list[DayPrices]) -> str:
+    lowest, advice = np.inf, ""
+    for day in days:
+        first, width = max(day.now, 0), round(1 / day.day.period.hours)
+        if len(ahead := day.price[first:]) < width:
+            continue
+        means = np.convolve(ahead, np.ones(width) / width, "valid").round(9)
+        if means.min() < lowest:
+            at, lowest = first + int(means.argmin()), means.min()
+            when = f"{day.title.lower()} {span(day.day.period, at, at + width)}"
+            advice = f"The cheapest hour ahead is {when}, at {day.units.price(lowest)}."
+            if at == day.now:
+                advice = f"No later hour {'today ' * (len(days) == 1)}is cheaper than this one."
+    return advice
