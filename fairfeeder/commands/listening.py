@@ -1,16 +1,24 @@
 """What several commands need of the web service, which is imported only when it is to run."""
 
 import shlex
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from fairfeeder.flows.site.overrides import Overrides
+
+if TYPE_CHECKING:
+    from fairfeeder.storage.store import StoredRun
 
 HOST, PORT = "127.0.0.1", 8420
 
 
-def how_to_open_pages(site: Path, household: str) -> list[str]:
+def how_to_open_pages(site: Path, plan: "StoredRun") -> list[str]:
+    """The home is the first of those with the most devices, whose page has the most to show."""
+    homes = plan.read("fleet" if "fleet" in plan.record.tables else "roster")["household"]
+    ((household, _),) = Counter(homes.to_pylist()).most_common(1)
     folder = shlex.quote(str(site))
     return [
         "To open a home's page and the operator's, print a link for each and start the service:",
