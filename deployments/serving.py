@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import httpx
@@ -38,8 +38,13 @@ _STOP_SECONDS = 60
 
 
 def serve(
-    paths: Sequence[Path], overrides: Overrides, port: int | None, say: Callable[[str], None]
+    paths: Sequence[Path],
+    overrides: Overrides,
+    port: int | None,
+    say: Callable[[str], None],
+    beside: AbstractContextManager[None] | None = None,
 ) -> None:
+    """`beside` runs once the sites are claimed, and goes on while Prefect's server is lost."""
     webhook_url()
     # Each run is `python -m prefect.engine`, which must not import from the working folder.
     os.environ.setdefault("PYTHONSAFEPATH", "1")
@@ -50,6 +55,7 @@ def serve(
         for site in open_sites(paths, overrides):
             sites.append(served := ServedSite(site, overrides, claim(site)))
             stack.callback(_release, served)
+        stack.enter_context(beside or nullcontext())
         _keep_serving(sites, port, say, stopping)
     note("Stopped.")
 

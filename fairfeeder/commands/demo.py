@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 from typer import Argument
 
 from fairfeeder import terminal
+from fairfeeder.commands.listening import how_to_open_pages
 from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.options import Date, Local, Set
 
@@ -39,4 +40,7 @@ def command(
     terminal.say()
     terminal.say(f"Open the report in a browser: {report}")
     terminal.say(f"Next, try: fairfeeder export {shlex.quote(str(folder))} prices")
+    terminal.say()
+    for line in how_to_open_pages(folder, result.run):
+        terminal.say(line)
     terminal.exit_for(result)

@@ -89,7 +89,7 @@ class RealTimeSettings(Section):
     loading_margin: Number = Field(default=0.03, ge=0)
     responding: bool | Annotated[Literal["pv"], AnyCase] = False
     trigger: Annotated[Literal["threshold", "unusual"], AnyCase] = "threshold"
-    level_tolerance: Number = Field(default=0.05, ge=0, le=1)
+    level_tolerance: Number = Field(default=0.1, ge=0, le=1)
     fade_hours: Number = Field(default=4.0, gt=0)
     min_coverage: Number = Field(default=0.9, gt=0, le=1)
     reading_delay_minutes: Number = Field(default=0, ge=0, le=1440)

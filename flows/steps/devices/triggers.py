@@ -13,6 +13,8 @@ from fairfeeder.readers.timegrid import MINUTE, moment_at
 # Within these, two sessions of a car are the same one: logs and apps round differently.
 _SAME_SECONDS = 10 * MINUTE
 _SAME_KWH = 0.2
+_LEAST_KWH = 0.5
+"""A smaller miss in a level is within a heat forecast's error of one hour."""
 _CAR_TOLERANCE_KWH = 1.0
 
 
@@ -23,9 +25,11 @@ def device_triggers(market: Market, plan: Plan, horizon: Horizon) -> list[str]:
 
 def _levels(market: Market, plan: Plan, horizon: Horizon) -> list[str]:
     assert market.fleet is not None and plan.devices is not None
-    planned = plan.devices.start_kwh[plan.forecast.period.index(horizon.period.start)]
-    found, capacity = horizon.needs.initial_kwh, market.fleet.devices.capacity_kwh
-    allowed = np.maximum(market.site.settings.real_time.level_tolerance * capacity, _SAME_KWH)
+    at = plan.forecast.period.index(horizon.period.start)
+    planned, found = plan.devices.start_kwh[at], horizon.needs.initial_kwh
+    share = market.site.settings.real_time.level_tolerance
+    # At midnight the level was only foreseen, and every later interval builds on it.
+    allowed = np.maximum(share * market.fleet.devices.capacity_kwh, _LEAST_KWH) if at else _SAME_KWH
     off = np.flatnonzero(np.abs(found - planned) > allowed)
     if not len(off):
         return []
