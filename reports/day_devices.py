@@ -99,9 +99,9 @@ def safety_section(day: Day) -> Section | None:
     if not _has(day, "envelopes"):
         return None
     envelopes, data = day.read("envelopes"), dict[str, Any]()
-    tightest = envelopes.groupby("interval_start")[["device_limit_kw", "export_limit_kw"]].min()
-    if tightest.notna().any(axis=None):
-        data["limits"] = {name: rounded(tightest[name].reindex(day.starts), 2) for name in tightest}
+    typical = envelopes.groupby("interval_start")[["device_limit_kw", "export_limit_kw"]].median()
+    if typical.notna().any(axis=None):
+        data["limits"] = {name: rounded(typical[name].reindex(day.starts), 2) for name in typical}
     sentences = _sentences(words.envelope_sentences(envelopes, _when(day)))
     confidence = day.settings.get("margins", {}).get("confidence")
     if confidence and _has(day, "margins") and len(margins := day.read("margins")):

@@ -47,7 +47,7 @@ function drawSafety(onPick) {
       { label: "On devices' draw", values: limits.device_limit_kw, colour: COLOUR.purple },
       { label: "On export", values: limits.export_limit_kw, colour: COLOUR.orange },
     ].filter((each) => each.values.some(isKnown)), options);
-    byId("envelopes-caption").textContent = "A home whose own plan needs more may take more. Where there is no line, nothing is limited.";
+    byId("envelopes-caption").textContent = "No home's limit is below its own plan. Where there is no line, nothing is limited.";
   }
   if (margin) {
     drawTimeline("margins", `Margin (${margin.unit})`, (value) => `${figure(value, margin.digits)} ${margin.unit}`,

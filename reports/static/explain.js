@@ -56,7 +56,7 @@ function reasons(parts, interval, aggregator) {
     }
     const held = data.limits[interval].shown.find((limit) => limit.margin && !limit.broken);
     if (held && price(parts.voltage + parts.congestion) !== price(0)) {
-      found.push([`The price is ${parts.voltage + parts.congestion > 0 ? "high" : "low"} because of a margin: `
+      found.push([`The price is ${parts.voltage + parts.congestion > 0 ? "higher" : "lower"} because of a margin: `
         + `${held.margin} is kept free of that limit, in case the forecast is wrong.`, COLOUR.blue]);
     }
     if (Math.abs(parts.fairness) > 10 * Math.max(Math.abs(dlmp), 1000 * 0.1 ** data.priceDigits)) {
