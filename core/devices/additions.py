@@ -49,7 +49,7 @@ class Additions:
         self._rules = rules
         self.values = self.felt(values, import_slopes)
         self.slopes, self.power_kw = np.zeros((2, *values.shape))
-        self._share = np.where(values.any(axis=1), 0.7, 1.0)
+        self._share = np.ones(len(values))
         self._stubborn = np.zeros(len(values), bool)
         self._last: tuple[Floats, Floats] | None = None
 

@@ -22,7 +22,7 @@ _GIVE = 1e-9
 _MOST_NEW_ROWS = 8
 _MOST_MODES = 6
 # A pattern of losses gets a row if, without one, this share of an error would outlast a pass.
-_FELT = 0.1
+_FELT = 0.3
 # In steps: a limit that all the power there is moves by less than this is out of the homes' hands.
 _UNMOVABLE = 1e-4
 # The shares of a step that are tried, in turn, while the power flow has no solution at its end.

@@ -24,7 +24,7 @@ from fairfeeder.core.market.terms import Households, Margins, Rules, WarmStart
 
 MOST_PASSES = 30
 
-_ENOUGH_REGRET = 0.4 * REGRET_LIMIT
+_ENOUGH_REGRET = 0.75 * REGRET_LIMIT
 # A bound on regret that is below this is reported as the regret.
 _NO_REGRET = 1e-4
 # Per kWh: how far the program's prices may be from the clearings' where it models them in full.
