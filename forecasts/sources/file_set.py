@@ -233,6 +233,15 @@ class FileSet:
         return Parsed(files, strangers, broken, warnings)
 
 
+def _unreadable(path: Path, error: InputError) -> Content:
+    """Its fault is told when it is parsed, among those of the other files."""
+
+    def load() -> bytes:
+        raise error
+
+    return Content(str(path), hashlib.sha256(str(error).encode()).hexdigest, load)
+
+
 def _local(path: Path, question: str, find_slices: Callable[[], Slices | None]) -> Content:
     """`question` stands for all that `find_slices` depends on but the file."""
     try:
@@ -246,7 +255,10 @@ def _local(path: Path, question: str, find_slices: Callable[[], Slices | None]) 
             return find()
         return _learnt.get((identity, key), lambda: (find(), 1))
 
-    slices = remembered(question, find_slices) if path.is_file() else None
+    try:
+        slices = remembered(question, find_slices) if path.is_file() else None
+    except InputError as error:
+        return _unreadable(path, error)
     read = cache(partial(read_bytes, path))
 
     def digest() -> str:

@@ -35,12 +35,6 @@ _ENDS = {"stamps": "end"}
 _SUPPLIERS = (
     Supplier(
         "Enedis",
-        ("horodate", "valeur", "identifiantprm", "production"),
-        _ENDS,
-        {"valeur": "export"},
-    ),
-    Supplier(
-        "Enedis",
         ("horodate", "valeur", "identifiantprm"),
         _ENDS | {"time_column": "Horodate"},
         {"cons": "import", "prod": "export"},
@@ -58,6 +52,18 @@ _SUPPLIERS = (
         _DAY_FIRST,
         {"aekwh": "import", "askwh": "export", "consumokwh": "import", "generacionwh": "export"},
     ),
+    Supplier(
+        "Tauron",
+        ("data", "wartość", "rodzaj"),
+        {},
+        {
+            "oddanie": "export",
+            "pobranapozbilansowaniu": _A_SHARE,
+            "oddanapozbilansowaniu": _A_SHARE,
+        },
+    ),
+    Supplier("Eloverblik", ("målepunktsid", "fradato", "mængde"), _DAY_FIRST | {"unit": "kWh"}),
+    Supplier("e-distribuzione", ("giorno", "00000015"), _DAY_FIRST | {"unit": "kWh"}),
     Supplier("Netz NÖ", ("messzeitpunkt",), _ENDS),
     Supplier(
         "Fingrid Datahub",

@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats
-from fairfeeder.core.messages import listed, listed_in_quotes
+from fairfeeder.core.messages import listed_in_quotes
 from fairfeeder.readers.meters import flows
+from fairfeeder.readers.meters.doubts import doubts
 from fairfeeder.readers.meters.survey import Points, gather, sampled
 from fairfeeder.readers.meters.totals import Remarks, differenced
 from fairfeeder.readers.series.meanings import PHASES
@@ -268,26 +269,5 @@ def assemble(name: str, parts: Sequence[Part], request: SeriesRequest) -> Metere
     if shared:
         metered.survey(shared)
     if is_grid:
-        _warn_of_incomplete(name, metered, request.households)
+        remarks.warnings += doubts(name, metered.parts, request)
     return metered
-
-
-def _warn_of_incomplete(name: str, metered: Metered, meters: Sequence[str]) -> None:
-    own = {
-        key[1]: each.has for key, each in metered.channels.items() if key[0] in ("import", "net")
-    }
-    none = np.zeros(metered.count, int)
-    phases = sum((has for register, has in own.items() if register in PHASES), none)
-    tariffs = {
-        register: has for register, has in own.items() if register and register not in PHASES
-    }
-    lacking = {
-        "only two phases": phases == 2,
-        f"only one tariff register ({listed(tariffs)})": sum(tariffs.values(), none) == 1,
-    }
-    for what, chosen in lacking.items():
-        if (chosen := chosen & ~own.get("", none.astype(bool))).any():
-            who = listed_in_quotes(meters[at] for at in np.flatnonzero(chosen).tolist())
-            metered.remarks.warnings.append(
-                f"{name}: there is {what} for {who}. If the meter has more, add their files."
-            )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from itertools import pairwise
 
 import numpy as np
 
@@ -125,15 +126,17 @@ def _crosses_midnight(walls: Ints, usual: int) -> Bools:
 
 
 def _resets_daily(walls: Ints, kwh: Floats) -> bool:
-    days = walls // DAY
-    bounds = np.flatnonzero(np.diff(days, prepend=days[0] - 1))
-    lowest, highest = np.minimum.reduceat(kwh, bounds), np.maximum.reduceat(kwh, bounds)
-    if len(bounds) < 2:
-        return False
-    # Every day begins at about nothing, whatever the day before came to.
-    restarts = lowest[1:] < 0.5 * highest[:-1]
-    first_day_too = lowest[0] < 0.5 * highest.max() or len(bounds) > 3
-    return bool(first_day_too and restarts.sum() > 0.7 * (highest[:-1] > 0).sum())
+    """Whether most days begin at about nothing, whatever the day before came to."""
+    days = np.split(kwh, np.flatnonzero(np.diff(walls // DAY)) + 1)
+    # A reading at midnight may still show the day that it closes, so the next one counts too.
+    pairs = [
+        (before.max(), day[:2].min())
+        for before, day in pairwise(days)
+        if before.any() and (len(day) > 1 or not day[0])
+    ]
+    restarts = sum(first < 0.5 * total for total, first in pairs)
+    began_low = days[0].min() < 0.5 * kwh.max() or len(days) > 3
+    return bool(began_low and restarts > 0.7 * len(pairs))
 
 
 def _sound(kwh: Floats, days: Ints, is_signed: bool, is_daily: bool) -> Bools:

@@ -92,6 +92,7 @@ class Choice:
             lambda text: text == name,
             lambda text: column_key(text) == part,
             lambda text: bool(part) and column_key(text).startswith(part),
+            lambda text: plain_words(name) in re.findall(r"\w+", plain_words(text)),
             lambda text: len(part) > 2 and part in column_key(text),
         )
         texts = {at: (self.candidates[at].header, *self.candidates[at].kind) for at in offered}
@@ -206,6 +207,7 @@ class Choice:
         if not self.is_wide and (said := meaning_of(self.name_words)).flows:
             is_plain = not self._with(offered, lambda each: each.meaning.affirms(quantity))
             is_sure = self.name_words == "export" or "export" not in self.name_words.casefold()
+            is_sure &= quantity == "demand" or self.name_words != "feed-in"
             if said.contradicts(quantity) and is_sure and (is_plain or said.flow == "export"):
                 raise self._other_quantity(self.name_words, said, quantity)
         offered = self._of_fitting_kind(offered, quantity)

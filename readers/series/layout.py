@@ -27,6 +27,11 @@ from fairfeeder.readers.settings import FileSettings
 from fairfeeder.readers.tables import Table, match_names
 from fairfeeder.readers.tables.names import column_key, tidy
 
+_LABELS = headers.NOT_A_VALUE | (headers.HOUSEHOLD | headers.CHANNEL) - {
+    "meter",
+    "quantity",
+    "flow",
+}
 _SERIAL = re.compile(r"^\d{10,20}$|[A-DF-Z]\d")
 
 
@@ -348,14 +353,26 @@ def _value_columns(
             )
         if at not in numeric:
             return False
-        is_label = words & (headers.NOT_A_VALUE | headers.HOUSEHOLD - {"home", "house", "meter"})
+        is_label = words & _LABELS and not meaning_of(header).flows
         is_asked = any(name in column_key(header) for name in named)
         return is_asked or bool(unit_in(header)) or not is_label
 
     found = [at for at in free if is_value(at)]
+    # An account's number is the same in every row, and says nothing of energy.
+    cells = sample(table, rows, found, SAMPLE_ROWS) if len(found) > 1 else {}
+    found = [
+        at for at in found if not _is_constant_label(table, at, cells.get(at, []), named)
+    ] or found
     if not found:
         raise _no_values(table, quantity)
     return found
+
+
+def _is_constant_label(table: Table, at: int, cells: list[str], named: set[str]) -> bool:
+    header = f"{table.columns[at]} {table.units[at]}".strip()
+    is_plain = not unit_in(header) and meaning_of(header) == Meaning()
+    is_plain &= not headers.words(header) & headers.VALUE and column_key(header) not in named
+    return is_plain and len(set(cells)) == 1 and cells[0].isdecimal() and len(cells[0]) > 3
 
 
 def _no_values(table: Table, quantity: str) -> InputError:

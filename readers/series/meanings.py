@@ -23,7 +23,7 @@ _FLOWS: dict[Flow, re.Pattern[str]] = {
     ),
     "import": re.compile(
         r"\bimport|bezug|bezogen|afname|afgenomen|offtake|soutir|prel[ie]+v|withdraw|\bpurchas"
-        r"|\bbought|\buttag|\buttak|\bkob\b|\bosto\b|\bpob[or]|odber|inflow|vetelez"
+        r"|\bbought|\buttag|\buttak|\bkob\b|\bosto\b|\bpob(?:or|ran[aey])\b|odber|inflow|vetelez"
         r"|\b1\.(?:8|9|29)\.\d|\ba\+|\+a\b"
         rf"|\b(?:from|vom|aus|van|uit|du|de|da|dalla) {_GRID}|\bgrid (?:in\b|consum|usage|use\b)"
     ),

@@ -24,6 +24,9 @@ from fairfeeder.readers.tables.names import column_key, fold, tidy
 
 SAMPLE_ROWS = 400
 _TOKEN = re.compile(r"[^\W_]+")
+_DIRECTION_IN_A_TITLE = re.compile(
+    r"(?i):[12]\.(?:8|9|29)\.\d|^(?:einspeisung|injection|production|consommation|verbrauch|bezug)$"
+)
 _LONG_ID = 5
 _MOST_TOKENS = 8
 
@@ -47,7 +50,7 @@ class Owners:
     by_row: Ints | None = None
     """With `column`; -1 in rows of names that were not asked for."""
     name_words: str = ""
-    """The file's name, without the owner's."""
+    """The file's name without the owner's; or `feed-in`, if its titles say that it is one."""
     folder_words: str = ""
     strangers: list[str] = field(default_factory=list)
     respelt: list[str] = field(default_factory=list)
@@ -60,6 +63,9 @@ def find_owners(
     if owners.of_file is not None:
         own = re.escape(request.households[owners.of_file])
         stem = re.sub(rf"(?i)(?<![^\W_]){own}(?![^\W_])", " ", stem, count=1).strip(" ._-")
+    said = {meaning_of(title).flow for title in table.titles if _DIRECTION_IN_A_TITLE.search(title)}
+    if said and said <= {"export", "generation"}:
+        stem = "feed-in"
     return replace(owners, name_words=stem, folder_words=" ".join(request.folders[-2:]))
 
 

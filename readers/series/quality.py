@@ -11,7 +11,8 @@ from fairfeeder.readers.tables import Table
 
 _HEADER = re.compile(
     r"\bstat(?:us|ut|o)\b|qualit|kwalit|kvalit|calidad|\blaatu|jakosc|valida|\bflag|estim|\bestado"
-    r"|ersatzwert|\bmetodo|\bnotes?\b|\bread(?:ing)? method|\btipo (?:de )?(?:lectura|dato)"
+    r"|ersatzwert|rechnerisch|\bmetodo"
+    r"|\bnotes?\b|\bread(?:ing)? method|\btipo (?:de )?(?:lectura|dato)"
 )
 _ASKS_IF_ESTIMATED = re.compile(r"estim|ersatzwert")
 _YES = frozenset({"y", "yes", "true", "1", "x", "ja", "si", "oui"})

@@ -54,6 +54,13 @@ def find_header(cells: Cells, expect: frozenset[str], is_stamp: StampTest | None
     def matches(row: int) -> int:
         return len(expect.intersection(map(column_key, head[row]))) if expect else 0
 
+    def names_columns(row: int) -> int:
+        """As `matches`, but a household may head several columns, or a merged cell over them."""
+        has_remarks = (
+            row + 1 < len(head) and _cannot_be_data(head[row + 1]) and not head[row + 1][0].strip()
+        )
+        return max(matches(row), 1) + (has_remarks and matches(row) > 0)
+
     first_stamp = _first_stamped_row(head, is_stamp) if is_stamp else None
     if first_stamp is None or is_stamp is None:
         # The rows of a long table name households too, but beside a year.
@@ -81,7 +88,7 @@ def find_header(cells: Cells, expect: frozenset[str], is_stamp: StampTest | None
         names = [f"column {number + 1}" for number in range(len(head[first_stamp]))]
         return _header(None, names, [], first_stamp, 1)
     # Export details may name a household too, so an earlier row has to match more than one name.
-    row = named[0] if len(named) == 1 else max(named[::-1], key=lambda row: max(matches(row), 1))
+    row = named[0] if len(named) == 1 else max(named[::-1], key=names_columns)
     under = [line for line in head[row + 1 : first_stamp] if not _is_summary(line)]
     units = [*filter(_is_units, under), *filter(_cannot_be_data, under), []][0]
     names = head[row]
