@@ -353,7 +353,7 @@ def _value_columns(
             )
         if at not in numeric:
             return False
-        is_label = words & _LABELS and not meaning_of(header).flows
+        is_label = words & _LABELS and not (meaning_of(header).flows or meaning_of(header).register)
         is_asked = any(name in column_key(header) for name in named)
         return is_asked or bool(unit_in(header)) or not is_label
 

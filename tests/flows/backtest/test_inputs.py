@@ -50,7 +50,7 @@ def test_days_with_bad_data_are_reported_and_the_others_go_on(tmp_path):
     days = [site.day + timedelta(offset) for offset in range(5)]
     site.demand.loc[site.moment("08:00", days[0]), "birch"] = -3.0
     site.write("demand.csv", site.demand)
-    site.metered_demand.loc[site.moment("08:00", days[3]), "ash"] = 9000.0
+    site.metered_demand.loc[site.moment("08:00", days[3])] = 95.0
     site.meter(site.metered_demand[~site.on(site.metered_demand, days[1])], site.metered_pv)
     ran = run(*site.arguments, "--local")
 
