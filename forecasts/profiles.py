@@ -1,6 +1,7 @@
 """Forecasts from a household's own past: a weighted mean of the same time on earlier days."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -41,25 +42,40 @@ class Profile:
     """Intervals by households; NaN where a household has no past at that time of day."""
     silent: Bools
     """Households whose meters have read 0 up to their last reading. They are forecast at 0."""
+    never_read: Bools
+    """Those that have no reading above 0."""
 
 
 def own_profiles(
     readings: Floats, past: Period, period: Period, method: Method, may_rest: Bools | None = None
 ) -> Profile:
     """`readings` ends with the newest that there is. The zeros of `may_rest` are always real."""
-    usable = ~np.isnan(readings)
-    dead, silent = _dead_stretches(readings, usable, method.dead_after_hours * HOUR // past.seconds)
-    if may_rest is not None:
-        dead[:, may_rest], silent[may_rest] = False, False
-    usable &= ~dead
+    length = method.dead_after_hours * HOUR // past.seconds
+    # Most homes have every reading and no long run of zeros, or nothing but zeros. One pass finds
+    # the others: a long run covers a whole block of half its length, and a maximum keeps any NaN.
+    block = max(length // 2, 1)
+    whole = len(readings) // block * block
+    peaks = readings[:whole].reshape(-1, block, readings.shape[1]).max(axis=1)
+    highest = np.vstack([peaks, readings[whole:]]).max(axis=0)
+    never_read = highest <= 0
+    odd = np.flatnonzero(np.isnan(highest) | ((peaks <= 0).any(axis=0) & ~never_read))
+    judged = np.ones(len(highest), bool) if may_rest is None else ~may_rest
+    silent = never_read & judged & (len(readings) >= length)
+    own = readings[:, odd]
+    never_read[odd] = ~(own > 0).any(axis=0)
+    highest[odd] = np.fmax.reduce(own, initial=np.nan)
+    dead, silent[odd] = _dead_stretches(own, never_read[odd], judged[odd], length)
+    usable = ~np.isnan(own) & ~dead
     last_day = slice(-DAY // past.seconds, None)
     # The last day is forecast too, to see how far from the usual it has been.
     moments = np.concatenate([period.edges[:-1], past.edges[:-1][last_day]])
-    usual = _usual(readings, usable, past, moments, method)
+    usual = _usual(readings, odd, usable, _weights(past, period, method))
     usual[:, silent] = 0.0
     values, expected = usual[: len(period)], usual[len(period) :]
 
-    seen = usable[last_day] & ~silent
+    seen = np.ones(expected.shape, bool)
+    seen[:, odd] = usable[last_day]
+    seen &= ~silent
     expected_seen = expected[seen].sum()
     if expected_seen > 0:
         ratio = np.clip(readings[last_day][seen].sum() / expected_seen, *_LEVEL_RANGE)
@@ -69,18 +85,25 @@ def own_profiles(
         values = values * (1 + trust * (ratio - 1))[:, None]
         if ratio > 1 and not method.follows_clock:
             # A bright day after dull ones cannot lift a roof above its best.
-            values = np.minimum(values, np.fmax.reduce(readings))
-    return Profile(values, silent)
+            values = np.minimum(values, highest)
+    return Profile(values, silent, never_read)
 
 
-def _usual(readings: Floats, usable: Bools, past: Period, now: Ints, method: Method) -> Floats:
-    """For each moment, a mean of the readings at that time of day that favours recent ones."""
-    then = past.edges[:-1]
+@lru_cache(maxsize=256)  # Each policy of a backtest asks at the same moments.
+def _weights(past: Period, period: Period, method: Method) -> tuple[sparse.csr_array, Floats]:
+    """The period's intervals and then the past's last day, by the past's; and each row's sum.
+
+    They are those of a mean of the readings at the same time of day that favours recent ones.
+    """
+    moments = np.concatenate([past.edges[:-1], period.edges[:-1]])
     if method.follows_clock:
-        then, now = wall_clock(then, past.timezone), wall_clock(now, past.timezone)
+        moments = wall_clock(moments, past.timezone)
+    then = moments[: len(past)]
+    now = np.concatenate([moments[len(past) :], then[-DAY // past.seconds :]])
     slot_now, slot_then = now % DAY // past.seconds, then % DAY // past.seconds
-    target, source = np.nonzero(slot_now[:, None] == slot_then)
-    age_days = (len(past) - source) * past.seconds / DAY
+    same_time = slot_now[:, None] == slot_then
+    target, source = np.nonzero(same_time)
+    age_days = (len(past) - np.arange(len(past))) * past.seconds / DAY
     alike = _is_weekend(now)[target] == _is_weekend(then)[source]
 
     def decay(half_life_days: float) -> Floats:
@@ -88,15 +111,24 @@ def _usual(readings: Floats, usable: Bools, past: Period, now: Ints, method: Met
         return 0.5 ** (age_days / half_life_days) * (2 ** (1 / half_life_days) - 1)
 
     share = method.last_day_share
-    weight = (1 - share) * decay(method.half_life_days) + share * decay(_LAST_DAY_HALF_LIFE)
-    weight *= np.where(alike, 1.0, method.other_kind_of_day)
-    weights = sparse.csr_array((weight, (target, source)), shape=(len(now), len(past)))
+    by_age = (1 - share) * decay(method.half_life_days) + share * decay(_LAST_DAY_HALF_LIFE)
+    weight = by_age[source] * np.where(alike, 1.0, method.other_kind_of_day)
+    row_starts = np.searchsorted(target, np.arange(len(now) + 1))
+    weights = sparse.csr_array((weight, source, row_starts), shape=same_time.shape)
+    return weights, weights.sum(axis=1)
 
+
+def _usual(
+    readings: Floats, odd: Ints, usable: Bools, weighing: tuple[sparse.csr_array, Floats]
+) -> Floats:
+    """The weighted means. `usable` is intervals by the households `odd`; the others' all are."""
+    weights, totals = weighing
     sums = weights @ readings
-    total = np.repeat(weights.sum(axis=1)[:, None], sums.shape[1], axis=1)
-    patchy = np.flatnonzero(~usable.all(axis=0))
-    sums[:, patchy] = weights @ np.where(usable[:, patchy], readings[:, patchy], 0.0)
-    total[:, patchy] = weights @ usable[:, patchy].astype(float)
+    total = np.repeat(totals[:, None], sums.shape[1], axis=1)
+    if (is_patchy := ~usable.all(axis=0)).any():
+        patchy, own = odd[is_patchy], usable[:, is_patchy]
+        sums[:, patchy] = weights @ np.where(own, readings[:, patchy], 0.0)
+        total[:, patchy] = weights @ own.astype(float)
     return np.divide(sums, total, out=np.full(total.shape, np.nan), where=total > 0)
 
 
@@ -104,26 +136,17 @@ def _is_weekend(walls: Ints) -> Bools:
     return (walls // DAY + _THURSDAY) % 7 >= 5
 
 
-def _dead_stretches(readings: Floats, usable: Bools, length: int) -> tuple[Bools, Bools]:
+def _dead_stretches(
+    readings: Floats, never_read: Bools, judged: Bools, length: int
+) -> tuple[Bools, Bools]:
     """Readings in a long run of zeros, and the meters whose last reading is in one."""
-    dead = np.zeros(readings.shape, bool)
-    silent = np.zeros(readings.shape[1], bool)
-    alive = readings > 0
-    # A long run covers at least one whole block of half its length, which is quick to test.
-    block = max(length // 2, 1)
-    blocks = alive[: len(alive) // block * block].reshape(-1, block, alive.shape[1]).any(axis=1)
-    never = ~alive.any(axis=0)
-    silent[never] = usable[:, never].sum(axis=0) >= length
-    suspects = np.flatnonzero(~blocks.all(axis=0) & ~never)
-    if len(suspects):
-        alive, zero = alive[:, suspects].T, (readings[:, suspects] == 0).T
-        first = alive.copy()
-        first[:, 0] = True
-        run = np.cumsum(first.ravel()).reshape(alive.shape)
-        long = np.bincount(run.ravel(), zero.ravel()) >= length
-        dead[:, suspects] = (long[run] & zero).T
-        silent[suspects] = long[run[:, -1]]
-    return dead, silent
+    if not readings.size:
+        return np.zeros(readings.shape, bool), np.zeros(0, bool)
+    first, zero = (readings > 0).T.copy(), (readings == 0).T
+    first[:, 0] = True
+    run = np.cumsum(first.ravel()).reshape(first.shape)
+    long = (np.bincount(run.ravel(), zero.ravel()) >= length)[run] & judged[:, None]
+    return (long & zero & ~never_read[:, None]).T, long[:, -1]
 
 
 def borrow_profiles(profile: Profile, sizes: Floats) -> Floats:

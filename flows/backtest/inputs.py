@@ -41,6 +41,7 @@ class Meter:
         self._simulated: ArraySource | None = None
         self._is_prompt = False
         self._known: Reading | None = None
+        self._measured_today: Floats = np.zeros(0)
 
     def show(self, simulated: ArraySource) -> Source:
         """Show a simulation from now on, and give the quickest source for that day's values."""
@@ -55,9 +56,9 @@ class Meter:
         if self._simulated is None:
             return self.source.read(period, as_of)
         day = self._simulated.period
-        reading = (
-            self._weeks(period, day, as_of) if self._is_prompt else self.source.read(period, as_of)
-        )
+        if self._is_prompt and period.end <= min(as_of, day.end):
+            return self._weeks(period, self._simulated)
+        reading = self.source.read(period, as_of)
         first, values = max(period.index(day.start), 0), reading.values.copy()
         measured, simulated = values[first:], self._simulated.read(period[first:], as_of).values
         np.copyto(measured, simulated, where=~np.isnan(measured + simulated))
@@ -66,17 +67,22 @@ class Meter:
     def fingerprint(self) -> str:
         return self.source.fingerprint()
 
-    def _weeks(self, period: Period, day: Period, as_of: datetime) -> Reading:
-        """`history` asks for much the same weeks at every check, so they are read once a day."""
+    def _weeks(self, period: Period, simulated: ArraySource) -> Reading:
+        """`history` asks for much the same weeks at every check, so they are read once a day, and
+        each answer is a view of them that holds until the next."""
+        day = simulated.period
         if self._known is None or period.start < self._known.period.start:
-            self._known = self.source.read(period.shifted(0, period.index(day.end)), day.end)
-        known = self._known
-        first = known.period.index(period.start)
-        return replace(
-            ArraySource(known.period, known.values).read(period, as_of),
-            flows={name: flow[first : first + len(period)] for name, flow in known.flows.items()},
-            is_net=known.is_net,
-        )
+            whole = period.shifted(0, period.index(day.end))
+            whole = whole.shifted(min(len(whole) - len(day), 0), max(len(whole), len(day)))
+            reading = self.source.read(whole, day.end)
+            self._known = replace(reading, values=reading.values.copy())
+            self._measured_today = reading.values[-len(day) :]
+        known, measured = self._known, self._measured_today
+        is_simulated = ~np.isnan(measured + simulated.values)
+        known.values[-len(day) :] = np.where(is_simulated, simulated.values, measured)
+        own = slice(known.period.index(period.start), known.period.index(period.end))
+        flows = {name: flow[own] for name, flow in known.flows.items()}
+        return Reading(period, known.values[own], span=known.span, flows=flows, is_net=known.is_net)
 
 
 def _reports_promptly(source: Source, period: Period) -> bool:

@@ -35,7 +35,7 @@ class HistoryForecast(SiteSource):
         past = period.shifted(min(period.index(as_of), 0) - count, count)
         measured = self._measurements.read(past, as_of)
         readings = measured.values
-        read_at = np.flatnonzero(~np.isnan(readings).all(axis=1) & self._has_news(readings))
+        read_at = np.flatnonzero(self._has_news(readings))
         if not len(read_at):
             raise role.error(
                 f"history has no readings from {past.label(0)} to {past.label(count)}. "
@@ -62,7 +62,7 @@ class HistoryForecast(SiteSource):
         borrowed = [role.households[at] for at in np.flatnonzero(lacking.any(axis=0))]
         stopped = profile.silent
         if not self._is_demand and stopped.any():
-            stopped = stopped & ((readings > 0).any(axis=0) | (role.context.roster.pv_kwp > 0))
+            stopped = stopped & (~profile.never_read | (role.context.roster.pv_kwp > 0))
         if stopped.any():
             warnings.append(
                 f"history: the {role.quantity} meters of {self._names(stopped)} have read 0 for "
@@ -94,10 +94,13 @@ class HistoryForecast(SiteSource):
         return measured.is_net & (last_day > 0).any(axis=0)
 
     def _has_news(self, readings: Floats) -> Bools:
-        """Homes without PV read 0 even while no meter reports, so their zeros do not count."""
-        if self._is_demand:
+        """By interval; exact for the first and the last that have any. Homes without PV read 0 even
+        while no meter reports, so their zeros do not count."""
+        if not np.isnan(readings[[0, -1]]).any():
             return np.ones(len(readings), bool)
         known = ~np.isnan(readings)
+        if self._is_demand:
+            return np.any(known, axis=1)
         metered = ~known.all(axis=0) | (readings > 0).any(axis=0)
         return np.any(known[:, metered] if metered.any() else known, axis=1)
 

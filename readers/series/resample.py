@@ -169,6 +169,10 @@ class _Canvas:
             return
 
         layers = occurrence(slots)
+        if is_first and estimated is None and not layers.any():
+            cells = np.ix_(slots, part.targets)
+            result.values[cells], self.faulty[cells] = values[rows], bad[rows]
+            return
         for layer in range(layers.max() + 1):
             row, slot = rows[layers == layer], slots[layers == layer]
             is_estimate = np.zeros((1, 1), bool) if estimated is None else estimated[row]
