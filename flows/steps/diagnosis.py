@@ -17,7 +17,7 @@ from fairfeeder.flows.steps.inputs import mismatch, open_sources, source_context
 from fairfeeder.flows.steps.market import attempt, connect, site_fleet, site_roster, store_problems
 from fairfeeder.flows.summaries.bills import billing_note
 from fairfeeder.flows.summaries.layout import Summary
-from fairfeeder.forecasts.households import Aggregator, Roster
+from fairfeeder.forecasts.households import MAX_HOUSEHOLDS, Aggregator, Roster
 from fairfeeder.forecasts.interface import Reading, Source, SourceUnavailableError
 from fairfeeder.forecasts.sessions import SessionFiles
 from fairfeeder.forecasts.sources import inspect
@@ -106,6 +106,8 @@ def _names_alone(site: Site) -> Roster:
     buses: dict[str, Aggregator] = {}
     try:
         table = read_table(path, expect=("household", "bus"), encoding=settings.households_encoding)
+        if len(table) > MAX_HOUSEHOLDS:
+            raise InputError([])
         columns = table.locate(("household", "bus"))
         rows = zip(table.text(columns["household"]), table.text(columns["bus"]), strict=True)
         for row, (household, bus) in enumerate(rows):

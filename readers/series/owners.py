@@ -107,8 +107,9 @@ def _how_to_list(request: SeriesRequest) -> str:
 
 
 def _nobody(table: Table, rows: Ints, free: list[int], request: SeriesRequest) -> NoHouseholdError:
+    lack = "No column is named after a household".replace("household", request.noun)
     message = (
-        f"No column is named after a {request.noun} ({listed_in_quotes(request.households, 3)}) "
+        f"{lack} ({listed_in_quotes(request.households, 3)}) "
         f"or lists them, nor is the file or its folder. "
         f"It has {listed_in_quotes(table.columns, 8)}."
     )
