@@ -142,7 +142,7 @@ def _outlook(status: SiteStatus) -> Iterator[Finding]:
     details = [
         f"{capitalised(limit.name)}: "
         f"{'broken' if limit.broken_hours else 'reached'} for "
-        f"{count(limit.broken_hours or limit.hours, 'hour')}, first reached "
+        f"{count(limit.broken_hours or limit.hours, 'hour')}, first "
         f"{_when(status, limit.first)}."
         for limit in outlook.limits[:_LIMITS_SHOWN]
     ]

@@ -77,6 +77,7 @@ class TightLimit:
     hours: float
     broken_hours: float
     first: datetime
+    """When it is first broken, or else first reached."""
 
 
 @dataclass(frozen=True)
@@ -213,7 +214,8 @@ def _outlook(site: Site, now: datetime) -> Outlook:
     statuses = metrics["status"].to_pylist() if metrics else []
     tight = []
     if limits and len(rows := network_limits(limits.to_pandas())):
-        first = rows.groupby(["kind", "element"]).interval_start.min()
+        in_order = rows.sort_values(["broken", "interval_start"], ascending=[False, True])
+        first = in_order.groupby(["kind", "element"]).interval_start.first()
         tight = [
             TightLimit(
                 limit_name(row.kind, row.element),

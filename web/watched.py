@@ -1,9 +1,9 @@
 """Values that are slow to read and quick to tell apart, kept in memory and up to date."""
 
 import asyncio
-import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor
+from time import monotonic
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
@@ -34,7 +34,7 @@ class Watched(Generic[T]):
         self, stamp: Callable[[], Hashable], read: Callable[[T | None], T], threads: Executor
     ) -> T:
         """`read` is given the old value, if there is one."""
-        now, reading = time.monotonic(), self._reading
+        now, reading = monotonic(), self._reading
         if reading is None or now - self._looked_at >= _LOOK_SECONDS:
             reading = self._look(stamp(), read, threads, now)
         if not reading.done() and self._last and now - self._right_at < self._grace_seconds:
