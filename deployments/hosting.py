@@ -12,15 +12,17 @@ from filelock import FileLock, Timeout
 from prefect.client.orchestration import SyncPrefectClient, get_client
 from prefect.client.schemas.filters import DeploymentFilter
 from prefect.settings import PREFECT_UI_URL, get_current_settings, temporary_settings
+from pydantic import SecretStr
 
 from fairfeeder.flows.orchestration.names import TAG
+from fairfeeder.flows.orchestration.passwords import password_to_require, server_home
 from fairfeeder.flows.orchestration.server import (
     LocalServer,
     PortTakenError,
     announce,
-    announced_url,
     configured_url,
     local_server,
+    running_server,
     using,
 )
 
@@ -39,12 +41,14 @@ class Host:
 def host(port: int | None) -> Iterator[Host]:
     with ExitStack() as stack:
         configured, own = configured_url(), None
-        while (url := configured or announced_url()) is None:
-            if own := _start(stack, port):
-                url = own.api_url
+        while (found := running_server()) is None:
+            if started := _start(stack, port):
+                own, password = started
+                found = own.api_url, password
                 break
             time.sleep(0.5)
-        stack.enter_context(using(url))
+        url = found[0]
+        stack.enter_context(using(*found))
         if not configured:
             stack.enter_context(temporary_settings({PREFECT_UI_URL: url.removesuffix("/api")}))
         client = stack.enter_context(get_client(sync_client=True))
@@ -55,23 +59,21 @@ def host(port: int | None) -> Iterator[Host]:
         yield Host(client, str(ui_url), configured is not None, own)
 
 
-def _start(stack: ExitStack, port: int | None) -> LocalServer | None:
+def _start(stack: ExitStack, port: int | None) -> tuple[LocalServer, SecretStr] | None:
     """None while another `serve` is starting or stopping its own."""
-    home = get_current_settings().home.absolute() / "fairfeeder"
-    home.mkdir(parents=True, exist_ok=True)
+    home = server_home()
     try:
         stack.enter_context(FileLock(home / "host.lock", timeout=0))
     except Timeout:
         return None
-    settings = _settings(home)
+    settings, password = _settings(home), password_to_require()
     try:
-        return stack.enter_context(
-            local_server(home, _USUAL_PORT if port is None else port, settings)
-        )
+        wanted = _USUAL_PORT if port is None else port
+        return stack.enter_context(local_server(home, wanted, settings, password)), password
     except PortTakenError:
         if port is not None:
             raise
-    return stack.enter_context(local_server(home, 0, settings))
+    return stack.enter_context(local_server(home, 0, settings, password)), password
 
 
 def _settings(home: Path) -> dict[str, str]:

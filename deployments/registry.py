@@ -6,12 +6,15 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from uuid import UUID
 
+import httpx
 from prefect.client.schemas.responses import DeploymentResponse
+from prefect.deployments.runner import DeploymentApplyError
 from prefect.exceptions import ObjectNotFound
 from prefect.runner import Runner
 from prefect.states import Scheduled
 
 from fairfeeder.core.errors import FairfeederError, InputError
+from fairfeeder.deployments import entrypoints
 from fairfeeder.deployments.definitions import Definition, define
 from fairfeeder.deployments.hosting import Host
 from fairfeeder.deployments.sites import OWN_NAME, ServedSite, clashes, is_served
@@ -19,8 +22,15 @@ from fairfeeder.flows.orchestration import recovery
 from fairfeeder.flows.orchestration.alerts import Alert, note, raise_alert
 from fairfeeder.flows.orchestration.names import TAG, deployment_name
 from fairfeeder.flows.orchestration.parameters import revealed
+from fairfeeder.flows.orchestration.server import ServerError
 from fairfeeder.flows.site.loading import Site, load_site, read_site
 from fairfeeder.flows.steps import backlog
+
+_LONGEST_REASON = 300
+
+
+class DeploymentRefusedError(ServerError):
+    """The server will not take a further deployment."""
 
 
 class Registration:
@@ -30,6 +40,7 @@ class Registration:
         self.served = served
         self._host, self._client, self._runner = host, host.client, runner
         self._ids: dict[Definition, UUID] = {}
+        self._wanted: list[Definition] = []
         self._complaint: str | None = None
 
     def require_free_name(self, site: Site) -> None:
@@ -100,13 +111,13 @@ class Registration:
         if self._complaint:
             note(f"{file} is in order again.")
         self._complaint = None
-        if definitions != list(self._ids):
+        if definitions != self._wanted:
             self._register(definitions)
             note(f"{file} has changed. {timetable(site)}")
 
     def restore(self) -> None:
         """Register again what the server has lost: it would schedule nothing, and say nothing."""
-        for definition, deployment_id in self._ids.items():
+        for definition, deployment_id in list(self._ids.items()):
             try:
                 self._client.read_deployment(deployment_id)
             except ObjectNotFound:
@@ -120,17 +131,41 @@ class Registration:
 
     def _register(self, definitions: Sequence[Definition]) -> None:
         """Only what has changed, since registering deletes a deployment's coming runs."""
-        before = self._ids
-        self._ids = {each: before.get(each) or self._add(each) for each in definitions}
+        before, ids = self._ids, {}
+        for each in definitions:
+            try:
+                ids[each] = before.get(each) or self._add(each)
+            except DeploymentRefusedError as refusal:
+                if each.flow is not entrypoints.backtest:
+                    raise
+                note(f"{refusal} The site is served without it: use `fairfeeder backtest`.")
+        self._ids, self._wanted = ids, list(definitions)
         for dropped in set(before.values()) - set(self._ids.values()):
             with suppress(ObjectNotFound):
                 self._client.pause_deployment(dropped)
 
     def _add(self, definition: Definition) -> UUID:
-        deployment_id = self._runner.add_deployment(definition.deployment())
+        try:
+            deployment_id = self._runner.add_deployment(definition.deployment())
+        except DeploymentApplyError as error:
+            cause = error.__cause__
+            if isinstance(cause, httpx.HTTPStatusError) and cause.response.status_code == 403:
+                raise DeploymentRefusedError(_refusal(definition, cause.response)) from None
+            raise
         assert isinstance(deployment_id, UUID)
         recovery.drop_strangers(self._client, deployment_id, definition.site_file)
         return deployment_id
+
+
+def _refusal(definition: Definition, response: httpx.Response) -> str:
+    reason = ""
+    with suppress(ValueError, TypeError, KeyError):
+        reason = f": {str(response.json()['detail'])[:_LONGEST_REASON].rstrip('.')}"
+    return (
+        f"Prefect refused the deployment {definition.flow.name}/{definition.name}{reason}. "
+        "Prefect Cloud's free tier allows five deployments, which is what one site with meters "
+        "needs. For more, delete others, raise the limit, or use a server of your own."
+    )
 
 
 def timetable(site: Site) -> str:

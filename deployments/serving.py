@@ -28,7 +28,8 @@ from fairfeeder.flows.orchestration.alerts import (
     raise_alert,
     webhook_url,
 )
-from fairfeeder.flows.orchestration.server import ServerError
+from fairfeeder.flows.orchestration.passwords import chosen_password, password_file
+from fairfeeder.flows.orchestration.server import ServerError, refusal_of_credentials
 from fairfeeder.flows.site.overrides import Overrides
 
 _LOOK_SECONDS = 2
@@ -68,6 +69,7 @@ def _keep_serving(
     sites: list[ServedSite], port: int | None, say: Callable[[str], None], stopping: threading.Event
 ) -> None:
     has_served = is_lost = False
+    is_generated = chosen_password() is None
     while not stopping.is_set():
         try:
             with host(port) as server, _session(server, sites) as (registrations, running):
@@ -75,6 +77,8 @@ def _keep_serving(
                 for served in sites:
                     say(timetable(served.site))
                 say(f"Prefect UI: {server.ui_url}")
+                if server.own and is_generated:
+                    say(f"Its password is the line in {password_file()}")
                 _watch(server, registrations, running, stopping)
         except (ServerError, httpx.HTTPError, DeploymentApplyError, ObjectNotFound) as error:
             reason = str(error) if isinstance(error, ServerError) else _failure(error)
@@ -92,6 +96,8 @@ def _failure(error: BaseException | None) -> str:
     cause = error.__cause__ if isinstance(error, DeploymentApplyError) else error
     if isinstance(cause, httpx.HTTPStatusError):
         status, path = cause.response.status_code, cause.request.url.path
+        if status == 401:
+            return refusal_of_credentials(str(cause.request.url.copy_with(path="/", query=None)))
         return f"Prefect's server answered {path} with status {status}."
     return f"Prefect's server does not answer ({type(cause).__name__})."
 

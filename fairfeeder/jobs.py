@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Sequence
 from datetime import date, datetime
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -116,12 +118,13 @@ def _through_prefect(
     flow: str, site: Site, overrides: Overrides, options: dict[str, Any]
 ) -> JobResult:
     """The flow is given by name, so that Prefect is imported only here."""
-    from fairfeeder.flows.orchestration import prefect_flows
     from fairfeeder.flows.orchestration.parameters import concealed
     from fairfeeder.flows.orchestration.server import prefect_server
 
-    # Someone is waiting, and may give up when they like.
-    attended = getattr(prefect_flows, flow).with_options(timeout_seconds=0)
-    with prefect_server():
+    # Importing the flows takes about as long as starting a server, so the two go side by side.
+    load_flows = partial(import_module, "fairfeeder.flows.orchestration.prefect_flows")
+    with prefect_server(meanwhile=load_flows):
+        # Someone is waiting, and may give up when they like.
+        attended = getattr(load_flows(), flow).with_options(timeout_seconds=0)
         # Called directly, a flow gives the data of the state that it ends in.
         return attended(str(site.file), overrides=concealed(overrides), by_hand=True, **options)

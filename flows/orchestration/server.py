@@ -8,20 +8,32 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import httpx
 from filelock import FileLock, Timeout
-from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+from prefect.settings import (
+    PREFECT_API_AUTH_STRING,
+    PREFECT_API_URL,
+    get_current_settings,
+    temporary_settings,
+)
+from pydantic import SecretStr
 
 from fairfeeder.core.errors import FairfeederError
+from fairfeeder.flows.orchestration.empty_database import (
+    keep_empty_database,
+    restore_empty_database,
+)
+from fairfeeder.flows.orchestration.passwords import new_password, password_file, password_to_offer
 from fairfeeder.forecasts.addresses import redact
 
 _START_SECONDS = 300
 _LOG_BYTES = 5_000_000
+_DATABASE = "prefect.db"
 _ANNOUNCEMENT = "fairfeeder-server"
 _TEMPORARY = {"PREFECT_SERVER_UI_ENABLED": "false", "PREFECT__SERVER_EPHEMERAL": "1"}
 
@@ -82,32 +94,59 @@ def announce(api_url: str) -> Iterator[None]:
         yield
 
 
+def running_server() -> tuple[str, SecretStr | None] | None:
+    """The API and the password of the configured server, or else of a `serve`'s."""
+    configured, announced = configured_url(), announced_url()
+    if (
+        announced
+        and (configured or announced).replace("//localhost:", "//127.0.0.1:").rstrip("/")
+        == announced
+    ):
+        return announced, password_to_offer()
+    # Any other server is sent only what Prefect's own settings give it.
+    return (configured, None) if configured else None
+
+
 @contextmanager
-def prefect_server() -> Iterator[str]:
-    """Point Prefect at the server to use, for the length of the block, and give its API's URL."""
+def prefect_server(meanwhile: Callable[[], object] = lambda: None) -> Iterator[str]:
+    """Point Prefect at the server to use, for the length of the block, and give its API's URL.
+
+    `meanwhile` is called while a temporary server is starting.
+    """
     with ExitStack() as stack:
-        url = configured_url() or announced_url()
-        if url is None:
-            logger.info("Starting a temporary Prefect server. --local runs without one.")
-            scratch = tempfile.TemporaryDirectory(prefix="fairfeeder-", ignore_cleanup_errors=True)
-            home = Path(stack.enter_context(scratch))
-            server = stack.enter_context(local_server(home, settings=_TEMPORARY))
-            # Its database is about to be deleted, so an orderly stop would only take time.
-            stack.callback(server.process.kill)
-            url = server.api_url
-        stack.enter_context(using(url))
+        url, password = running_server() or stack.enter_context(_temporary_server(meanwhile))
+        stack.enter_context(using(url, password))
         yield url
 
 
 @contextmanager
-def using(api_url: str) -> Iterator[None]:
+def _temporary_server(meanwhile: Callable[[], object]) -> Iterator[tuple[str, SecretStr]]:
+    logger.info("Starting a temporary Prefect server. --local runs without one.")
+    with tempfile.TemporaryDirectory(prefix="fairfeeder-", ignore_cleanup_errors=True) as scratch:
+        database, password = Path(scratch, _DATABASE), new_password()
+        # Prefect builds a new database by replaying years of migrations, which takes longest.
+        is_ready = restore_empty_database(database)
+        settings = {**_TEMPORARY, "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": str(not is_ready)}
+        with local_server(Path(scratch), 0, settings, password, meanwhile) as server:
+            try:
+                if not is_ready:
+                    keep_empty_database(database)
+                yield server.api_url, password
+            finally:
+                # Its database is about to be deleted, so an orderly stop would only take time.
+                server.process.kill()
+
+
+@contextmanager
+def using(api_url: str, password: SecretStr | None = None) -> Iterator[None]:
     """Send this block's flow runs to a server, and deliver their last logs and events to it."""
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 
     if httpx.URL(api_url).host == "127.0.0.1":
         _bypass_proxies()
-    with temporary_settings({PREFECT_API_URL: api_url}):
+    credentials = {PREFECT_API_AUTH_STRING: password} if password else {}
+    with temporary_settings({PREFECT_API_URL: api_url, **credentials}):
         _require_answer(api_url)
         try:
             yield
@@ -125,10 +164,26 @@ def _require_answer(api_url: str) -> None:
             with get_client(sync_client=True) as client:
                 client.hello().raise_for_status()
         except (httpx.HTTPError, httpx.InvalidURL, RuntimeError) as error:
+            if isinstance(error, httpx.HTTPStatusError) and error.response.status_code in (
+                401,
+                403,
+            ):
+                raise ServerError(refusal_of_credentials(api_url)) from None
             raise ServerError(
                 f"The Prefect server at {redact(api_url)} does not answer "
                 f"({type(error).__name__}). Start it, unset PREFECT_API_URL, or use --local."
             ) from None
+
+
+def refusal_of_credentials(api_url: str) -> str:
+    server = f"The Prefect server at {redact(api_url)}"
+    if get_current_settings().api.key and not get_current_settings().api.auth_string:
+        return f"{server} refused the API key. Check PREFECT_API_KEY, or log in to it again."
+    fault = "refused the password" if get_current_settings().api.auth_string else "needs a password"
+    return (
+        f"{server} {fault}. Set PREFECT_API_AUTH_STRING to its user:password. If `serve` "
+        f"generated that, it is in {password_file()}, and is found with the setting unset."
+    )
 
 
 def _bypass_proxies() -> None:
@@ -139,18 +194,23 @@ def _bypass_proxies() -> None:
 
 @contextmanager
 def local_server(
-    home: Path, port: int = 0, settings: Mapping[str, str] | None = None
+    home: Path,
+    port: int = 0,
+    settings: Mapping[str, str] | None = None,
+    password: SecretStr | None = None,
+    meanwhile: Callable[[], object] = lambda: None,
 ) -> Iterator[LocalServer]:
     """Run a server on loopback, with its database and `server.log` in `home`.
 
-    Port 0 means any free one. `settings` are Prefect's environment variables.
+    Port 0 means any free one. `settings` are Prefect's environment variables. `meanwhile` is
+    called while the server starts.
     """
     home.mkdir(parents=True, exist_ok=True)
     lock = home.absolute() / "database.lock"
     _await_predecessor(lock)
     port = _free_port(port)
     api_url = f"http://127.0.0.1:{port}/api"
-    database = f"sqlite+aiosqlite:///{home.absolute() / 'prefect.db'}"
+    database = f"sqlite+aiosqlite:///{home.absolute() / _DATABASE}"
     environment = {
         **os.environ,
         "PREFECT_HOME": str(home),
@@ -158,10 +218,13 @@ def local_server(
         "PREFECT_SERVER_API_PORT": str(port),
         "PREFECT_SERVER_DATABASE_CONNECTION_URL": database,
         "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
-        # By default, any page that is open in a browser on this machine could start runs.
         "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": f"http://localhost:{port}",
         **(settings or {}),
     }
+    if password:
+        # In its own home, the server would not see a password from the user's profile.
+        names = "PREFECT_SERVER_API_AUTH_STRING", "PREFECT_API_AUTH_STRING"
+        environment |= dict.fromkeys(names, password.get_secret_value())
     log = home / "server.log"
     command = [
         sys.executable,
@@ -183,6 +246,7 @@ def local_server(
             start_new_session=True,
         ) as process,
     ):
+        meanwhile()
         _await_start(process, api_url, log)
         yield LocalServer(api_url, process, log)
 
@@ -214,7 +278,7 @@ def _await_start(process: subprocess.Popen[bytes], api_url: str, log: Path) -> N
             try:
                 client.get(f"{api_url}/health")
             except httpx.TransportError:
-                time.sleep(0.1)
+                time.sleep(0.05)
             else:
                 return
     last_words = " ".join(log.read_text("utf-8", "replace").splitlines()[-1:])

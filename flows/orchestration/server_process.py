@@ -7,6 +7,8 @@ import threading
 
 from filelock import FileLock
 
+from fairfeeder.flows.orchestration.server_guard import Guard
+
 
 def main(port: int) -> None:
     # Building the app makes a great many objects and next to no garbage.
@@ -18,7 +20,7 @@ def main(port: int) -> None:
     gc.freeze()
     gc.enable()
     config = uvicorn.Config(
-        app,
+        Guard(app),
         host="127.0.0.1",
         port=port,
         log_level="warning",

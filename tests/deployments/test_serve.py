@@ -6,6 +6,7 @@ import signal
 from contextlib import ExitStack, suppress
 from datetime import UTC, datetime, timedelta
 from functools import partial
+from pathlib import Path
 
 import httpx
 import psutil
@@ -52,7 +53,7 @@ def schedule_a_plan(live, client, serve):
     pytest.fail(serve.output())
 
 
-def test_a_schedule_plans_and_a_deviation_amends(tmp_path, live, client, prefect_api_url, webhook):
+def test_a_schedule_plans_and_a_deviation_amends(tmp_path, live, client, webhook):
     today = live.plan()
     with started(tmp_path, "quiet_hour", "serve", live) as serve:
         serve.until_said("Prefect UI: http://127.0.0.1")
@@ -97,7 +98,7 @@ def test_a_schedule_plans_and_a_deviation_amends(tmp_path, live, client, prefect
         name = {"prefect.resource.name": live.name}
         query = {"event": {"name": ["fairfeeder.deviation"]}, "resource": {"labels": name}}
         serve.until(
-            lambda: httpx.post(f"{prefect_api_url}/events/filter", json={"filter": query}).json(),
+            lambda: client.request("POST", "/events/filter", json={"filter": query}).json(),
             lambda page: (
                 amendment.as_of.isoformat() in [e["payload"]["at"] for e in page["events"]]
             ),
@@ -176,15 +177,17 @@ def test_a_kill_in_mid_run_loses_nothing_and_duplicates_nothing(tmp_path, webhoo
             assert len(site.table("allocations", in_force=True)) == 2 * 24 * 2
         assert webhook.states() == [("catch-up", "Crashed")] * 2
 
-        with SyncPrefectClient(f"{ui}/api") as client:
+        file = Path(re.search(r"Its password is the line in (.+)", serve.output())[1])
+        password = file.read_text().strip()
+        assert [each.stat().st_mode & 0o077 for each in (file, file.parent)] == [0, 0]
+        assert httpx.post(f"{ui}/api/deployments/filter", timeout=60).status_code == 401
+        with SyncPrefectClient(f"{ui}/api", auth_string=password) as client:
             for site in sites:
                 states = {run.state_name for run in site.flow_runs(client, "day-ahead")}
                 assert states >= {"Crashed", "Completed"}
-            settings = httpx.get(f"{ui}/api/admin/settings", timeout=60).json()["server"]
+            settings = client.request("GET", "/admin/settings").json()["server"]
             assert settings["analytics_enabled"] is False
             assert "flow_runs" in settings["services"]["db_vacuum"]["enabled"]
-            visit = httpx.get(f"{ui}/api/hello", headers={"Origin": "http://a.test"}, timeout=60)
-            assert "access-control-allow-origin" not in visit.headers
 
             with started(tmp_path, "fairfeeder", "day-ahead", sites[0], "--draft") as other:
                 assert other.popen.wait(400) == 0, other.output()
@@ -204,6 +207,8 @@ def test_a_kill_in_mid_run_loses_nothing_and_duplicates_nothing(tmp_path, webhoo
     assert not (tmp_path / "refused-hosts").exists()
     kept = [file for file in tmp_path.rglob("*") if file.is_file() and "ui" not in file.parts]
     assert [file for file in kept if SECRET.encode() in file.read_bytes()] == []
+    secret = password.partition(":")[2].encode()
+    assert [each for each in kept if secret in each.read_bytes()] == [file]
 
 
 def test_a_run_that_dies_is_reported_and_sigterm_cancels_one(tmp_path, client, webhook):

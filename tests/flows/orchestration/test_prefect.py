@@ -8,7 +8,12 @@ import time
 import httpx
 import pytest
 from prefect.client.schemas.filters import ArtifactFilter, FlowRunFilter, LogFilter
-from prefect.settings import PREFECT_API_URL, PREFECT_HOME, temporary_settings
+from prefect.settings import (
+    PREFECT_API_URL,
+    PREFECT_HOME,
+    PREFECT_SERVER_API_AUTH_STRING,
+    temporary_settings,
+)
 
 import fairfeeder
 from fairfeeder.flows.orchestration.prefect_flows import day_ahead
@@ -21,6 +26,7 @@ from fairfeeder.flows.orchestration.server import (
 from fairfeeder.flows.steps import inputs
 from fairfeeder.forecasts.interface import SourceUnavailableError
 from tests.support.cli import run, run_process
+from tests.support.prefect_password import PASSWORD
 from tests.support.shared import shared_path
 from tests.support.sites import DAY, SmallSite
 
@@ -129,7 +135,7 @@ def test_only_a_source_that_may_answer_later_is_retried(
 
 
 def test_an_announced_server_is_used_while_it_is_announced(tmp_path, prefect_api_url):
-    with temporary_settings({PREFECT_HOME: tmp_path}):
+    with temporary_settings({PREFECT_HOME: tmp_path, PREFECT_SERVER_API_AUTH_STRING: PASSWORD}):
         assert announced_url() is None
         with announce(prefect_api_url), prefect_server() as url:
             assert url == prefect_api_url
@@ -158,14 +164,23 @@ def test_the_demo_runs_on_a_temporary_server_with_clean_output(tmp_path):
     assert ran.code == 0, ran.err
     first, *steps = ran.err.splitlines()
     assert first.startswith("Starting a temporary Prefect server")
-    assert [line.startswith("Prefect flow run") for line in steps] == [True] * 6
+    assert [line.startswith("Prefect flow run") for line in steps] == [True] * 7
     assert "intervals are optimal" in ran.out
     assert fairfeeder.load_table(tmp_path / "fairfeeder-demo", "allocations").curtailed_kw.max() > 0
     assert not list(scratch.glob("fairfeeder-*"))
 
+    (kept,) = (tmp_path / "home").rglob("empty-*.db")
+    first_made = kept.stat().st_mtime_ns
+    site = SmallSite(tmp_path / "site")
+    assert run_process("day-ahead", site, "--date", DAY, env=environment).code == 0
+    assert kept.stat().st_mtime_ns == first_made
+    assert str(tmp_path).encode() not in kept.read_bytes()
+
 
 def test_telemetry_is_off_unless_it_is_asked_for(prefect_api_url):
-    settings = httpx.get(f"{prefect_api_url}/admin/settings").json()
+    settings = httpx.get(
+        f"{prefect_api_url}/admin/settings", auth=tuple(PASSWORD.split(":"))
+    ).json()
     assert settings["server"]["analytics_enabled"] is False
     assert settings["cloud"]["enable_orchestration_telemetry"] is False
     script = "import fairfeeder.cli, os; print(os.environ['DO_NOT_TRACK'])"
