@@ -36,9 +36,12 @@ def additions_in(clearings: Sequence[Clearing], shape: tuple[int, ...]) -> Float
         if clearing.status == "optimal":
             parts, most = clearing.components, 2 * largest(np.abs(clearing.chosen.dlmp))
             additions[interval] = parts["budget"] + parts["fairness"]
-            pull = largest(np.abs(parts["voltage"]) + np.abs(parts["congestion"]))
+            limits = [parts["voltage"], parts["congestion"]]
+            if any(limit.kind == "supply" for limit in clearing.limits):
+                limits.append(parts["energy"] + parts["loss"])
+            pull = largest(np.abs(limits).sum(axis=0))
             if min(pull, largest(np.abs(additions[interval]))) > most:
-                additions[interval] += (1 - most / pull) * (parts["voltage"] + parts["congestion"])
+                additions[interval] += (1 - most / pull) * sum(limits)
     return additions
 
 

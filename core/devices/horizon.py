@@ -1,7 +1,7 @@
 """The whole horizon as one convex program: homes, demand curves and the linearised feeder."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from fairfeeder.core.market.terms import Households, Margins, Rules
 
 # PV gets variables in the intervals in which some price has been below this.
 _LOW_PRICE = 0.005
+# In steps past a limit: a solution that is further out is no help as a start.
+_NEAR = 1.0
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Proposal:
         variables, x = program.variables, solution.x
         powered = np.flatnonzero(variables.sign)
         x, curvature = x[powered], variables.curvature[powered]
-        slope = (variables.cost + solution.worth)[powered] + curvature * x
+        slope = (variables.cost + program.matrix.T @ solution.y)[powered] + curvature * x
         slope += variables.sign[powered] * prices.ravel()[variables.cell[powered]]
         step = np.clip(-slope / curvature, -x, variables.upper[powered] - x)
         gain = -step * (slope + curvature * step / 2) * homes.needs.interval_hours
@@ -117,6 +119,7 @@ class Horizon:
         self._cycling = cycling_pays(devices, prices)
         self._ceiling = self._prices + rules.retail_price
         self._stated: HomeProgram | None = None
+        self._last: Solution | None = None
         self._overrun = np.zeros(len(agents), bool)
 
     def propose(self) -> Proposal:
@@ -132,13 +135,11 @@ class Horizon:
             slacks,
         ]
         energy = self._wholesale * feeder.import_slopes
-        solution = solve(
-            stated.program,
-            energy + self.additions.values,
-            homes.rules.retail_price,
-            others,
-            coupling,
-        )
+        terms = stated.program, energy + self.additions.values, homes.rules.retail_price
+        near = self._last and replace(self._last, multipliers=feeder.last_multipliers())
+        solution = solve(*terms, others, coupling, near)
+        if near and not solution.converged:
+            solution = solve(*terms, others, coupling)
         if not solution.converged:
             return self._without_feeder(curtailing[:, 0])
         schedule, self._prices = stated.schedule(solution.x), solution.prices
@@ -148,8 +149,11 @@ class Horizon:
         newly_lost = overrun & self._overrun & ~feeder.lost & complete
         feeder.lost |= newly_lost
         self._overrun, complete = overrun & complete, complete and not newly_lost.any()
+        feeder.note(solution.multipliers)
         before = feeder.import_slopes.copy()
         feeder.move_to(solution.power_kw - self._pv_kw)
+        near_enough = complete and feeder.excess.max() <= _NEAR and not overrun.any()
+        self._last = solution if near_enough else None
         drift = np.abs((feeder.import_slopes - before) * self._prices).max(axis=1)
         return Proposal(
             schedule,

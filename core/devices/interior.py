@@ -17,6 +17,8 @@ _LAST_GAP = 1e-10
 _MAX_STEPS = 100
 # In usual prices times kW. From a smaller one, the first steps jam against the bounds.
 _FIRST_GAP = 5.0
+# The same near an earlier solution, and the curvature that holds the start to that.
+_NEAR_GAP, _HOLD = 3e-3, 1.0
 _TO_BOUNDARY = 0.9995
 # Levels have no curvature. This much, in the steps alone, keeps the band well conditioned.
 _LEAST_CURVATURE = 1e-8
@@ -28,8 +30,8 @@ _LAST_RESIDUAL = 1e-7
 class Solution:
     x: Floats
     """The program's own variables."""
-    worth: Floats
-    """By variable, what the homes' rows add to its cost."""
+    y: Floats
+    """The multipliers of the homes' rows."""
     multipliers: Floats
     """By coupling row."""
     power_kw: Floats
@@ -45,8 +47,12 @@ def solve(
     usual_price: float,
     others: Sequence[Variables] = (),
     coupling: Coupling | None = None,
+    near: Solution | None = None,
 ) -> Solution:
-    """`prices` are intervals by aggregators. `others` are variables outside the homes' rows."""
+    """`prices` are intervals by aggregators. `others` are variables outside the homes' rows.
+
+    `near` solves the same program at other prices. Its multipliers are for this coupling's rows.
+    """
     shape = len(prices), prices.shape[1]
     coupling = coupling or Coupling(np.zeros(0, int), np.zeros((0, shape[1])), *np.zeros((2, 0)))
     variables = Variables.joined([program.variables, *others])
@@ -54,6 +60,8 @@ def solve(
     by_cell = np.concatenate([prices.ravel(), np.zeros(len(coupling.target))])
     cost = variables.cost + variables.sign * by_cell[variables.cell]
     search = _Search(system, variables, cost, program.target, coupling, usual_price)
+    if near is not None:
+        search.start_near(near, variables.upper)
     steps = 0
     while steps < _MAX_STEPS and len(cost) and not search.done():
         search.step()
@@ -61,7 +69,7 @@ def solve(
     x, count = np.minimum(search.slack[0], variables.upper), len(program.variables.upper)
     return Solution(
         x[:count],
-        program.matrix.T @ search.y,
+        search.y,
         search.multipliers,
         sums(variables.cell, variables.sign * x, prices.size)[: prices.size].reshape(shape),
         prices + system.premiums(search.multipliers).reshape(shape),
@@ -88,7 +96,18 @@ class _Search:
         gap = _FIRST_GAP * usual_price
         self.slack = _centred(cost, self._step_curvature, variables.upper, gap)
         self.dual = gap / self.slack
-        self.y, self.multipliers = np.zeros(len(target)), np.zeros(len(coupling.target))
+        self.y: Floats = np.zeros(len(target))
+        self.multipliers: Floats = np.zeros(len(coupling.target))
+
+    def start_near(self, near: Solution, upper: Floats) -> None:
+        """Start from that solution, drawn back from the bounds so that it can move again."""
+        self.y, self.multipliers = near.y.copy(), near.multipliers.copy()
+        cost = self._cost + self._system.columns(self.y, self.multipliers)
+        curvature, count, hold = self._step_curvature.copy(), len(near.x), _HOLD * self._usual_price
+        cost[:count] -= hold * near.x
+        curvature[:count] += hold
+        self.slack = _centred(cost, curvature, upper, _NEAR_GAP * self._usual_price)
+        self.dual = _NEAR_GAP * self._usual_price / self.slack
 
     def done(self) -> bool:
         """Also works out the residuals, which the next step removes."""

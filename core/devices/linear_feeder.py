@@ -1,6 +1,6 @@
 """The feeder over a horizon as a few linear rows: the limits that are near, and its losses."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -51,6 +51,8 @@ class LinearFeeder:
         self._fixed_supply = rules.supply.mode != "market"
         self._watched = [[2 * limits.count - 1] * self._fixed_supply for limits in self._limits]
         self._cuts: list[dict[tuple[int, bool], Floats]] = [{} for _ in grids]
+        self._names: list[Hashable] = []
+        self._multipliers: dict[Hashable, float] = {}
         self._modes: tuple[Floats, Floats] | None = None
         self.import_slopes = np.ones(span_kw.shape)
         self.lost = np.zeros(len(grids), bool)
@@ -149,19 +151,23 @@ class LinearFeeder:
         weights = np.maximum(prices @ response / (response.sum() or 1.0), 0.0)
         # A row is its slopes, then its target. Its kind is its interval, softness and sidedness.
         rows, kinds, at_kw = [], [], np.zeros(offset_kw.shape)
+        self._names = []
         for interval, point in enumerate(self._points):
             if point is None:
                 continue
             at_kw[interval] = point.power_kw
-            for mode in modes[weights[interval] * strengths > _FELT]:
+            for rank, mode in enumerate(modes[weights[interval] * strengths > _FELT]):
+                self._names.append((interval, "losses", rank))
                 rows.append(np.append(mode, mode.dot(point.power_kw)))
                 kinds.append((interval, 1.0 / weights[interval], False))
             for own in np.flatnonzero(additions.slopes[interval] * response > _FELT):
-                rows.append(np.zeros(len(response) + 1))
-                rows[-1][[own, -1]] = 1.0, additions.power_kw[interval, own]
+                self._names.append((interval, "addition", own))
+                alone = np.arange(len(response)) == own
+                rows.append(np.append(alone, additions.power_kw[interval, own]))
                 kinds.append((interval, 1.0 / additions.slopes[interval, own], False))
             supply = 2 * self._limits[interval].count - 1
-            for (limit, _), cut in self._cuts[interval].items():
+            for (limit, reverse), cut in self._cuts[interval].items():
+                self._names.append((interval, limit, reverse))
                 rows.append(cut)
                 kinds.append((interval, 0.0, self._fixed_supply and limit == supply))
         table = np.array(rows).reshape(-1, len(response) + 1)
@@ -185,6 +191,14 @@ class LinearFeeder:
         )
         give = _GIVE * min(self._size_kw, 10.0) / self._rules.retail_price
         return Coupling(when, slopes, target, softness / unit**2 + give), slacks
+
+    def note(self, multipliers: Floats) -> None:
+        """Remember the multipliers of the newest rows."""
+        self._multipliers = dict(zip(self._names, multipliers.tolist(), strict=True))
+
+    def last_multipliers(self) -> Floats:
+        """Those that were noted, for the newest rows; 0 for a row that is new."""
+        return np.array([self._multipliers.get(name, 0.0) for name in self._names])
 
     def overrun(self, coupling: Coupling, multipliers: Floats) -> Bools:
         """By interval, whether the program found no way to keep a limit."""

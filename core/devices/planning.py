@@ -242,17 +242,11 @@ def _failed(plan: DevicePlan) -> Bools:
 
 
 def _notes(plan: DevicePlan, homes: Homes) -> tuple[str, ...]:
-    notes = []
-    if regretful := np.count_nonzero(plan.regret > REGRET_LIMIT):
-        notes.append(
-            f"Prices and schedules did not settle: {regretful} home(s) could save up to "
-            f"{largest(plan.regret):.3f} by rescheduling. Every interval is still cleared exactly."
-        )
     short_kwh = shortfall_kwh(homes.devices, homes.needs, plan.schedule)
     short_kwh = short_kwh[(homes.devices.kind == "battery") & (short_kwh > 1e-3)]
-    if len(short_kwh):
-        notes.append(
-            f"The feeder leaves {len(short_kwh)} battery(ies) {short_kwh.sum():.1f} kWh short of "
-            "their reserve or of the level to end at."
-        )
-    return tuple(notes)
+    if not len(short_kwh):
+        return ()
+    return (
+        f"The feeder leaves {len(short_kwh)} of the batteries {short_kwh.sum():.1f} kWh short of "
+        "their reserve, or of the level that they should end at.",
+    )

@@ -72,7 +72,7 @@ def schedule_day(
         found.regret,
         found.start,
         found.passes,
-        _regret_warning(market, found.regret),
+        (*_regret_warning(market, found.regret), *found.notes),
     )
     return Plan(forecast, forecast, intervals, rows[:count], scheduling)
 

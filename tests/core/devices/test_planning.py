@@ -232,12 +232,16 @@ def test_an_interval_that_nothing_can_mend_spoils_no_other():
     assert np.delete(plan.prices, 7, axis=0).max() < 0.5
 
 
-def test_a_plan_that_did_not_settle_says_so(monkeypatch):
+def test_a_plan_that_did_not_settle_gives_its_regret_and_is_still_cleared(monkeypatch):
     monkeypatch.setattr(planning, "MOST_PASSES", 1)
     plan = plan_with_devices(*street_day(fairness=Fairness(basis="households")).arguments)
     assert plan.regret.max() > 0.01
-    assert "did not settle" in plan.notes[0]
     assert {clearing.status for clearing in plan.clearings} == {"optimal"}
+
+
+def test_a_battery_that_the_feeder_cannot_refill_is_noted():
+    plan = settled(behind_a_line(2.0, [0.0], [0.1], {"reserve_kwh": 4.0}))
+    assert "2.1 kWh short" in plan.notes[0]
 
 
 def test_no_devices_leave_the_prices_as_they_were():
