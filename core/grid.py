@@ -9,6 +9,7 @@ where `U0` is their voltage at no load. The power flow iterates that to its fixe
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +18,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from fairfeeder.core.arrays import Complexes, Floats
+from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.network import GROUND, Connection, Network, Terminal
 
@@ -30,6 +32,9 @@ _SETTLING_SWEEPS = 10
 _SETTLED = 1e-12
 # Badly conditioned admittances stall above that, on round-off.
 _ROUND_OFF = 1e-9
+# Grids at other positions are kept, the most recent first, up to about 100 MB. A grid costs about
+# a kilobyte a node, and a small one as much as a few hundred nodes.
+_KEPT_NODES, _NODES_OVERHEAD, _LEAST_KEPT = 100_000, 400, 3
 
 
 @dataclass(slots=True)
@@ -45,6 +50,8 @@ class PowerFlow:
     """These two are `U` and `S`, by terminal."""
     phasors: Complexes
     """Limited voltages, limited currents, supply voltages and supply currents, in that order."""
+    positions: Positions = ()
+    """Where the controls stood."""
 
 
 class Grid:
@@ -57,7 +64,6 @@ class Grid:
         min_voltage_pu: float = 0.95,
         max_voltage_pu: float = 1.05,
     ) -> None:
-        self.network = network
         self.connections = tuple(connections)
         self.min_voltage_pu = min_voltage_pu
         self.max_voltage_pu = max_voltage_pu
@@ -77,54 +83,81 @@ class Grid:
         np.add.at(self._background_kva, background, network.background_kva)
         self.background_kw = float(self._background_kva.real.sum())
 
-        incidence = _incidence(terminals, node_count)
-        nodes = sparse.eye_array(node_count, format="csr")
-        at_supply = nodes[network.supply_nodes]
-        phasors = sparse.vstack(
-            [network.voltages.matrix, network.currents.matrix, at_supply, network.supply_current],
-            format="csr",
-        )
+        self._all_incidence = incidence = _incidence(terminals, node_count)
+        self._at_supply = sparse.eye_array(node_count, format="csr")[network.supply_nodes]
         self.voltage_count = len(network.voltages.names)
         self.magnitude_count = self.voltage_count + len(network.currents.names)
         self.import_index = self.magnitude_count
         """The import's place among the quantities, after the voltages and currents."""
-        self.supply_voltage_rows = slice(
-            self.magnitude_count, self.magnitude_count + at_supply.shape[0]
-        )
-        self.supply_current_rows = slice(self.supply_voltage_rows.stop, None)
+        first_current = self.magnitude_count + len(network.supply_nodes)
+        self.supply_voltage_rows = slice(self.magnitude_count, first_current)
+        self.supply_current_rows = slice(first_current, None)
         # A load on a supply node draws through the meter without passing through any branch.
         self.metered_directly = sparse.vstack(
-            [
-                sparse.csr_array((self.supply_voltage_rows.stop, len(terminals))),
-                at_supply @ incidence.T,
-            ],
+            [sparse.csr_array((first_current, len(terminals))), self._at_supply @ incidence.T],
             format="csr",
         )
+        self._free = np.setdiff1d(np.arange(node_count), network.source_nodes)
+        self.incidence = incidence[:, self._free]
+        """`C`: (terminals, free nodes)."""
+        self._incidence_t = self.incidence.T.tocsr()
+        phasor_count = self.metered_directly.shape[0]
+        self._is_small = len(terminals) ** 2 * (4 * len(terminals) + phasor_count) <= _DENSE_WORK
+        if self._is_small:
+            self.identity = np.eye(len(terminals), dtype=complex)
+            self.shares = self.shares.toarray().astype(complex)
+        self.origin = self
+        """The grid that this one was moved from by `at`, if it was."""
+        self._moved: dict[Positions, Grid] = {}
+        self._factorise(network)
 
-        free = np.setdiff1d(np.arange(node_count), network.source_nodes)
+    def _factorise(self, network: Network) -> None:
+        """Work out all that depends on the controls' positions."""
+        self.network, free = network, self._free
+        self.positions: Positions = network.controls.positions if network.controls else ()
         rows = sparse.csr_array(network.admittance, dtype=complex)[free]
         self.free_admittance = rows[:, free]
         self.factors = splu(self.free_admittance.tocsc(), permc_spec="MMD_AT_PLUS_A")
-        no_load = np.zeros(node_count, complex)
+        self._no_load = no_load = np.zeros(rows.shape[1], complex)
         no_load[network.source_nodes] = network.source_voltage
         no_load[free] = self.factors.solve(-(rows @ no_load))
-        self.no_load_terminals = incidence @ no_load
+        self.no_load_terminals = self._all_incidence @ no_load
         self._no_load_size = float(np.linalg.norm(self.no_load_terminals)) ** 2
+        limited = network.voltages.matrix, network.currents.matrix
+        phasors = sparse.vstack([*limited, self._at_supply, network.supply_current], format="csr")
         self._no_load_phasors = phasors @ no_load
-        self.incidence = incidence[:, free]
-        """`C`: (terminals, free nodes)."""
-        self._incidence_t = self.incidence.T.tocsr()
         self.phasor_matrix = phasors[:, free]
         """(phasors, free nodes): how a power flow's phasors follow from the node voltages."""
-
         self.impedance: Complexes | None = None
         """`Z`, (terminals, terminals), if the feeder is small enough for dense algebra."""
         self.transfer: Complexes | None = None
         """The same for `shift`: (phasors, terminals)."""
-        if len(terminals) ** 2 * (4 * len(terminals) + phasors.shape[0]) <= _DENSE_WORK:
-            identity = self.identity = np.eye(len(terminals), dtype=complex)
-            self.impedance, self.transfer = self.drop(identity), self.shift(identity)
-            self.shares = self.shares.toarray().astype(complex)
+        if self._is_small:
+            self.impedance, self.transfer = self.drop(self.identity), self.shift(self.identity)
+
+    def at(self, positions: Positions) -> "Grid":
+        """The same grid with its controls at these positions; with none given, this one."""
+        if not positions or not self.positions or positions == self.positions:
+            return self
+        origin, moved = self.origin, self._moved
+        if positions == origin.positions:
+            return origin
+        if (grid := moved.pop(positions, None)) is None:
+            grid = copy(origin)
+            vars(grid).pop("base_case", None)
+            # Always from the origin, so that a result does not depend on the positions on the way.
+            grid._factorise(origin.network.at(positions))
+        moved[positions] = grid
+        if len(moved) > max(_KEPT_NODES // (len(self._free) + _NODES_OVERHEAD), _LEAST_KEPT):
+            del moved[next(iter(moved))]
+        return grid
+
+    def node_voltages(self, flow: PowerFlow) -> Complexes:
+        """By node, for a flow that was solved on this grid."""
+        drawn = (flow.terminal_kva / flow.terminal_voltage).conj()
+        voltages = self._no_load.copy()
+        voltages[self._free] -= self.factors.solve(self._incidence_t @ drawn)
+        return voltages
 
     def drop(self, current: Complexes) -> Complexes:
         """How far the terminals' voltages fall when they draw these currents."""
@@ -170,6 +203,7 @@ class Grid:
             terminal_voltage=voltage,
             terminal_kva=kva,
             phasors=phasors,
+            positions=self.positions,
         )
 
     def _settle(self, kva: Complexes, voltage: Complexes) -> Complexes:

@@ -4,13 +4,14 @@ A node is one conductor of one bus, or the whole bus in a balanced model. Voltag
 may be in any units for which `voltage * conj(current)` is kVA.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from fairfeeder.core.arrays import Complexes, Floats, Ints
+from fairfeeder.core.controls.model import Controls, Positions
 
 GROUND = -1
 
@@ -50,3 +51,21 @@ class Network:
     background_terminals: tuple[Terminal, ...] = ()
     background_kva: Complexes = field(default_factory=lambda: np.zeros(0, complex))
     """Constant power drawn at each background terminal; negative for generation."""
+    controls: Controls | None = None
+    """Those that act. Frozen ones are simply part of the admittance."""
+
+    def at(self, positions: Positions) -> "Network":
+        """The same network with its controls at these positions."""
+        controls = self.controls
+        if controls is None or positions == controls.positions:
+            return self
+        change = controls.change(positions)
+        currents = self.currents.matrix + controls.spread_currents @ change
+        sensors = controls.sensors + controls.spread_sensors @ change
+        return replace(
+            self,
+            admittance=self.admittance + controls.spread_admittance @ change,
+            supply_current=self.supply_current + controls.spread_supply @ change,
+            currents=Magnitudes(self.currents.names, currents),
+            controls=replace(controls, positions=positions, sensors=sensors),
+        )

@@ -40,7 +40,9 @@ _BLOCK = 64
 _TINY = 1e-200
 
 _Modes: TypeAlias = tuple[Floats, Floats, Complexes, Floats]
-_prepared: WeakKeyDictionary[Grid, tuple[TangentPattern, _Modes, csr_array]] = WeakKeyDictionary()
+_patterns: WeakKeyDictionary[Grid, TangentPattern] = WeakKeyDictionary()
+# Taps hardly change the modes, so all of a feeder's positions share those of its origin.
+_modes: WeakKeyDictionary[Grid, tuple[_Modes, csr_array]] = WeakKeyDictionary()
 
 
 class DenseSensitivities:
@@ -86,10 +88,12 @@ class SparseSensitivities:
     def __init__(self, grid: Grid, flow: PowerFlow) -> None:
         self._grid, self._flow = grid, flow
         self._inverse = 1.0 / flow.terminal_voltage
-        if grid not in _prepared:
-            _prepared[grid] = TangentPattern(grid), _loss_modes(grid), grid.shares.T.tocsr()
-        pattern, self._modes, self._owners = _prepared[grid]
-        self._tangent = Tangent(pattern, flow.terminal_kva * self._inverse**2)
+        if grid not in _patterns:
+            _patterns[grid] = TangentPattern(grid)
+        if grid.origin not in _modes:
+            _modes[grid.origin] = _loss_modes(grid.origin), grid.shares.T.tocsr()
+        self._modes, self._owners = _modes[grid.origin]
+        self._tangent = Tangent(_patterns[grid], flow.terminal_kva * self._inverse**2)
         self._projections = _projections(grid, flow)
         only_import = np.zeros(grid.magnitude_count + 1)
         only_import[grid.import_index] = 1.0

@@ -7,7 +7,7 @@ per unit squared.
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,28 +15,24 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from fairfeeder.core.arrays import Bools, Complexes, Floats, Ints
+from fairfeeder.core.arrays import Complexes, Floats, Ints
 from fairfeeder.core.messages import listed
 from fairfeeder.core.network import GROUND, Magnitudes, Network, Terminal
+from fairfeeder.feeders.controls import ControlsBuilder
+from fairfeeder.feeders.elements import (
+    Element,
+    MeteredRow,
+    currents_matrix,
+    sparse_matrix,
+    with_stiff_currents,
+)
 from fairfeeder.feeders.model import Branch, Bus, Feeder, FileLoad
 
 MAX_ADMITTANCE = 1e13
 """Stands for no impedance at all: 10 MVA through it drops 1e-9 pu."""
 
-# Above this, the difference of two voltages times the admittance is mostly round-off, so the
-# current becomes an unknown of its own, scaled to be of a size with the voltages.
-_STIFF = 1e8
-_CURRENT_SCALE = 1e5
 # The far end of a line needs no limit of its own if its current is within this share of the rating.
 _SAME_CURRENT = 2e-5
-
-
-@dataclass(frozen=True)
-class Element:
-    """Equations over `unknowns`. The first rows are the currents into the element's conductors."""
-
-    unknowns: Ints
-    matrix: Complexes
 
 
 class Meter(NamedTuple):
@@ -52,6 +48,8 @@ class Meter(NamedTuple):
 class FeederBuilder:
     def __init__(self, format_name: str, node_count: int) -> None:
         self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.controls = ControlsBuilder()
         self.loads: list[FileLoad] = []
         self.aliases: dict[str, str] = {}
         self.unsupplied: list[str] = []
@@ -70,8 +68,15 @@ class FeederBuilder:
 
     def add_element(self, nodes: Sequence[int] | Ints, admittance: Complexes) -> Element:
         """Add a primitive admittance between these nodes, any of which may be GROUND."""
-        self._elements.append(self._element(nodes, admittance))
-        return self._elements[-1]
+        return self.add_switched(nodes, admittance[None], 0)
+
+    def add_switched(
+        self, nodes: Sequence[int] | Ints, admittances: Complexes, present: int
+    ) -> Element:
+        """The same for one that a control switches, with an admittance for each position."""
+        element = self._element(nodes, admittances, present)
+        self._elements.append(element)
+        return element
 
     def add_branch(
         self,
@@ -95,7 +100,7 @@ class FeederBuilder:
         self._supply_nodes += nodes[nodes != GROUND].tolist()
         across = np.kron([[1, -1, -1]], np.eye(len(voltages)))
         self._source_impedances.append(
-            self._element(np.concatenate([nodes, inner]), across.T @ admittance @ across)
+            self._element(np.concatenate([nodes, inner]), (across.T @ admittance @ across)[None])
         )
 
     def add_background(self, terminal: Terminal, kva: complex) -> None:
@@ -123,6 +128,7 @@ class FeederBuilder:
             if first in renumber and second in renumber
         }
         unsupplied = [*self.unsupplied, *(name for name in self.buses if name not in buses)]
+        controls = self.controls.build(live, self._size, supply, self._metered(buses))
         network = Network(
             admittance=admittance[live][:, live],
             source_nodes=np.array([renumber[node] for node in self._held]),
@@ -134,6 +140,7 @@ class FeederBuilder:
             max_current_a=ratings,
             background_terminals=tuple(background),
             background_kva=np.array(list(background.values()), complex),
+            controls=controls,
         )
         return Feeder(
             format=self._format,
@@ -146,27 +153,25 @@ class FeederBuilder:
             notes=(*self.notes, *_omissions(unsupplied, branches)),
             aliases={alias: name for alias, name in self.aliases.items() if name in buses},
             unsupplied=frozenset(unsupplied),
+            warnings=tuple(self.warnings),
         )
 
     def _new_unknowns(self, count: int) -> Ints:
         self._size += count
         return np.arange(self._size - count, self._size)
 
-    def _element(self, nodes: Sequence[int] | Ints, admittance: Complexes) -> Element:
+    def _element(
+        self, nodes: Sequence[int] | Ints, admittances: Complexes, present: int = 0
+    ) -> Element:
+        """`admittances` are (positions, conductors, conductors)."""
         unknowns = np.asarray(nodes)
-        if np.abs(admittance).max() <= _STIFF:
-            return Element(unknowns, admittance)
-        soft, into, across, stiffness = _split_stiff(admittance, unknowns != GROUND)
-        matrix = np.block(
-            [
-                [soft, _CURRENT_SCALE * into],
-                [_CURRENT_SCALE * across, np.diag(-(_CURRENT_SCALE**2) / stiffness)],
-            ]
-        )
-        return Element(np.concatenate([unknowns, self._new_unknowns(len(stiffness))]), matrix)
+        matrices = with_stiff_currents(admittances, unknowns != GROUND)
+        if extra := matrices.shape[1] - len(unknowns):
+            unknowns = np.concatenate([unknowns, self._new_unknowns(extra)])
+        return Element(unknowns, matrices[present], matrices)
 
     def _assemble(self, elements: Sequence[Element]) -> sparse.csr_array:
-        return _sparse(
+        return sparse_matrix(
             [element.unknowns.repeat(len(element.unknowns)) for element in elements],
             [np.concatenate([element.unknowns] * len(element.unknowns)) for element in elements],
             [element.matrix.ravel() for element in elements],
@@ -191,25 +196,27 @@ class FeederBuilder:
     ) -> tuple[tuple[Branch, ...], Magnitudes, Floats]:
         branches, ratings = [], []
         names: list[str] = []
-        rows: list[Ints] = []
-        columns: list[Ints] = []
-        values: list[Complexes] = []
-        for branch, _, element, meters in self._branches:
+        for branch, _, _, meters in self._branches:
             if branch.from_bus not in buses or branch.to_bus not in buses:
                 continue
             first = len(names)
             for meter in meters:
-                assert element is not None
-                rows.append(np.full(len(element.unknowns), len(names)))
-                columns.append(element.unknowns)
-                values.append(element.matrix[meter.conductor] / meter.base_kv)
                 names.append(meter.name)
                 ratings.append(meter.max_current_a)
             rated = any(math.isfinite(meter.max_current_a) for meter in meters)
             own_rows = tuple(range(first, len(names)))
             branches.append(replace(branch, current_rows=own_rows, rated=rated))
-        matrix = _sparse(rows, columns, values, (len(names), self._size))
+        matrix = currents_matrix(self._metered(buses), self._size)
         return tuple(branches), Magnitudes(unique_names(names), matrix), np.array(ratings, float)
+
+    def _metered(self, buses: dict[str, Bus]) -> list[MeteredRow]:
+        """What each limited current is of, in their order."""
+        return [
+            MeteredRow(element, meter.conductor, meter.base_kv)
+            for branch, _, element, meters in self._branches
+            if element and branch.from_bus in buses and branch.to_bus in buses
+            for meter in meters
+        ]
 
     def _distances(self, buses: dict[str, Bus]) -> dict[str, float]:
         index = {name: position for position, name in enumerate(buses)}
@@ -247,39 +254,6 @@ def unique_names(names: Sequence[str]) -> tuple[str, ...]:
     return tuple(unique)
 
 
-def _split_stiff(
-    admittance: Complexes, connected: Bools
-) -> tuple[Complexes, Complexes, Complexes, Floats]:
-    """Write an admittance as `soft + into @ diag(stiffness) @ across`, conductor group by group."""
-    admittance = admittance * connected
-    size = len(admittance)
-    soft = np.zeros((size, size), complex)
-    into, across, stiffness = [], [], []
-    count, group = connected_components(admittance != 0, directed=False)
-    for members in (np.flatnonzero(group == label) for label in range(count)):
-        block = np.ix_(members, members)
-        left, values, right = np.linalg.svd(admittance[block])
-        stiff = values > _STIFF
-        # What is left of a switch's shunt admittance beside its series one is only round-off.
-        kept = ~stiff & (values > 1e-14 * values[0])
-        soft[block] = (left[:, kept] * values[kept]) @ right[kept]
-        spread = np.eye(size)[members]
-        into.append(spread.T @ left[:, stiff])
-        across.append(right[stiff] @ spread)
-        stiffness.append(values[stiff])
-    return soft, np.hstack(into), np.vstack(across), np.concatenate(stiffness)
-
-
-def _sparse(
-    rows: list[Ints], columns: list[Ints], values: list[Complexes], shape: tuple[int, int]
-) -> sparse.csr_array:
-    if not rows:
-        return sparse.csr_array(shape, dtype=complex)
-    row, column, value = np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
-    used = (row != GROUND) & (column != GROUND) & (value != 0)
-    return sparse.csr_array((value[used], (row[used], column[used])), shape=shape, dtype=complex)
-
-
 def _voltage_magnitudes(buses: dict[str, Bus], size: int) -> tuple[Magnitudes, dict[str, Bus]]:
     row_of: dict[Terminal, int] = {}
     names: list[str] = []
@@ -292,7 +266,7 @@ def _voltage_magnitudes(buses: dict[str, Bus], size: int) -> tuple[Magnitudes, d
                 names.append(f"{name}.{label}" if label else name)
                 scales.append(1 / bus.nominal_pu(label))
         with_rows[name] = replace(bus, voltage_rows=tuple(row_of[t] for t in terminals.values()))
-    matrix = _sparse(
+    matrix = sparse_matrix(
         [np.arange(len(names)).repeat(2)],
         [np.array(list(row_of)).ravel()],
         [np.outer(scales, [1 + 0j, -1]).ravel()],

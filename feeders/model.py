@@ -65,6 +65,8 @@ class FileLoad:
     bus: str
     phase: str
     kw: float
+    rated_pu: float | None = None
+    """The voltage that it is rated for, in pu of its bus, where the file says."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,8 @@ class Feeder:
     """Buses of the file that no source reaches."""
     regulated: bool = False
     """Whether taps or capacitors were moved to suit the file's loads, and then frozen."""
+    warnings: tuple[str, ...] = ()
+    """What may make results wrong. Unlike the notes, every plan repeats these."""
 
     @property
     def unbalanced(self) -> bool:

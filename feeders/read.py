@@ -1,10 +1,12 @@
 """Read a feeder file in any of the formats."""
 
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import did_you_mean, quoted
+from fairfeeder.feeders.base_voltage import band_warnings, with_base_voltage
 from fairfeeder.feeders.model import Feeder
 from fairfeeder.feeders.settings import FeederSettings
 from fairfeeder.feeders.verify import base_case
@@ -19,7 +21,9 @@ def read_feeder(settings: FeederSettings, folder: Path) -> Feeder:
     _check_file(path)
     feeder = _read(path, settings)
     base_case(feeder, path)
-    return feeder
+    if settings.base_voltage_v is not None:
+        feeder = with_base_voltage(feeder, settings.base_voltage_v, path)
+    return replace(feeder, warnings=(*feeder.warnings, *band_warnings(feeder, settings)))
 
 
 def _read(path: Path, settings: FeederSettings) -> Feeder:

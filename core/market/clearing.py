@@ -5,17 +5,20 @@ from typing import get_args
 
 import numpy as np
 
-from fairfeeder.core.arrays import count_nonzero
+from fairfeeder.core.arrays import Ints, count_nonzero
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.aggregators import VANISHING
 from fairfeeder.core.market.auction import market_for
 from fairfeeder.core.market.fairness import FairnessIndex
 from fairfeeder.core.market.giving_way import clear_within_margins
+from fairfeeder.core.market.hopeless import hopeless_rows
+from fairfeeder.core.market.point import Subproblem
 from fairfeeder.core.market.policies import INDEX_MET, Climber, Solution
+from fairfeeder.core.market.positions import clear_with_controls
 from fairfeeder.core.market.problem import MarketProblem
 from fairfeeder.core.market.publishing import collapsed, publish
 from fairfeeder.core.market.results import Clearing
-from fairfeeder.core.market.starts import starting_load
+from fairfeeder.core.market.starts import solvable_point, starting_load
 from fairfeeder.core.market.terms import Basis, Households, Margins, Rules, WarmStart
 
 # At a high price, the load invented for unresponsive aggregators can matter to a thin line. This
@@ -41,7 +44,26 @@ def clear_interval(
 
     `start` saves rounds. It changes no result, except under `common-ascent`.
     `margins` tighten the limits, and give way where they cannot be kept.
+    Controls act, from the positions at which `grid` stands.
     """
+
+    def clear(fixed: Grid, near: WarmStart | None) -> Clearing:
+        return clear_at_positions(fixed, households, wholesale_price, rules, near, margins)
+
+    if not grid.positions:
+        return clear(grid, start)
+    return clear_with_controls(clear, grid, households, wholesale_price, rules, start)
+
+
+def clear_at_positions(
+    grid: Grid,
+    households: Households,
+    wholesale_price: float,
+    rules: Rules,
+    start: WarmStart | None = None,
+    margins: Margins | None = None,
+) -> Clearing:
+    """The same, with the controls held where the grid has them."""
 
     def clear(applied: Margins | None) -> Clearing:
         terms = grid, households, wholesale_price, rules
@@ -73,6 +95,11 @@ def _clear(market: MarketProblem, start: WarmStart | None) -> Clearing:
     efficient = climber.efficient(starting_load(market, start))
     if start is not None and (efficient is None or efficient.status != "optimal"):
         efficient = climber.efficient(starting_load(market, None))
+    while efficient and efficient.status == "infeasible":
+        if not len(rows := _to_set_aside(climber, efficient)):
+            break
+        market.constraints = market.constraints.without(rows)
+        efficient = climber.efficient(starting_load(market, None))
     if efficient is None:
         return collapsed(market, climber.rounds)
     while True:
@@ -84,6 +111,15 @@ def _clear(market: MarketProblem, start: WarmStart | None) -> Clearing:
         if better is None:
             return publish(climber, efficient, chosen, indices, notes)
         efficient = better
+
+
+def _to_set_aside(climber: Climber, infeasible: Solution) -> Ints:
+    """The rows that are hopeless, as seen from the cold start and from where the climb ended."""
+    market, points = climber.market, [infeasible.point]
+    if not len(climber.proof):
+        cold, _ = solvable_point(Subproblem(market), starting_load(market, None))
+        points += [cold] if cold else []
+    return np.unique(np.concatenate([climber.proof, *map(hopeless_rows, points)]))
 
 
 def fairness_indices(market: MarketProblem, efficient: Solution) -> dict[Basis, FairnessIndex]:

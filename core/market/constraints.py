@@ -15,6 +15,7 @@ voltages, its currents and the import `P0`. A row that does not apply has sign 0
 """
 
 import math
+from copy import copy
 from dataclasses import dataclass
 from functools import cache
 
@@ -82,6 +83,13 @@ class Constraints:
             margin[rows.current] = margins.current_a
             margin[rows.max_import], margin[rows.max_export] = margins.import_kw, margins.export_kw
             level -= np.abs(sign) * margin
+
+    def without(self, rows: Ints) -> "Constraints":
+        """The same constraints, but that these rows do not apply."""
+        fewer = copy(self)
+        fewer.sign, fewer.level = self.sign.copy(), self.level.copy()
+        fewer.sign[rows], fewer.level[rows] = 0.0, 1.0
+        return fewer
 
     def at(self, flow: PowerFlow) -> Floats:
         """The rows' values, with those for the budget and for welfare left slack."""

@@ -11,11 +11,20 @@ from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.market.point import MarketPoint
 from fairfeeder.core.market.problem import MarketProblem
 from fairfeeder.core.market.results import Limit, LimitKind
+from fairfeeder.core.messages import listed
 
 BROKEN = 1e-6
 """How far past a limit counts as breaking it: in pu, or as a share of a rating or of all power."""
 
 _SUBSTATION = "substation"
+_CLAUSES = {
+    "min_voltage": "the voltage is below {limit:g} pu at {where}",
+    "max_voltage": "the voltage is above {limit:g} pu at {where}",
+    "current": "the current is above the rating of {where}",
+    "import": "the import is above {limit:g} kW",
+    "export": "the export is above {limit:g} kW",
+    "supply": "the import is not the fixed {limit:g} kW",
+}
 # In retail prices: a multiplier that moves no price by more than about this does not bind.
 _NEGLIGIBLE = 1e-12
 # Gradients that agree to this share are one limit's: the accuracy of the sensitivities.
@@ -61,18 +70,18 @@ def list_limits(
     market: MarketProblem, flow: PowerFlow, surplus: float, shadow_prices: Floats | None
 ) -> tuple[Limit, ...]:
     """`shadow_prices` are known only where the interval is optimal."""
-    constraints = market.constraints
+    constraints = market.limits
     excess = constraints.at(flow)
-    listed = excess > BROKEN
+    shown = excess > BROKEN
     if shadow_prices is not None:
         # The budget is only pursued once the feeder's limits are met.
         excess[market.rows.budget] = -surplus / market.money_unit
-        listed |= excess > BROKEN
-        listed |= shadow_prices > _NEGLIGIBLE * market.money_unit
-    elif not listed.any():
-        listed = excess > 0
+        shown |= excess > BROKEN
+        shown |= shadow_prices > _NEGLIGIBLE * market.money_unit
+    elif not shown.any():
+        shown = excess > 0
     limits = []
-    for row in listed[: market.rows.welfare].nonzero()[0].tolist():
+    for row in shown[: market.rows.welfare].nonzero()[0].tolist():
         element, kind, value, limit = _describe(market, flow, surplus, row)
         per_unit = 1 / market.money_unit if kind == "budget" else constraints.sign[row]
         # A fixed supply has no slack side, so its price is that of one more kW.
@@ -82,6 +91,20 @@ def list_limits(
         numbers = float(value), float(limit), float(shadow_price)
         limits.append(Limit(element, kind, *numbers, broken, float(constraints.margin[row])))
     return tuple(limits)
+
+
+def in_words(market: MarketProblem, flow: PowerFlow, rows: Ints) -> str:
+    """What is wrong at these broken rows, as a clause that names the worst of each kind first."""
+    excess = market.limits.at(flow)
+    by_kind: dict[LimitKind, tuple[float, list[str]]] = {}
+    for row in rows[np.argsort(-excess[rows], kind="stable")].tolist():
+        element, kind, _, limit = _describe(market, flow, math.nan, row)
+        by_kind.setdefault(kind, (limit, []))[1].append(element)
+    clauses = (
+        _CLAUSES[kind].format(limit=limit, where=listed(elements, most=3))
+        for kind, (limit, elements) in by_kind.items()
+    )
+    return listed(clauses)
 
 
 def _describe(

@@ -11,8 +11,9 @@ import numpy as np
 
 from fairfeeder.core.alma.problem import FEASIBLE, Duals, Scalarisation
 from fairfeeder.core.alma.solver import Outcome, climb
-from fairfeeder.core.arrays import Floats, count_nonzero
+from fairfeeder.core.arrays import Floats, Ints, count_nonzero
 from fairfeeder.core.market.fairness import FairnessIndex
+from fairfeeder.core.market.hopeless import proof_of_infeasibility
 from fairfeeder.core.market.point import (
     FAIRNESS,
     LEAST_WELFARE_WEIGHT,
@@ -62,6 +63,8 @@ class Climber:
         self.market, self.watch = market, watch
         self.rounds = 0
         self.budget_relaxed = False
+        self.proof: Ints = np.zeros(0, int)
+        """The row that showed the last efficient climb to be hopeless before it began, if any."""
 
     def efficient(self, flexible_kw: Floats) -> Solution | None:
         """Most welfare, climbing from this load; None if the feeder collapses at any power.
@@ -74,6 +77,10 @@ class Climber:
         self.rounds += rounds
         if point is None:
             return None
+        self.proof = proof_of_infeasibility(point)
+        if len(self.proof):
+            no_duals = Duals(_WELFARE_ALONE.weights[0], np.zeros(len(point.constraints)))
+            return Outcome("infeasible", point, no_duals, 0.0 * point.position, np.inf, 0)
         free = self._climb(point, _WELFARE_ALONE, None)
         surplus = market.surplus(free.point.answers.price, free.point.power_kw, free.point.flow)
         if free.status != "optimal" or surplus >= -FEASIBLE * market.money_unit:

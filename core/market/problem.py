@@ -49,7 +49,9 @@ class MarketProblem:
         """Their worth at retail, per hour. The objective is welfare in this unit."""
         self.bill = rules.retail_price * float(self.aggregators.demand_kw.sum())
         """The demand's worth at retail, `B`, in which the policies measure lost welfare."""
-        self.constraints = Constraints(grid, supply, self.power_unit, margins)
+        self.limits = Constraints(grid, supply, self.power_unit, margins)
+        self.constraints = self.limits
+        """The limits that the climbs keep: all, until hopeless ones are set aside."""
         self.rows = self.constraints.rows
 
     def surplus(self, price: Floats, power_kw: Floats, flow: PowerFlow) -> float:

@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from fairfeeder.core.arrays import Floats, count_nonzero, largest
+from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.market.aggregators import Answers
 from fairfeeder.core.market.allocation import allocation_at, household_powers
 from fairfeeder.core.market.components import price_components
 from fairfeeder.core.market.fairness import FairnessIndex
-from fairfeeder.core.market.limits import BROKEN, list_limits, shadow_prices_at
+from fairfeeder.core.market.limits import BROKEN, in_words, list_limits, shadow_prices_at
 from fairfeeder.core.market.policies import Climber, Solution
 from fairfeeder.core.market.problem import MarketProblem
 from fairfeeder.core.market.results import COMPONENTS, Allocation, Clearing, Status
@@ -46,6 +47,11 @@ def publish(
     if chosen is not efficient:
         baseline, _ = _priced(market, efficient, indices, split=False)
 
+    flow, surplus = allocation.flow or chosen.point.flow, allocation.operator_surplus
+    if status == "infeasible" or market.constraints is not market.limits:
+        causes = _causes(market, flow, status)
+        status, notes = "infeasible" if causes else status, [*causes, *notes]
+
     shadow_prices = warm_start = None
     aggregators = market.aggregators
     if status == "optimal" and components is not None:
@@ -61,12 +67,11 @@ def publish(
     else:
         components = _unknown_components(market)
     consumption_kw, pv_kw = household_powers(market, allocation)
-    flow, surplus = allocation.flow or chosen.point.flow, allocation.operator_surplus
     return Clearing(
         status=status,
         notes=(
             *notes,
-            *_remarks(climber, status, consumption_kw),
+            *_remarks(climber, consumption_kw),
             *_extreme_prices(market, allocation, chosen.point.answers),
             *market.remarks(chosen.point.answers),
         ),
@@ -80,7 +85,22 @@ def publish(
         residual=residual,
         warm_start=warm_start,
         margins=market.margins,
+        positions=market.grid.positions,
     )
+
+
+def _causes(market: MarketProblem, flow: PowerFlow, status: Status) -> list[str]:
+    """Why the interval is infeasible: the limits that were set aside, and those in conflict."""
+    excess, kept = market.limits.at(flow), market.constraints.sign != 0
+    causes = []
+    if len(hopeless := np.flatnonzero((excess > BROKEN) & ~kept)):
+        what = in_words(market, flow, hopeless)
+        causes.append(f"Whatever the homes do, {what}. That sets no price.")
+    if status == "infeasible":
+        broken = np.flatnonzero((excess > BROKEN) & kept)
+        what = f": {in_words(market, flow, broken)}" if len(broken) else ""
+        causes.append(f"No allocation meets every limit; this one breaks them least{what}.")
+    return causes
 
 
 def _verdict(
@@ -124,12 +144,10 @@ def _priced(
     return allocation_at(market, answers, solution.point.flow, indices, dlmp), components
 
 
-def _remarks(climber: Climber, status: Status, consumption_kw: Floats) -> list[str]:
+def _remarks(climber: Climber, consumption_kw: Floats) -> list[str]:
     market = climber.market
     rules, aggregators = market.rules, market.aggregators
     remarks = []
-    if status == "infeasible":
-        remarks.append("No allocation meets every limit; this one breaks them least.")
     if climber.budget_relaxed:
         remarks.append("The budget cannot be balanced, so that constraint was relaxed.")
     if rules.supply.mode == "islanded":
@@ -192,4 +210,5 @@ def collapsed(market: MarketProblem, rounds: int) -> Clearing:
         rounds=rounds,
         residual=math.nan,
         warm_start=None,
+        positions=market.grid.positions,
     )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from fairfeeder.core.arrays import Floats
+from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.market.terms import Margins, WarmStart
 
@@ -64,3 +65,7 @@ class Clearing:
     """For the next interval; None unless this one is optimal."""
     margins: Margins | None = None
     """As applied: less than was asked for where they gave way, and None if there were none."""
+    positions: Positions = ()
+    """Of the controls. The prices and the power flow are those at these positions."""
+    hunting: bool = False
+    """Whether the controls, acting on this allocation, would not end at them."""

@@ -13,7 +13,10 @@ from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import listed
 from fairfeeder.core.network import GROUND
 from fairfeeder.feeders.builder import FeederBuilder, Meter, ends_differ
+from fairfeeder.feeders.elements import Element
 from fairfeeder.feeders.model import Branch, Bus, Feeder
+from fairfeeder.feeders.notes import BY_SETTING, frozen_controls
+from fairfeeder.feeders.opendss.controls import ControlReader, Placed
 from fairfeeder.feeders.opendss.engine import (
     Part,
     complexes,
@@ -22,9 +25,16 @@ from fairfeeder.feeders.opendss.engine import (
     winding_values,
 )
 from fairfeeder.feeders.opendss.loads import devices, file_loads, terminal_powers
+from fairfeeder.feeders.opendss.mistakes import frequency_warnings, with_ratings
 from fairfeeder.feeders.opendss.nominal import Levels, rated_voltages_kv, take_stated_bases_kv
+from fairfeeder.feeders.opendss.positions import Switched, switched_elements
 from fairfeeder.feeders.opendss.script import Script, engine_message, run_script
-from fairfeeder.feeders.opendss.solution import hold_or_drop_loads, settle_controls
+from fairfeeder.feeders.opendss.solution import (
+    hold_or_drop_loads,
+    note_other_controls,
+    settle_controls,
+    voltage_controls,
+)
 from fairfeeder.feeders.opendss.wiring import TRANSFORMERS, Wiring, network_parts
 from fairfeeder.feeders.settings import FeederSettings
 from fairfeeder.feeders.verify import confirm_voltages
@@ -41,26 +51,37 @@ def read_opendss(path: Path, settings: FeederSettings) -> Feeder:
         script = run_script(engine, path)
         try:
             bases_kv = take_stated_bases_kv(engine)
-            regulated = settle_controls(engine, settings, script, path)
+            may_act = settle_controls(engine, settings, script, path)
+            note_other_controls(engine, script)
+            controls, warnings = voltage_controls(engine), frequency_warnings(engine)
+            reason = "fairfeeder cannot follow their kind, or they are set not to move"
+            if settings.controls == "frozen" or not may_act:
+                switched, reason = {}, BY_SETTING if may_act else "the script sets ControlMode=off"
+            else:
+                switched = switched_elements(engine)
             loads = file_loads(engine)
             hold_or_drop_loads(engine, settings, script, path)
-            converter = _Converter(engine, script, bases_kv)
+            converter = _Converter(engine, script, bases_kv, switched)
         except DSSException as error:
             message = f"OpenDSS cannot solve this circuit: {engine_message(error)}."
             raise InputError(
                 Problem(str(path), "", message, "Solve it in OpenDSS first.")
             ) from None
-    converter.builder.loads = loads
+    converter.builder.loads, wrong_kv = with_ratings(loads, converter.builder.buses)
+    frozen = [name for name in controls if name not in converter.acting]
+    converter.builder.warnings += [*frozen_controls(frozen, reason), *warnings, *wrong_kv]
     if not converter.builder.buses:
         fix = "Check the source. One of 50 Hz needs 'Set DefaultBaseFrequency=50' before it."
         raise InputError(Problem(str(path), "", "No bus of this circuit has a voltage.", fix))
     feeder = converter.builder.build(list(script.files))
     confirm_voltages(feeder, converter.solved_pu(), path)
-    return replace(feeder, regulated=regulated)
+    return replace(feeder, regulated=bool(frozen))
 
 
 class _Converter:
-    def __init__(self, engine: Any, script: Script, bases_kv: dict[str, float]) -> None:
+    def __init__(
+        self, engine: Any, script: Script, bases_kv: dict[str, float], switched: dict[str, Switched]
+    ) -> None:
         self._engine, self._script = engine, script
         names = map(str.lower, engine.Circuit.AllBusNames())
         self._stated = {name: bases_kv.get(name, 0.0) for name in names}
@@ -75,11 +96,28 @@ class _Converter:
         self.builder = FeederBuilder("OpenDSS", len(self._nodes))
         self.builder.notes += script.notes
         self._wiring = Wiring()
+        placed: dict[str, Placed] = {}
         for part, admittance in network_parts(engine):
             self._wiring.add(part, admittance)
             kv = self._conductor_kv(part)
-            add = self._add_source if part.kind == "vsource" else self._add_passive
-            add(part, admittance * kv * kv[:, None])
+            per_pu = admittance * kv * kv[:, None]
+            if part.kind == "vsource":
+                self._add_source(part, per_pu)
+                continue
+            if control := switched.get(part.name):
+                by_position = np.array(control.admittances, complex) * kv * kv[:, None]
+                element = self.builder.add_switched(
+                    part.nodes.ravel(), by_position, control.present
+                )
+            else:
+                element = self.builder.add_element(part.nodes.ravel(), per_pu)
+            placed[part.name] = Placed(part, element, kv)
+            self._add_branches(part, element, per_pu)
+        nodes = {label: node for node, label in enumerate(self._nodes)}
+        reader = ControlReader(
+            engine, self.builder.controls, placed, nodes, 1000 * base_kv, self._voltage
+        )
+        self.acting = {each.control for each in switched.values() if reader.add(each)}
         self._earthed = self._wiring.earthed_buses()
         self._add_background()
         positions = self._positions()
@@ -118,8 +156,7 @@ class _Converter:
             ]
         )
 
-    def _add_passive(self, part: Part, admittance: Complexes) -> None:
-        element = self.builder.add_element(part.nodes.ravel(), admittance)
+    def _add_branches(self, part: Part, element: Element, admittance: Complexes) -> None:
         if part.kind == "fault" and admittance.any():
             self.builder.notes.append(f"A fault is in the circuit, and stays there: {part.name}.")
         width = part.nodes.shape[1]

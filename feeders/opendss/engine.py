@@ -67,6 +67,14 @@ def each(engine: Any, first: Callable[[], int], following: Callable[[], int]) ->
         found = following()
 
 
+def names_of_class(engine: Any, kind: str) -> list[str]:
+    """Of the enabled elements, in lower case and with their class."""
+    engine.Circuit.SetActiveClass(kind)
+    names = [f"{kind}.{name}".lower() for name in engine.ActiveClass.AllNames()]
+    set_active = engine.Circuit.SetActiveElement
+    return [name for name in names if set_active(name) >= 0 and engine.CktElement.Enabled()]
+
+
 def each_of_class(engine: Any, kind: str) -> Iterator[Part]:
     """The same for a class that has no list of its own."""
 
@@ -89,7 +97,18 @@ def node_voltages_kv(engine: Any) -> dict[tuple[str, str], complex]:
 
 def winding_values(engine: Any, name: str) -> Floats:
     """A property of the active transformer, such as `kvs`, for each winding."""
-    return np.array(engine.Properties.Value(name).strip("[] ,").split(","), float)
+    return numbers(engine.Properties.Value(name))
+
+
+def numbers(text: str) -> Floats:
+    """An array as OpenDSS prints it."""
+    return np.array(text.strip("[]() ").replace(",", " ").split(), float)
+
+
+def select(engine: Any, name: str) -> Callable[[str], str]:
+    """Make an element the active one. Gives what reads the active element's properties."""
+    engine.Circuit.SetActiveElement(name)
+    return engine.Properties.Value
 
 
 def primitive_admittance(engine: Any) -> Complexes:

@@ -1,7 +1,7 @@
 """An OpenDSS circuit's own loads and generators, as constant powers."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,15 @@ from fairfeeder.feeders.model import FileLoad
 from fairfeeder.feeders.opendss.engine import Part, each
 
 
-def file_loads(engine: Any) -> list[FileLoad]:
+class RatedLoad(NamedTuple):
+    name: str
+    load: FileLoad
+    kv: float
+    is_line_to_line: bool
+    """Whether `kv` is between phases."""
+
+
+def file_loads(engine: Any) -> list[RatedLoad]:
     loads = []
     for part in each(engine, engine.Loads.First, engine.Loads.Next):
         numbers = engine.CktElement.NodeOrder()
@@ -19,8 +27,19 @@ def file_loads(engine: Any) -> list[FileLoad]:
         # A wye load on several phases is shared among them; on two, it is not one between them.
         is_shared = part.phases > 2 or (part.phases == 2 and not engine.Loads.IsDelta())
         phase = "" if is_shared or len(phases) > 2 else ".".join(map(str, phases))
-        loads.append(FileLoad(part.buses[0], phase, engine.Loads.kW()))
+        load = FileLoad(part.buses[0], phase, engine.Loads.kW())
+        loads.append(RatedLoad(part.name, load, engine.Loads.kV(), len(phases) > 1))
     return loads
+
+
+def generation_kw(engine: Any) -> dict[str, float]:
+    """What each generator, PV system and battery is rated to give, by name."""
+    ratings = {"generator": "kw", "pvsystem": "pmpp", "storage": "kwrated"}
+    return {
+        part.name: float(engine.Properties.Value(ratings[part.kind]))
+        for part in devices(engine)
+        if part.kind in ratings
+    }
 
 
 def devices(engine: Any) -> Iterator[Part]:

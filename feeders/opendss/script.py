@@ -51,6 +51,9 @@ _SAVING_CLASSES = {"loadshape", "tshape", "priceshape", "energymeter"}
 # No property of these, which make up the bulk of a model, names a file or a library.
 _PLAIN_CLASSES = {"line", "linecode", "load", "transformer", "xfmrcode", "capacitor", "reactor"}
 _FILE_ARRAY = re.compile(r".\s*(file|sngfile|dblfile)\s*=", re.IGNORECASE)
+# A snapshot reads no curve of time, so these need not find their files.
+_TIME_SHAPES = {"loadshape", "tshape", "priceshape"}
+_CONTROLS_UNSETTLED = 485
 _MAX_DEPTH = 50
 _MAX_STATEMENTS = 2_000_000
 
@@ -77,6 +80,9 @@ def run_script(engine: Any, path: Path) -> Script:
         raise InputError(Problem(str(path), "", "This script defines no circuit.", fix))
     if runner.skipped:
         runner.script.note(f"Commands that build no circuit are skipped: {listed(runner.skipped)}.")
+    if runner.unread_shapes:
+        shapes = listed(runner.unread_shapes, 4)
+        runner.script.note(f"The files of {shapes} are missing, but a snapshot needs none.")
     return runner.script
 
 
@@ -85,7 +91,15 @@ def solve(engine: Any) -> None:
     solution = engine.Solution
     solution.MaxIterations(max(solution.MaxIterations(), 300))
     solution.MaxControlIterations(max(solution.MaxControlIterations(), 100))
-    engine.Text.Command("solve")
+    try:
+        engine.Text.Command("solve")
+    except DSSException as error:
+        # Controls that hunt under the file's own loads stay wherever OpenDSS gave up.
+        if error.args[0] != _CONTROLS_UNSETTLED:
+            raise
+        mode = solution.ControlMode()
+        engine.Text.Commands("set controlmode=off\nsolve")
+        solution.ControlMode(mode)
 
 
 def engine_message(error: DSSException) -> str:
@@ -111,10 +125,19 @@ def _properties_of(kind: str) -> list[str]:
     return [name.lower() for name in scratch.Element.AllPropertyNames()]
 
 
+class _MissingFileError(StatementError):
+    pass
+
+
+def _flat_curve(kind: str) -> Parameter:
+    return Parameter({"loadshape": "mult", "tshape": "temp", "priceshape": "price"}[kind], "[1]")
+
+
 class _Runner:
     def __init__(self, engine: Any, folder: Path) -> None:
         self.script = Script()
         self.skipped: dict[str, None] = {}
+        self.unread_shapes: dict[str, None] = {}
         self._engine = engine
         self._folder = folder
         self._open_files: list[Path] = []
@@ -213,9 +236,15 @@ class _Runner:
             return
         if kind == "circuit":
             self._target = ("vsource", "source")
-        if self._target[0] not in _PLAIN_CLASSES and command != "select":
-            words = self._screened(self._target[0], words)
-        words = [self._with_found_file(word) for word in words]
+        try:
+            if self._target[0] not in _PLAIN_CLASSES and command != "select":
+                words = self._screened(self._target[0], words)
+            words = [self._with_found_file(word) for word in words]
+        except _MissingFileError:
+            if kind not in _TIME_SHAPES:
+                raise
+            self.unread_shapes[f"{kind}.{name}"] = None
+            words = [Parameter("npts", "1"), Parameter("interval", "1"), _flat_curve(kind)]
         if self._gives_rating(kind, words):
             self.script.rated.add(f"{kind}.{'*' if command == 'batchedit' else name.lower()}")
         if command == "more":
@@ -265,7 +294,7 @@ class _Runner:
                         self.script.note(f"{name} is not there, so {path} is read.")
                     return path
         fix = "Keep the model's files together, in their own folders."
-        raise StatementError(f"There is no file {name!r} in {self._folder}.", fix)
+        raise _MissingFileError(f"There is no file {name!r} in {self._folder}.", fix)
 
     def _data_file(self, name: str) -> Path:
         path = self._find(name)

@@ -1,4 +1,4 @@
-"""Brings an OpenDSS circuit to the state that is read: controls frozen, loads constant or gone."""
+"""Brings an OpenDSS circuit to the state that is read: controls settled, loads constant or gone."""
 
 from collections import Counter
 from pathlib import Path
@@ -7,13 +7,15 @@ from typing import Any
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import listed
 from fairfeeder.core.network import GROUND
-from fairfeeder.feeders.opendss.engine import each, each_of_class
-from fairfeeder.feeders.opendss.loads import drop_loads
+from fairfeeder.feeders.notes import dropped_generation
+from fairfeeder.feeders.opendss.engine import each, each_of_class, names_of_class
+from fairfeeder.feeders.opendss.loads import drop_loads, generation_kw
 from fairfeeder.feeders.opendss.script import Script, solve
 from fairfeeder.feeders.opendss.wiring import Wiring, network_parts
 from fairfeeder.feeders.settings import FeederSettings
 from fairfeeder.feeders.verify import no_solution
 
+_CONTROLS_OFF = -1
 _VOLTAGE_CONTROLS = ("regcontrol", "capcontrol")
 _PROTECTION = ("fuse", "recloser", "relay")
 _CUSTOMERS = ("load", "generator", "pvsystem", "storage")
@@ -22,23 +24,17 @@ _CUSTOMERS = ("load", "generator", "pvsystem", "storage")
 def settle_controls(engine: Any, settings: FeederSettings, script: Script, path: Path) -> bool:
     """Solve the circuit as the file has it, then leave taps and switches where they are.
 
-    Says whether any of them regulates the voltage.
+    Says whether the script itself lets its controls act.
     """
     if settings.source_voltage_pu is not None:
         engine.Text.Command(f"batchedit vsource..* pu={settings.source_voltage_pu}")
+    may_act = engine.Solution.ControlMode() != _CONTROLS_OFF
     solve(engine)
     if not engine.Solution.Converged():
         if settings.existing_loads == "keep":
             raise no_solution(path)
         script.note("The file's own loads have no solution, so no control acts on them.")
     engine.Text.Command("set controlmode=off")
-    kinds = Counter(name.partition(".")[0] for name in engine.Circuit.AllElementNames())
-    if controls := [
-        f"{kind} ({count})"
-        for kind, count in kinds.items()
-        if kind.lower().endswith(("control", "controller", "dispatcher", *_PROTECTION))
-    ]:
-        script.note(f"Controls stay where the file's solution puts them: {listed(controls)}.")
     if tripped := [
         part.name
         for kind in _PROTECTION
@@ -46,7 +42,22 @@ def settle_controls(engine: Any, settings: FeederSettings, script: Script, path:
         if "open" in engine.Properties.Value("state").lower()
     ]:
         script.note(f"Open, as written or tripped by the file's loads: {listed(tripped)}.")
-    return any(kind.lower() in _VOLTAGE_CONTROLS for kind in kinds)
+    return may_act
+
+
+def voltage_controls(engine: Any) -> list[str]:
+    return [name for kind in _VOLTAGE_CONTROLS for name in names_of_class(engine, kind)]
+
+
+def note_other_controls(engine: Any, script: Script) -> None:
+    kinds = Counter(name.partition(".")[0] for name in engine.Circuit.AllElementNames())
+    if controls := [
+        f"{kind} ({count})"
+        for kind, count in kinds.items()
+        if kind.lower().endswith(("control", "controller", "dispatcher", *_PROTECTION))
+        and kind.lower() not in _VOLTAGE_CONTROLS
+    ]:
+        script.note(f"Controls stay where the file's solution puts them: {listed(controls)}.")
 
 
 def hold_or_drop_loads(engine: Any, settings: FeederSettings, script: Script, path: Path) -> None:
@@ -54,8 +65,11 @@ def hold_or_drop_loads(engine: Any, settings: FeederSettings, script: Script, pa
     if settings.existing_loads == "keep":
         # A load on a dead conductor has to stay an impedance.
         engine.Text.Command("batchedit load..* model=1 vlowpu=0.1 vminpu=0.1 vmaxpu=100")
-    elif others := [part.name for part in drop_loads(engine) if part.kind not in _CUSTOMERS]:
-        script.note(f"Dropped with the loads: {listed(others)}.")
+    else:
+        for note in dropped_generation(generation_kw(engine)):
+            script.note(note)
+        if others := [part.name for part in drop_loads(engine) if part.kind not in _CUSTOMERS]:
+            script.note(f"Dropped with the loads: {listed(others)}.")
     if _solve_closely(engine):
         return
     _lift_loads_off_earth(engine, script, path)

@@ -20,7 +20,8 @@ from fairfeeder.core.arrays import Complexes
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import listed
 from fairfeeder.core.network import GROUND
-from fairfeeder.feeders.builder import Element, FeederBuilder, Meter, ends_differ
+from fairfeeder.feeders.builder import FeederBuilder, Meter, ends_differ
+from fairfeeder.feeders.elements import Element
 from fairfeeder.feeders.model import Branch, Bus, Feeder, FileLoad
 from fairfeeder.feeders.pandapower.load import load_network
 from fairfeeder.feeders.settings import FeederSettings

@@ -103,11 +103,12 @@ def test_a_dark_island_sheds_everything_at_the_highest_choke_price():
     assert "The island sheds 5.0 of 5.0 kW of demand." in clearing.notes
 
 
-def test_reactive_demand_beyond_a_rating_is_infeasible_by_the_least_amount():
+def test_reactive_demand_beyond_a_rating_is_infeasible_and_sets_no_price():
     clearing = clear_interval(line(amperes=5.0), homes(30.0), 0.1, Rules(0.3, 0.2, 0.8))
     (limit,) = [limit for limit in clearing.limits if limit.broken]
     assert (clearing.status, limit.element, limit.limit) == ("infeasible", "source-home", 5.0)
-    assert limit.value == pytest.approx(22.5 / (math.sqrt(3) * KV), rel=1e-3)
+    assert limit.value > 22.5 / (math.sqrt(3) * KV)
+    assert clearing.chosen.dlmp == pytest.approx([0.1], abs=0.01)
     assert clearing.chosen.dlmp == pytest.approx([1.6])
 
 

@@ -109,7 +109,7 @@ def test_check_names_what_is_frozen_unrated_or_cut_off(tmp_path):
 
     assert "generator.g, pvsystem.pv, storage.s and isource.i" in notes("generators")
     assert "left out: dark and darker" in notes("switches-and-sources")
-    assert all(part in notes("regulator") for part in ("RegControl (1)", "limit: line.main"))
+    assert "limit: line.main" in notes("regulator")
 
 
 def test_check_gives_the_cause_of_a_high_empty_feeder_and_a_fix_that_works(tmp_path):
