@@ -8,8 +8,10 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from pydantic import SecretStr
 
 import fairfeeder.flows  # noqa: F401  Turns Prefect's telemetry off before any test imports it.
+from tests.support.prefect_password import PASSWORD
 
 # With every library loaded, frequent searches for garbage are a large part of the suite's time.
 gc.set_threshold(50_000)
@@ -87,7 +89,7 @@ def prefect_api_url():
         # The server fetches metadata for work pools; a proxy on a closed port keeps it home.
         "HTTPS_PROXY": f"http://127.0.0.1:{_closed_port()}",
     }
-    with local_server(Path(_PREFECT_HOME) / "server", settings=settings) as server:
+    with local_server(Path(_PREFECT_HOME) / "server", 0, settings, SecretStr(PASSWORD)) as server:
         yield server.api_url
 
 
@@ -105,5 +107,6 @@ def through_prefect(prefect_api_url, monkeypatch):
     from fairfeeder.flows.orchestration.server import using
 
     monkeypatch.setenv("PREFECT_API_URL", prefect_api_url)
-    with using(prefect_api_url), get_client(sync_client=True) as client:
+    monkeypatch.setenv("PREFECT_API_AUTH_STRING", PASSWORD)
+    with using(prefect_api_url, SecretStr(PASSWORD)), get_client(sync_client=True) as client:
         yield client
