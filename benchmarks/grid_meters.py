@@ -3,8 +3,8 @@
     python -m benchmarks.grid_meters SITE --from DAY --to DAY
 
 The site's demand and PV files are rewritten as each home's cumulative import and export registers.
-Both versions are backtested on `history` forecasts. The exit code is 1 unless, with no market,
-they bill the same energy.
+Both versions are backtested on `history` forecasts, and the last day is planned and settled. The
+exit code is 1 unless they read the same net flows and bill the same energy.
 """
 
 import argparse
@@ -59,7 +59,7 @@ def main() -> int:
         "demand and PV": whole + history,
         "grid": grid + '\n[measurements.grid]\npath = "meters"\n',
     }
-    scores, billed = {}, []
+    scores, net, billed = {}, [], []
     with tempfile.TemporaryDirectory() as scratch:
         for name, site_text in versions.items():
             folder = Path(scratch, name)
@@ -71,16 +71,19 @@ def main() -> int:
             fairfeeder.backtest(folder, given.first, given.last)
             found = fairfeeder.load_table(folder, "scores", kind="backtest").set_index("policy")
             scores |= {f"{name}, {policy}": row for policy, row in found.iterrows()}
-            bills = fairfeeder.load_table(folder, "settlement", kind="backtest")
-            billed.append(bills[bills["policy"] == "no-market"]["billed_kwh"].to_numpy())
+            baseline = fairfeeder.load_table(folder, "baseline", kind="backtest")
+            net.append((baseline["demand_kw"] - baseline["pv_kw"]).to_numpy())
+            fairfeeder.day_ahead(folder, given.last)
+            fairfeeder.settle(folder, given.last)
+            bills = fairfeeder.load_table(folder, "settlement", kind="settlement")
+            billed.append(bills["billed_kwh"].to_numpy())
     print(f"| | {' | '.join(scores)} |\n|---|{'--:|' * len(scores)}")
     for column, label in _SCORES.items():
-        print(f"| {label} | {' | '.join(f'{row[column]:,.4g}' for row in scores.values())} |")
-    apart = np.abs(billed[0] - billed[1])
-    print(
-        f"With no market, {len(apart):,} billed energies differ by at most {apart.max():.1g} kWh."
-    )
-    return 0 if apart.max() < 1e-5 else 1
+        print(f"| {label} | {' | '.join(f'{row[column]:,.5g}' for row in scores.values())} |")
+    net_kw, billed_kwh = (np.abs(first - second).max() for first, second in (net, billed))
+    print(f"{len(net[0]):,} net flows differ by at most {net_kw:.1g} kW.")
+    print(f"{len(billed[0]):,} billed energies differ by at most {billed_kwh:.1g} kWh.")
+    return 0 if max(net_kw, billed_kwh) < 1e-5 else 1
 
 
 if __name__ == "__main__":

@@ -74,8 +74,8 @@ def diagnose(
             how = "the import, and the PV is the export, as there is no PV reading"
         found.facts.append(("measurements.grid", f"demand: {how}"))
     if fleet := attempt(found.problems, site_fleet, site, roster):
-        facts, warnings = describe_fleet(site, fleet)
-        found.facts += [("Devices", fact) for fact in facts]
+        about, warnings = describe_fleet(site, fleet)
+        found.facts += [("Devices", fact) for fact in about]
         found.warnings += warnings
         opened = open_device_sources(site, fleet, source_context(site, roster), found.problems)
         for key, each in opened.by_key().items():

@@ -7,7 +7,7 @@ from fairfeeder.readers.timegrid import DAY, HOUR, wall_clock
 
 _DEEP_NIGHT = (23 * HOUR, 3 * HOUR)
 _MIDDAY = (11 * HOUR, 14 * HOUR)
-_TWILIGHT_SHARE = 0.4
+_TWILIGHT_SHARE = 0.3
 """Of the peak: a day's first and last readings are below it, unless the logger failed."""
 _DARK_SHARE = 0.02
 

@@ -74,7 +74,8 @@ def find_unit(
     unit = stated or next(fitting, None)
     if unit is None:
         example = '"EUR/MWh" or "ct/kWh"' if quantity == "price" else '"kW", "W" or "kWh"'
-        message = f"Nothing says what unit the {quantity} is in."
+        what = "energy" if quantity == "grid" else quantity
+        message = f"Nothing says what unit the {what} is in."
         raise InputError(Problem(table.name, "header", message, f"Set `unit`, such as {example}."))
     for mention, place in mentions.items():
         if not unit.agrees_with(mention):

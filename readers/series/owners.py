@@ -201,9 +201,13 @@ def _inside(text: str, names: tuple[str, ...], only_ids: bool = False) -> list[t
         leads = first == 0 and not (name.isdigit() and following.isdigit() and len(following) < 4)
         if is_id or (not only_ids and (is_distinct or leads)):
             rest = f"{text[: spans[first].start()]} {text[spans[stop - 1].end() :]}"
-            found.append((index[tuple(tokens[first:stop])], rest.strip(" _.:()[]")))
+            found.append((index[tuple(tokens[first:stop])], _without_brackets(rest)))
         first = stop
     return found
+
+
+def _without_brackets(text: str) -> str:
+    return " ".join(re.sub(r"[()\[\]]", " ", text).split()).strip(" _.:-")
 
 
 def _named_columns(table: Table, free: list[int], names: tuple[str, ...]) -> Ints:

@@ -44,7 +44,8 @@ def kinds_in(
     table: Table, rows: Ints, columns: Sequence[int]
 ) -> tuple[list[tuple[str, ...]], Ints]:
     texts, codes = distinct(table, rows, list(columns), _SEPARATOR)
-    return [tuple(map(tidy, text.split(_SEPARATOR))) for text in texts.to_pylist()], codes
+    cells = (text.split(_SEPARATOR) for text in texts.to_pylist())
+    return [tuple(" ".join(tidy(cell).split()) for cell in row) for row in cells], codes
 
 
 def kind_words(header: str, cell: str, glossary: Mapping[str, str]) -> str:
