@@ -9,7 +9,7 @@ so removing it revokes the token at once.
 
 import hashlib
 import secrets
-from datetime import datetime
+from datetime import date, datetime
 from pathlib import Path
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict
@@ -29,6 +29,8 @@ class Grant(BaseModel):
     household: str | None
     """None for the operator."""
     issued_at: AwareDatetime
+    first_day: date | None = None
+    """Of a membership that had not yet begun."""
 
     def is_for(self, household: str | None) -> bool:
         if household is None or self.household is None:
@@ -40,12 +42,15 @@ def cookie_of(token: str) -> str:
     return _digest(f"cookie {token}")
 
 
-def issue_token(store: Store, household: str | None, now: datetime) -> str:
+def issue_token(
+    store: Store, household: str | None, now: datetime, first_day: date | None = None
+) -> str:
     token = _PREFIX + secrets.token_urlsafe(32)
     file = _file(store, cookie_of(token))
+    grant = Grant(household=household, issued_at=now, first_day=first_day)
     with writable(store.path):
         file.parent.mkdir(parents=True, exist_ok=True)
-        write_whole(file, Grant(household=household, issued_at=now).model_dump_json().encode())
+        write_whole(file, grant.model_dump_json().encode())
         for path in (file, file.parent, store.path):
             flush(path)
     return token

@@ -101,8 +101,8 @@ class Gate:
                 return Operator(self.service, cookie)
             member, now = (await live.refresh()).member(grant.household), self.service.now()
             # Only the membership that it was issued for: a later one may be somebody else's.
-            spell = member and member.spell_from(live.site.day_of(grant.issued_at))
-            if member and spell and spell[0] <= live.site.day_of(now) <= spell[1]:
+            first_day = grant.first_day or live.site.day_of(grant.issued_at)
+            if member and member.belongs_from(first_day, live.site.day_of(now)):
                 return Home(self.service, cookie, grant, live, member, now)
         if unreadable:
             raise unreadable

@@ -59,7 +59,7 @@ def build_app(service: Service) -> FastAPI:
 
 async def _refuse(request: Request, error: Exception) -> Response:
     refusal = _as_refusal(request, error)
-    if request.url.path.startswith(_FOR_PROGRAMS):
+    if request.scope["path"].startswith(_FOR_PROGRAMS):
         return refusal.response()
     if refusal.status == 401:
         problem = refusal.detail if refusal.code == "invalid_token" else ""
@@ -77,7 +77,7 @@ def _as_refusal(request: Request, error: Exception) -> RefusalError:
         detail = "There is no such route. /openapi.json lists them."
         return RefusalError(error.status_code, detail, headers=error.headers)
     if isinstance(error, RequestValidationError):
-        status = 400 if request.url.path.startswith(openadr.PREFIX) else 422
+        status = 400 if request.scope["path"].startswith(openadr.PREFIX) else 422
         return RefusalError(status, faults_in_words(error.errors()))
     log_fault(error)
     detail = "The site's data cannot be read or written just now. The operator's log says why."

@@ -13,6 +13,7 @@ from fairfeeder.core.arrays import Floats
 from fairfeeder.flows.site.settings import SiteSettings
 from fairfeeder.flows.steps.billing_members import members_of, place
 from fairfeeder.flows.steps.billing_terms import feeder_as_of, precedent, site_as_of
+from fairfeeder.flows.steps.changes import require_same_site
 from fairfeeder.flows.steps.market import build_market, site_roster
 from fairfeeder.flows.steps.matrices import matrices
 from fairfeeder.flows.steps.stored_plans import period_of, recall_roster
@@ -184,6 +185,9 @@ def read_day_plan(community: Community, day: date, known: DayPlan | None = None)
     day_ahead = next((run for run in reversed(plans) if run.record.kind == "day-ahead"), None)
     if day_ahead is None:
         return None
+    if day_ahead.record.timezone != site.settings.timezone:
+        # Its day would not be the day that the clock is in. A new name or interval does no harm.
+        require_same_site(site, day_ahead)
     amendments = [run for run in plans if run.record.kind == "real-time"]
     minutes = day_ahead.record.interval_minutes
     runs = [day_ahead, *(run for run in amendments if run.record.interval_minutes == minutes)]

@@ -32,6 +32,9 @@ class Member:
     def belongs_on(self, day: date) -> bool:
         return any(first <= day <= last for first, last in self.spells)
 
+    def belongs_from(self, day: date, until: date) -> bool:
+        return any(first <= day <= until <= last for first, last in self.spells)
+
     def spell_from(self, day: date) -> tuple[date, date] | None:
         """The membership that holds on the day, or else the next to begin."""
         return next((spell for spell in self.spells if day <= spell[1]), None)

@@ -48,6 +48,7 @@ def command(
         whose = "the operator" if household is None else quoted(household)
         terminal.complain(f"Revoked {count(revoked, 'token')} of {whose}.")
         return
+    first_day = None
     if household is not None:
         member, today = find_member(opened, household), opened.day_of(now)
         if (spell := member.spell_from(today)) is None:
@@ -57,8 +58,9 @@ def command(
                 Problem(str(opened.path(opened.settings.households)), "", message, fix)
             )
         if spell[0] > today:
+            first_day = spell[0]
             terminal.complain(f"This token works from {spell[0]}, when the membership begins.")
         household = member.name
-    token = issue_token(opened.store, household, now)
+    token = issue_token(opened.store, household, now, first_day)
     base = (url or f"http://{HOST}:{PORT}").rstrip("/")
     terminal.say(f"{base}/sign-in#{token}" if link or url else token)

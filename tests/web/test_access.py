@@ -106,7 +106,12 @@ def test_a_token_ends_with_its_membership_and_outlasts_a_new_meter(web, lane):
     for ahead in (1, 2):
         web.now = local(DAY + timedelta(ahead), "00:00")
         assert [home.get("/v1/home/devices").status_code for home in homes.values()] == [401, 200]
-    assert web.home("ash").get("/v1/home/devices").status_code == 200
+    newcomer = web.home("ash")
+    # With the first row gone, the old token still does not open the second membership.
+    lane.edit("households.csv", f"ash,near,,,{DAY}\n", "")
+    lane.edit("devices.csv", "ash-heat", "new-heat")
+    eventually(lambda: "new-heat" in newcomer.get("/v1/home/devices").text)
+    assert homes["ash"].get("/v1/home/devices").status_code == 401
 
 
 def test_a_home_that_is_struck_out_is_out_but_a_mistake_locks_nobody_out(plain):

@@ -65,6 +65,9 @@ def test_a_member_sees_prices_and_bills_and_asks_for_a_charge(web, phone):
         round(prices[18], 3)
     )
 
+    page.click("#today summary")
+    assert page.locator("#today tbody tr").count() == 24 and fits(page)
+
     page.fill("[name=energy_kwh]", "200")
     page.click("text=Plan my charging")
     assert "at most 88.6 kWh" in text(page, "[role=alert]")

@@ -21,7 +21,7 @@ def test_a_tight_evening_is_put_down_to_the_lines(plain):
     plain.plan()
     said = words(plain, "09:00", "why")
     assert re.match("Why it is dear today at (17|18|19|20):00", said)
-    assert "mostly because the local lines are at their limit" in said
+    assert "mostly because the local lines are full" in said
 
 
 def test_cheap_and_dear_hours_follow_the_wholesale_price_on_a_feeder_with_room(plain):

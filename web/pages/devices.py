@@ -60,7 +60,9 @@ def device_card(
     """`typed` is a form that was refused, whose entries are shown again."""
     rating = f"{device.power_kw:g} kW"
     rating += f", {device.capacity_kwh:g} kWh" if device.capacity_kwh else ""
-    rows = [_row(device, day, day.day.devices.get(device.name)) for day in days]
+    planned = [day.day.devices.get(device.name) for day in days]
+    peak_kw = max((np.abs(each.power_kw).max() for each in planned if each), default=0.0)
+    rows = [_row(device, *each, peak_kw) for each in zip(days, planned, strict=True)]
     told = [_told(home, each, days) for each in reports if each.device == device.name]
     form = _form(home, typed if typed.get("device") == device.name else {})
     return DeviceCard(
@@ -68,7 +70,7 @@ def device_card(
     )
 
 
-def _row(device: Device, day: DayPrices, planned: DeviceDay | None) -> DeviceRow:
+def _row(device: Device, day: DayPrices, planned: DeviceDay | None, peak_kw: float) -> DeviceRow:
     if planned is None:
         return DeviceRow(day, "It was added after this plan was made.", "", [])
     period, power_kw, sentences = day.day.period, planned.power_kw, []
@@ -87,9 +89,8 @@ def _row(device: Device, day: DayPrices, planned: DeviceDay | None) -> DeviceRow
         ("draws" if kw > 0 else "gives") + " past" * (at < day.now)
         for at, kw in enumerate(power_kw.tolist())
     ]
-    high = max(device.power_kw, np.abs(power_kw).max())
-    low = -high if device.kind == "battery" else 0
-    return DeviceRow(day, " ".join(sentences), shortfall, bars(power_kw, styles, low, high))
+    low = -peak_kw if device.kind == "battery" else 0
+    return DeviceRow(day, " ".join(sentences), shortfall, bars(power_kw, styles, low, peak_kw))
 
 
 def _told(home: Home, report: DeviceReport, days: Sequence[DayPrices]) -> str:
@@ -113,7 +114,7 @@ def _taken_up(home: Home, report: DeviceReport, days: Sequence[DayPrices]) -> st
     knows = {
         each.day.day: any(plan.as_of >= report.reported_at for plan in each.day.plans)
         for each in days
-        if first <= each.day.day <= last
+        if first <= each.day.day <= last and report.device in each.day.devices
     }
     if knows and all(knows.values()):
         return "The plan above includes that."
@@ -121,6 +122,8 @@ def _taken_up(home: Home, report: DeviceReport, days: Sequence[DayPrices]) -> st
         return "Today's plan includes that, and tomorrow's will from midnight."
     if first > home.today:
         return "That day's plan will include it."
+    if home.today not in knows:
+        return "Today has no plan for this car, so the next one will include that."
     minutes = home.site.settings.interval_minutes
     if home.now - report.reported_at < timedelta(minutes=minutes):
         return f"The plan takes that up within {minutes} minutes."

@@ -20,7 +20,7 @@ _TICK_HOURS = 6
 _PARTS = {
     "wholesale": "Wholesale price",
     "losses": "Losses in the lines",
-    "feeder": "Local lines at their limit",
+    "feeder": "Full local lines",
     "sharing": "Fair sharing",
     "cap": "Price cap or floor",
     "tariff": "Fees and taxes",
@@ -28,10 +28,11 @@ _PARTS = {
 _WHY_HIGH = {
     "wholesale": "electricity costs more on the wholesale market then",
     "losses": "more is lost in the local lines when they are busy",
-    "feeder": "the local lines are at their limit, and a higher price keeps demand within it",
+    "feeder": "the local lines are full, and a higher price keeps demand within their limit",
     "sharing": "scarce room on the local lines is being shared out evenly among neighbours",
     "cap": "the price floor holds it up",
 }
+_NO_DISCOUNT = "a discount that holds for most of the day does not hold then"
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Explanation:
     heading: str
     sentence: str
     rows: list[tuple[str, str, str, bool]]
-    """A part, its price then and at the day's cheapest, and whether it is the main cause."""
+    """A part, its price then and usually, and whether it is the main cause."""
     columns: tuple[str, str]
     totals: tuple[str, str]
 
@@ -146,31 +147,38 @@ class DayPrices:
         return found
 
     @property
-    def table(self) -> list[tuple[str, str, str, str]]:
-        price = self.units.price
-        return [
-            (edge(self.day.period, at), self.level(at), price(self.price[at]), price(paid))
-            for at, paid in enumerate(self.day.price.tolist())
-        ]
+    def table(self) -> tuple[list[str], list[tuple[str, str, list[str]]]]:
+        """The headings, and each interval's level, start and figures."""
+        columns = {
+            "You pay": list(map(self.units.price, self.price)),
+            "Feed-in earns": list(map(self.units.price, self.day.price)),
+        }
+        for name, label in LIMIT_LABELS.items():
+            if not np.isnan(limits_kw := self.day.limits_kw[name]).all():
+                columns[f"{label}, kW"] = ["" if np.isnan(kw) else amount(kw) for kw in limits_kw]
+        rows = enumerate(zip(*columns.values(), strict=True))
+        return list(columns), [(self.level(at), edge(self.day.period, at), [*r]) for at, r in rows]
 
     def explanation(self, at: int, heading: str) -> Explanation:
-        """Why this interval costs more than the day's cheapest."""
-        period, price, cheapest = self.day.period, self.units.price, int(self.price.argmin())
-        then, least = self._rounded_parts(at), self._rounded_parts(cheapest)
-        cause = max(_WHY_HIGH, key=lambda part: then[part] - least[part])
+        """Why this interval costs more than the day's median one."""
+        period, price = self.day.period, self.units.price
+        usual = int(self.price.argsort(kind="stable")[(len(self.price) - 1) // 2])
+        then, usually = self._rounded_parts(at), self._rounded_parts(usual)
+        cause = max(_WHY_HIGH, key=lambda part: then[part] - usually[part])
+        # A part may also be higher only because it is a discount at other times.
+        is_charged = cause == "wholesale" or then[cause] > 0
         sentence = (
-            f"{span(period, at, at + 1)} costs {price(self.price[at] - self.price[cheapest])} "
-            f"{self.units.per_kwh} more than the day's cheapest {self.units.interval}, "
-            f"mostly because {_WHY_HIGH[cause]}."
+            f"{span(period, at, at + 1)} costs {price(self.price[at] - self.price[usual])} "
+            f"{self.units.per_kwh} more than a usual {self.units.interval}, mostly because "
+            f"{_WHY_HIGH[cause] if is_charged else _NO_DISCOUNT}."
         )
         rows = [
-            (label, price(then[part]), price(least[part]), part == cause)
+            (label, price(then[part]), price(usually[part]), part == cause)
             for part, label in _PARTS.items()
-            if then[part] or least[part] or part == "wholesale"
+            if then[part] or usually[part] or part == "wholesale"
         ]
-        columns = edge(period, at), edge(period, cheapest)
-        totals = price(self.price[at]), price(self.price[cheapest])
-        return Explanation(heading, sentence, rows, columns, totals)
+        totals = price(self.price[at]), price(self.price[usual])
+        return Explanation(heading, sentence, rows, (edge(period, at), "Usual"), totals)
 
     def _rounded_parts(self, at: int) -> dict[str, float]:
         """So that the figures as shown add up to the price as shown."""
