@@ -60,6 +60,7 @@ def main() -> None:
     parser.add_argument("last_day")
     parser.add_argument("--confidence", nargs="+", default=["none", "0.8", "0.95", "0.99"])
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--dask", help="a running scheduler, in place of --workers")
     parser.add_argument("--store", help="keep the runs here")
     parser.add_argument("--set", action="append")
     options = parser.parse_args()
@@ -70,7 +71,7 @@ def main() -> None:
             overrides = forecasting_for_itself(options.site) | {"store": options.store or store}
             overrides |= {} if confidence == "none" else {"margins.confidence": float(confidence)}
             site = load_site(options.site, overrides | parse_overrides(options.set))
-            asked = options.first_day, options.last_day, (), False, options.workers, None
+            asked = options.first_day, options.last_day, (), False, options.workers, options.dask
             began, cpu = time.perf_counter(), time.process_time()
             run = carry_out(site, make_request(site, *asked)).run
             took = f"{time.perf_counter() - began:.0f} s, {time.process_time() - cpu:.0f} s of CPU"

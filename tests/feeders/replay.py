@@ -82,7 +82,9 @@ def solve_in_opendss(engine, feeder, power_kw, reactive_kvar, acting=False):
     """The limited voltages, with OpenDSS's own controls `acting` or held."""
     for index, (kw, kvar) in enumerate(zip(power_kw, reactive_kvar, strict=True)):
         engine.Text.Command(f"edit load.aggregator{index} kw={kw} kvar={kvar}")
-    engine.Text.Commands(f"set controlmode={'static' if acting else 'off'} maxcontroliter=200\nsolve")
+    engine.Text.Commands(
+        f"set controlmode={'static' if acting else 'off'} maxcontroliter=200\nsolve"
+    )
     assert engine.Solution.Converged()
     return np.array(list(opendss_voltages(engine, feeder.network.voltages.names).values()))
 
