@@ -117,12 +117,15 @@ def read_interval(site: Site, at: str) -> FrontInterval:
     agents = market.agents(forecast.demand_kw, forecast.pv_kw)
     length = timedelta(seconds=period.seconds)
     number = (moment - period.start) // length
+    left_out: tuple[str, ...] = ()
+    if market.fleet or site.settings.margins.confidence:
+        left_out = ("Devices and margins are left out here, so these prices are not the plan's.",)
     return FrontInterval(
         market,
         period.start + number * length,
         agents[number],
         float(forecast.price[number]),
-        (*market.roster.warnings, *forecast.warnings),
+        (*market.roster.warnings, *forecast.warnings, *left_out),
     )
 
 

@@ -42,7 +42,10 @@ def checked_report(device: Device, told: Told, now: datetime) -> DeviceReport:
         told = told.model_copy(update={"arrival": told.arrival or now})
     if fault := (_session_fault if device.kind == "ev" else _level_fault)(device, told, now):
         raise RefusalError(422, fault)
-    return DeviceReport(reported_at=now, device=device.name, **told.model_dump())
+    # A check is as of a whole second, and must find a report from the second in which it starts.
+    return DeviceReport(
+        reported_at=now.replace(microsecond=0), device=device.name, **told.model_dump()
+    )
 
 
 def _level_fault(device: Device, told: Told, _now: datetime) -> str | None:

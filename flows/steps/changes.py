@@ -5,7 +5,9 @@ from typing import Any
 
 from fairfeeder.core.errors import InputError
 from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.steps.devices.tables import fleet_table
 from fairfeeder.flows.steps.market import Market
+from fairfeeder.forecasts.devices import Fleet
 from fairfeeder.forecasts.households import Roster
 from fairfeeder.storage.store import StoredRun
 
@@ -80,6 +82,20 @@ def changed_files(market: Market, run: StoredRun, in_file: Roster | None) -> tup
             f"{len(gone)}, first {gone[0]}. `day-ahead --replace` follows the households file."
         )
     return tuple(warnings)
+
+
+def changed_devices(market: Market, listed: Fleet | None) -> tuple[str, ...]:
+    """A warning if the devices file no longer gives the devices that `market` was planned with."""
+    then, now = (
+        fleet_table(fleet).drop_columns("initial_kwh").to_pylist() if fleet else []
+        for fleet in (market.fleet, listed)
+    )
+    if then == now:
+        return ()
+    return (
+        "The devices have changed since this day was planned, and it keeps those that it was "
+        "planned with. `day-ahead --replace` follows the devices file.",
+    )
 
 
 def _places(roster: Roster) -> dict[str, tuple[str, str]]:

@@ -11,10 +11,10 @@ from fairfeeder.core.envelopes import Envelopes
 from fairfeeder.core.market.terms import WarmStart
 from fairfeeder.feeders.read import read_feeder
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.steps.changes import changed_files, require_same_site
+from fairfeeder.flows.steps.changes import changed_devices, changed_files, require_same_site
 from fairfeeder.flows.steps.devices.tables import recall_devices, recall_fleet
 from fairfeeder.flows.steps.inputs import Conditions
-from fairfeeder.flows.steps.market import Market, attempt, build_market, site_roster
+from fairfeeder.flows.steps.market import Market, attempt, build_market, site_fleet, site_roster
 from fairfeeder.flows.steps.matrices import matrices, positions, starts
 from fairfeeder.flows.steps.plan import Interval, Plan, Published
 from fairfeeder.forecasts.households import Aggregator, Roster
@@ -45,8 +45,12 @@ def recall_day(site: Site, day_ahead: StoredRun, before: datetime | None = None)
     day, feeder = day_ahead.record.day, read_feeder(site.settings.feeder, site.folder)
     in_file = attempt([], site_roster, site, feeder, day)
     roster = with_listed_meters(recall_roster(day_ahead), in_file, day)
-    market = build_market(site, feeder, roster, recall_fleet(day_ahead))
-    warnings = changed_files(market, day_ahead, in_file)
+    fleet, listed = recall_fleet(day_ahead), attempt([], site_fleet, site, roster)
+    if fleet and listed:
+        # The chargers' log may already name a device that was added after the plan.
+        fleet = replace(fleet, others=tuple({*listed.names, *listed.others} - set(fleet.names)))
+    market = build_market(site, feeder, roster, fleet)
+    warnings = changed_files(market, day_ahead, in_file) + changed_devices(market, listed)
     return replace(recall_plans(market, day_ahead, before), warnings=warnings)
 
 

@@ -78,6 +78,16 @@ def test_a_real_session_takes_the_place_of_its_forecast(site):
     assert site.device("birch-car").power_kw[f"{DAY} 18:00" :].sum() == pytest.approx(3, abs=1e-3)
 
 
+def test_a_device_that_is_added_during_the_day_waits_for_the_next_plan(site):
+    site.edit("devices.csv", "birch-car", "ash-car,ash,ev,11,,\nbirch-car")
+    site.add(LOGGED)
+    site.sessions("log.csv", (f"{DAY} 09:20", f"{DAY} 15:00", 12))
+    site.edit("log.csv", "birch-car", "ash-car")
+    result = site.correct("10:00")
+    assert result.run is None
+    assert [warning[:24] for warning in result.warnings] == ["The devices have changed"]
+
+
 def test_a_site_with_no_meters_still_hears_of_its_cars(site):
     site.edit("site.toml", METERS, "")
     assert site.correct("09:00").warnings == ()
