@@ -15,7 +15,8 @@ from fairfeeder.core.arrays import Floats
 @dataclass(frozen=True)
 class DayAnswer:
     prices: Floats
-    """Intervals by aggregators."""
+    power_kw: Floats
+    """These two are intervals by aggregators."""
     solved: bool
     variables: int
     solve_seconds: float
@@ -77,4 +78,10 @@ def efficient_day(grid, agents, wholesale, rules, devices, needs, tolerance=1e-8
     answer = solver(lbx=np.append(lower, -free), ubx=np.append(upper, free), lbg=least, ubg=most)
     seconds = time.process_time() - began
     prices = answer["lam_g"].full().ravel()[rows] / needs.interval_hours
-    return DayAnswer(prices, solver.stats()["success"], len(lower) + len(free), seconds)
+    return DayAnswer(
+        prices,
+        answer["x"].full().ravel()[powers],
+        solver.stats()["success"],
+        len(lower) + len(free),
+        seconds,
+    )

@@ -3,6 +3,7 @@
 Nothing is imported from fairfeeder: its devices, needs and schedules are read as plain arrays.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, field
 
@@ -14,6 +15,7 @@ from scipy import sparse
 SPREAD = 0.01
 # How far, in kW over all intervals, a schedule may be from a possible one, and the price of that.
 _PLAY_KW, _STRAYING = 1e-4, 1e3
+_TOGETHER = 6
 
 
 @dataclass
@@ -178,8 +180,17 @@ def regrets(devices, needs, schedule, prices, demand_kw, pv_kw, rules, spread=SP
 
     Raises ArithmeticError for a schedule that breaks a rating, a level or a plug's hours.
     """
+    households, terms = np.unique(devices.household).tolist(), (prices, demand_kw, pv_kw, rules)
+    saved = np.zeros(prices.shape[1])
+    for first in range(0, len(households), _TOGETHER):
+        some = households[first : first + _TOGETHER]
+        saved += _regrets(some, devices, needs, schedule, *terms, spread)
+    return saved
+
+
+def _regrets(households, devices, needs, schedule, prices, demand_kw, pv_kw, rules, spread):
     model, homes, owners, count = Model(), [], [], prices.shape[1]
-    for household in np.unique(devices.household).tolist():
+    for household in households:
         own = demand_kw[:, household], pv_kw[:, household]
         homes.append(add_home(model, household, devices, needs, *own, rules, spread))
         owners += [household] * (len(model.columns) - len(owners))
@@ -195,13 +206,16 @@ def regrets(devices, needs, schedule, prices, demand_kw, pv_kw, rules, spread=SP
     # Straying from the schedule is allowed at a high price, so that the program has an inside.
     for name, power_kw in (("charge", schedule.charge_kw), ("discharge", schedule.discharge_kw)):
         columns = {at: column for home in homes for at, column in getattr(home, name).items()}
-        for at, planned in np.ndenumerate(power_kw):
-            if at in columns or planned:
+        own = np.flatnonzero(np.isin(devices.household, households)).tolist()
+        for at in itertools.product(range(len(power_kw)), own):
+            if (planned := power_kw[at]) or at in columns:
                 terms = {model.variable(cost=_STRAYING): sign for sign in (1.0, -1.0)}
                 model.row(terms | ({columns[at]: 1.0} if at in columns else {}), planned, planned)
                 owners += [devices.household[at[1]]] * 2
     planned, stated = model.costs_at_optimum(), len(least)
-    strayed_kw = np.bincount(owners[stated:], planned[stated:]).max() / _STRAYING
+    strayed_kw = (
+        np.bincount(np.array(owners[stated:], int), planned[stated:], count).max() / _STRAYING
+    )
     if strayed_kw > _PLAY_KW:
         raise ArithmeticError(f"A home is {strayed_kw:g} kW from any schedule that it can run.")
     return np.bincount(owners[:stated], planned[:stated] - least, count)

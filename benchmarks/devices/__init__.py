@@ -1,0 +1,1 @@
+"""The evidence for plans with devices. See `python -m benchmarks.devices --help`."""
