@@ -21,8 +21,9 @@ from fairfeeder.core.market.terms import Households, Margins, Rules
 
 # PV gets variables in the intervals in which some price has been below this.
 _LOW_PRICE = 0.005
-# In steps past a limit: a solution that is further out is no help as a start.
-_NEAR = 1.0
+# A solution is no help as a start if it is more steps than this past a limit, or if the additions
+# have since moved by more retail prices than this.
+_NEAR_LIMIT, _NEAR_PRICE = 1.0, 0.2
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,7 @@ class Horizon:
         self._ceiling = self._prices + rules.retail_price
         self._stated: HomeProgram | None = None
         self._last: Solution | None = None
+        self._last_additions = self.additions.values
         self._overrun = np.zeros(len(agents), bool)
 
     def propose(self) -> Proposal:
@@ -136,7 +138,10 @@ class Horizon:
         ]
         energy = self._wholesale * feeder.import_slopes
         terms = stated.program, energy + self.additions.values, homes.rules.retail_price
-        near = self._last and replace(self._last, multipliers=feeder.last_multipliers())
+        moved = np.abs(self.additions.values - self._last_additions).max()
+        near, self._last_additions = None, self.additions.values.copy()
+        if self._last and moved <= _NEAR_PRICE * homes.rules.retail_price:
+            near = replace(self._last, multipliers=feeder.last_multipliers())
         solution = solve(*terms, others, coupling, near)
         if near and not solution.converged:
             solution = solve(*terms, others, coupling)
@@ -152,7 +157,7 @@ class Horizon:
         feeder.note(solution.multipliers)
         before = feeder.import_slopes.copy()
         feeder.move_to(solution.power_kw - self._pv_kw)
-        near_enough = complete and feeder.excess.max() <= _NEAR and not overrun.any()
+        near_enough = complete and feeder.excess.max() <= _NEAR_LIMIT and not overrun.any()
         self._last = solution if near_enough else None
         drift = np.abs((feeder.import_slopes - before) * self._prices).max(axis=1)
         return Proposal(

@@ -19,6 +19,7 @@ _PENALTY = 1e3
 # The share of the feeder's power, up to 10 kW, that a limit gives for each retail price on it.
 # Where a range of prices would do, this picks the least.
 _GIVE = 1e-9
+# In an interval at once, or one for every so many aggregators if that is more.
 _MOST_NEW_ROWS = 8
 _MOST_MODES = 6
 # A pattern of losses gets a row if, without one, this share of an error would outlast a pass.
@@ -80,7 +81,7 @@ class LinearFeeder:
             self.excess[interval] = self._watch(interval, point, limits.excess(values) + 1) - 1
             if stress_kw is not None:
                 stressed = limits.excess(point.values + point.change(stress_kw[interval]))
-                self._watch(interval, point, stressed, 2)
+                self._watch(interval, point, stressed)
             self._cut(interval, point)
 
     def _solved(self, interval: int, power_kw: Floats) -> OperatingPoint | None:
@@ -97,14 +98,14 @@ class LinearFeeder:
         return None
 
     def _watch(
-        self, interval: int, point: OperatingPoint, excess: Floats, most: int = _MOST_NEW_ROWS
+        self, interval: int, point: OperatingPoint, excess: Floats
     ) -> float:
         """Add the worst limit, suppose it relieved, and so on. Gives the worst excess.
 
         Neighbouring limits are nearly one row, and relieving one relieves the others.
         """
         limits, watched, span_kw = self._limits[interval], self._watched[interval], self._span_kw
-        worst = 0.0
+        worst, most = 0.0, max(_MOST_NEW_ROWS, len(point.power_kw) // _MOST_NEW_ROWS)
         if self._fixed_supply:
             supply = [limits.count - 1, 2 * limits.count - 1]
             worst, excess[supply] = excess[supply].max(), -np.inf

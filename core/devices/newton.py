@@ -54,13 +54,19 @@ class NewtonSystem:
         self._transposed = program.matrix.T.tocsr()
         if self._coupled:
             self._powered = variables.sign**2
-            # Each row's place among those of its interval, in an array padded to the most of any.
-            slot = np.arange(len(coupling.interval))
-            slot -= np.searchsorted(coupling.interval, coupling.interval)
-            self._slots = coupling.interval * (slot.max() + 1) + slot
-            self._padded = np.zeros((shape[0], slot.max() + 1, shape[1]))
-            self._padded[coupling.interval, slot] = coupling.slopes
-            self._groups = _groups(program, shape)
+            # The rows are laid out by interval, padded to the most of any. `_slots` finds them.
+            self._intervals, self._when = np.unique(coupling.interval, return_inverse=True)
+            slot = np.arange(len(self._when)) - np.searchsorted(self._when, self._when)
+            self._slots = self._when * (slot.max() + 1) + slot
+            self._padded = np.zeros((len(self._intervals), slot.max() + 1, shape[1]))
+            self._padded[self._when, slot] = coupling.slopes
+            self._members, member = np.unique(program.row_cell % shape[1], return_inverse=True)
+            size = _GROUP_SIZE // len(self._intervals) + 1
+            self._groups = _groups(program.row_home, member, size)
+            # An interval with no coupling row shares one last column, which is never solved for.
+            column = np.full(shape[0], len(self._intervals))
+            column[self._intervals] = np.arange(len(self._intervals))
+            self._row_column = column[program.row_cell // shape[1]]
 
     def rows(self, x: Floats) -> tuple[Floats, Floats]:
         """`A x` and `C x`."""
@@ -84,9 +90,11 @@ class NewtonSystem:
         """What the coupling rows add to each cell's price."""
         if not self._coupled:
             return np.zeros(self._cells)
-        padded = np.zeros((self._shape[0], 1, self._padded.shape[1]))
+        padded = np.zeros((len(self._padded), 1, self._padded.shape[1]))
         padded.reshape(-1)[self._slots] = multipliers
-        return (padded @ self._padded).reshape(-1)
+        premiums = np.zeros(self._shape)
+        premiums[self._intervals] = (padded @ self._padded)[:, 0]
+        return premiums.reshape(-1)
 
     def factorise(self, diagonal: Floats) -> None:
         own = diagonal[: self._count]
@@ -123,7 +131,7 @@ class NewtonSystem:
         return sums(self._variables.cell, values, self._cells + len(self._coupling.target))
 
     def _across(self, power: Floats) -> Floats:
-        by_interval = power[: self._cells].reshape(*self._shape, 1)
+        by_interval = power[: self._cells].reshape(*self._shape, 1)[self._intervals]
         return (self._padded @ by_interval).reshape(-1)[self._slots]
 
     def _reduced(self, unlinked: Floats) -> Floats:
@@ -131,23 +139,32 @@ class NewtonSystem:
 
         `unlinked` is how each cell's power would answer its price if the homes had no rows.
         """
-        coupling, (intervals, aggregators) = self._coupling, self._shape
+        coupling, intervals = self._coupling, len(self._intervals)
         count = len(coupling.target)
         own = unlinked[: self._cells].reshape(self._shape)[coupling.interval] * coupling.slopes
         reduced = (own @ coupling.slopes.T) * (coupling.interval[:, None] == coupling.interval)
         np.einsum("ii->i", reduced)[:] += unlinked[self._cells :] + coupling.softness
-        for rows, members, edges in self._groups:
-            links = np.zeros((intervals, rows.stop - rows.start))
-            at = self._program.row_cell[rows] // aggregators, np.arange(links.shape[1])
-            links[at] = self._links[rows]
-            half = dtbtrs(self._band[:, rows], links.T, uplo="L", overwrite_b=1)[0].T
-            held = np.empty((intervals, len(members), intervals))
-            for member, (first, last) in enumerate(pairwise(edges)):
-                part = half[:, first:last]
-                held[:, member] = part @ part.T
-            spread = held[:, :, coupling.interval] * coupling.slopes[:, members].T
-            reduced -= (self._padded[:, :, members] @ spread).reshape(-1, count)[self._slots]
+        held, members = self._held(), self._members
+        size = max(_GROUP_SIZE * 10 // (intervals * count), 16)
+        for first in range(0, len(members), size):
+            part, some = slice(first, first + size), members[first : first + size]
+            spread = held[part][:, :, self._when] * coupling.slopes[:, some].T[:, None]
+            across = self._padded[:, :, some] @ spread.transpose(1, 0, 2)
+            reduced -= across.reshape(-1, count)[self._slots]
         return reduced
+
+    def _held(self) -> Floats:
+        """How much of that answer the homes' rows take back: aggregators by intervals twice."""
+        intervals = len(self._intervals)
+        held = np.zeros((len(self._members), intervals, intervals))
+        for rows, members, edges in self._groups:
+            links = np.zeros((intervals + 1, rows.stop - rows.start))
+            links[self._row_column[rows], np.arange(links.shape[1])] = self._links[rows]
+            half = dtbtrs(self._band[:, rows], links[:-1].T, uplo="L", overwrite_b=1)[0].T
+            for member, (first, last) in zip(members, pairwise(edges), strict=True):
+                part = half[:, first:last]
+                held[member] += part @ part.T
+        return held
 
 
 def _band_terms(matrix: sparse.csr_array) -> tuple[sparse.csr_array, int]:
@@ -166,14 +183,12 @@ def _band_terms(matrix: sparse.csr_array) -> tuple[sparse.csr_array, int]:
     return sparse.csr_array((columns.data[first] * columns.data[second], places), shape), width
 
 
-def _groups(program: Program, shape: tuple[int, int]) -> list[tuple[slice, Ints, list[int]]]:
+def _groups(row_home: Ints, row_member: Ints, size: int) -> list[tuple[slice, Ints, list[int]]]:
     """Runs of whole homes: their rows, their aggregators, and where each one's rows begin."""
-    firsts = np.flatnonzero(np.diff(program.row_home, prepend=-1))
-    # Long horizons take larger groups, since each group costs a pass over the reduced matrix.
-    size = max(_GROUP_SIZE // shape[0], 20 * shape[0])
+    firsts = np.flatnonzero(np.diff(row_home, prepend=-1))
     cuts = firsts[np.flatnonzero(np.diff(firsts // size, prepend=-1))].tolist()
     groups = []
-    for first, last in pairwise([*cuts, len(program.row_home)]):
-        members, edges = np.unique(program.row_cell[first:last] % shape[1], return_index=True)
+    for first, last in pairwise([*cuts, len(row_home)]):
+        members, edges = np.unique(row_member[first:last], return_index=True)
         groups.append((slice(first, last), members, [*edges.tolist(), last - first]))
     return groups
