@@ -97,9 +97,7 @@ class LinearFeeder:
             return OperatingPoint(grid, reached_kw, flow)
         return None
 
-    def _watch(
-        self, interval: int, point: OperatingPoint, excess: Floats
-    ) -> float:
+    def _watch(self, interval: int, point: OperatingPoint, excess: Floats) -> float:
         """Add the worst limit, suppose it relieved, and so on. Gives the worst excess.
 
         Neighbouring limits are nearly one row, and relieving one relieves the others.
