@@ -20,6 +20,7 @@ _NEAR_AN_EDGE = MINUTE
 _UNUSUAL = 5
 """A rate this many times a register's highest otherwise is a new meter's, or a glitch."""
 _SLIGHT_KWH = 0.05
+_HIGH_KW = 20.0
 
 
 class Verdict(IntEnum):
@@ -61,6 +62,13 @@ def judge(seconds: Ints, kwh: Floats, sounds_cumulative: bool, is_signed: bool =
     if is_long and not is_ramp and (not others or dwarfs_steps or rises > 2 * _TELLING_RISES):
         return Verdict.CUMULATIVE
     return Verdict.LIKELY_CUMULATIVE if dwarfs_steps and not falls.any() else Verdict.OPEN
+
+
+def stands_high(seconds: Ints, kwh: Floats) -> bool:
+    """Whether this is an empty home's register: no home draws one high power all day."""
+    if not len(kwh) or seconds[-1] - seconds[0] < _TELLING_SECONDS or np.ptp(kwh):
+        return False
+    return bool(abs(kwh[0]) * HOUR / np.median(np.diff(seconds)) > _HIGH_KW)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from fairfeeder.core.messages import listed_in_quotes
-from fairfeeder.readers.meters.registers import Verdict, difference, judge
+from fairfeeder.readers.meters.registers import Verdict, difference, judge, stands_high
 from fairfeeder.readers.meters.survey import gather, sampled
 from fairfeeder.readers.series.parts import Channel, ComputedPart, Origin, Part, part_of
 from fairfeeder.readers.series.request import SeriesRequest
@@ -17,6 +17,7 @@ from fairfeeder.readers.series.units import Unit
 from fairfeeder.readers.tables import limits
 from fairfeeder.readers.timegrid import MINUTE, delivery_days, moment_at
 
+_AT_A_GRID_METER = ("import", "export", "net")
 _KWH = Unit("kWh", "energy", 1.0)
 
 
@@ -70,6 +71,8 @@ def _cumulative_columns(parts: Sequence[Part]) -> tuple[list[np.ndarray], bool]:
             verdicts[channel, label, target] = judge(
                 points.seconds, points.values, sounds, is_signed
             )
+            if channel.flow in _AT_A_GRID_METER and stands_high(points.seconds, points.values):
+                verdicts[channel, label, target] = Verdict.LIKELY_CUMULATIVE
 
     def of(part: Part) -> np.ndarray:
         key = part.origin.channel, part.origin.label
@@ -80,13 +83,18 @@ def _cumulative_columns(parts: Sequence[Part]) -> tuple[list[np.ndarray], bool]:
     votes: dict[str, int] = defaultdict(int)
     for part, found in zip(parts, own, strict=True):
         votes[part.name] += int(found[found != Verdict.OPEN].sum())
+    # So is a meter that stands still, among others whose files have the same header.
+    alike: dict[tuple[Channel, str], int] = defaultdict(int)
+    for (channel, label, _), verdict in verdicts.items():
+        alike[channel, label] += int(verdict) * (abs(verdict) == Verdict.CUMULATIVE)
     chosen, by_values = [], False
     for part, found in zip(parts, own, strict=True):
         if part.unit.kind != "energy" or part.origin.cumulative is not None:
             chosen.append(np.full(len(found), bool(part.origin.cumulative)))
             continue
+        vote = votes[part.name] or alike[part.origin.channel, part.origin.label]
         is_sure = np.abs(found) == Verdict.CUMULATIVE
-        chosen.append(np.where(is_sure, found > 0, votes[part.name] > 0))
+        chosen.append(np.where(is_sure, found > 0, vote > 0))
         by_values |= bool(chosen[-1].any()) and not part.origin.sounds_cumulative
     return chosen, by_values
 

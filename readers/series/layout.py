@@ -32,6 +32,7 @@ _LABELS = headers.NOT_A_VALUE | (headers.HOUSEHOLD | headers.CHANNEL) - {
     "quantity",
     "flow",
 }
+_FEW_ROWS = 20
 _SERIAL = re.compile(r"^\d{10,20}$|[A-DF-Z]\d")
 
 
@@ -359,7 +360,7 @@ def _value_columns(
 
     found = [at for at in free if is_value(at)]
     # An account's number is the same in every row, and says nothing of energy.
-    cells = sample(table, rows, found, SAMPLE_ROWS) if len(found) > 1 else {}
+    cells = sample(table, rows, found, _FEW_ROWS) if len(found) > 1 else {}
     found = [
         at for at in found if not _is_constant_label(table, at, cells.get(at, []), named)
     ] or found

@@ -217,13 +217,18 @@ def _named_columns(table: Table, free: list[int], names: tuple[str, ...]) -> Int
     for spell in (without_unit, lambda name: _loose(without_unit(name))):
         unmatched = np.flatnonzero(targets < 0)
         if len(unmatched):
-            known = names if spell is without_unit else list(map(_loose, names))
+            known = names if spell is without_unit else _loosely(names)
             found = np.array(match_names([spell(cells[at]) for at in unmatched], known))
             # So loose a match never takes a household that has its own column.
             is_taken = np.isin(found, targets)
             is_taken &= [not meaning_of(remark_in(cells[at])).flows for at in unmatched]
             targets[unmatched] = np.where(is_taken, -1, found)
     return targets
+
+
+@lru_cache(maxsize=4)
+def _loosely(names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(map(_loose, names))
 
 
 def _loose(name: str) -> str:

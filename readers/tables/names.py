@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 
 _MISSING = frozenset(
     {
@@ -54,6 +55,14 @@ def without_zeros(text: str) -> str:
     return match[1] if match else folded
 
 
+@lru_cache(maxsize=12)  # Every file of a folder is matched against the same names.
+def _positions(known: tuple[str, ...], key: Callable[[str], str]) -> dict[str, int]:
+    positions: dict[str, int] = {}
+    for position, spelling in enumerate(map(key, known)):
+        positions[spelling] = -1 if spelling in positions else position
+    return positions
+
+
 def match_names(names: Iterable[str], known: Sequence[str]) -> list[int]:
     """Where each name is in `known`, or -1. A looser spelling counts only if one name has it."""
     names = list(names)
@@ -62,9 +71,7 @@ def match_names(names: Iterable[str], known: Sequence[str]) -> list[int]:
     for key in keys:
         if -1 not in found:
             break
-        positions: dict[str, int] = {}
-        for position, spelling in enumerate(map(key, known)):
-            positions[spelling] = -1 if spelling in positions else position
+        positions = _positions(tuple(known), key)
         found = [
             positions.get(key(name), -1) if at < 0 else at
             for name, at in zip(names, found, strict=True)

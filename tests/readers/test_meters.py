@@ -402,3 +402,12 @@ def test_a_price_at_an_odd_time_counts_for_as_long_as_it_held(site):
     starts = moments(DAY, 1, 5)[:-1]
     rows = sorted([*((at, 10) for at in starts), (starts[0] + timedelta(seconds=120), 110)])
     assert_allclose(site.read("price", text(["time", "price"], rows), DAY).values, [15] + [10] * 23)
+
+
+@pytest.mark.parametrize(("total", "has_neighbour"), [(7.5, True), (41.2, False)])
+def test_an_empty_homes_register_is_no_steady_draw(tmp_path, total, has_neighbour):
+    site = Site(tmp_path)
+    write(site, "H1.csv", "time,Import kWh,Export kWh", f"{{a}},{total},0")
+    if has_neighbour:
+        write(site, "H2.csv", "time,Import kWh,Export kWh", "{a},{I},{E}")
+    assert_array_equal(read(site).values[:, 0], 0)

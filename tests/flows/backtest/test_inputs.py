@@ -68,8 +68,8 @@ def test_days_with_bad_data_are_reported_and_the_others_go_on(tmp_path):
 def test_a_day_that_fails_validation_is_skipped_alone(tmp_path, monkeypatch):
     site, honest = Street(tmp_path, days=5), chunk.day_tables
 
-    def faulty(market, policies, inputs):
-        tables = honest(market, policies, inputs)
+    def faulty(market, policies, inputs, *more):
+        tables = honest(market, policies, inputs, *more)
         if inputs.forecast.period.start == site.moment("00:00"):
             tables["households"] = tables["households"].slice(1)
         return tables
