@@ -164,7 +164,8 @@ class FileSet:
 
         def attempt(at: int, request: SeriesRequest = request) -> SeriesFile | InputError:
             try:
-                return self.parse_one(contents[at], order, request)
+                with limits.within_memory(contents[at].name):
+                    return self.parse_one(contents[at], order, request)
             except InputError as error:
                 return error
 

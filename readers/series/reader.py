@@ -28,7 +28,7 @@ from fairfeeder.readers.settings import FileSettings
 from fairfeeder.readers.tables import Table, limits, read_table
 from fairfeeder.readers.tables.reading import EmptyTableError
 
-_MAX_REPEATS = 20
+MAX_REPEATS = 20
 _HEADER_HINTS = 200
 
 
@@ -299,7 +299,7 @@ def _spread(part: TablePart, series: Ints) -> list[Part]:
     if repeats.any():
         pair = part.rows[cells == cells[(repeats > 0).argmax()]][:2]
         part = replace(part, selector=part.selector_for(pair))
-    if repeats.max() > _MAX_REPEATS:
+    if repeats.max() > MAX_REPEATS:
         message = f"This household has {repeats.max() + 1} rows for one interval."
         fix = "Check `time_column`, or select rows with `where`."
         raise InputError(part.table.problem(int(part.rows[repeats.argmax()]), message, fix))

@@ -148,6 +148,10 @@ def _outline(rows: LongRows, settings: FileSettings, request: SeriesRequest) -> 
             counts.resize(size, refcheck=False)
         seen.reshape(-1)[piece.keys * seen.shape[1] + piece.targets] = True
         counts += np.bincount(piece.keys, minlength=len(counts))
+        if counts.max() > reader.MAX_REPEATS * seen.shape[1]:
+            message = f"One stamp has over {reader.MAX_REPEATS} rows for each household."
+            fix = "Check `time_column`, or select rows with `where`."
+            raise InputError(table.problem(int(piece.rows[-1]), message, fix))
         extents.append((piece.position, piece.keys.min(), piece.keys.max()))
         notes.update(dict.fromkeys(table.notes))
     if unit is None:

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from fairfeeder.core.arrays import Bools, Ints
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.readers.tables.cells import HEAD_ROWS, TEXT, Cells
+from fairfeeder.readers.tables.limits import check_lines
 
 # A tie goes to the earlier one, since commas are also decimal marks.
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
@@ -27,6 +28,7 @@ class Delimited(Cells):
         self._name, self._first_line = name, first_line
         if has_lone_returns(data):
             data = re.sub(rb"\r+\n|\r", b"\n", data)
+        check_lines(name, data.count(b"\n"))
         self._data = data
         self._offsets = np.concatenate([[0], _positions(data, b"\n") + 1, [len(data)]])
         self._index_lines()

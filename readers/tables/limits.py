@@ -1,8 +1,10 @@
 """The largest tables read. A year of quarter hours for 10,000 homes is 350 million values."""
 
-import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.readers.tables.memory import memory_bytes
 
 GIB = 2**30
 MAX_BYTES = 32 * GIB
@@ -13,16 +15,34 @@ MAX_WORKBOOK_BYTES = 2 * GIB
 MAX_STREAMED_BYTES = 128 * GIB
 MAX_STREAMED_STAMPS = 1_000_000
 _MEMORY_SHARE = 0.5
+_BYTES_PER_LINE = 32
 _BYTES_PER_STAMPED_ROW = 256
 
 
 def byte_limit() -> int:
-    """The stated limit, or less on a machine that could not hold such a file."""
+    """The stated limit, or less where this process could not hold such a file."""
+    memory = memory_bytes()
+    return MAX_BYTES if memory is None else min(MAX_BYTES, int(memory * _MEMORY_SHARE))
+
+
+@contextmanager
+def within_memory(name: str) -> Iterator[None]:
+    """The last guard, for a file whose size did not show what it takes to read."""
     try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return MAX_BYTES
-    return min(MAX_BYTES, int(memory * _MEMORY_SHARE))
+        yield
+    except MemoryError:
+        _refuse(name, "There is not enough memory to read it.")
+
+
+def check_unpacked(name: str, size: int) -> None:
+    """While a file is unpacked, it is held twice."""
+    if 2 * size > (limit := byte_limit()):
+        _refuse(name, f"It unpacks to over {limit / 2 / GIB:,.1f} GiB, which is the limit here.")
+
+
+def check_lines(name: str, lines: int) -> None:
+    if lines > (limit := byte_limit() // _BYTES_PER_LINE):
+        _refuse(name, f"It has {lines:,} lines; the limit here is {limit:,}.")
 
 
 def check_bytes(name: str, size: int, limit: int | None = None) -> None:
@@ -54,4 +74,4 @@ def check_streamed(name: str, stamps: int, households: int) -> None:
 
 
 def _refuse(name: str, message: str, fix: str = "Keep only the part that is needed.") -> None:
-    raise InputError(Problem(name, "", message, fix))
+    raise InputError(Problem(name, "", message, fix)) from None

@@ -47,8 +47,22 @@ def read_table(
     `recognise` is first shown the XML, the JSON or the rows, and may know their format.
     """
     name = name or (str(source) if isinstance(source, Path) else "the table")
-    data = unpack(read_bytes(source, name) if isinstance(source, Path) else source, name)
-    keys = frozenset(map(column_key, expect))
+    with limits.within_memory(name):
+        data = unpack(read_bytes(source, name) if isinstance(source, Path) else source, name)
+        keys = frozenset(map(column_key, expect))
+        return _as_table(data, name, keys, encoding, decimal, sheet, is_stamp, recognise)
+
+
+def _as_table(
+    data: bytes,
+    name: str,
+    keys: frozenset[str],
+    encoding: str | None,
+    decimal: str | None,
+    sheet: str | None,
+    is_stamp: StampTest | None,
+    recognise: Callable[[bytes | Cells], Table | None],
+) -> Table:
     if data.startswith(b"PAR1"):
         return typed_table(name, read_parquet(data, name), decimal)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -148,7 +162,7 @@ def unpack(data: bytes, name: str) -> bytes:
                 while part := stream.read(_UNPACK_STEP):
                     parts.append(part)
                     size += len(part)
-                    limits.check_bytes(name, 2 * size)
+                    limits.check_unpacked(name, size)
             return b"".join(parts)
         if data.startswith(b"PK\x03\x04"):
             return _unzip(data, name)

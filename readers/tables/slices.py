@@ -24,6 +24,7 @@ from fairfeeder.readers.tables.text import to_utf8
 SLICE_BYTES = 16 * 2**20
 _MOST_COLUMNS = 400
 _BEST_COMPRESSION = 200
+_BEST_OF_READINGS = 100
 _LONGEST_LINE = 2**20
 
 
@@ -73,12 +74,23 @@ def open_slices(
         stream.seek(over_bytes)
         if not stream.read(1):
             return None
+        # No readings shrink this far. Held in memory, such a file is refused within seconds.
+        if is_packed and over_bytes > _BEST_OF_READINGS * _packed_bytes_read(path, stream):
+            return None
     cells = Delimited(to_utf8(start, name, encoding)[0], name)
     if not cells.count or len(cells.row(cells.count - 1)) > _MOST_COLUMNS:
         return None
     header = find_header(cells, frozenset(map(column_key, expect)), is_stamp)
     heading = b"" if header.row is None else f"{cells.written(header.row)}\n".encode()
     return _TextSlices(path, decimal, encoding, cells.separator, header, heading)
+
+
+def _packed_bytes_read(path: Path, stream: IO[bytes]) -> float:
+    if isinstance(stream, gzip.GzipFile):
+        return cast(IO[bytes], stream.fileobj).tell()
+    with zipfile.ZipFile(path) as archive:
+        (member,) = archive.infolist()
+        return stream.tell() * member.compress_size / member.file_size
 
 
 @contextmanager
