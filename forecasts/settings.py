@@ -12,13 +12,14 @@ _DOWNLOAD_KEYS = {
     *("api_key_env", "timeout_seconds", "retries", "retry_seconds"),
     *("max_download_mb", "max_gap_minutes"),
 }
+_SERVICE_KEYS = {"base_url", "requests_per_minute", *_DOWNLOAD_KEYS}
 _OF_THE_WHOLE = ("fallback", "max_gap_minutes", "max_kw")
 _KEYS = {
     "file": {"path", "files", "max_kw", *FileSettings.model_fields, *_DOWNLOAD_KEYS},
     "history": {"lookback_days"},
-    "open-meteo": {"latitude", "longitude", "base_url", *_DOWNLOAD_KEYS},
-    "energy-charts": {"bidding_zone", "base_url", *_DOWNLOAD_KEYS},
-    "awattar": {"bidding_zone", "base_url", *_DOWNLOAD_KEYS},
+    "open-meteo": {"latitude", "longitude", *_SERVICE_KEYS},
+    "energy-charts": {"bidding_zone", *_SERVICE_KEYS},
+    "awattar": {"bidding_zone", *_SERVICE_KEYS},
 }
 SourceName: TypeAlias = Literal["file", "history", "open-meteo", "energy-charts", "awattar"]
 _REQUIRED = {"file": ("path",), "open-meteo": ("latitude", "longitude")}
@@ -43,6 +44,7 @@ class SourceSettings(FileSettings):
     bidding_zone: str | None = None
 
     base_url: str | None = None
+    requests_per_minute: Count | None = Field(default=None, ge=1)
     api_key_env: str | None = Field(default=None, pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")
     timeout_seconds: Number = Field(default=30, gt=0, le=3600)
     max_download_mb: Number = Field(default=100, gt=0)

@@ -37,6 +37,16 @@ _downloading: ContextVar[bool] = ContextVar("downloading", default=False)
 logging.getLogger("httpx").addFilter(lambda record: not _downloading.get())
 
 
+class NotCountedError(SourceUnavailableError):
+    """The service was down or never reached, so the request does not count against its limits."""
+
+
+class RefusedError(InputError):
+    """The same request would be refused again."""
+
+    status = 400
+
+
 def api_key(role: Role, default_variable: str | None = None) -> str | None:
     variable = role.settings.api_key_env
     key = os.environ.get(variable or default_variable or "", "").strip()
@@ -122,7 +132,8 @@ def download(
         raise InputError(Problem(shown, "", "The address leads nowhere.", "Check it.")) from None
     except httpx.HTTPError as error:
         reason = str(error) if isinstance(error, httpx.ConnectError) else type(error).__name__
-        raise SourceUnavailableError(f"{shown} could not be downloaded ({reason}).") from None
+        kind = NotCountedError if isinstance(error, httpx.ConnectError) else SourceUnavailableError
+        raise kind(f"{shown} could not be downloaded ({reason}).") from None
     finally:
         _downloading.reset(token)
 
@@ -165,9 +176,12 @@ def _refusal(reply: "httpx.Response", shown: str, secrets: list[str]) -> Excepti
     if status in _MAY_PASS or status >= 500:
         hint = " The data may not be published yet." if status == 404 else ""
         wait = _retry_after(reply.headers.get("Retry-After", ""))
-        return SourceUnavailableError(f"{shown} {answer}{hint}", wait)
+        kind = NotCountedError if status >= 500 and not wait else SourceUnavailableError
+        return kind(f"{shown} {answer}{hint}", wait)
     fix = "Check the API key." if status in (401, 403) else "Check the source's keys and the date."
-    return InputError(Problem(shown, "", f"The server {answer}", fix))
+    error = RefusedError(Problem(shown, "", f"The server {answer}", fix))
+    error.status = status
+    return error
 
 
 def _reason(body: bytes) -> str:

@@ -51,6 +51,9 @@ class FileSource(SeriesSource):
     def series(self, period: Period) -> Series:
         return self._series(period.minutes)
 
+    def _series_as_of(self, period: Period, as_of: datetime) -> Series:
+        return self.series(period)
+
     def _answer(self, series: Series, period: Period, due: int, as_of: datetime) -> Reading:
         try:
             reading = super()._answer(series, period, due, as_of)

@@ -13,6 +13,7 @@ from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.forecasts.interface import Reading, SourceUnavailableError
 from fairfeeder.forecasts.members import MeterLink
 from fairfeeder.forecasts.sources import events
+from fairfeeder.forecasts.sources.auction import estimate_of_the_last_hour
 from fairfeeder.forecasts.sources.base import SiteSource
 from fairfeeder.forecasts.sources.download import Answer, with_retries
 from fairfeeder.forecasts.sources.links import Links
@@ -45,6 +46,8 @@ class Series:
     """The parts by flow and register, where they may have several."""
     left_out: list[Problem] = field(default_factory=list)
     """Why some of the files cannot be read."""
+    is_final: bool = False
+    """Whether it is from an archive, which will not gain what it lacks."""
 
     @cached_property
     def span(self) -> tuple[int, int]:
@@ -61,6 +64,21 @@ class Series:
         return np.unique(np.concatenate([part.targets for part in self.parts]))
 
 
+def _with_estimate(series: Series, estimate: Part, timezone: str) -> Series:
+    since = local_label(int(estimate.starts[0]), timezone)
+    warning = (
+        f"{series.name}: the price from {since} to midnight belongs to the next day's auction, and "
+        "is estimated at that of the hour before. A real-time check corrects it later."
+    )
+    return replace(
+        series,
+        parts=[*series.parts, estimate],
+        metered=None,
+        provenance={**series.provenance, "estimated from": since},
+        warnings=[*series.warnings, warning],
+    )
+
+
 class NoDataError(InputError):
     """There is no file yet, or nothing in it."""
 
@@ -70,14 +88,14 @@ class SeriesSource(SiteSource):
     """Whether what is missing now may be published later."""
 
     @abstractmethod
-    def series(self, period: Period) -> Series:
+    def _series_as_of(self, period: Period, as_of: datetime) -> Series:
         """The data for the period, in one attempt."""
 
     def read(self, period: Period, as_of: datetime) -> Reading:
         due = period.ended_by(as_of) if self.role.is_measurement else len(period)
 
         def attempt() -> Reading:
-            return self._answer(self.series(period), period, due, as_of)
+            return self._answer(self._series_as_of(period, as_of), period, due, as_of)
 
         try:
             return self._patiently(attempt)
@@ -178,6 +196,9 @@ class SeriesSource(SiteSource):
         """`due` is the number of intervals that can have values by now."""
         role = self.role
         known_until = as_of.timestamp() if role.is_measurement else np.inf
+        is_auctioned = role.quantity == "price" and not role.is_measurement
+        if is_auctioned and (estimate := estimate_of_the_last_hour(series.parts, period)):
+            series = _with_estimate(series, estimate, period.timezone)
         found = self._resample(series, period[:due], known_until)
         absent = self._absent(series)
         gaps = found.gaps & ~absent
@@ -196,7 +217,7 @@ class SeriesSource(SiteSource):
             found = found.padded(len(period) - due)
         elif problems or summary:
             missing = self._gap_problems(series, gaps, absent, period)
-            if self.is_remote and not problems:
+            if self.is_remote and not problems and not series.is_final:
                 named = " ".join(f"{problem.place}: {problem.message}" for problem in missing[:3])
                 raise SourceUnavailableError(
                     f"{series.name} has not published all of the {role.quantity} yet. {named}"

@@ -1,6 +1,6 @@
 """PV from Open-Meteo's weather forecast, in one request for the whole site."""
 
-import hashlib
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
@@ -11,17 +11,18 @@ from fairfeeder.forecasts.addresses import redact
 from fairfeeder.forecasts.interface import Reading, SourceUnavailableError
 from fairfeeder.forecasts.solar import DEFAULT_TILT, Weather, yield_per_kwp
 from fairfeeder.forecasts.sources.base import Role
-from fairfeeder.forecasts.sources.download import api_key, download, endpoint, json_object
+from fairfeeder.forecasts.sources.open_meteo import CREDIT, OpenMeteoClient
 from fairfeeder.forecasts.sources.series_source import Series, SeriesSource
 from fairfeeder.readers.series.parts import ComputedPart
 from fairfeeder.readers.series.units import Unit
-from fairfeeder.readers.timegrid import HOUR, MINUTE, Period, moment_at
+from fairfeeder.readers.timegrid import HOUR, MINUTE, Period
 
-KEY_VARIABLE = "OPEN_METEO_API_KEY"
-_FREE_HOST = "https://api.open-meteo.com"
-_CUSTOMER_HOST = "https://customer-api.open-meteo.com"
-_VARIABLES = "shortwave_radiation,direct_normal_irradiance,diffuse_radiation,temperature_2m"
-_CREDIT = "Weather data by Open-Meteo.com (CC BY 4.0)"
+_VARIABLES = (
+    "shortwave_radiation",
+    "direct_normal_irradiance",
+    "diffuse_radiation",
+    "temperature_2m",
+)
 _STEPS = {"hourly": HOUR, "minutely_15": 15 * MINUTE}
 
 
@@ -30,6 +31,7 @@ class OpenMeteo(SeriesSource):
         super().__init__(role)
         roster, settings = role.context.roster, role.settings
         assert settings.latitude is not None and settings.longitude is not None
+        self._client = OpenMeteoClient(role, _VARIABLES)
         self._place = settings.latitude, settings.longitude
         self._roofs = np.flatnonzero(roster.pv_kwp > 0)
         if not len(self._roofs):
@@ -38,42 +40,28 @@ class OpenMeteo(SeriesSource):
         angles = np.column_stack([roster.pv_tilt, roster.pv_azimuth])[self._roofs]
         to_equator = 180.0 if settings.latitude >= 0 else 0.0
         self._angles = np.where(np.isnan(angles), [DEFAULT_TILT, to_equator], angles)
-        self._notes = [f"{_CREDIT}."]
+        self._notes = [f"{CREDIT}."]
         if unknown := int(np.isnan(angles).any(axis=1).sum()):
             self._notes.append(
                 f"Roofs with no tilt or azimuth, taken as {DEFAULT_TILT:g} degrees and facing the "
                 f"equator: {unknown:,}."
             )
 
-    def _address(self) -> tuple[str, str | None]:
-        key = api_key(self.role, KEY_VARIABLE)
-        host = self.role.settings.base_url or (_CUSTOMER_HOST if key else _FREE_HOST)
-        return endpoint(host, "/v1/forecast"), key
-
     def _about(self) -> dict[str, str]:
         return {
-            "url": redact(self._address()[0]),
+            "url": redact(self._client.url()),
             "place": "latitude {:g}, longitude {:g}".format(*self._place),
             "roofs": f"{len(self._roofs):,}, {np.nansum(self.role.context.roster.pv_kwp):,.1f} kWp",
         }
 
-    def series(self, period: Period) -> Series:
-        url, key = self._address()
-        shown, margin = redact(url), self.role.settings.max_gap_minutes * MINUTE
-        query = {
-            "latitude": str(self._place[0]),
-            "longitude": str(self._place[1]),
-            "hourly": _VARIABLES,
-            "timeformat": "unixtime",
-            # Days are UTC days. Radiation is stamped at the end of its hour, so one more is needed.
-            "start_date": f"{moment_at(period.first_second - margin):%Y-%m-%d}",
-            "end_date": f"{moment_at(period.edges[-1] + margin + HOUR - 1):%Y-%m-%d}",
-            **({"apikey": key} if key else {}),
-        }
-        body = download(self.role, url, query, key)
+    def _series_as_of(self, period: Period, as_of: datetime) -> Series:
+        shown, margin = redact(self._client.url()), self.role.settings.max_gap_minutes * MINUTE
+        # Radiation is stamped at the end of its hour, so one more is needed.
+        span = period.first_second - margin, int(period.edges[-1]) + margin + HOUR - 1
         try:
-            weather = read_weather(json_object(body, shown))
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            reply = self._client.weather(*span, as_of)
+            weather = read_weather(reply.document)
+        except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
             message = f"{shown} answered without usable weather ({error!r})."
             raise SourceUnavailableError(message) from None
         angles, kind = np.unique(self._angles, axis=0, return_inverse=True)
@@ -81,12 +69,15 @@ class OpenMeteo(SeriesSource):
         values = yields[:, kind.ravel()] * self.role.context.roster.pv_kwp[self._roofs]
         unit = Unit("kW from pv_kwp", "power", 1.0)
         part = ComputedPart(shown, weather.starts, weather.ends, self._roofs, unit, values)
-        provenance = {
-            **self._about(),
-            "credit": _CREDIT,
-            "sha256": hashlib.sha256(body).hexdigest(),
-        }
-        return Series(shown, [part], self._about(), provenance, self._notes)
+        provenance = {**self._about(), **reply.provenance}
+        if reply.is_as_issued:
+            provenance["issued by"] = as_of.isoformat()
+        said = self._about(), provenance, self._notes, reply.warnings
+        return Series(shown, [part], *said, is_final=reply.is_as_issued)
+
+    def read(self, period: Period, as_of: datetime) -> Reading:
+        reading = super().read(period, as_of)
+        return replace(reading, known_in_advance="issued by" not in reading.provenance)
 
     def inspect(self, minutes: int, as_of: datetime) -> Reading:
         return self._described(minutes, as_of, self._about())

@@ -1,1 +1,1 @@
-from tests.support.source_fixtures import pauses, server, site  # noqa: F401
+from tests.support.source_fixtures import clock, pauses, server, site  # noqa: F401

@@ -3,6 +3,7 @@
 import json
 import logging
 import pickle
+import shutil
 from datetime import UTC, date, datetime
 
 import numpy as np
@@ -16,6 +17,7 @@ from fairfeeder.core.errors import InputError
 from fairfeeder.forecasts.interface import SourceUnavailableError
 from fairfeeder.forecasts.settings import SourceSettings
 from fairfeeder.forecasts.sources import inspect
+from fairfeeder.forecasts.sources.service_cache import cache_folder
 from tests.support.shared import shared_path
 from tests.support.sources import LATER, MAY_23, WIDE, Site, moments, text, wide_rows
 
@@ -69,7 +71,7 @@ def drip(handler):
 
 
 @pytest.fixture(params=REPLIES)
-def service(request, tmp_path, server):
+def service(request, tmp_path, server, clock):
     site = Site(tmp_path, ROOFS)
 
     class Service:
@@ -80,6 +82,7 @@ def service(request, tmp_path, server):
 
         def read(self, *answers, **keys):
             server.answers[:], server.requests[:] = answers, []
+            shutil.rmtree(cache_folder())
             keys = {"source": request.param, "base_url": server.url, "retries": 2, **keys}
             if request.param == "open-meteo":
                 source = site.forecast("pv", latitude=50, longitude=10, **keys)
@@ -219,7 +222,7 @@ def test_recorded_energy_charts(site, server):
     assert inspect(source, 60, LATER).understood["bidding zone"] == "DE-LU"
     reading = source.read(site.day(date(2024, 12, 11), 30), LATER)
     assert_allclose(reading.values * 1000, np.repeat(json.loads(body)["price"][24:], 2))
-    query = {"bzn": "DE-LU", "start": "2024-12-10T22:00Z", "end": "2024-12-12T00:00Z"}
+    query = {"bzn": "DE-LU", "start": "2023-12-31T23:00Z", "end": "2024-12-31T23:00Z"}
     assert [request[:2] for request in server.requests] == [("/price", query)]
 
 
@@ -230,7 +233,7 @@ def test_recorded_awattar(site, server):
     with pytest.raises(SourceUnavailableError, match=r"2024-10-27 23:00 \+01:00"):
         source.read(day, LATER)
     path, query, _ = server.requests[0]
-    assert (path, query) == ("/v1/marketdata", {"start": "1729976400000", "end": "1730073600000"})
+    assert (path, query) == ("/v1/marketdata", {"start": "1704063600000", "end": "1735686000000"})
     expected = [entry["marketprice"] for entry in json.loads(body)["data"]]
     assert_allclose(source.read(day[:24], LATER).values * 1000, expected)
 

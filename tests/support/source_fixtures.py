@@ -37,7 +37,8 @@ class Replay(BaseHTTPRequestHandler):
 
 
 @pytest.fixture
-def server():
+def server(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("FAIRFEEDER_CACHE", str(tmp_path_factory.mktemp("cache")))
     with ThreadingHTTPServer(("127.0.0.1", 0), Replay) as running:
         running.answers, running.requests, running.done = [], [], threading.Event()
         running.url = f"http://127.0.0.1:{running.server_port}"
@@ -55,3 +56,20 @@ def pauses(monkeypatch):
     taken = []
     monkeypatch.setattr("tenacity.nap.time", type("Clock", (), {"sleep": taken.append}))
     return taken
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The time by which services' limits are kept. Waiting only moves it on."""
+
+    class Clock:
+        now = 1.8e9
+
+        def time(self):
+            return self.now
+
+        def sleep(self, seconds):
+            self.now += seconds
+
+    monkeypatch.setattr("fairfeeder.forecasts.sources.service_cache.time", own := Clock())
+    return own
