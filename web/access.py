@@ -101,7 +101,7 @@ class Gate:
                 return Operator(self.service, cookie)
             member, now = (await live.refresh()).member(grant.household), self.service.now()
             # Only the membership that it was issued for: a later one may be somebody else's.
-            first_day = grant.first_day or live.site.day_of(grant.issued_at)
+            first_day = grant.first_day or live.site.day_of(min(grant.issued_at, now))
             if member and member.belongs_from(first_day, live.site.day_of(now)):
                 return Home(self.service, cookie, grant, live, member, now)
         if unreadable:
