@@ -118,6 +118,8 @@ def read_plans(site: Site, day: date) -> BillableDay:
         *feeder_warnings,
         *membership_notes(market, planned, placement, in_file, day),
     )
+    if any(not run.record.draft for run in site.store.runs(["statements"], day)):
+        warnings += (f"{day:%Y-%m} is closed. Any difference goes on the next open month.",)
     earlier = settlement_in_force(site.store, day)
     return BillableDay(day, market, recall_plans(planned, plan), placement, earlier, warnings)
 

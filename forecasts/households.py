@@ -44,6 +44,7 @@ _ALIASES = {
     **dict.fromkeys(("to", "valid_to", "valid_until", "member_until", "to_date"), "until"),
 }
 _HIGHEST_USUAL_ELASTICITY = 2
+_REPEAT_IT = "Each of a household's rows stands alone, so repeat the size, or write 0."
 _PHASE_LETTERS = str.maketrans("abc", "123", "l.,-+/ ")
 _ROUNDED_NUMBER = re.compile(r"\d[.,]\d+E\+\d\d")
 
@@ -210,6 +211,7 @@ def read_roster(
         message = f"{numbers['elasticity'][row]:g} is implausibly high."
         fix = "Check for a percentage, or a decimal comma in the cell before."
         warnings.append(str(table.cell_problem(row, columns["elasticity"], message, fix)))
+    warnings += _dropped_roofs(table, memberships, bus, numbers["pv_kwp"])
     listing = Listing(
         table.name,
         tuple(memberships),
@@ -219,6 +221,20 @@ def read_roster(
         tuple(warnings),
     )
     return listing.roster(listing.last_rows())
+
+
+def _dropped_roofs(
+    table: Table, memberships: Sequence[Membership], buses: Sequence[str], pv_kwp: Floats
+) -> list[str]:
+    """A row that was added for a new meter easily lacks the household's other columns."""
+    roofs = {
+        (memberships[row].household, buses[row]): row for row in np.flatnonzero(pv_kwp > 0).tolist()
+    }
+    return [
+        str(table.problem(row, f"It has no pv_kwp, but {table.place(other)} has.", _REPEAT_IT))
+        for row in np.flatnonzero(np.isnan(pv_kwp)).tolist()
+        if (other := roofs.get((memberships[row].household, buses[row]))) is not None
+    ]
 
 
 def natural_order(name: str) -> tuple[str, str]:

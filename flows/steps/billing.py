@@ -11,6 +11,7 @@ from fairfeeder.flows.steps.inputs import Conditions
 from fairfeeder.flows.steps.market import Market
 from fairfeeder.flows.steps.plan import Plan
 from fairfeeder.flows.steps.tabulate import Tables, household_keys, repeated, starts
+from fairfeeder.forecasts.sources.auction import in_the_next_auction
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.tables import OPERATOR, SETTLEMENT
 
@@ -111,7 +112,9 @@ def bill_day(
         np.maximum(energy.consumption_kwh / period.hours - device_kw, 0) * is_billed
     )
     taken_kw = _imports_kw(market, period, net_kwh / period.hours, reactive_demand_kw)
-    wholesale = day_ahead.forecast.price
+    # An hour of the next auction was planned at an estimate, at which nothing was bought.
+    was_estimated = in_the_next_auction(period)
+    wholesale = np.where(was_estimated, in_force.forecast.price, day_ahead.forecast.price)
     operator = Position(
         day_ahead_kwh=_bought_kw(market, day_ahead) * period.hours,
         day_ahead_price=wholesale,

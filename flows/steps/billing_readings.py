@@ -54,7 +54,8 @@ def keeping_the_billed(readings: Conditions, billed: Conditions, roster: Roster)
     weakened = _marked(readings) & ~_marked(billed) & ~np.isnan(old_demand)
     lost = weakened | (np.isnan(demand) & ~np.isnan(old_demand))
     # Where a PV reading has gone, a grid meter's export stands in for it, and import for demand.
-    lost |= (pv == grid[1]) & (old_pv > old_grid[1]) & (grid[0] == old_grid[0])
+    is_same_flow = (grid[0] == old_grid[0]) & (grid[1] == old_grid[1])
+    lost |= is_same_flow & (pv == grid[1]) & (demand == grid[0]) & (old_pv != pv)
     # Demand less PV must agree with import less export, so a grid reading is kept whole.
     lost_pv = (np.isnan(pv) & ~np.isnan(old_pv)) | weakened | (lost & ~np.isnan(old_grid[0]))
     lost_price = np.isnan(readings.price) & ~np.isnan(billed.price)

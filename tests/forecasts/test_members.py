@@ -99,3 +99,9 @@ def test_a_fault_is_refused_with_its_place_and_fix(roster, rows, place, words):
 def test_a_day_with_no_member_is_refused(roster):
     with pytest.raises(InputError, match="No household is a member on 2026-03-03"):
         roster(HEADER + "h,a,,2026-03-04,\n").on(date(2026, 3, 3))
+
+
+def test_a_roof_that_a_new_meters_row_leaves_out_is_warned_of(roster):
+    rows = "household,bus,meter,from,until,pv_kwp\nh,a,M1,,2026-03-09,4\nh,a,M2,2026-03-10,,\n"
+    (warning,) = roster(rows).warnings
+    assert "line 3: It has no pv_kwp, but line 2 has" in warning

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 
 import fairfeeder
+from fairfeeder.flows.settlement import has_new_readings
+from fairfeeder.flows.site.loading import load_site
 from tests.support.cli import run
 from tests.support.community import DAYS, Community
 
@@ -96,3 +98,21 @@ def test_what_a_treasurer_would_look_at_is_pointed_out(tmp_path):
     unusual = said["Bills far from the home's usual"]
     assert ("ash (" in unusual, "twin (" in unusual, "birch" in unusual) == (True, True, False)
     assert said["Energy on meters that belong to no member"].startswith("stranger (11.5 kWh)")
+
+
+def test_a_grid_meters_import_and_export_are_both_billed_and_outlast_the_pv_file(planned):
+    net = planned.demand.sub(planned.pv, fill_value=0)
+    both = {"import_kw": net.clip(lower=0) + 0.25, "export_kw": 0.25 - net.clip(upper=0)}
+    rows = pd.DataFrame({name: frame.stack() for name, frame in both.items()})
+    planned.write("grid.csv", rows.rename_axis(["time", "meter"]))
+    planned.edit("site.toml", 'demand]\npath = "metered_demand.csv"', 'grid]\npath = "grid.csv"')
+    planned.on(DAY).settle()
+    sums, today = planned.bills(DAY), planned.during(DAY)
+    assert sums.import_kwh.cedar == pytest.approx(both["import_kw"].cedar[today].sum())
+    assert sums.export_kwh.ash == pytest.approx(23 * 0.25)
+    assert sums.tariff_kwh.cedar == pytest.approx(planned.demand.cedar[today].sum())
+    assert not has_new_readings(load_site(planned.path), DAY)
+    planned.write("metered_pv.csv", planned.pv[:3])
+    assert not has_new_readings(load_site(planned.path), DAY)
+    planned.on(DAY).settle()
+    pd.testing.assert_frame_equal(planned.bills(DAY), sums)

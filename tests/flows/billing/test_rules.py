@@ -9,7 +9,7 @@ import fairfeeder
 from tests.flows.test_settlement import TAN, lane_import_kw
 from tests.reports.pages import Report
 from tests.support.cli import run
-from tests.support.community import BUSES, DAYS, FAIR
+from tests.support.community import BUSES, DAYS, FAIR, Community
 from tests.support.sites import DAY, SmallSite
 
 AMENDED = DAYS[1]
@@ -136,3 +136,32 @@ def test_a_backtest_bills_by_the_sites_rules_and_homes_see_the_cap(tmp_path):
         found.append((bills.billed_price.max(), bills.billed_kwh.sum()))
     assert found[0][0] > found[1][0] == 0.11
     assert found[0][1] < found[1][1]
+
+
+def test_check_tells_a_site_that_names_no_rule_of_the_choice(planned):
+    assert "names no billing.rule" in run("check", planned).out
+    assert "names no billing.rule" not in run("check", planned, "--set", "billing.rule=metered").out
+
+
+@pytest.mark.slow
+def test_a_backtest_bills_each_days_members_alone(planned):
+    planned.list_members(f"ash,near,,{AMENDED},", without=["ash"])
+    fairfeeder.backtest(planned.path, DAYS[0], AMENDED)
+    for day in DAYS[:2]:
+        planned_kwh, total = (
+            planned.table(table, kind="backtest", date=day, household="ash")[column].abs().sum()
+            for table, column in (("households", "power_kw"), ("settlement", "total"))
+        )
+        assert (planned_kwh > 0, total > 0) == (day == AMENDED, day == AMENDED)
+
+
+def test_an_hour_of_the_next_auction_costs_the_operator_its_corrected_price(tmp_path):
+    site = Community(tmp_path, DAY, DAY + timedelta(1))
+    site.edit("site.toml", "Europe/Berlin", "Europe/Lisbon")
+    site.plan()
+    site.write("price.csv", site.price + 40)
+    site.meter(1.3 * site.demand, site.pv)
+    assert site.correct("20:00").run
+    site.settle()
+    planned = site.table("metrics", kind="day-ahead").wholesale_price
+    np.testing.assert_allclose(site.table("operator").day_ahead_price - planned, [0] * 23 + [0.04])

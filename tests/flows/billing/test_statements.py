@@ -95,7 +95,7 @@ def test_statements_sum_to_the_final_bills_whatever_is_corrected(planned, seed, 
 
 def test_a_correction_is_carried_once_and_by_the_next_open_month_alone(settled):
     march = settled.state("2024-03", close=True).table.set_index("household").total
-    settled.on(DAYS[0]).settle()
+    assert "2024-03 is closed" in settled.on(DAYS[0]).settle().warnings[-1]
     assert not settled.state("2024-04").table.correction.any()
     settled.demand.loc[settled.during(DAYS[0]), "ash"] += 1
     settled.meter(settled.demand, settled.pv)
