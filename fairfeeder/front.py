@@ -135,7 +135,7 @@ def trace(path: Path, overrides: Overrides, at: str) -> Traced:
     market, households, price = interval.market, interval.households, interval.wholesale_price
     with one_thread():
         chosen = clear_interval(market.grid, households, price, market.rules)
-        front = trace_front(market.grid, households, price, market.rules)
+        front = trace_front(market.grid.at(chosen.positions), households, price, market.rules)
 
     rule, hours = market.rules.fairness, site.settings.interval_minutes / 60
     demand_kw = market.by_aggregator(households.demand_kw)

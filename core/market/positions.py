@@ -122,16 +122,13 @@ def _towards_rest(
 def _published(grid: Grid, tries: dict[Positions, _Try]) -> Clearing:
     agreed = (each for positions, each in tries.items() if each.reached == positions)
     best = next(agreed, None) or min(tries.values(), key=_Try.rank)
-    clearing, notes = best.clearing, []
-    if not best.at_rest or best.reached != clearing.positions:
-        flow = clearing.chosen.flow
-        onward = next_positions(grid, flow) if flow else clearing.positions
-        names = listed(differing(grid, [clearing.positions, best.reached, onward]), most=4)
-        kept = "These positions keep the limits" if clearing.status == "optimal" else ""
-        notes.append(f"The controls would hunt: {names}.")
-        if kept and best.excess:
-            notes.append(f"{kept}, but others that they may take break one by {best.excess:.2%}.")
-        elif kept:
-            notes.append(f"{kept}.")
-    rounds = sum(each.clearing.rounds for each in tries.values())
-    return replace(clearing, notes=(*clearing.notes, *notes), rounds=rounds, hunting=bool(notes))
+    clearing = replace(best.clearing, rounds=sum(each.clearing.rounds for each in tries.values()))
+    flow = clearing.chosen.flow
+    onward = next_positions(grid, flow) if flow else clearing.positions
+    if not (hunting := differing(grid, [clearing.positions, best.reached, onward])):
+        return clearing
+    note = f"The controls would hunt: {listed(hunting, most=4)}."
+    if clearing.status == "optimal":
+        risk = f", but others that they may take break one by {best.excess:.2%}"
+        note += f" The stored positions keep the limits{risk if best.excess else ''}."
+    return replace(clearing, notes=(*clearing.notes, note), hunting=hunting)

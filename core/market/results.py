@@ -67,5 +67,5 @@ class Clearing:
     """As applied: less than was asked for where they gave way, and None if there were none."""
     positions: Positions = ()
     """Of the controls. The prices and the power flow are those at these positions."""
-    hunting: bool = False
-    """Whether the controls, acting on this allocation, would not end at them."""
+    hunting: tuple[str, ...] = ()
+    """The controls that, acting on this allocation, would not end at them."""

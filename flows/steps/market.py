@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
@@ -13,6 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from fairfeeder.core.arrays import Floats, sums
+from fairfeeder.core.controls.model import Positions
+from fairfeeder.core.controls.settling import settle
 from fairfeeder.core.errors import InputError, PowerFlowError, Problem
 from fairfeeder.core.grid import Grid, PowerFlow
 from fairfeeder.core.market.terms import Households, Rules
@@ -75,23 +77,45 @@ class Market:
     def agents(self, demand_kw: Floats, pv_kw: Floats) -> list[Households]:
         return agent_parameters(self.roster, demand_kw, pv_kw, self.site.settings.market.elasticity)
 
-    def flow(self, power_kw: Floats, demand_kw: Floats, near: PowerFlow | None = None) -> PowerFlow:
-        """The AC power flow for each household's net power, and the demand that sets its kvar."""
+    def flow(
+        self,
+        power_kw: Floats,
+        demand_kw: Floats,
+        near: PowerFlow | None = None,
+        positions: Positions = (),
+    ) -> PowerFlow:
+        """The AC power flow for each household's net power, and the demand that sets its kvar.
+
+        The controls act from `positions`. With none, they stay where the feeder's file has them.
+        """
         reactive_kvar = self.rules.reactive_kvar(self.by_aggregator(demand_kw))
-        return self.grid.flow(self.by_aggregator(power_kw), reactive_kvar, near)
+        load = self.by_aggregator(power_kw), reactive_kvar, near
+        return settle(self.grid.at(positions), *load).flow if positions else self.grid.flow(*load)
+
+    def flows(
+        self, powers_kw: Iterable[Floats], demands_kw: Iterable[Floats], positions: Positions
+    ) -> Iterator[PowerFlow]:
+        """The same for intervals in turn, with the controls carried over from each to the next."""
+        for power_kw, demand_kw in zip(powers_kw, demands_kw, strict=True):
+            flow = self.flow(power_kw, demand_kw, positions=positions)
+            positions = positions and flow.positions
+            yield flow
 
     @cached_property
     def base_import_kw(self) -> float:
+        return self.base_import_at(())
+
+    def base_import_at(self, positions: Positions) -> float:
         """What the feeder draws with no households; NaN if it cannot carry even that."""
         try:
-            return self.grid.base_case.import_kw
+            return self.grid.at(positions).base_case.import_kw
         except PowerFlowError:
             return np.nan
 
     @cached_property
     def bounds(self) -> Bounds:
         supply = self.rules.supply
-        fixed = {"contracted": supply.contracted_kw, "islanded": 0.0}.get(supply.mode)
+        fixed = supply.fixed_kw
         imports = (-supply.max_export_kw, supply.max_import_kw) if fixed is None else (fixed, fixed)
         hours = self.site.settings.interval_minutes / 60
         return Bounds(self.grid.min_voltage_pu, self.grid.max_voltage_pu, *imports, hours)

@@ -109,7 +109,6 @@ def test_reactive_demand_beyond_a_rating_is_infeasible_and_sets_no_price():
     assert (clearing.status, limit.element, limit.limit) == ("infeasible", "source-home", 5.0)
     assert limit.value > 22.5 / (math.sqrt(3) * KV)
     assert clearing.chosen.dlmp == pytest.approx([0.1], abs=0.01)
-    assert clearing.chosen.dlmp == pytest.approx([1.6])
 
 
 def test_a_feeder_that_collapses_with_no_power_drawn_is_infeasible():
