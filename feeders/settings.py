@@ -16,7 +16,7 @@ class FeederSettings(Section):
     min_voltage_pu: Number = Field(default=0.95, gt=0, lt=2)
     max_voltage_pu: Number = Field(default=1.05, gt=0, le=2)
     existing_loads: Annotated[Literal["keep", "drop"], AnyCase] = "keep"
-    controls: Annotated[Literal["acting", "frozen"], AnyCase] = "frozen"
+    controls: Annotated[Literal["acting", "frozen"], AnyCase] = "acting"
     base_voltage_v: Number | None = Field(default=None, ge=90, le=1000)
     """What 1 pu is at homes, from phase to neutral. By default, the file's own base."""
 

@@ -7,6 +7,7 @@ from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.market.terms import Households
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.steps.changes import require_same_site
+from fairfeeder.flows.steps.controls import positions_before
 from fairfeeder.flows.steps.devices.horizon import Horizon, pull_look_ahead
 from fairfeeder.flows.steps.devices.present import present_horizon
 from fairfeeder.flows.steps.devices.scheduling import schedule_day
@@ -16,6 +17,7 @@ from fairfeeder.flows.steps.margins import margin_warnings, margins_for
 from fairfeeder.flows.steps.market import Market, attempt, open_market, store_problems
 from fairfeeder.flows.steps.past_errors import ErrorReader, PastErrors
 from fairfeeder.flows.steps.plan import Plan, clear_day, one_thread
+from fairfeeder.flows.steps.progress import progress_lines
 from fairfeeder.flows.steps.runner import (
     JobResult,
     Runner,
@@ -68,6 +70,7 @@ def plan_day(
             draft=draft,
             request=request,
             warnings=(
+                *market.feeder.warnings,
                 *market.roster.warnings,
                 *(market.fleet.warnings if market.fleet else ()),
                 *forecast.warnings,
@@ -110,8 +113,9 @@ def clear(
     errors: PastErrors | None,
 ) -> Plan:
     starts = starts_from_day_before(market, day)
-    with one_thread():
-        return clear_day(market, forecast, agents, starts, margins_for(market, errors))
+    margins_at, positions = margins_for(market, errors), positions_before(market, day)
+    with one_thread(), progress_lines("Clearing") as progress:
+        return clear_day(market, forecast, agents, starts, margins_at, positions, progress)
 
 
 def pull_needs(
@@ -131,9 +135,10 @@ def schedule_devices(
     errors: PastErrors | None,
 ) -> Plan:
     start = next(reversed(starts_from_day_before(market, day)), None)
-    with one_thread():
+    margins_at, positions = margins_for(market, errors), positions_before(market, day)
+    with one_thread(), progress_lines("Scheduling the devices and clearing"):
         return schedule_day(
-            market, forecast, look_ahead, horizon, margins_for(market, errors), start
+            market, forecast, look_ahead, horizon, margins_at, start, positions=positions
         )
 
 

@@ -13,6 +13,7 @@ from fairfeeder.flows.steps.inputs import Sources, open_sources
 from fairfeeder.flows.steps.market import store_problems
 from fairfeeder.flows.steps.past_errors import ErrorReader
 from fairfeeder.flows.steps.plan import Plan, one_thread
+from fairfeeder.flows.steps.progress import progress_lines
 from fairfeeder.flows.steps.real_time_check import (
     CheckOutcome,
     amend_plan,
@@ -177,8 +178,8 @@ def check(site: Site, plan: StoredRun, at: datetime) -> Review:
 
 
 def clear(review: Review) -> Plan:
-    amendment = amend_plan(review.day.market, review.day.in_force, review.verdict)
-    with one_thread():
+    with one_thread(), progress_lines("Clearing the rest of the day"):
+        amendment = amend_plan(review.day.market, review.day.in_force, review.verdict)
         for interval in amendment.intervals:
             interval.clear()
     return amendment
@@ -207,7 +208,7 @@ def _record(review: Review, amendment: Plan, at: datetime, draft: bool) -> RunRe
         draft=draft,
         triggers=review.verdict.triggers,
         amends=review.plan_id,
-        warnings=(*review.warnings, *plan_warnings(amendment)),
+        warnings=(*review.day.market.feeder.warnings, *review.warnings, *plan_warnings(amendment)),
         inputs={
             **market.provenance,
             "forecasts": review.verdict.uncorrected.provenance,

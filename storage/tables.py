@@ -7,6 +7,7 @@ import pyarrow as pa
 from fairfeeder.core.market.results import COMPONENTS, LimitKind, Status
 from fairfeeder.storage.backtest_tables import BACKTEST_TABLES
 from fairfeeder.storage.columns import INTERVAL_START, Column, TableSpec
+from fairfeeder.storage.control_tables import CONTROLS
 from fairfeeder.storage.device_tables import DEVICE_TABLES
 from fairfeeder.storage.statement_tables import STATEMENT_TABLES
 
@@ -183,7 +184,7 @@ CHECKS = TableSpec(
 TABLES = {
     spec.name: spec
     for spec in (
-        *(ALLOCATIONS, PRICES, HOUSEHOLDS, METRICS, LIMITS, VOLTAGES),
+        *(ALLOCATIONS, PRICES, HOUSEHOLDS, METRICS, LIMITS, VOLTAGES, CONTROLS),
         *(SETTLEMENT, OPERATOR, CHECKS),
         *(FORECASTS, READINGS, ROSTER, BUSES, BRANCHES),
         *STATEMENT_TABLES,

@@ -23,6 +23,7 @@ for name in [name for name in os.environ if name.startswith("PREFECT_")]:
         del os.environ[name]
 _PREFECT_HOME = tempfile.mkdtemp(prefix="fairfeeder-tests-")
 os.environ["PREFECT_HOME"] = _PREFECT_HOME
+os.environ["FAIRFEEDER_CACHE"] = str(Path(_PREFECT_HOME) / "services")
 # A flow run outside the `through_prefect` fixture fails, and does not start a server of its own.
 os.environ["PREFECT_SERVER_EPHEMERAL_ENABLED"] = "false"
 os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"

@@ -11,7 +11,9 @@ def command(
     folder: Annotated[Path, Argument(metavar="DIR", help="Where to write the site.")],
     feeder: Annotated[
         Path | None,
-        Option("--feeder", metavar="FILE", help="A CSV, pandapower, MATPOWER or OpenDSS feeder."),
+        Option(
+            "--feeder", metavar="FILE", help="A CSV, pandapower, CIM, MATPOWER or OpenDSS feeder."
+        ),
     ] = None,
     nominal_kv: Annotated[
         float | None,

@@ -62,7 +62,7 @@ _DEVICES = (
 _SESSIONS = '\n[forecasts.sessions]\npath = "forecasts/sessions.csv"\n'
 _UNITS = {"demand": "kW", "pv": "kW", "price": "EUR/MWh"}
 _FEEDER_COMMENTS = {
-    "path": ".csv, pandapower .json, MATPOWER .m or OpenDSS .dss",
+    "path": ".csv, pandapower .json or .xlsx, CIM .zip, MATPOWER .m or OpenDSS .dss",
     "nominal_kv": "line to line; for a CSV feeder only",
     "existing_loads": 'the homes stand in for the file\'s loads; "keep" adds them as background',
 }

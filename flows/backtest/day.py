@@ -19,6 +19,7 @@ from fairfeeder.flows.backtest.replay import (
 )
 from fairfeeder.flows.backtest.scoring import score_day, score_tables
 from fairfeeder.flows.steps.billing import settlement_tables
+from fairfeeder.flows.steps.controls import controls_tables
 from fairfeeder.flows.steps.devices.tables import devices_table, regret_table
 from fairfeeder.flows.steps.market import Market
 from fairfeeder.flows.steps.plan import Plan
@@ -104,6 +105,7 @@ def _planned(market: Market, plan: Plan) -> Tables:
         "households": households_table(market, plan),
         "metrics": metrics_table(market, plan),
         "limits": limits_table(market, plan),
+        **controls_tables(market, plan.forecast.period, [i.clear() for i in plan.intervals]),
     }
 
 

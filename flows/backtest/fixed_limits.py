@@ -58,9 +58,9 @@ def _live_under(
         heat_kwh = 0.0
     for at, each in enumerate(homes):
         behaviour.record(market, at, each, prices[at], limit_kw)
-    flows = [
-        market.flow(kw, each.demand_kw) for kw, each in zip(behaviour.power_kw, homes, strict=True)
-    ]
+    flows = list(
+        market.flows(behaviour.power_kw, (each.demand_kw for each in homes), market.grid.positions)
+    )
     gross_kw = (behaviour.consumption_kw + behaviour.pv_kw).sum(axis=1)
     columns = find_violations(market, flows, gross_kw).columns
     exporting = columns["past_margin_exporting"]

@@ -223,7 +223,10 @@ def _record(
         last_day=request.last_day,
         intervals=len(flagged),
         not_optimal=int(flagged.sum()),
-        warnings=remarks(market, days, in_advance, sorted(gathered.changed)),
+        warnings=(
+            *market.feeder.warnings,
+            *remarks(market, days, in_advance, sorted(gathered.changed)),
+        ),
         inputs={**market.provenance, "fingerprints": stamp},
         details={
             "policies": [NO_MARKET, *request.policies],

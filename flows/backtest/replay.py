@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats
+from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.devices.homes import best_answer
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.grid import PowerFlow
@@ -37,11 +38,17 @@ from fairfeeder.storage.backtest_tables import NO_MARKET
 class LenientMarket(Market):
     """Loads that collapse the voltage are an outcome to score, and are billed without losses."""
 
-    def flow(self, power_kw: Floats, demand_kw: Floats, near: PowerFlow | None = None) -> PowerFlow:
+    def flow(
+        self,
+        power_kw: Floats,
+        demand_kw: Floats,
+        near: PowerFlow | None = None,
+        positions: Positions = (),
+    ) -> PowerFlow:
         try:
-            return super().flow(power_kw, demand_kw, near)
+            return super().flow(power_kw, demand_kw, near, positions)
         except PowerFlowError:
-            base = self.grid.base_case
+            base = self.grid.at(positions).base_case
             return replace(
                 base,
                 voltage_pu=base.voltage_pu * np.nan,
@@ -102,15 +109,17 @@ def replay_no_market(
     if inputs.look_ahead:
         devices = SimulatedDevices(market, inputs, carried.get(NO_MARKET))
         plan = _at_wholesale(market, forecast, inputs.look_ahead, devices)
+    positions = market.grid.positions
     for at, (expected, price) in enumerate(zip(agents, forecast.price.tolist(), strict=True)):
         dlmp, device_kw = np.full(len(market.aggregators), price), np.zeros_like(expected.pv_kw)
         if plan.devices:
             device_kw = market.device_kw(plan.devices.power_kw[at])
             expected = replace(expected, device_kw=device_kw)
         consumption, pv = respond(expected, dlmp[expected.aggregator], market.rules)
-        import_kw = market.flow(consumption - pv + device_kw, expected.demand_kw).import_kw
-        powers = consumption, pv, import_kw, market.base_import_kw
-        published = Published("optimal", dlmp, *powers, None, device_kw)
+        flow = market.flow(consumption - pv + device_kw, expected.demand_kw, positions=positions)
+        positions = flow.positions
+        powers = consumption, pv, flow.import_kw, market.base_import_at(positions)
+        published = Published("optimal", dlmp, *powers, None, device_kw, positions=positions)
         intervals.append(Interval(market, expected, price, stored=published))
     plan = replace(plan, intervals=tuple(intervals))
     replay = _live_through(market, inputs, homes, plan, devices, is_market=False)

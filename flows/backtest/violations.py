@@ -120,7 +120,9 @@ def margin_tests(market: Market, interval: Interval, truth: Households) -> list[
     assert clearing.margins is not None and clearing.chosen.flow is not None
     forecast, network = interval.households, market.grid.network
     error_kw = (truth.demand_kw - truth.pv_kw) - (forecast.demand_kw - forecast.pv_kw)
-    real = market.flow(interval.published.power_kw + error_kw, truth.demand_kw)
+    real = market.flow(
+        interval.published.power_kw + error_kw, truth.demand_kw, positions=clearing.positions
+    )
     exceeded = exceeded_margins(clearing.margins, clearing.chosen.flow, real)
     names = {
         "min_voltage": network.voltages.names,

@@ -111,14 +111,19 @@ def bill_day(
     reactive_demand_kw = (
         np.maximum(energy.consumption_kwh / period.hours - device_kw, 0) * is_billed
     )
+<<<<<<< HEAD
     taken_kw = _imports_kw(market, period, net_kwh / period.hours, reactive_demand_kw)
     # An hour of the next auction was planned at an estimate, at which nothing was bought.
     was_estimated = in_the_next_auction(period)
     wholesale = np.where(was_estimated, in_force.forecast.price, day_ahead.forecast.price)
+=======
+    taken_kw = _taken_kw(market, in_force, net_kwh / period.hours, reactive_demand_kw)
+    wholesale = day_ahead.forecast.price
+>>>>>>> 2ad67c0 (Let controls act in plans, checks, settlement and backtests)
     operator = Position(
         day_ahead_kwh=_bought_kw(market, day_ahead) * period.hours,
         day_ahead_price=wholesale,
-        actual_kwh=(taken_kw - market.base_import_kw) * period.hours,
+        actual_kwh=taken_kw * period.hours,
         real_time_price=np.where(np.isnan(readings.price), wholesale, readings.price),
     )
     shares = rebate_shares(billing.rebate, energy.import_kwh + energy.export_kwh, is_billed)
@@ -187,11 +192,14 @@ def _bought_kw(market: Market, day_ahead: Plan) -> Floats:
     return filled(bought_kw, _published(day_ahead, "power_kw").sum(axis=1))
 
 
-def _imports_kw(market: Market, period: Period, power: Floats, demand: Floats) -> Floats:
+def _taken_kw(market: Market, plan: Plan, power: Floats, demand: Floats) -> Floats:
+    """The import by interval, net of what the feeder would draw with no households."""
+    period, flows = plan.forecast.period, market.flows(power, demand, plan.positions_before(0))
     imports = np.empty(len(period))
     for i in range(len(period)):
         try:
-            imports[i] = market.flow(power[i], demand[i]).import_kw
+            flow = next(flows)
+            imports[i] = flow.import_kw - market.base_import_at(flow.positions)
         except PowerFlowError:
             largest = int(np.abs(power[i]).argmax())
             message = (

@@ -43,7 +43,9 @@ def recall_positions(market: Market, run: StoredRun, period: Period) -> list[Pos
     return [
         tuple(
             default if np.isnan(setting) else control.position_of(setting)
-            for control, default, setting in zip(controls.members, controls.positions, row, strict=True)
+            for control, default, setting in zip(
+                controls.members, controls.positions, row, strict=True
+            )
         )
         for row in stored
     ]

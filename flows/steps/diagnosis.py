@@ -47,7 +47,7 @@ def diagnose(
         description = describe_feeder(feeder, site.settings.feeder)
         found.facts += [("Feeder", f"{label}: {text}") for label, text in description.facts]
         found.facts += [("Feeder", note) for note in description.notes]
-        found.warnings += description.broken_limits
+        found.warnings += (*feeder.warnings, *description.broken_limits)
     roster = _roster(site, feeder, found)
     facts, warnings = billing_note(site)
     found.facts += facts

@@ -34,7 +34,8 @@ def broken_limit(
             excess = excess_of(market, flow, margins)
             if published.status != "optimal" or margins:
                 # Clearing again cannot mend what the plan could not; only a worsening counts.
-                as_planned = market.flow(published.power_kw, interval.households.demand_kw)
+                planned = published.power_kw, interval.households.demand_kw
+                as_planned = market.flow(*planned, positions=published.positions)
                 excess = excess.worse_than(excess_of(market, as_planned, margins))
             breach = _breach(market, flow, excess, gross_kw)
             if breach and margins and not _breach(market, flow, excess_of(market, flow), gross_kw):
@@ -91,7 +92,8 @@ def _answer(
     """The power flow when these homes answer the published prices, and their use plus PV."""
     published = interval.published
     consumption, pv = respond(homes, published.dlmp[market.roster.aggregator], market.rules)
-    flow = market.flow(consumption - pv + published.device_kw, homes.demand_kw, near)
+    power_kw, positions = consumption - pv + published.device_kw, published.positions
+    flow = market.flow(power_kw, homes.demand_kw, near, positions or market.grid.positions)
     return flow, float((consumption + pv).sum())
 
 

@@ -40,12 +40,14 @@ class MarginsFromErrors:
         demand_kw, pv_kw = self.errors.errors_kw(rows, lead_hours, fade_hours)
         device_kw = 0.0 if homes.device_kw is None else homes.device_kw
         try:
-            flow = market.flow(homes.demand_kw - homes.pv_kw + device_kw, homes.demand_kw)
+            power_kw = homes.demand_kw - homes.pv_kw + device_kw
+            flow = market.flow(power_kw, homes.demand_kw, positions=market.grid.positions)
         except PowerFlowError:
             # The market must cut this load, so any lighter point is as near to where it will end.
             flow = market.grid.base_case
         kvar = market.rules.reactive_kvar(demand_kw)
-        return margins_from_errors(market.grid, flow, demand_kw - pv_kw, kvar, self.confidence)
+        grid = market.grid.at(flow.positions)
+        return margins_from_errors(grid, flow, demand_kw - pv_kw, kvar, self.confidence)
 
 
 def margins_for(

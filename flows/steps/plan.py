@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fairfeeder.core.arrays import Floats
+from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.envelopes import Envelopes, envelopes_for
 from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.results import Clearing, Status
@@ -19,6 +20,7 @@ from fairfeeder.flows.steps.devices.planned import DeviceRows, Scheduling
 from fairfeeder.flows.steps.inputs import Conditions
 from fairfeeder.flows.steps.margins import MarginsAt, no_margins
 from fairfeeder.flows.steps.market import Market
+from fairfeeder.flows.steps.progress import Progress
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Published:
     """By household."""
     is_held_by_margin: bool = False
     """Whether a limit binds that its margin has tightened."""
+    positions: Positions = ()
+    """Of the controls; empty if none was acting."""
 
     @property
     def power_kw(self) -> Floats:
@@ -62,14 +66,16 @@ class Interval:
         stored: Published | None = None,
         margins: Callable[[], Margins | None] = lambda: None,
         envelopes: Envelopes | None = None,
+        positions: Positions = (),
     ) -> None:
+        """`positions` are where the interval before left the controls."""
         self.market = market
         self.households = households
         self.wholesale_price = wholesale_price
         self.started_from = started_from if start else "cold"
         self.solve_ms = 0.0
         self.is_stored = stored is not None
-        self._start = start
+        self._start, self._positions = start, positions
         self._published = stored
         self._margins = margins
         self._envelopes = envelopes
@@ -93,7 +99,7 @@ class Interval:
     def clear(self) -> Clearing:
         """Clears once, however often it is called."""
         if self._clearing is None:
-            grid, rules = self.market.grid, self.market.rules
+            grid, rules = self.market.grid.at(self._positions), self.market.rules
             began = time.perf_counter()
             self._clearing = clear_interval(
                 grid, self.households, self.wholesale_price, rules, self._start, self._margins()
@@ -136,10 +142,11 @@ class Interval:
             clearing.household_consumption_kw,
             clearing.household_pv_kw,
             flow.import_kw if flow else np.nan,
-            self.market.base_import_kw,
+            self.market.base_import_at(clearing.positions),
             clearing.warm_start,
             np.zeros(len(clearing.household_pv_kw)) if device_kw is None else device_kw,
             any(limit.margin > 0 and not limit.broken for limit in clearing.limits),
+            clearing.positions,
         )
 
     @property
@@ -163,6 +170,11 @@ class Plan:
         parts = self.forecast[part], self.uncorrected[part], self.intervals[part]
         return Plan(*parts, devices, self.scheduling)
 
+    def positions_before(self, index: int) -> Positions:
+        """Where the controls stand as an interval begins. The first is taken to keep its own."""
+        interval = self.intervals[max(index - 1, 0)]
+        return interval.publish().positions if interval.market.grid.positions else ()
+
     def overlaid(self, later: "Plan") -> "Plan":
         """This plan, with `later` in place of its last intervals."""
         kept = self.intervals[: len(self.intervals) - len(later.intervals)]
@@ -184,15 +196,22 @@ def clear_day(
     agents: Sequence[Households],
     start: WarmStart | Sequence[WarmStart | None] | None = None,
     margins_at: MarginsAt = no_margins,
+    positions: Positions = (),
+    progress: Progress | None = None,
 ) -> Plan:
     """Clear the intervals in turn; `start` is the day before's last interval, or all of them."""
     history = StartHistory(market.rules, start if isinstance(start, Sequence) else [start])
     intervals, last_is = [], "previous-day"
     for at, (households, price) in enumerate(zip(agents, forecast.price.tolist(), strict=True)):
+        if progress:
+            progress.doing = f"Clearing interval {at + 1} of {len(agents)}"
         nearest = history.start_for(households, price)
         started_from = last_is if nearest is history.last else "history"
         margins = partial(margins_at, forecast.period[at:], households)
-        interval = Interval(market, households, price, nearest, started_from, margins=margins)
+        interval = Interval(
+            market, households, price, nearest, started_from, margins=margins, positions=positions
+        )
+        positions = interval.clear().positions
         if cleared := interval.clear().warm_start:
             history.add(cleared)
             last_is = "previous-interval"

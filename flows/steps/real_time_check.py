@@ -29,6 +29,7 @@ from fairfeeder.flows.steps.market import Market
 from fairfeeder.flows.steps.past_errors import PastErrors
 from fairfeeder.flows.steps.plan import Interval, Plan
 from fairfeeder.flows.summaries.wording import during
+from fairfeeder.forecasts.sources.auction import in_the_next_auction
 from fairfeeder.readers.timegrid import Period
 
 _PV_SHARE = 1 / 3
@@ -131,6 +132,12 @@ def check_plan(
         triggers = broken_limit(market, ahead, outlook, changed, margins_at)
     if seen and not triggers and margins_at is not no_margins:
         triggers = spare_margin(market, ahead, outlook, margins_at)
+    is_priced = in_the_next_auction(outlook.period) & ~np.isclose(
+        outlook.price, ahead.forecast.price
+    )
+    if is_priced.any():
+        since = outlook.period.label(int(is_priced.argmax()))
+        triggers.append(f"The price from {since} is now published, and replaces its estimate.")
     deviation = max(shares, default=math.nan)
     return CheckOutcome(
         deviation, tuple(triggers), warnings, outlook, uncorrected, readings, margins_at
@@ -156,22 +163,34 @@ def amend_plan(
 ) -> Plan:
     """The intervals still to come, on the outlook. `plan.overlaid(...)` puts them in force.
 
-    A site with devices needs the `look_ahead`. At any other, the intervals are yet to be cleared.
+    A site with devices needs the `look_ahead`. At any other, the intervals may be yet to clear.
     """
     outlook, margins_at = verdict.outlook, verdict.margins_at
     ahead = plan[-len(outlook.period) :]
+    positions = plan.positions_before(len(plan.intervals) - len(ahead.intervals))
     if verdict.horizon and look_ahead:
         amended = schedule_day(
-            market, outlook, look_ahead, verdict.horizon, margins_at, before=ahead
+            market,
+            outlook,
+            look_ahead,
+            verdict.horizon,
+            margins_at,
+            before=ahead,
+            positions=positions,
         )
         return replace(amended, uncorrected=verdict.uncorrected)
     changed = _differs(outlook, ahead.forecast) | (outlook.price != ahead.forecast.price)
     agents, intervals = market.agents(outlook.demand_kw, outlook.pv_kw), list(ahead.intervals)
     for i, planned in enumerate(ahead.intervals):
-        if changed[i] or planned.is_stored or margins_at is not no_margins:
+        if changed[i] or planned.is_stored or margins_at is not no_margins or market.grid.positions:
             margins = partial(margins_at, outlook.period[i:], agents[i])
             price, start = float(outlook.price[i]), planned.warm_start
-            intervals[i] = Interval(market, agents[i], price, start, "plan", margins=margins)
+            intervals[i] = Interval(
+                market, agents[i], price, start, "plan", margins=margins, positions=positions
+            )
+        if market.grid.positions:
+            # Controls carry over, so each interval waits for the one before.
+            positions = intervals[i].clear().positions
     return Plan(outlook, verdict.uncorrected, tuple(intervals))
 
 

@@ -12,6 +12,7 @@ from fairfeeder.core.market.terms import WarmStart
 from fairfeeder.feeders.read import read_feeder
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.steps.changes import changed_devices, changed_files, require_same_site
+from fairfeeder.flows.steps.controls import recall_positions
 from fairfeeder.flows.steps.devices.tables import recall_devices, recall_fleet
 from fairfeeder.flows.steps.inputs import Conditions
 from fairfeeder.flows.steps.market import Market, attempt, build_market, site_fleet, site_roster
@@ -138,9 +139,12 @@ def recall_plan(market: Market, run: StoredRun, beneath: Plan | None = None) -> 
     statuses, warm_starts = metrics["status"].to_pylist(), recall_warm_starts(market, run)
     device_kw, intervals = np.nan_to_num(device_kw), []
     is_held, limits = _held_by_margins(run, period), _recall_envelopes(market, run, period)
+    controls = recall_positions(market, run, period)
     for i, agents in enumerate(market.agents(demand, pv)):
         powers = consumption[i], produced[i], import_kw[i], base_kw[i]
-        stored = Published(statuses[i], dlmp[i], *powers, warm_starts[i], device_kw[i], is_held[i])
+        stored = Published(
+            statuses[i], dlmp[i], *powers, warm_starts[i], device_kw[i], is_held[i], controls[i]
+        )
         homes = replace(agents, device_kw=device_kw[i]) if market.fleet else agents
         intervals.append(
             Interval(market, homes, float(price[i]), stored=stored, envelopes=limits[i])

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.market.results import COMPONENTS, Allocation, Limit
+from fairfeeder.flows.steps.controls import controls_tables
 from fairfeeder.flows.steps.devices.tables import devices_table, scheduling_tables
 from fairfeeder.flows.steps.inputs import Conditions
 from fairfeeder.flows.steps.margins import near_margins
@@ -46,6 +47,7 @@ def plan_tables(market: Market, plan: Plan) -> Tables:
             else {}
         ),
         **_device_tables(market, plan),
+        **controls_tables(market, plan.forecast.period, [i.clear() for i in plan.intervals]),
     }
 
 
@@ -152,7 +154,7 @@ def _metrics(market: Market, interval: Interval, hours: float) -> dict[str, Any]
         "started_from": interval.started_from,
         "solve_ms": interval.solve_ms,
         "background_kw": market.grid.background_kw,
-        "base_import_kw": market.base_import_kw,
+        "base_import_kw": market.base_import_at(clearing.positions),
     }
 
 

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 import pandas as pd
 
+from fairfeeder.core.messages import listed
 from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.summaries.devices import device_rows
 from fairfeeder.flows.summaries.layout import Rows, Summary
@@ -30,6 +31,7 @@ def summarise_plan(run: StoredRun) -> Summary:
         *_cleared(record, metrics, prices),
         *_broken(record, limits),
         *_tight(record, limits),
+        *_controls(run),
         *_energy(record, metrics, allocations),
         *device_rows(run, partial(_hours, record)),
         *_prices(record, metrics, priced),
@@ -158,6 +160,16 @@ def _tight(record: RunRecord, limits: pd.DataFrame) -> Rows:
     if len(budget):
         rows.append(("Tight", f"{_hours(record, budget)}: {LIMIT_KINDS['budget'].name}"))
     return rows
+
+
+def _controls(run: StoredRun) -> Rows:
+    if "controls" not in run.record.tables:
+        return []
+    positions = run.read("controls").to_pandas().groupby("control", sort=False).position
+    spans = zip(positions.groups, positions.min(), positions.max(), strict=True)
+    moved = [f"{name} from {low:g} to {high:g}" for name, low, high in spans if low < high]
+    line = f"{len(moved)} of {len(positions)} move" + (f": {listed(moved, 4)}" if moved else "")
+    return [("Controls", line)]
 
 
 def _energy(record: RunRecord, metrics: pd.DataFrame, allocations: pd.DataFrame) -> Rows:

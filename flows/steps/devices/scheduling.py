@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.devices.model import REGRET_LIMIT, PlanStart
 from fairfeeder.core.devices.planning import plan_with_devices
 from fairfeeder.core.market.terms import WarmStart
@@ -24,6 +25,7 @@ def schedule_day(
     margins_at: MarginsAt = no_margins,
     start: WarmStart | None = None,
     before: Plan | None = None,
+    positions: Positions = (),
 ) -> Plan:
     """Plan the intervals of `forecast`. `before` is the plan in force for them, if there is one."""
     assert market.fleet is not None
@@ -39,7 +41,7 @@ def schedule_day(
     margins = [margins_at(horizon.period[at:], homes) for at, homes in enumerate(agents)]
     began = time.perf_counter()
     found = plan_with_devices(
-        market.grid,
+        market.grid.at(positions),
         agents,
         wholesale,
         market.rules,
