@@ -1,6 +1,7 @@
 """A balanced feeder at one voltage, given as a table of lines."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -8,12 +9,28 @@ from typing import NamedTuple
 import numpy as np
 
 from fairfeeder.core.errors import InputError, Problem
-from fairfeeder.core.messages import listed
+from fairfeeder.core.messages import listed, quoted
 from fairfeeder.feeders.builder import MAX_ADMITTANCE, FeederBuilder, Meter, unique_names
 from fairfeeder.feeders.model import Branch, Bus, Feeder
 from fairfeeder.feeders.settings import FeederSettings
 
 _REQUIRED = ("from_bus", "to_bus", "r_ohm", "x_ohm")
+_PER_LENGTH_OR_SCALED = (
+    r"(ohms?_)?(per_)?(k?m|mi|miles?|k?ft)|[mk]_?ohms?(_.*)?|milliohms?|p_?u|pct|percent"
+)
+_OTHER_UNITS = {
+    **{
+        f"{part}_ohm": (
+            rf"{part}1?_({_PER_LENGTH_OR_SCALED})",
+            f"Add a column {part}_ohm with the ohms of the whole line. Renaming is not enough.",
+        )
+        for part in "rx"
+    },
+    "max_current_a": (
+        r"(max_i|i_?max|max_current|rating)_(ka|[km]va|[km]w)",
+        "Add a column max_current_a in amperes. Renaming is not enough.",
+    ),
+}
 _SERIES = np.array([[1, -1], [-1, 1]], complex)
 
 
@@ -40,6 +57,7 @@ def read_csv_feeder(path: Path, settings: FeederSettings) -> Feeder:
     from fairfeeder.readers.tables import capped, is_missing, read_table
 
     table = read_table(path, expect=_REQUIRED)
+    _refuse_other_units(table.name, table.columns)
     columns = table.locate(_REQUIRED, ("max_current_a",))
     places = [table.place(row) for row in range(len(table))]
     problems: list[Problem] = []
@@ -79,6 +97,20 @@ def read_csv_feeder(path: Path, settings: FeederSettings) -> Feeder:
     if unused := table.unused(columns):
         builder.notes.append(f"Columns that are not used: {listed(unused)}.")
     return builder.build([path])
+
+
+def _refuse_other_units(file: str, headings: Sequence[str]) -> None:
+    """Before a near miss is taken for a misspelling: renaming `r_ohm_per_km` changes no number."""
+    words = {heading: re.sub(r"[\W_]+", "_", heading.casefold()).strip("_") for heading in headings}
+    problems = [
+        Problem(file, f"column {quoted(heading)}", f"This is not in the unit of {name}.", fix)
+        for name, (pattern, fix) in _OTHER_UNITS.items()
+        if name not in words.values()
+        for heading, spelled in words.items()
+        if re.fullmatch(pattern, spelled)
+    ]
+    if problems:
+        raise InputError(problems)
 
 
 def _value_problems(lines: Sequence[Line], file: str, places: Sequence[str]) -> list[Problem]:

@@ -11,13 +11,6 @@ from fairfeeder.feeders.model import Feeder
 from fairfeeder.feeders.settings import FeederSettings
 from fairfeeder.feeders.verify import base_case
 
-LIGHTER_LOAD = (
-    "Set LoadMult=0.3 MaxControlIter=100 MaxIterations=300",
-    "Solve",
-    "Set ControlMode=off LoadMult=1",
-)
-"""OpenDSS statements that freeze the controls at about a day's mean load."""
-
 _ROUND_OFF = 1e-9
 
 
@@ -29,7 +22,7 @@ class Description:
 
 
 def describe_feeder(feeder: Feeder, settings: FeederSettings) -> Description:
-    network, flow = feeder.network, base_case(feeder)
+    network, flow = feeder.network, base_case(feeder, settled=True)
     levels = sorted({round(bus.nominal_kv, 3) for bus in feeder.buses.values()}, reverse=True)
     kinds = Counter(branch.kind for branch in feeder.branches)
     sources = {bus.voltage_rows: name for name, bus in feeder.buses.items() if bus.is_source}
@@ -47,6 +40,10 @@ def describe_feeder(feeder: Feeder, settings: FeederSettings) -> Description:
         f"to {flow.voltage_pu[high]:.4f} pu at {names[high]}",
         "base-case losses": f"{round(flow.losses_kw, 1) + 0:,.1f} kW",
     }
+    if controls := network.controls:
+        counts = Counter(control.kind for control in controls.members)
+        acting = listed(f"{n} {kind}{'s' * (n > 1)}" for kind, n in counts.items())
+        facts["controls"] = f"{acting}, acting in every interval"
     loading = flow.current_a / network.max_current_a
     if loading.size and loading.max() >= 0.0005:
         worst = int(loading.argmax())
@@ -107,11 +104,14 @@ def _why_too_high(feeder: Feeder, settings: FeederSettings, flow: PowerFlow) -> 
     if feeder.regulated:
         causes.append(
             "The regulators and capacitors are frozen where they suit the file's own loads, which "
-            "are dropped, so the voltage stays high unless the households draw as much. To freeze "
-            "them at a lighter load, add these lines to the end of the feeder's script: "
-            f"{listed(map(repr, LIGHTER_LOAD))}."
+            "are dropped, so the voltage stays high unless the households draw as much. Let them "
+            'act: set feeder.controls = "acting", and take any ControlMode=off out of the script.'
         )
-    elif feeder.loads and any(branch.kind == "transformer" for branch in feeder.branches):
+    elif (
+        not feeder.network.controls
+        and feeder.loads
+        and any(branch.kind == "transformer" for branch in feeder.branches)
+    ):
         causes.append(
             "Taps and capacitors stay as the file has them, though its loads are dropped. "
             "If they were set for the peak, lower them in the file."

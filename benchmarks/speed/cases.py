@@ -79,7 +79,7 @@ def site_cases(path: Path, first_day: date | None = None, days: int = 40) -> Cas
     if first_day is None:
         span = inspect(sources.forecasts["demand"], site.settings.interval_minutes, now).span
         first_day = site.day_of(span[0] if span else now + timedelta(1))
-    cases = Cases(site.settings.name, market.grid, market.rules, [], _line_data(market))
+    cases = Cases(site.settings.name, market.grid, market.rules, [], line_data(market))
     tight, problems = Counter[date](), []
     for day in (first_day + timedelta(offset) for offset in range(days)):
         try:
@@ -98,7 +98,7 @@ def site_cases(path: Path, first_day: date | None = None, days: int = 40) -> Cas
     return replace(cases, tightest_day=tight.most_common(1)[0][0])
 
 
-def _line_data(market: Market) -> tuple | None:
+def line_data(market: Market) -> tuple | None:
     feeder = market.site.settings.feeder
     if market.feeder.format != "CSV":
         return None

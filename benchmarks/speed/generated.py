@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.core.controls.settling import settle, settled_base_case
 from fairfeeder.core.errors import InputError, PowerFlowError, Problem
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.terms import Households, Rules
@@ -96,13 +97,15 @@ def day_of(homes: Homes, owner: Ints) -> list[Hour]:
 
 def tight_band(grid: Grid, hours: Sequence[Hour]) -> tuple[float, float]:
     """Voltage limits that the empty feeder meets and the day's forecasts break."""
-    voltages = []
+    voltages, empty = [], settled_base_case(grid)
     for hour in hours:
         homes, count = hour.households, len(grid.connections)
         demand_kw = np.bincount(homes.aggregator, homes.demand_kw, count)
         power_kw = demand_kw - np.bincount(homes.aggregator, homes.pv_kw, count)
-        voltages.append(grid.flow(power_kw, RULES.reactive_kvar(demand_kw)).voltage_pu)
-    lowest, highest = grid.base_case.voltage_pu.min(), grid.base_case.voltage_pu.max()
+        flow = settle(grid, power_kw, RULES.reactive_kvar(demand_kw)).flow
+        voltages.append(flow.voltage_pu)
+        grid = grid.at(flow.positions)
+    lowest, highest = empty.voltage_pu.min(), empty.voltage_pu.max()
     fall, rise = lowest - np.min(voltages), np.max(voltages) - highest
     return (
         round(float(lowest - max(_ALLOWED * fall, 0.002)), 4),

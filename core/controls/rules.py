@@ -79,7 +79,7 @@ class Regulator:
 
     voltage: Magnitude
     amperes: Ints
-    """By phase."""
+    """(phases, windings): an autotransformer's series and common currents add up."""
     forward: SetPoint
     ratios: Floats
     """By position: the tapped winding's turns, in pu."""
@@ -104,7 +104,7 @@ class Regulator:
             return Move(int(np.abs(self.ratios - 1).argmin()) - position, self.delay)
         phase = self.voltage.phase(readings)
         volts = readings[self.voltage.phases[phase]] / self.voltage.ratio
-        amperes = readings[self.amperes[phase]]
+        amperes = readings[self.amperes[phase]].sum()
         seen = abs(volts + setting.impedance * amperes) - setting.scalar_impedance * abs(amperes)
         volts_per_step = self.volts_per_step
         if backwards and self.turns_round:

@@ -3,7 +3,6 @@
 import math
 import os
 import shutil
-import tempfile
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
@@ -13,6 +12,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.core.controls.settling import settle, settled_base_case
 from fairfeeder.core.errors import InputError, PowerFlowError, Problem
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.terms import Rules
@@ -21,12 +21,11 @@ from fairfeeder.example.demo import write_demo_files
 from fairfeeder.example.files import in_the_way, staged, write_households, write_series
 from fairfeeder.example.site_text import site_text
 from fairfeeder.example.synthetic import TIMEZONE, Homes, draw_day, draw_homes
-from fairfeeder.feeders.describe import LIGHTER_LOAD
+from fairfeeder.feeders.base_voltage import band_warnings
 from fairfeeder.feeders.model import Feeder
-from fairfeeder.feeders.opendss.syntax import StatementError, quoted
-from fairfeeder.feeders.read import TABLE_SUFFIXES, read_feeder
+from fairfeeder.feeders.read import format_of, read_feeder
 from fairfeeder.feeders.settings import FeederSettings
-from fairfeeder.feeders.verify import base_case
+from fairfeeder.feeders.verify import stray_voltages
 
 _DAYS_BEFORE, _DAYS_AHEAD = 7, 90
 _DEMO_HOMES = 500
@@ -41,11 +40,8 @@ _MOST_KW = 3 * _HOUSEHOLDS * _MOST_KW_EACH
 _BUSES_WITHOUT_LOADS = 40
 # The room that the band leaves around the voltages of the empty feeder.
 _ROOM_BELOW_PU, _ROOM_ABOVE_PU = 0.02, 0.01
-# The highest voltage that supply standards allow.
-_BELIEVABLE_PU = 1.1
 _SUSPECT_SHARE = 0.05
 _PLAUSIBLE_PU = 0.5, 1.5
-_LIGHT_LOAD_FILE = "light-load.dss"
 
 
 @dataclass(frozen=True)
@@ -79,12 +75,12 @@ def write_starter_site(
 
     notes: list[str] = []
     settings, feeder = _read(Path(feeder_file), nominal_kv, notes)
-    lightened = _at_lighter_load(feeder, notes)
-    original, feeder = feeder, lightened or feeder
     places = _places(feeder)
     grid = Grid(feeder.network, [feeder.connect(*place) for place in places])
     band = _band(grid, feeder_file, notes)
-    notes += feeder.notes
+    notes += (*feeder.notes, *(f"Warning: {warning}" for warning in feeder.warnings))
+    banded = settings.model_copy(update={"min_voltage_pu": band[0], "max_voltage_pu": band[1]})
+    notes += (f"Warning: {w}" for w in band_warnings(feeder, banded) if w not in feeder.warnings)
     peak_kw = np.array(list(places.values()))
     share = min(1.0, _MOST_KW / peak_kw.sum())
     share *= _share_carried(grid, share * peak_kw, band)
@@ -96,12 +92,8 @@ def write_starter_site(
     homes, place_of = _homes(share * peak_kw, span, notes)
     buses, phases = zip(*(list(places)[index] for index in place_of), strict=True)
     with staged(folder) as scratch:
-        path = _bring_feeder(original, folder, scratch)
-        if lightened:
-            path = _write_light_load_script(scratch, path).name
-        settings = settings.model_copy(
-            update={"path": path, "min_voltage_pu": band[0], "max_voltage_pu": band[1]}
-        )
+        path = _bring_feeder(feeder, folder, scratch)
+        settings = banded.model_copy(update={"path": path})
         columns = {"bus": buses, "phase": phases} if feeder.unbalanced else {"bus": buses}
         names = write_households(scratch, homes, dict(columns))
         write_series(scratch, homes, names, span, 60, _SEED, "csv")
@@ -114,7 +106,7 @@ def _read(file: Path, nominal_kv: float | None, notes: list[str]) -> tuple[Feede
     if nominal_kv is not None and not 0 < nominal_kv < math.inf:
         message = f"The nominal voltage is {nominal_kv:g} kV."
         raise InputError(Problem("", "", message, "Give one above 0, line to line."))
-    if file.suffix.lower() not in TABLE_SUFFIXES:
+    if format_of(file) != "CSV":
         settings = FeederSettings(path=str(file), nominal_kv=nominal_kv, existing_loads="drop")
     else:
         settings = FeederSettings(path=str(file), nominal_kv=nominal_kv or 0.4)
@@ -124,38 +116,6 @@ def _read(file: Path, nominal_kv: float | None, notes: list[str]) -> tuple[Feede
                 "If that is wrong, correct feeder.nominal_kv in site.toml."
             )
     return settings, read_feeder(settings, Path())
-
-
-def _at_lighter_load(feeder: Feeder, notes: list[str]) -> Feeder | None:
-    """The feeder with its controls frozen at a light load, if the peak's leave it far too high."""
-    highest = base_case(feeder).voltage_pu.max()
-    if not feeder.regulated or round(highest, 2) <= _BELIEVABLE_PU:
-        return None
-    with tempfile.TemporaryDirectory() as scratch:
-        try:
-            script = _write_light_load_script(Path(scratch), str(feeder.files[0].absolute()))
-            lightened = read_feeder(FeederSettings(path=str(script), existing_loads="drop"), Path())
-        except (InputError, StatementError):
-            return None
-    if base_case(lightened).voltage_pu.max() > highest - _ROOM_ABOVE_PU:
-        return None
-    notes.append(
-        f"Frozen at the file's own load, its regulators and capacitors lift the empty feeder to "
-        f"{highest:.2f} pu. The site reads it through {_LIGHT_LOAD_FILE}, which freezes them at "
-        "a lighter load."
-    )
-    return lightened
-
-
-def _write_light_load_script(folder: Path, model: str) -> Path:
-    lines = [
-        "! The feeder, with its regulators and capacitors frozen where a light load puts them.",
-        "! To keep the model's own loads, which are heavier, give the model itself as feeder.path.",
-        f"Redirect {quoted(model)}",
-        *LIGHTER_LOAD,
-    ]
-    (folder / _LIGHT_LOAD_FILE).write_text("\n".join(lines) + "\n", encoding="utf-8")
-    return folder / _LIGHT_LOAD_FILE
 
 
 def _bring_feeder(feeder: Feeder, folder: Path, scratch: Path) -> str:
@@ -191,8 +151,9 @@ def _places(feeder: Feeder) -> dict[tuple[str, str], float]:
 
 def _band(grid: Grid, file: Path, notes: list[str]) -> tuple[float, float]:
     """The usual voltage band, widened if the feeder with no homes is outside it or nearly so."""
-    empty, usual = grid.base_case, (grid.min_voltage_pu, grid.max_voltage_pu)
-    lowest, highest = empty.voltage_pu.min(), empty.voltage_pu.max()
+    empty, usual = settled_base_case(grid), (grid.min_voltage_pu, grid.max_voltage_pu)
+    sound_pu = empty.voltage_pu[~stray_voltages(empty)]
+    lowest, highest = sound_pu.min(), sound_pu.max()
     if lowest < _PLAUSIBLE_PU[0] or highest > _PLAUSIBLE_PU[1]:
         message = f"With no load the voltages run from {lowest:.2f} to {highest:.2f} pu."
         fix = (
@@ -239,13 +200,15 @@ def _share_carried(grid: Grid, peak_kw: Floats, band: tuple[float, float]) -> fl
     """The largest share of the peak, in steps of a tenth, that breaks no limit."""
     reactive_kvar = Rules(retail_price=1).reactive_kvar(peak_kw)
     ratings = grid.network.max_current_a
-    ratings = np.where(grid.base_case.current_a > ratings, np.inf, ratings)
+    empty = settled_base_case(grid)
+    ratings, sound = np.where(empty.current_a > ratings, np.inf, ratings), ~stray_voltages(empty)
     for share in 0.9 ** np.arange(100):
         try:
-            flow = grid.flow(share * peak_kw, share * reactive_kvar)
+            flow = settle(grid.at(empty.positions), share * peak_kw, share * reactive_kvar).flow
         except PowerFlowError:
             continue
-        within_band = band[0] <= flow.voltage_pu.min() and flow.voltage_pu.max() <= band[1]
+        voltage_pu = flow.voltage_pu[sound]
+        within_band = band[0] <= voltage_pu.min() and voltage_pu.max() <= band[1]
         if within_band and (flow.current_a <= ratings).all():
             break
     return float(share)

@@ -1,6 +1,7 @@
 """From a MATPOWER case's matrices to a feeder."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -22,6 +23,7 @@ from fairfeeder.feeders.builder import (
 )
 from fairfeeder.feeders.matpower.parse import COLUMNS, Value, parse_case, words_of
 from fairfeeder.feeders.model import Branch, Bus, Feeder, FileLoad
+from fairfeeder.feeders.notes import dropped_generation
 from fairfeeder.feeders.script_text import read_script
 from fairfeeder.feeders.settings import FeederSettings
 from fairfeeder.feeders.verify import confirm_voltages, no_solution
@@ -61,11 +63,14 @@ def read_matpower(path: Path, settings: FeederSettings) -> Feeder:
             builder.aliases = dict(zip(labels, map(_name, node), strict=True))
 
     set_points: dict[float, float] = {}
+    generation_kw = defaultdict[str, float](float)
     for generator in case.generators:
         number = generator["GEN_BUS"]
         kind = case.buses[number]["BUS_TYPE"]
         if kind in (_PV, _REFERENCE):
             set_points[number] = generator["VG"]
+        if kind != _REFERENCE:
+            generation_kw[f"bus {_name(number)}"] += generator["PG"] * 1000
         if kind != _REFERENCE and settings.existing_loads == "keep":
             kva = complex(generator["PG"], generator["QG"]) * 1000
             builder.add_background((node[number], GROUND), -kva)
@@ -78,6 +83,8 @@ def read_matpower(path: Path, settings: FeederSettings) -> Feeder:
             builder.loads.append(FileLoad(_name(number), "", bus["PD"] * 1000))
         if settings.existing_loads == "keep":
             builder.add_background((node[number], GROUND), complex(bus["PD"], bus["QD"]) * 1000)
+    if settings.existing_loads == "drop":
+        builder.notes += dropped_generation(generation_kw)
     feeder = builder.build([path])
     held = {_name(n): size for n, size in set_points.items() if _name(n) in feeder.buses}
     if held and settings.existing_loads == "keep":

@@ -89,10 +89,13 @@ class ControlReader:
         cogen = _is_true(value("cogen"))
         reverses = (cogen or _is_true(value("reversible"))) and not remote
         step = float(np.diff(switched.ratios).max()) * winding_volts / pt_ratio
+        amperes = self._currents(placed, winding)[: placed.part.phases, None]
+        if placed.part.kind == "autotrans" and winding == 1:
+            amperes = np.hstack([amperes, self._currents(placed, 0)[placed.part.phases :, None]])
         most_volts = float(value("vlimit"))
         return Regulator(
             voltage,
-            self._currents(placed, winding),
+            amperes,
             set_point("", "ldc_z"),
             switched.ratios,
             step if switched.winding == winding + 1 else -step,

@@ -1,1 +1,1 @@
-"""pandapower networks saved as JSON."""
+"""pandapower networks, from its own JSON and Excel files or through its CIM converter."""

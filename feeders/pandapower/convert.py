@@ -1,133 +1,27 @@
 """From a pandapower network to a feeder, with the admittances that pandapower builds."""
 
 import json
-import logging
 import math
-import warnings
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandapower
 import pandas as pd
-from pandapower.pypower import idx_brch, idx_bus
-from pandapower.pypower.makeYbus import branch_vectors, makeYbus
+from pandapower.pypower import idx_brch
 
-from fairfeeder.core.arrays import Complexes
-from fairfeeder.core.errors import InputError, Problem
-from fairfeeder.core.messages import listed
+from fairfeeder.core.arrays import Complexes, Ints
+from fairfeeder.core.controls.rules import Magnitude, VoltageBand
 from fairfeeder.core.network import GROUND
 from fairfeeder.feeders.builder import FeederBuilder, Meter, ends_differ
 from fairfeeder.feeders.elements import Element
-from fairfeeder.feeders.model import Branch, Bus, Feeder, FileLoad
-from fairfeeder.feeders.pandapower.load import load_network
-from fairfeeder.feeders.settings import FeederSettings
-from fairfeeder.feeders.verify import confirm_voltages, no_solution
+from fairfeeder.feeders.model import Branch, Bus, FileLoad
+from fairfeeder.feeders.pandapower.background import DELTA_PAIRS, Solved, by_phase, phase_powers
+from fairfeeder.feeders.pandapower.controls import Stepped
+from fairfeeder.feeders.pandapower.matrices import FROM_SEQUENCES, Matrices
+from fairfeeder.feeders.pandapower.tables import labels_of, names_of
 
-_LOADS_AND_GENERATORS = ("load", "sgen", "motor", "storage", "asymmetric_load", "asymmetric_sgen")
-_FROZEN = ("gen", "xward", "dcline", "svc", "ssc", "tcsc", "vsc")
-# The saved options that change the model, as opposed to how it is solved.
-_MODEL_OPTIONS = (
-    *("trafo_model", "trafo3w_losses", "switch_rx_ratio", "calculate_voltage_angles"),
-    *("enforce_q_lims", "consider_line_temperature", "neglect_open_switch_branches"),
-)
 # Converters write 99999 and the like where there is no rating.
 _NO_RATING_KA = 999.0
-
-
-def read_pandapower(path: Path, settings: FeederSettings) -> Feeder:
-    with _quiet():
-        net, controllers = load_network(path)
-        loads = _active(net, "load"), _active(net, "asymmetric_load")
-        _prepare(net, settings, path)
-        _solve(net, path)
-        converter = _Converter(net)
-        converter.record_loads(*loads)
-        if controllers:
-            converter.builder.notes.append(
-                f"The file's {controllers} controller(s) are not run: taps and set points stay "
-                "as they were saved."
-            )
-        feeder = converter.builder.build([path])
-    confirm_voltages(feeder, converter.solved_pu(), path)
-    return feeder
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Keep pandapower's advice on its own future out of the user's terminal."""
-    logger = logging.getLogger("pandapower")
-    handler, propagate = logging.NullHandler(), logger.propagate
-    logger.addHandler(handler)
-    logger.propagate = False
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logger.removeHandler(handler)
-        logger.propagate = propagate
-
-
-def _active(net: Any, table: str) -> pd.DataFrame:
-    rows = net.get(table)
-    return pd.DataFrame() if rows is None else rows[rows.in_service.astype(bool)]
-
-
-def _prepare(net: Any, settings: FeederSettings, path: Path) -> None:
-    slack = net.gen.slack.astype(bool)
-    if _active(net, "ext_grid").empty and not (slack & net.gen.in_service).any():
-        fix = "Add an ext_grid, or a gen with slack=True, in service."
-        raise InputError(Problem(str(path), "", "The network has no source.", fix))
-    if settings.source_voltage_pu is not None:
-        net.ext_grid["vm_pu"] = settings.source_voltage_pu
-        net.gen.loc[slack, "vm_pu"] = settings.source_voltage_pu
-    if settings.existing_loads == "drop":
-        for table in _LOADS_AND_GENERATORS:
-            net[table] = net[table].iloc[:0]
-        net.gen.loc[~slack, "in_service"] = False
-    elif unknown := [
-        f"{table} {index}"
-        for table in ("load", "sgen", "storage")
-        for index in _without_power(_active(net, table))
-    ]:
-        message = f"p_mw or q_mvar is empty for {listed(unknown)}."
-        fix = 'Give a number, or set feeder.existing_loads = "drop".'
-        raise InputError(Problem(str(path), "", message, fix))
-    saved = net.get("user_pf_options") or {}
-    net["user_pf_options"] = {key: saved[key] for key in _MODEL_OPTIONS if key in saved}
-
-
-def _without_power(rows: pd.DataFrame) -> pd.Index:
-    return rows.index[rows[["p_mw", "q_mvar"]].isna().any(axis=1)]
-
-
-def _solve(net: Any, path: Path) -> None:
-    options = {"voltage_depend_loads": False, "numba": False, "lightsim2grid": False}
-    # Very short lines keep the mismatch from falling as far as the first attempt asks.
-    for start, tolerance in (("auto", 1e-9), ("auto", 1e-6), ("flat", 1e-6)):
-        try:
-            pandapower.runpp(net, init=start, tolerance_mva=tolerance, max_iteration=30, **options)
-        except pandapower.LoadflowNotConverged:
-            continue
-        except Exception as error:  # it has no exception of its own for inconsistent tables
-            message = f"pandapower cannot solve this network ({type(error).__name__}: {error})."
-            fix = "pandapower.diagnostic names the elements at fault."
-            raise InputError(Problem(str(path), "", message, fix)) from None
-        return
-    raise no_solution(path)
-
-
-def _labels(table: pd.DataFrame) -> dict[int, str]:
-    """Each row's name, or an empty one where it has none of its own."""
-    given = table["name"] if "name" in table else [None] * len(table)
-    names = ["" if pd.isna(name) else str(name).strip() for name in given]
-    counts = Counter(names)
-    return {
-        i: name if counts[name] == 1 else "" for i, name in zip(table.index, names, strict=True)
-    }
 
 
 def _position(geo: Any) -> tuple[float, float] | None:
@@ -142,42 +36,52 @@ def _amperes(kiloamperes: float) -> float:
     return kiloamperes * 1000 if 0 < kiloamperes < _NO_RATING_KA else math.inf
 
 
-class _Converter:
-    """Reads the bus and branch matrices that pandapower's power flow leaves on the network."""
+class Converter:
+    """Node `n` of pandapower's is node `n` here or, by phase, nodes `3 n` to `3 n + 2`."""
 
-    def __init__(self, net: Any) -> None:
-        self._net = net
+    def __init__(
+        self, net: Any, solved: Solved, matrices: Matrices, stepped: Sequence[Stepped], phased: Any
+    ) -> None:
+        """`phased` is the network as `runpp_3ph` left it, or None for a balanced model."""
+        self._net, self._phased, self._node_of = net, phased, solved.node_of
+        self._labels = ("",) if phased is None else ("1", "2", "3")
+        self._node_count = len(solved.drawn)
         self._names: dict[int, str] = {}
-        case = net._ppc
-        in_service = case["internal"]["branch_is"]
-        self._base_kva = case["baseMVA"] * 1000
-        self._nodes = case["bus"][case["bus"][:, idx_bus.BUS_TYPE] != idx_bus.NONE]
-        self._branches = case["branch"][in_service]
-        self._node_of = net._pd2ppc_lookups["bus"]
-        self.builder = FeederBuilder("pandapower", len(self._nodes))
+        self.builder = FeederBuilder("pandapower", self._node_count * len(self._labels))
         self._add_buses()
-        self._elements = dict(
-            zip(np.flatnonzero(in_service).tolist(), self._add_admittances(), strict=True)
-        )
+        self._ends = solved.case["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(int)
+        self._matrices, self._elements = matrices.branches, dict[int, Element]()
+        self._add_admittances(matrices, solved.case["internal"]["branch_is"], stepped)
         self._add_lines()
         self._add_transformers()
         self._add_three_winding_transformers()
         self._add_other_links()
-        self._add_sources_and_background()
-        self._note_approximations()
+        self._add_sources_and_background(solved, matrices)
 
     def solved_pu(self) -> dict[str, float]:
-        return {self._names[bus]: size for bus, size in self._net.res_bus.vm_pu.items()}
+        if self._phased is None:
+            return {self._names[bus]: size for bus, size in self._net.res_bus.vm_pu.items()}
+        return {
+            f"{self._names[bus]}.{label}": size
+            for label, phase in zip(self._labels, "abc", strict=True)
+            for bus, size in self._phased.res_bus_3ph[f"vm_{phase}_pu"].items()
+        }
 
-    def record_loads(self, balanced: pd.DataFrame, unbalanced: pd.DataFrame) -> None:
-        for table, columns in ((balanced, ["p_mw"]), (unbalanced, ["p_a_mw", "p_b_mw", "p_c_mw"])):
-            if not table.empty:
-                kw = table[columns].sum(axis=1) * table.scaling * 1000
-                rows = zip(table.bus, kw, strict=True)
-                self.builder.loads += [FileLoad(self._names[bus], "", kw) for bus, kw in rows]
+    def record_loads(self, tables: Mapping[str, pd.DataFrame]) -> None:
+        for table in ("load", "asymmetric_load"):
+            for bus, is_delta, kva in phase_powers(tables, table):
+                places = {"": float(np.nansum(kva.real))}
+                if self._phased is not None and table == "asymmetric_load":
+                    labels = ("1.2", "2.3", "1.3") if is_delta else self._labels
+                    places = {at: kw for at, kw in zip(labels, kva.real, strict=True) if kw}
+                self.builder.loads += [FileLoad(self._names[bus], *each) for each in places.items()]
+
+    def _conductors(self, *nodes: int) -> Ints:
+        width = len(self._labels)
+        return (width * np.array(nodes)[:, None] + np.arange(width)).ravel()
 
     def _add_buses(self) -> None:
-        buses, labels = self._net.bus, _labels(self._net.bus)
+        buses, labels = self._net.bus, labels_of(self._net.bus)
         indices = {index: str(index) for index in buses.index}
         self._names, others = (labels, indices) if all(labels.values()) else (indices, labels)
         taken = set(self._names.values())
@@ -189,64 +93,118 @@ class _Converter:
             self.builder.notes.append(f"A bus number means its {chosen}, not its {other}.")
         for bus in buses.itertuples():
             name, node = self._names[bus.Index], int(self._node_of[bus.Index])
-            if bus.in_service and 0 <= node < len(self._nodes):
+            if bus.in_service and 0 <= node < self._node_count:
                 position = _position(getattr(bus, "geo", None))
-                self.builder.add_bus(Bus(name, float(bus.vn_kv), {"": node}, position=position))
+                phases = dict(zip(self._labels, self._conductors(node).tolist(), strict=True))
+                self.builder.add_bus(Bus(name, float(bus.vn_kv), phases, position=position))
             else:
                 self.builder.unsupplied.append(name)
 
-    def _add_admittances(self) -> Iterator[tuple[Element, Complexes]]:
-        shunts = (self._nodes[:, idx_bus.GS] + 1j * self._nodes[:, idx_bus.BS]) * 1000
-        for node in np.flatnonzero(shunts).tolist():
-            self.builder.add_element([node], shunts[node].reshape(1, 1))
-        to_to, from_from, from_to, to_from = branch_vectors(self._branches, len(self._branches))
-        matrices = np.stack([from_from, from_to, to_from, to_to], axis=1).reshape(-1, 2, 2)
-        ends = self._branches[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(int)
-        for nodes, matrix in zip(ends, matrices * self._base_kva, strict=True):
-            yield self.builder.add_element(nodes, matrix), matrix
+    def _add_admittances(
+        self, matrices: Matrices, in_service: np.ndarray, stepped: Sequence[Stepped]
+    ) -> None:
+        builder = self.builder
+        by_branch = {place: each for each in stepped for place in self._places(each)}
+        by_shunt = {
+            int(self._node_of[self._net.shunt.bus.at[each.index]]): each
+            for each in stepped
+            if each.table == "shunt"
+        }
+        switched: dict[str, list[Element]] = {}
+
+        def add(nodes: Ints, part: str, at: int, control: Stepped | None) -> Element:
+            if control is None:
+                return builder.add_element(nodes, getattr(matrices, part)[at])
+            by_position = np.array([getattr(each, part)[at] for each in control.matrices])
+            element = builder.add_switched(nodes, by_position, control.present)
+            switched.setdefault(control.name, []).append(element)
+            return element
+
+        for node, shunt in enumerate(matrices.shunts):
+            if shunt.any() or node in by_shunt:
+                add(self._conductors(node), "shunts", node, by_shunt.get(node))
+        for place in np.flatnonzero(in_service).tolist():
+            nodes = self._conductors(*self._ends[place])
+            self._elements[place] = add(nodes, "branches", place, by_branch.get(place))
+        for each in stepped:
+            if each.name in switched and 0 <= (node := self._node_of[each.bus]) < self._node_count:
+                self._add_control(each, int(node), switched[each.name])
+
+    def _places(self, stepped: Stepped) -> list[int]:
+        """A transformer's among pandapower's branches; one with three windings has three."""
+        if stepped.table == "shunt":
+            return []
+        rows = self._net[stepped.table]
+        first, end = self._net._pd2ppc_lookups["branch"][stepped.table]
+        return list(range(first + rows.index.get_loc(stepped.index), end, len(rows)))
+
+    def _add_control(self, stepped: Stepped, node: int, elements: list[Element]) -> None:
+        controls = self.builder.controls
+        terminals = [(conductor, GROUND) for conductor in self._conductors(node).tolist()]
+        voltage = Magnitude(controls.read_voltages(terminals, 1.0), "avg")
+        band = stepped.low, stepped.high, stepped.raising, stepped.level, stepped.step_pu
+        controls.add(
+            stepped.name,
+            "capacitor" if stepped.table == "shunt" else "regulator",
+            stepped.settings,
+            stepped.present,
+            elements,
+            VoltageBand(voltage, *band),
+        )
 
     def _rows(
         self, table: str, rows: pd.DataFrame, part: int = 0
     ) -> Iterator[tuple[Any, str, int]]:
         """Each row in service, with its name and its place among pandapower's branches."""
         first = self._net._pd2ppc_lookups["branch"].get(table, (0, 0))[0] + part * len(rows)
-        labels = _labels(self._net[table])
+        names = names_of(self._net, table)
         for place, row in enumerate(rows.itertuples(), first):
             if place in self._elements:
-                label = labels[row.Index] or str(row.Index)
-                yield row, label if label.lower().startswith(table) else f"{table} {label}", place
+                yield row, names[row.Index], place
 
     def _is_closed(self, place: int, side: int, bus: int) -> bool:
         """pandapower moves the end of a branch behind an open switch to a node of its own."""
-        return bool(self._elements[place][0].unknowns[side] == self._node_of[bus])
+        return bool(self._ends[place, side] == self._node_of[bus])
 
-    def _meter(self, name: str, side: int, bus: int, max_current_a: float) -> Meter:
-        rating = max_current_a if max_current_a > 0 else math.inf
-        return Meter(name, side, math.sqrt(3) * self._net.bus.vn_kv.at[bus], rating)
+    def _balanced(self, place: int) -> Complexes:
+        """A branch's (2, 2) admittance to a balanced load, for all phases together."""
+        if self._phased is None:
+            return self._matrices[place]
+        positive = np.kron(np.eye(2), FROM_SEQUENCES[:, [1]])
+        return positive.conj().T @ self._matrices[place] @ positive
+
+    def _meters(
+        self, name: str, side: int, bus: int, max_current_a: float, end: str = ""
+    ) -> list[Meter]:
+        rating, width = max_current_a if max_current_a > 0 else math.inf, len(self._labels)
+        base_kv = math.sqrt(3) * self._net.bus.vn_kv.at[bus] / width
+        return [
+            Meter(f"{name}{'.' * bool(label)}{label}{end}", side * width + phase, base_kv, rating)
+            for phase, label in enumerate(self._labels)
+        ]
 
     def _link(
         self, name: str, kind: str, place: int, buses: tuple[int, int], meters: list[Meter]
     ) -> None:
         if all(self._is_closed(place, side, bus) for side, bus in enumerate(buses)):
-            element, matrix = self._elements[place]
             branch = Branch(name, kind, self._names[buses[0]], self._names[buses[1]])
-            self.builder.add_branch(branch, abs(matrix[0, 1]), element, meters)
+            series = abs(self._balanced(place)[0, 1])
+            self.builder.add_branch(branch, series, self._elements[place], meters)
 
     def _add_lines(self) -> None:
         for line, name, place in self._rows("line", self._net.line):
             rating = _amperes(line.max_i_ka) * line.df * line.parallel
-            meters = [self._meter(name, 0, line.from_bus, rating)]
-            if ends_differ(abs(self._elements[place][1].sum()) / meters[0].base_kv, rating):
-                meters.append(self._meter(f"{name} (far end)", 1, line.to_bus, rating))
+            meters = self._meters(name, 0, line.from_bus, rating)
+            kva_per_ampere = sum(meter.base_kv for meter in meters)
+            if ends_differ(abs(self._balanced(place).sum()) / kva_per_ampere, rating):
+                meters += self._meters(name, 1, line.to_bus, rating, " (far end)")
             self._link(name, "line", place, (line.from_bus, line.to_bus), meters)
 
     def _add_transformers(self) -> None:
         for trafo, name, place in self._rows("trafo", self._net.trafo):
             kva = trafo.sn_mva * 1000 * trafo.df * trafo.parallel / math.sqrt(3)
-            meters = [
-                self._meter(f"{name} (hv)", 0, trafo.hv_bus, kva / trafo.vn_hv_kv),
-                self._meter(f"{name} (lv)", 1, trafo.lv_bus, kva / trafo.vn_lv_kv),
-            ]
+            meters = self._meters(name, 0, trafo.hv_bus, kva / trafo.vn_hv_kv, " (hv)")
+            meters += self._meters(name, 1, trafo.lv_bus, kva / trafo.vn_lv_kv, " (lv)")
             self._link(name, "transformer", place, (trafo.hv_bus, trafo.lv_bus), meters)
 
     def _add_three_winding_transformers(self) -> None:
@@ -258,8 +216,10 @@ class _Converter:
                     for column in ("{}_bus", "sn_{}_mva", "vn_{}_kv")
                 )
                 if self._is_closed(place, side, bus):
-                    element, matrix = self._elements[place]
-                    meter = self._meter(f"{name} ({winding})", side, bus, mva * 1000 / kv / 3**0.5)
+                    element, matrix = self._elements[place], self._matrices[place]
+                    (meter,) = self._meters(
+                        f"{name} ({winding})", side, bus, mva * 1000 / kv / 3**0.5
+                    )
                     closed.setdefault(trafo.Index, []).append((bus, element, matrix[0, 1], meter))
         # Each winding is a branch from the first one's bus; the first is drawn to the second's.
         for windings in (found for found in closed.values() if len(found) > 1):
@@ -274,70 +234,32 @@ class _Converter:
     def _add_other_links(self) -> None:
         net = self._net
         for row, name, place in self._rows("impedance", net.impedance):
-            meters = [self._meter(name, 0, row.from_bus, math.inf)]
+            meters = self._meters(name, 0, row.from_bus, math.inf)
             self._link(name, "impedance", place, (row.from_bus, row.to_bus), meters)
         if "switch" in net._pd2ppc_lookups["branch"]:
             for row, name, place in self._rows("switch", net.switch[net._impedance_bb_switches]):
-                meters = [self._meter(name, 0, row.bus, _amperes(getattr(row, "in_ka", math.nan)))]
+                meters = self._meters(name, 0, row.bus, _amperes(getattr(row, "in_ka", math.nan)))
                 self._link(name, "switch", place, (row.bus, row.element), meters)
-        labels = _labels(net.switch)
+        labels = labels_of(net.switch)
         for row in net.switch[(net.switch.et == "b") & net.switch.closed].itertuples():
             if self._node_of[row.bus] == self._node_of[row.element]:
                 name = f"switch {labels[row.Index] or row.Index}"
                 branch = Branch(name, "switch", self._names[row.bus], self._names[row.element])
                 self.builder.add_branch(branch, math.inf)
 
-    def _add_sources_and_background(self) -> None:
-        nodes = self._nodes
-        voltage = nodes[:, idx_bus.VM] * np.exp(1j * np.radians(nodes[:, idx_bus.VA]))
-        admittance = makeYbus(self._base_kva / 1000, nodes, self._branches)[0] * self._base_kva
-        solved = -voltage * (admittance @ voltage).conj()
-        stated = (nodes[:, idx_bus.PD] + 1j * nodes[:, idx_bus.QD]) * 1000
-        # Where a device set its own power, the solved value freezes it.
-        set_itself = np.zeros(len(nodes), bool)
-        for table in _FROZEN:
-            rows = _active(self._net, table)
-            for column in {"bus", "from_bus", "to_bus"} & set(rows.columns):
-                at = self._node_of[rows[column].to_numpy(int)]
-                set_itself[at[(at >= 0) & (at < len(nodes))]] = True
-        is_source = nodes[:, idx_bus.BUS_TYPE] == idx_bus.REF
-        set_itself |= nodes[:, idx_bus.BUS_TYPE] == idx_bus.PV
-        drawn = np.where(set_itself & ~is_source, solved, stated)
-        for generator in _active(self._net, "gen").itertuples():
-            node = self._node_of[generator.bus]
-            if not generator.slack and node in np.flatnonzero(is_source):
-                drawn[node] -= generator.p_mw * generator.scaling * 1000
-        for node in range(len(nodes)):
-            self.builder.add_background((node, GROUND), drawn[node])
-            if is_source[node]:
-                self.builder.hold(node, voltage[node])
-
-    def _note_approximations(self) -> None:
-        net = self._net
-
-        def note(text: str, tables: dict[str, pd.DataFrame]) -> None:
-            if names := [f"{table} {i}" for table, rows in tables.items() for i in rows.index]:
-                self.builder.notes.append(f"{text}: {listed(names)}.")
-
-        frozen = {table: _active(net, table) for table in _FROZEN}
-        frozen["gen"] = frozen["gen"][~frozen["gen"].slack.astype(bool)]
-        note("Frozen at their solved power", frozen)
-        direct = ("line_dc", "load_dc", "source_dc", "b2b_vsc", "vsc_stacked", "vsc_bipolar")
-        note("Direct-current elements are not supported", {t: _active(net, t) for t in direct})
-        unbalanced = ("asymmetric_load", "asymmetric_sgen")
-        note("Spread evenly over the phases", {t: _active(net, t) for t in unbalanced})
-        loads = _active(net, "load")
-        by_voltage = loads.filter(like="const_").fillna(0).astype(bool).any(axis=1)
-        note("Held at constant power, whatever the voltage", {"load": loads[by_voltage]})
-        if "in_ka" in net.switch:
-            has_impedance = (net.switch.et == "b") & (net.switch.z_ohm > 0)
-            rated = net.switch.closed & (net.switch.in_ka > 0) & ~has_impedance
-            note(
-                "Ratings of switches with no impedance are not held", {"switch": net.switch[rated]}
-            )
-        derated = {
-            table: net[table][net[table].max_loading_percent < 100]
-            for table in ("line", "trafo", "trafo3w")
-            if "max_loading_percent" in net[table]
-        }
-        note("Held to their full rating, not to max_loading_percent", derated)
+    def _add_sources_and_background(self, solved: Solved, matrices: Matrices) -> None:
+        builder = self.builder
+        if self._phased is None:
+            for node, kva in enumerate(solved.drawn):
+                builder.add_background((node, GROUND), kva)
+            for node in np.flatnonzero(solved.is_source).tolist():
+                builder.hold(node, solved.voltage[node])
+            return
+        for node, (wye, delta) in enumerate(zip(*by_phase(self._net, solved), strict=True)):
+            conductors = self._conductors(node).tolist()
+            for phase, (first, second) in enumerate(DELTA_PAIRS):
+                builder.add_background((conductors[phase], GROUND), wye[phase])
+                builder.add_background((conductors[first], conductors[second]), delta[phase])
+        for node, admittance in matrices.sources.items():
+            ends = np.append(self._conductors(node), [GROUND] * 3)
+            builder.add_source(ends, solved.voltage[node] * FROM_SEQUENCES[:, 1], admittance)

@@ -11,7 +11,8 @@ from fairfeeder.example import ieee37
 from fairfeeder.example.demo import demo_homes, write_demo_site
 from fairfeeder.example.starter import write_starter_site
 from fairfeeder.example.synthetic import draw_day
-from tests.feeders.support import compiled, opendss_voltages, read, snapshot, voltages, written
+from tests.feeders.opendss_models import town
+from tests.feeders.support import snapshot, written
 from tests.feeders.test_matpower import CASE
 from tests.support.cli import run
 from tests.support.shared import shared_path
@@ -124,7 +125,6 @@ def test_init_plans_on_the_samples(tmp_path, name, library):
     pytest.importorskip(library)
     settings = assert_init_plans(tmp_path, shared_path(f"data/feeders/{name}"))
     assert settings["existing_loads"] == "drop"
-    assert settings["path"] != "light-load.dss"
 
 
 def test_init_copies_a_feeder_of_one_file(tmp_path):
@@ -140,16 +140,11 @@ def test_the_init_command_passes_on_the_feeder_and_its_voltage(tmp_path):
     assert "nominal_kv = 11.0" in (tmp_path / "site" / "site.toml").read_text()
 
 
-def test_init_freezes_regulators_at_a_light_load_if_the_peak_leaves_them_far_too_high(tmp_path):
+def test_init_gives_a_regulated_feeder_the_usual_band(tmp_path):
     pytest.importorskip("opendssdirect")
-    master = shared_path("data/feeders/opendss/123Bus/IEEE123Master.dss")
-    settings = assert_init_plans(tmp_path, master)
-    assert (settings["path"], settings["max_voltage_pu"]) == ("light-load.dss", 1.08)
-    empty = voltages(read(tmp_path / "light-load.dss", existing_loads="drop"))
-    with compiled(tmp_path / "light-load.dss") as engine:
-        assert engine.Solution.LoadMult() == 1
-        engine.Text.Commands("batchedit load..* enabled=no\nsolve")
-        assert empty == pytest.approx(opendss_voltages(engine, empty), abs=1e-6)
+    settings = assert_init_plans(tmp_path / "site", town(tmp_path))
+    assert (settings["min_voltage_pu"], settings["max_voltage_pu"]) == (0.95, 1.05)
+    assert fairfeeder.load_table(tmp_path / "site", "controls").position.nunique() > 3
 
 
 def test_init_refuses_a_feeder_that_no_band_fits(tmp_path):

@@ -1,7 +1,6 @@
 """The network that an OpenDSS model becomes."""
 
 import math
-import re
 
 import numpy as np
 import pytest
@@ -113,15 +112,15 @@ def test_check_names_what_is_frozen_unrated_or_cut_off(tmp_path):
 
 
 def test_check_gives_the_cause_of_a_high_empty_feeder_and_a_fix_that_works(tmp_path):
-    def warnings(after):
-        keys = {"existing_loads": "drop", "max_voltage_pu": 1.06}
+    def warnings(after, controls):
+        keys = {"existing_loads": "drop", "max_voltage_pu": 1.06, "controls": controls}
         feeder = read(model(tmp_path, "regulator", f"Load.town.kw=3000\n{after}"), **keys)
         return describe_feeder(feeder, FeederSettings(path="f", **keys)).broken_limits
 
-    broken, cause = warnings("")
-    assert "above 1.06 pu at reg.1" in broken
-    assert "regulators and capacitors are frozen" in cause
-    assert warnings("\n".join(re.findall(r"'(S.*?)'", cause))) == ()
+    for broken, cause in (warnings("", "frozen"), warnings("Solve\nSet ControlMode=off", "acting")):
+        assert "above 1.06 pu at reg.1" in broken
+        assert "regulators and capacitors are frozen" in cause
+    assert warnings("", "acting") == ()
 
 
 @pytest.mark.parametrize("feature", ["four-wire", "geometry"])

@@ -170,15 +170,16 @@ def test_empty_powers_can_be_dropped_and_a_rating_of_nothing_is_none(tmp_path):
     assert feeder.notes == ("Branches with no rating have no current limit: line2.",)
 
 
-def test_controllers_are_named_and_not_run(tmp_path):
+def test_frozen_controllers_are_named_and_not_run(tmp_path):
     from pandapower.control import DiscreteTapControl
 
     net = awkward()
     DiscreteTapControl(net, 0, 1.04, 1.06)
-    feeder = read(saved(net, tmp_path))
+    feeder = read(saved(net, tmp_path), controls="frozen")
     solve(net)
     assert_matches(feeder, base_case(feeder), net)
-    assert any("1 controller(s) are not run" in note for note in feeder.notes)
+    assert feeder.network.controls is None
+    assert "controller 0 (DiscreteTapControl)" in feeder.warnings[0]
 
 
 @pytest.mark.parametrize(

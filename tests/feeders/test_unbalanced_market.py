@@ -1,6 +1,5 @@
 """Congested days on the unbalanced test feeders, cleared here and then solved by OpenDSS."""
 
-import math
 from datetime import date
 
 import numpy as np
@@ -8,42 +7,20 @@ import pytest
 
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.clearing import clear_interval
-from fairfeeder.core.market.terms import Households, Rules
-from fairfeeder.example.synthetic import draw_day, draw_homes
+from fairfeeder.core.market.terms import Households
 from tests.feeders.opendss_models import opendss_model
-from tests.feeders.support import compiled, opendss_voltages, read, solve_at_constant_power
+from tests.feeders.replay import (
+    RULES,
+    add_aggregators,
+    cleared_day,
+    highest_loading,
+    homes_on,
+    solve_in_opendss,
+)
+from tests.feeders.support import compiled, read
 from tests.support.shared import shared_path
 
 pytest.importorskip("opendssdirect")
-
-RULES = Rules(retail_price=0.3, tariff=0.2)
-
-
-def add_aggregators(engine, feeder, places):
-    engine.Text.Command("batchedit load..* enabled=no")
-    for index, (bus, phase) in enumerate(places):
-        between = "." in phase or feeder.buses[bus].three_wire
-        kv = feeder.buses[bus].nominal_kv / (math.sqrt(3) if phase and not between else 1)
-        engine.Text.Command(
-            f"new load.aggregator{index} bus1={bus}.{phase or '1.2.3'} phases={1 if phase else 3} "
-            f"conn={'delta' if between else 'wye'} kv={kv} kw=1"
-        )
-
-
-def solve_in_opendss(engine, feeder, power_kw, reactive_kvar):
-    for index, (kw, kvar) in enumerate(zip(power_kw, reactive_kvar, strict=True)):
-        engine.Text.Command(f"edit load.aggregator{index} kw={kw} kvar={kvar}")
-    solve_at_constant_power(engine)
-    return np.array(list(opendss_voltages(engine, feeder.network.voltages.names).values()))
-
-
-def highest_loading(engine, feeder):
-    loadings = [0.0]
-    for branch in (branch for branch in feeder.branches if branch.rated):
-        engine.Circuit.SetActiveElement(branch.name)
-        amperes = engine.CktElement.CurrentsMagAng()[::2][: engine.CktElement.NumPhases()]
-        loadings.append(max(amperes) / engine.CktElement.NormalAmps())
-    return max(loadings)
 
 
 @pytest.mark.parametrize(
@@ -58,22 +35,12 @@ def highest_loading(engine, feeder):
 )
 def test_a_congested_day_holds_in_opendss(tmp_path, name, size, band):
     path = opendss_model(name, tmp_path)
-    feeder = read(path, existing_loads="drop")
-    places = [feeder.locate(load.bus, load.phase) for load in feeder.loads]
-    grid = Grid(feeder.network, [feeder.connect(*place) for place in places], *band)
-    homes = draw_homes(np.full(len(places), 0.6), seed=1)
-    day = draw_day(homes, date(2025, 6, 11), 60, seed=1).forecast
-    scale = size * np.array([load.kw for load in feeder.loads]) / day.demand_kw.max(axis=0)
-    kinds, start = set(), None
+    feeder = read(path, existing_loads="drop", controls="frozen")
+    (places, grid), kinds = homes_on(feeder, band), set()
     with compiled(path) as engine:
         add_aggregators(engine, feeder, places)
-        for demand, pv, price in zip(day.demand_kw, day.pv_kw, day.price, strict=True):
-            agents = Households(
-                np.arange(len(places)), demand * scale, pv * scale, homes.elasticity
-            )
-            clearing = clear_interval(grid, agents, price / 1000, RULES, start)
+        for agents, clearing in cleared_day(feeder, grid, date(2025, 6, 11), size):
             assert clearing.status == "optimal"
-            start = clearing.warm_start
             kinds |= {limit.kind for limit in clearing.limits}
             reactive = RULES.reactive_kvar(agents.demand_kw)
             found = solve_in_opendss(engine, feeder, clearing.chosen.power_kw, reactive)

@@ -1,0 +1,105 @@
+"""Loads a CIM model (CGMES 2.4.15 or 3.0) through pandapower's converter."""
+
+import tempfile
+from collections.abc import Iterator
+from io import BytesIO
+from pathlib import Path
+from typing import IO, Any
+from zipfile import ZipFile
+
+from pandapower.converter.cim.cim2pp.from_cim import from_cim
+
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.messages import listed
+from fairfeeder.feeders.pandapower.load import Controller, loading
+from fairfeeder.feeders.pandapower.packed import too_large
+from fairfeeder.feeders.read import MAX_FILE_BYTES
+
+# A model's header, which names its profile, is within this many bytes of its start.
+_HEADER_BYTES = 20_000
+_VERSION_3 = b"http://iec.ch/TC57/CIM100"
+_NEEDED = {
+    "equipment (EQ)": (b"/EquipmentCore/", b"/CoreEquipment-EU/"),
+    "steady state hypothesis (SSH)": (b"/SteadyStateHypothesis",),
+}
+# Operators send a zip of zips, one for each profile.
+_MOST_NESTING = 2
+
+
+def load_cim(path: Path) -> tuple[Any, list[Controller], list[Path]]:
+    """From one archive of all the profiles, or from one profile's file and those beside it.
+
+    Also gives the files that were read.
+    """
+    with loading(path, "Check that it is a CGMES export, with its boundary files."):
+        profiles = {path: _profiles(path)}
+        if len(profiles[path]) == 1:
+            for other in sorted(path.parent.iterdir()):
+                if (
+                    other != path
+                    and other.suffix.lower() == path.suffix.lower()
+                    and other.is_file()
+                ):
+                    found = _profiles(other)
+                    profiles |= {other: found} if len(found) == 1 else {}
+        texts = [text for found in profiles.values() for text in found]
+        if sum(map(len, texts)) > MAX_FILE_BYTES:
+            raise too_large(path)
+        _check_profiles(path, [text[:_HEADER_BYTES] for text in texts])
+        version = "3.0" if _VERSION_3 in texts[0][:_HEADER_BYTES] else "2.4.15"
+        with tempfile.TemporaryDirectory() as scratch:
+            files = [Path(scratch) / f"{number}.xml" for number in range(len(texts))]
+            for file, text in zip(files, texts, strict=True):
+                file.write_bytes(text)
+            net = from_cim(
+                [str(file) for file in files], cgmes_version=version, ignore_errors=False
+            )
+        controllers = [
+            Controller(f"controller {index}", type(row.object).__name__, vars(row.object))
+            for index, row in net.controller.iterrows()
+            if row.in_service
+        ]
+        net["controller"] = net.controller.iloc[:0]
+        return net, controllers, list(profiles)
+
+
+def _profiles(path: Path) -> list[bytes]:
+    texts, size = [], 0
+    with path.open("rb") as stream:
+        for text in _unpacked(stream, path.name, _MOST_NESTING):
+            if (size := size + len(text)) > MAX_FILE_BYTES:
+                raise too_large(path)
+            if b"FullModel" in text[:_HEADER_BYTES]:
+                texts.append(text)
+    return texts
+
+
+def _unpacked(stream: IO[bytes], name: str, nesting: int) -> Iterator[bytes]:
+    if name.lower().endswith(".xml"):
+        yield stream.read(MAX_FILE_BYTES + 1)
+    elif name.lower().endswith(".zip") and nesting:
+        with ZipFile(BytesIO(stream.read(MAX_FILE_BYTES + 1))) as archive:
+            for member in sorted(archive.namelist()):
+                with archive.open(member) as inner:
+                    yield from _unpacked(inner, member, nesting - 1)
+
+
+def _check_profiles(path: Path, headers: list[bytes]) -> None:
+    counts = {
+        name: sum(any(mark in header for mark in marks) for header in headers)
+        for name, marks in _NEEDED.items()
+    }
+    if not headers:
+        message, fix = (
+            "This is not a CIM model.",
+            "Give a CGMES export: its zip or one of its files.",
+        )
+    elif missing := [name for name, count in counts.items() if not count]:
+        message = f"The CIM model lacks its {listed(missing)} profile."
+        fix = "Put all its profiles in one zip, or in one folder."
+    elif max(counts.values()) > 1:
+        message = "There is more than one CIM model, or more than one state of it, here."
+        fix = "Put one model's profiles in a zip or a folder of their own."
+    else:
+        return
+    raise InputError(Problem(str(path), "", message, fix))
