@@ -105,5 +105,6 @@ def _move(engine: Any, switched: Switched, position: int) -> None:
         engine.Properties.Value("tap", repr(float(switched.ratios[position])))
         return
     states = [int(step < position) for step in range(len(switched.settings) - 1)]
-    engine.Properties.Value("states", str(states))
+    engine.Capacitors.Name(switched.element.partition(".")[2])
+    engine.Capacitors.States(states)
     engine.CktElement.Close(1, 0)

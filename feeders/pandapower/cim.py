@@ -1,5 +1,6 @@
 """Loads a CIM model (CGMES 2.4.15 or 3.0) through pandapower's converter."""
 
+import math
 import tempfile
 from collections.abc import Iterator
 from io import BytesIO
@@ -7,7 +8,8 @@ from pathlib import Path
 from typing import IO, Any
 from zipfile import ZipFile
 
-from pandapower.converter.cim.cim2pp.from_cim import from_cim
+from pandapower.converter.cim.cim2pp.from_cim import from_cim_dict
+from pandapower.converter.cim.cim_classes import CimParser
 
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import listed
@@ -51,16 +53,40 @@ def load_cim(path: Path) -> tuple[Any, list[Controller], list[Path]]:
             files = [Path(scratch) / f"{number}.xml" for number in range(len(texts))]
             for file, text in zip(files, texts, strict=True):
                 file.write_bytes(text)
-            net = from_cim(
-                [str(file) for file in files], cgmes_version=version, ignore_errors=False
-            )
+            parser = CimParser(cgmes_version=version, ignore_errors=False)
+            parser.parse_files([str(f) for f in files], prepare_cim_net=True, set_data_types=True)
+        targets_kv = _targets_kv(parser.get_cim_dict())
+        net = from_cim_dict(parser, cim_version=version, ignore_errors=False)
         controllers = [
-            Controller(f"controller {index}", type(row.object).__name__, vars(row.object))
+            _controller(net, index, row.object, targets_kv)
             for index, row in net.controller.iterrows()
             if row.in_service
         ]
         net["controller"] = net.controller.iloc[:0]
         return net, controllers, list(profiles)
+
+
+def _targets_kv(cim: dict[str, Any]) -> dict[str, float]:
+    """The voltage that each ratio tap changer aims for, by its identity."""
+    changers, states = cim["eq"]["RatioTapChanger"], cim["ssh"]["TapChangerControl"]
+    targets = dict(zip(states.rdfId, states.targetValue, strict=True))
+    pairs = zip(changers.rdfId, changers.TapChangerControl, strict=True)
+    return {changer: targets[control] for changer, control in pairs if control in targets}
+
+
+def _controller(net: Any, index: int, made: Any, targets_kv: dict[str, float]) -> Controller:
+    """The converter takes a stepping tap's band from voltage limits, which a model need not have.
+
+    The band is then the control's own target and deadband, which the converter keeps as `tol`.
+    """
+    fields = dict(vars(made))
+    if math.isnan(fields.get("vm_lower_pu", 0) + fields.get("vm_upper_pu", 0)):
+        row = net[made.element].loc[made.element_index]
+        target = (
+            targets_kv.get(row.tapchanger_id, math.nan) / net.bus.vn_kv[row[f"{made.side}_bus"]]
+        )
+        fields |= {"vm_lower_pu": target - made.tol / 2, "vm_upper_pu": target + made.tol / 2}
+    return Controller(f"controller {index} ({made})", type(made).__name__, fields)
 
 
 def _profiles(path: Path) -> list[bytes]:

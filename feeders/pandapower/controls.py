@@ -118,6 +118,8 @@ def _taps(net: Any, controller: Controller) -> Iterator[Stepped]:
             step_pu = step * abs(percent) / 100
             tolerance = max(own("tol"), step_pu * (0.6 if _is_tabular(row) else 0.75))
             low, high = own("vm_set_pu") - tolerance, own("vm_set_pu") + tolerance
+        if not low <= high:
+            raise ValueError(low)
         now = row.tap_neutral if np.isnan(float(row.tap_pos)) else row.tap_pos
         settings, present = _settings(float(now), float(row.tap_min), float(row.tap_max), step)
         band = bus, low, high, 1 if turned % 2 else -1, controller.level, step_pu

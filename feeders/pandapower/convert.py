@@ -26,7 +26,9 @@ _NO_RATING_KA = 999.0
 
 def _position(geo: Any) -> tuple[float, float] | None:
     try:
-        x, y = map(float, (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2])
+        while isinstance(geo, str):  # An Excel file has it encoded twice.
+            geo = json.loads(geo)
+        x, y = map(float, geo["coordinates"][:2])
     except (TypeError, ValueError, KeyError):
         return None
     return (x, y) if math.isfinite(x + y) else None

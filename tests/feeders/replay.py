@@ -59,7 +59,7 @@ def set_positions(engine, settings):
             engine.CapControls.Name(own_name)
             engine.Capacitors.Name(engine.CapControls.Capacitor())
             steps = range(engine.Capacitors.NumSteps())
-            engine.Properties.Value("states", str([int(step < setting) for step in steps]))
+            engine.Capacitors.States([int(step < setting) for step in steps])
             (engine.CktElement.Close if setting else engine.CktElement.Open)(1, 0)
 
 

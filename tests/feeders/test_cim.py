@@ -141,9 +141,9 @@ def objects():
         ),
         ("EnergyConsumer", "#homes", of("EnergyConsumer", p=0.2, q=0.05)),
     ]
-    for kind, name, _ in eq:
-        if name in TERMINALS:
-            ssh.append((kind, f"#{name}", {"Equipment.inService": "true"}))
+    for name in TERMINALS:
+        kind = {"source": "ExternalNetworkInjection", "homes": "EnergyConsumer"}.get(name)
+        ssh.append((kind or "Equipment", f"#{name}", {"Equipment.inService": "true"}))
     return {"EQ": eq, "SSH": ssh, "TP": tp}
 
 

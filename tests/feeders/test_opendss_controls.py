@@ -68,7 +68,10 @@ KINDS = {
         WYE,
         f"{BANK}\n{SWITCH} type=kvar on=9000 off=-9000 voltoverride=y vmin=117 vmax=121",
     ),
-    "both": (WYE, f"{REGULATOR} r=2\n{BANK}\n{SWITCH} type=kvar on=400 off=-350 delay=5 deadtime=0"),
+    "both": (
+        WYE,
+        f"{REGULATOR} r=2\n{BANK}\n{SWITCH} type=kvar on=400 off=-350 delay=5 deadtime=0",
+    ),
 }
 SHARES = (0.1, 0.6, 1.2, 0.8, 0.3, -0.5, -1.2, 0.05)
 
