@@ -33,6 +33,8 @@ _STALLED_SHARE, _STALLED = 0.9, 150.0
 # rounds it also settles its objectives, and so is held to the finer share.
 _THOROUGH_ROUNDS = 60
 _FINE_HEADWAY, _COARSE_HEADWAY = 1e-11, 1e-5
+# With this many constraints a round takes seconds, so the violation is only roughly the least.
+_MANY_CONSTRAINTS, _ROUGH_HEADWAY = 500, 1e-2
 
 
 @dataclass(frozen=True)
@@ -194,6 +196,8 @@ class _Climb(Generic[PointT]):
         before = violation(self.point.constraints)
         promised = direction.gain / direction.penalty + before - direction.violation
         enough = _FINE_HEADWAY * (1.0 + before)
-        if self.stepper.rounds > _THOROUGH_ROUNDS:
+        if len(self.point.constraints) > _MANY_CONSTRAINTS:
+            enough += _ROUGH_HEADWAY * before
+        elif self.stepper.rounds > _THOROUGH_ROUNDS:
             enough += _COARSE_HEADWAY * before
         return before > FEASIBLE and promised * max(self.finder.curvature_scale, 1.0) <= enough

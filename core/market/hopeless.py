@@ -11,7 +11,7 @@ a constraint `g` with gradient `a` at the load `q` can fall, to first order, as 
 
 import numpy as np
 
-from fairfeeder.core.arrays import Bools, Floats, Ints, largest
+from fairfeeder.core.arrays import Bools, Floats, Ints, count_nonzero, largest
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.market.curtailment import import_tariff
 from fairfeeder.core.market.limits import BROKEN
@@ -23,14 +23,21 @@ from fairfeeder.core.market.terms import BACK_OFF_PRICE
 _ABSURD_PAYMENT = 30.0
 # On a large feeder each gradient is a solve, and one hopeless limit is proof enough.
 _MOST_EXAMINED = 24
+# Where more limits than this could be met only by paying homes to waste power, the model or the
+# band is wrong, and finding out whether enough waste would do takes minutes.
+_MOST_MET_BY_WASTE = 100
 _NONE: Ints = np.zeros(0, int)
 
 
 def proof_of_infeasibility(point: MarketPoint) -> Ints:
-    """A row that stays broken even if homes are shed, or paid absurdly to consume; or none."""
+    """Rows that stay broken even if homes are shed, or paid absurdly to consume; or none."""
     market = point.market
     if largest(point.constraints) <= BROKEN:
         return _NONE
+    if count_nonzero(point.constraints > BROKEN) > _MOST_MET_BY_WASTE:
+        rows = hopeless_rows(point)
+        if len(rows) > _MOST_MET_BY_WASTE:
+            return rows
     usual_price = market.rules.retail_price + abs(market.wholesale_price)
     return _out_of_reach(point, _most_kw(market, -_ABSURD_PAYMENT * usual_price))
 

@@ -64,7 +64,7 @@ class Climber:
         self.rounds = 0
         self.budget_relaxed = False
         self.proof: Ints = np.zeros(0, int)
-        """The row that showed the last efficient climb to be hopeless before it began, if any."""
+        """The rows that showed the last efficient climb to be hopeless before it began, if any."""
 
     def efficient(self, flexible_kw: Floats) -> Solution | None:
         """Most welfare, climbing from this load; None if the feeder collapses at any power.
