@@ -111,15 +111,10 @@ def bill_day(
     reactive_demand_kw = (
         np.maximum(energy.consumption_kwh / period.hours - device_kw, 0) * is_billed
     )
-<<<<<<< HEAD
-    taken_kw = _imports_kw(market, period, net_kwh / period.hours, reactive_demand_kw)
+    taken_kw = _taken_kw(market, in_force, net_kwh / period.hours, reactive_demand_kw)
     # An hour of the next auction was planned at an estimate, at which nothing was bought.
     was_estimated = in_the_next_auction(period)
     wholesale = np.where(was_estimated, in_force.forecast.price, day_ahead.forecast.price)
-=======
-    taken_kw = _taken_kw(market, in_force, net_kwh / period.hours, reactive_demand_kw)
-    wholesale = day_ahead.forecast.price
->>>>>>> 2ad67c0 (Let controls act in plans, checks, settlement and backtests)
     operator = Position(
         day_ahead_kwh=_bought_kw(market, day_ahead) * period.hours,
         day_ahead_price=wholesale,
