@@ -51,6 +51,12 @@ class Metered:
     is_grid: bool = False
     remarks: Remarks = field(default_factory=Remarks)
 
+    def __post_init__(self) -> None:
+        # By meter, as `survey` finds: only the direction that flows is written; and the export's
+        # tariffs take turns, but one of them is always written.
+        self._directions_take_turns: Bools = np.zeros(self.count, bool)
+        self._has_export_tariffs: Bools = np.zeros(self.count, bool)
+
     @cached_property
     def channels(self) -> dict[tuple[str, str], _Channel]:
         """By flow and register."""
@@ -162,15 +168,6 @@ class Metered:
                 "pv", period, replace(rules, sleeps_at_night=True)
             ).values
         return found
-
-    @cached_property
-    def _directions_take_turns(self) -> Bools:
-        return np.zeros(self.count, bool)
-
-    @cached_property
-    def _has_export_tariffs(self) -> Bools:
-        """By meter: its export's registers take turns, and one of them is always written."""
-        return np.zeros(self.count, bool)
 
     def survey(self, shared: dict[tuple[str, str], Bools]) -> None:
         """Learn from the values when a channel that has none means 0."""

@@ -1,6 +1,5 @@
 """Which cells hold whose values."""
 
-import re
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -11,29 +10,22 @@ import numpy as np
 from fairfeeder.core.arrays import Bools, Ints
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import listed_in_quotes, quoted
-from fairfeeder.readers.series import headers
-from fairfeeder.readers.series.channels import Candidate, Choice, OtherQuantityError
-from fairfeeder.readers.series.day_rows import VALUE_COLUMN
+from fairfeeder.readers.series.channels import Candidate, OtherQuantityError
+from fairfeeder.readers.series.grid_channels import GridChoice
 from fairfeeder.readers.series.local_stamps import distinct
 from fairfeeder.readers.series.meanings import Meaning, meaning_of
-from fairfeeder.readers.series.owners import SAMPLE_ROWS, Owners, find_owners, is_numeric
+from fairfeeder.readers.series.owners import Owners, find_owners
 from fairfeeder.readers.series.parts import Channel
 from fairfeeder.readers.series.quality import is_quality_header
 from fairfeeder.readers.series.request import SeriesRequest
 from fairfeeder.readers.series.row_kinds import MoreKinds, RowKinds, find_kinds, kind_words
-from fairfeeder.readers.series.time_columns import find_column, sample
+from fairfeeder.readers.series.single_channel import SingleChoice
+from fairfeeder.readers.series.time_columns import find_column
 from fairfeeder.readers.series.units import unit_in
+from fairfeeder.readers.series.value_columns import price_column, value_columns
 from fairfeeder.readers.settings import FileSettings
 from fairfeeder.readers.tables import Table, match_names
 from fairfeeder.readers.tables.names import column_key, tidy
-
-_LABELS = headers.NOT_A_VALUE | (headers.HOUSEHOLD | headers.CHANNEL) - {
-    "meter",
-    "quantity",
-    "flow",
-}
-_FEW_ROWS = 20
-_SERIAL = re.compile(r"^\d{10,20}$|[A-DF-Z]\d")
 
 
 class NoRowError(InputError):
@@ -102,7 +94,7 @@ def find_layout(
     filters = {find_column(table, name, "where") for name in settings.where}
     free = [at for at in range(len(table.columns)) if at not in times | filters]
     if request.quantity == "price":
-        values, first = np.array([_price_column(table, rows, free, settings)]), np.zeros(1, int)
+        values, first = np.array([price_column(table, rows, free, settings)]), np.zeros(1, int)
         return Layout([Selection(Channel("price"), "", values, first, first - 1)])
     owners = find_owners(table, rows, free, settings, request)
     flags = [at for at in free if _is_flag(table, at, owners)]
@@ -110,7 +102,7 @@ def find_layout(
     columns = (
         [at for at in owners.by_column if at not in flags]
         if owners.by_column
-        else _value_columns(table, rows, free, settings, request.quantity)
+        else value_columns(table, rows, free, settings, request.quantity)
     )
     others = [at for at in free if at not in {*columns, *owners.by_column}]
     kinds = find_kinds(table, rows, others, filters, owners.column, settings, glossary, more_kinds)
@@ -216,7 +208,7 @@ def _choose(
             own = np.flatnonzero(kind_of_row() == pairs[at][1]) if kinds.columns else rows
             return _filled(table, own, offer.columns[:, pairs[at][0]])
 
-        choice = Choice(
+        choice = (GridChoice if quantity == "grid" else SingleChoice)(
             table.name,
             candidates,
             settings,
@@ -320,91 +312,3 @@ def _check_remarks(table: Table, layout: Layout, settings: FileSettings, quantit
             f"{table.name}: columns marked {listed_in_quotes(unknown)} were read as the {taken}. "
             "If that is right, `column` can say so."
         )
-
-
-def _numeric_columns(table: Table, rows: Ints, free: list[int]) -> tuple[list[int], list[int]]:
-    """The columns that hold numbers, and those that hold nothing."""
-    cells = sample(table, rows, free, SAMPLE_ROWS) if free else {}
-    numeric = [
-        at
-        for at in free
-        if 2 * sum(is_numeric(cell) and not _SERIAL.search(cell) for cell in cells[at])
-        > len(cells[at])
-    ]
-    return numeric, [at for at in free if not cells[at]]
-
-
-def _value_columns(
-    table: Table, rows: Ints, free: list[int], settings: FileSettings, quantity: str
-) -> list[int]:
-    if table.columns[-1] == VALUE_COLUMN:
-        return [len(table.columns) - 1]
-    free = [at for at in free if table.columns[at]] or free
-    if len(free) == 1:
-        return free
-    numeric, empty = _numeric_columns(table, rows, free)
-    named = set(map(column_key, settings.value_columns))
-
-    def is_value(at: int) -> bool:
-        header = f"{table.columns[at]} {table.units[at]}".strip()
-        words, is_telling = headers.words(header), unit_in(header) or meaning_of(header).flows
-        if at in empty:
-            return (
-                bool(is_telling or words & headers.VALUE) or column_key(table.columns[at]) in named
-            )
-        if at not in numeric:
-            return False
-        is_label = words & _LABELS and not (meaning_of(header).flows or meaning_of(header).register)
-        is_asked = any(name in column_key(header) for name in named)
-        return is_asked or bool(unit_in(header)) or not is_label
-
-    found = [at for at in free if is_value(at)]
-    # An account's number is the same in every row, and says nothing of energy.
-    cells = sample(table, rows, found, _FEW_ROWS) if len(found) > 1 else {}
-    found = [
-        at for at in found if not _is_constant_label(table, at, cells.get(at, []), named)
-    ] or found
-    if not found:
-        raise _no_values(table, quantity)
-    return found
-
-
-def _is_constant_label(table: Table, at: int, cells: list[str], named: set[str]) -> bool:
-    header = f"{table.columns[at]} {table.units[at]}".strip()
-    is_plain = not unit_in(header) and meaning_of(header) == Meaning()
-    is_plain &= not headers.words(header) & headers.VALUE and column_key(header) not in named
-    return is_plain and len(set(cells)) == 1 and cells[0].isdecimal() and len(cells[0]) > 3
-
-
-def _no_values(table: Table, quantity: str) -> InputError:
-    message = f"No column of {listed_in_quotes(table.columns, 8)} holds numbers for the {quantity}."
-    return InputError(Problem(table.name, "header", message, "Name one with `column`."))
-
-
-def _price_column(table: Table, rows: Ints, free: list[int], settings: FileSettings) -> int:
-    if settings.column is not None:
-        return find_column(table, settings.column, "column")
-    if table.columns[-1] == VALUE_COLUMN:
-        return len(table.columns) - 1
-    free = [at for at in free if table.columns[at]] or free
-    if len(free) == 1:
-        return free[0]
-    numeric, empty = _numeric_columns(table, rows, free)
-    words = {at: headers.words(table.columns[at]) for at in free}
-
-    def is_marked(at: int) -> bool:
-        unit = unit_in(f"{table.columns[at]} {table.units[at]}".strip())
-        return bool(unit and unit.kind == "price") or bool(words[at] & headers.QUANTITY["price"])
-
-    found = [at for at in free if at in numeric or (at in empty and is_marked(at))]
-    found = [at for at in found if not words[at] & headers.NOT_A_VALUE]
-    marked = [at for at in found if is_marked(at)] or found
-    for choice in (marked, [at for at in marked if {"day", "ahead"} <= words[at]]):
-        if len(choice) == 1:
-            return choice[0]
-    if not marked:
-        raise _no_values(table, "price")
-    message = (
-        f"Any of {listed_in_quotes((table.columns[at] for at in marked), 20)} could be the price."
-    )
-    raise InputError(Problem(table.name, "header", message, "Name one with `column`."))
