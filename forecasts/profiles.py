@@ -27,12 +27,14 @@ class Method:
     """People follow summer time; the sun does not."""
     dead_after_hours: int
     """A meter that reads exactly 0 for this long is dead, or the home is empty."""
+    holidays: frozenset[int] = frozenset()
+    """Local days since 1970 that count as a weekend's."""
 
 
 DEMAND = Method(7.0, 0.3, 0.25, 0.9, follows_clock=True, dead_after_hours=24)
 PV = Method(5.0, 1.0, 0.3, 0.8, follows_clock=False, dead_after_hours=72)
 _LAST_DAY_HALF_LIFE = 0.5
-_LEVEL_RANGE = (0.3, 2.0)
+LEVEL_RANGE = (0.3, 2.0)
 _LEVEL_HOLDS_DAYS = 1.5
 
 
@@ -78,10 +80,9 @@ def own_profiles(
     seen &= ~silent
     expected_seen = expected[seen].sum()
     if expected_seen > 0:
-        ratio = np.clip(readings[last_day][seen].sum() / expected_seen, *_LEVEL_RANGE)
+        ratio = np.clip(readings[last_day][seen].sum() / expected_seen, *LEVEL_RANGE)
         lead_days = (moments[: len(period)] - past.edges[-1]) / DAY
-        fading = 0.5 ** (np.maximum(lead_days - _LEVEL_HOLDS_DAYS, 0) / _LEVEL_HOLDS_DAYS)
-        trust = method.persistence * fading * expected_seen / np.nansum(expected)
+        trust = method.persistence * fading(lead_days) * expected_seen / np.nansum(expected)
         values = values * (1 + trust * (ratio - 1))[:, None]
         if ratio > 1 and not method.follows_clock:
             # A bright day after dull ones cannot lift a roof above its best.
@@ -104,7 +105,7 @@ def _weights(past: Period, period: Period, method: Method) -> tuple[sparse.csr_a
     same_time = slot_now[:, None] == slot_then
     target, source = np.nonzero(same_time)
     age_days = (len(past) - np.arange(len(past))) * past.seconds / DAY
-    alike = _is_weekend(now)[target] == _is_weekend(then)[source]
+    alike = _is_day_off(now, method)[target] == _is_day_off(then, method)[source]
 
     def decay(half_life_days: float) -> Floats:
         """Weights that add up to about 1 over the days."""
@@ -132,8 +133,16 @@ def _usual(
     return np.divide(sums, total, out=np.full(total.shape, np.nan), where=total > 0)
 
 
-def _is_weekend(walls: Ints) -> Bools:
-    return (walls // DAY + _THURSDAY) % 7 >= 5
+def fading(lead_days: Floats) -> Floats:
+    """How much of a recent departure from the usual still counts, so far ahead."""
+    return 0.5 ** (np.maximum(lead_days - _LEVEL_HOLDS_DAYS, 0) / _LEVEL_HOLDS_DAYS)
+
+
+def _is_day_off(walls: Ints, method: Method) -> Bools:
+    is_weekend = (walls // DAY + _THURSDAY) % 7 >= 5
+    return (
+        is_weekend | np.isin(walls // DAY, list(method.holidays)) if method.holidays else is_weekend
+    )
 
 
 def _dead_stretches(

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 from pydantic import Field, field_validator, model_validator
 
 from fairfeeder.forecasts.addresses import is_url, redact
+from fairfeeder.forecasts.calendar import is_known
 from fairfeeder.readers.sections import AnyCase, Count, Number
 from fairfeeder.readers.settings import FileSettings
 
@@ -13,10 +14,11 @@ _DOWNLOAD_KEYS = {
     *("max_download_mb", "max_gap_minutes"),
 }
 _SERVICE_KEYS = {"base_url", "requests_per_minute", *_DOWNLOAD_KEYS}
+_WEATHER_KEYS = {"base_url", "requests_per_minute", "api_key_env", "timeout_seconds"}
 _OF_THE_WHOLE = ("fallback", "max_gap_minutes", "max_kw")
 _KEYS = {
     "file": {"path", "files", "max_kw", *FileSettings.model_fields, *_DOWNLOAD_KEYS},
-    "history": {"lookback_days"},
+    "history": {"lookback_days", "method", "holidays", "latitude", "longitude", *_WEATHER_KEYS},
     "open-meteo": {"latitude", "longitude", *_SERVICE_KEYS},
     "energy-charts": {"bidding_zone", *_SERVICE_KEYS},
     "awattar": {"bidding_zone", *_SERVICE_KEYS},
@@ -38,6 +40,8 @@ class SourceSettings(FileSettings):
     max_kw: Number | None = Field(default=None, gt=0)
 
     lookback_days: Count = Field(default=28, ge=1, le=366)
+    method: Annotated[Literal["mean", "learned"], AnyCase] = "mean"
+    holidays: str | None = None
 
     latitude: Number | None = Field(default=None, ge=-90, le=90)
     longitude: Number | None = Field(default=None, ge=-180, le=180)
@@ -70,6 +74,15 @@ class SourceSettings(FileSettings):
     def _allow_a_name(cls, value: Any) -> Any:
         return {"source": value} if isinstance(value, str) else value
 
+    @field_validator("holidays")
+    @classmethod
+    def _known_place(cls, value: str | None) -> str | None:
+        if value is not None and not is_known(value):
+            raise ValueError(
+                f"{value!r} is not the code of a country or region, such as DE or DE-BY"
+            )
+        return value
+
     @field_validator("base_url")
     @classmethod
     def _web_address(cls, value: str | None) -> str | None:
@@ -82,6 +95,19 @@ class SourceSettings(FileSettings):
         faults = [f"needs `{key}`" for key in _REQUIRED.get(self.source, ()) if self._lacks(key)]
         stray = set(self.redacted()) - _KEYS[self.source] - {"source", "fallback"}
         faults += [f"does not take `{key}`" for key in sorted(stray)]
+        if self.source == "history" and set(self.redacted()) & {
+            "latitude",
+            "longitude",
+            *_WEATHER_KEYS,
+        }:
+            faults += [
+                f"needs `{key}` for the temperature"
+                for key in ("latitude", "longitude")
+                if self._lacks(key)
+            ]
+            faults += ['uses the temperature only with method = "learned"'] * (
+                self.method == "mean"
+            )
         if any(entry.source != "file" or entry.files for entry in self.files):
             raise ValueError("each entry of a list must be a file source")
         if faults:

@@ -1,15 +1,21 @@
 """Demand and PV forecast from the site's own measurements."""
 
+from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
 
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats
-from fairfeeder.forecasts import profiles
+from fairfeeder.core.errors import FairfeederError
+from fairfeeder.forecasts import learned, profiles
+from fairfeeder.forecasts.addresses import redact
+from fairfeeder.forecasts.calendar import holidays_in
 from fairfeeder.forecasts.interface import Reading, Source
 from fairfeeder.forecasts.sources.base import Role, SiteSource
 from fairfeeder.forecasts.sources.links import Links
+from fairfeeder.forecasts.sources.open_meteo import CREDIT, OpenMeteoClient
+from fairfeeder.forecasts.sources.temperature import VARIABLE, air_celsius
 from fairfeeder.readers.timegrid import DAY, Period
 
 _STALE_DAYS = 2
@@ -23,6 +29,14 @@ class HistoryForecast(SiteSource):
         self._method = profiles.DEMAND if self._is_demand else profiles.PV
         days = role.settings.lookback_days
         self._about = {"from": f"measurements.{role.quantity}, the last {days} days"}
+        self._weather, self._credit = None, tuple[str, ...]()
+        if role.settings.method == "learned":
+            self._about["method"] = "learned"
+        if role.settings.holidays:
+            self._about["holidays"] = role.settings.holidays
+        if role.settings.latitude is not None:
+            self._weather, self._credit = OpenMeteoClient(role, (VARIABLE,)), (f"{CREDIT}.",)
+            self._about["temperature"] = redact(self._weather.url())
 
     @cached_property
     def _links(self) -> Links:
@@ -50,9 +64,7 @@ class HistoryForecast(SiteSource):
             warnings.append(f"history: the {role.quantity} readings stop at {past.label(last)}.")
 
         may_rest = self._may_rest(measured)
-        profile = profiles.own_profiles(
-            readings[:last], past[:last], period, self._method, may_rest
-        )
+        profile = self._profile(readings[:last], past[:last], period, as_of, may_rest, warnings)
         values = profile.values
         is_dated = role.names is None and role.context.roster.listing is not None
         members = self._links.members(period) if is_dated else np.True_
@@ -73,13 +85,37 @@ class HistoryForecast(SiteSource):
         return Reading(
             period,
             values,
-            measured.notes,
+            (*measured.notes, *self._credit),
             tuple(warnings),
             {**self._about, "span": span, "gaps": gaps},
             {**measured.provenance, "source": "history", "readings": span, "borrowed": borrowed},
             measured.fallback,
             is_net=measured.is_net,
         )
+
+    def _profile(
+        self,
+        readings: Floats,
+        past: Period,
+        period: Period,
+        as_of: datetime,
+        may_rest: Bools,
+        warnings: list[str],
+    ) -> profiles.Profile:
+        settings, celsius = self.role.settings, None
+        holidays = holidays_in(settings.holidays, period) if settings.holidays else frozenset[int]()
+        if settings.method == "mean":
+            method = replace(self._method, holidays=holidays)
+            return profiles.own_profiles(readings, past, period, method, may_rest)
+        if self._weather:
+            try:
+                celsius, said = air_celsius(
+                    self._weather, past.shifted(0, past.index(period.end)), as_of
+                )
+                warnings += said
+            except FairfeederError as error:
+                warnings.append(f"history: the forecast is made without the temperature. {error}")
+        return learned.forecast(readings, past, period, may_rest, holidays, celsius)
 
     def _may_rest(self, measured: Reading) -> Bools:
         """By household: whether days of zeros are no sign of a dead meter. A roof exports nothing

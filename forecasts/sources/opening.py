@@ -96,6 +96,8 @@ def _open_one(role: Role, measurements: Source | None) -> SiteSource:
                 "." if role.names else " or [measurements.grid]."
             )
             raise role.error("history has no measurements to look back on.", fix)
+        if role.quantity == "pv" and (role.settings.method != "mean" or role.settings.holidays):
+            raise role.error("`method` and `holidays` are for demand.", "Remove them here.")
         return HistoryForecast(role, measurements)
     return OpenMeteo(role) if kind == "open-meteo" else PriceService(role)
 

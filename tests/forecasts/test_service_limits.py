@@ -15,6 +15,7 @@ from fairfeeder.core.errors import InputError
 from fairfeeder.forecasts.interface import SourceUnavailableError
 from fairfeeder.forecasts.sources.auction import in_the_next_auction
 from fairfeeder.forecasts.sources.service_cache import cache_folder
+from tests.support.sites import SmallSite
 from tests.support.sources import LATER, MAY_23, Site, moments, text
 
 OPEN = "CC BY 4.0 (creativecommons.org/licenses/by/4.0) from Bundesnetzagentur | SMARD.de"
@@ -196,3 +197,22 @@ def test_what_the_archive_lacks_is_asked_for_once(roof, server, pauses, year, ca
         with pytest.raises(InputError, match=cause):
             roof(date(year, 5, day), hours_before)
     assert (len(server.requests), pauses) == (1, [])
+
+
+@pytest.mark.slow
+def test_a_lisbon_site_plans_on_time_and_is_corrected(tmp_path, server, clock):
+    server.answers[:] = [mock := EnergyCharts(clock, moments(MAY_23)[-1])]
+    site = SmallSite(tmp_path, MAY_23 + timedelta(1))
+    site.day = MAY_23
+    site.edit("site.toml", "Europe/Berlin", "Europe/Lisbon")
+    service = f'source = "energy-charts"\nbidding_zone = "PT"\nbase_url = "{server.url}"'
+    site.edit("site.toml", 'path = "price.csv"\nunit = "EUR/MWh"', service)
+    assert "next day's auction" in " ".join(site.plan().warnings)
+    site.meter_the_plan()
+    planned = site.table("prices", in_force=True)["dlmp"].to_numpy()
+    mock.published_until = LATER
+    site.correct("15:00")
+    change = site.table("prices", in_force=True)["dlmp"].to_numpy() - planned
+    assert_allclose(change[-2:], 0.001, rtol=0.2)
+    site.correct("16:00")
+    assert len(server.requests) == 2
