@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -124,8 +125,12 @@ class FileSet:
         if len(paths) > MAX_FILES:
             message = f"It matches {len(paths):,} files; the limit is {MAX_FILES:,}."
             raise self.role.error(message, "Narrow the pattern.", "path")
-        if paths := [path for path in paths if path.is_file()]:
-            return paths
+        if files := [path for path in paths if path.is_file()]:
+            return files
+        # `meters/*` may match a folder for each home.
+        inside = (file for path in paths for file in sorted(path.glob("[!.~]*")) if file.is_file())
+        if files := list(islice(inside, MAX_FILES)):
+            return files
         fix = f"Check {self.role.key}.path."
         raise NoDataError(Problem(str(folder / written), "", "No file matches.", fix))
 

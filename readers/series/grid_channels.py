@@ -59,7 +59,13 @@ class GridChoice(Choice):
                 for way, group in self._by_words([at for e in matches for at in e], set()).items():
                     found |= self._channels(self._summable(group) or group, way, said="key")
             else:
-                found |= self._channels(list(dict.fromkeys(chosen)), flow, said="key")
+                # Beside an export, only a column that says so is the net flow.
+                is_net = said & {"net", "export"} or self._with(
+                    chosen, lambda e: e.meaning.says_grid and not e.meaning.flow
+                )
+                is_import = flow == "net" and not is_net and self._flowing(offered, "export")
+                way = "import" if is_import else flow
+                found |= self._channels(list(dict.fromkeys(chosen)), way, said="key")
         return found
 
     def _by_words(self, usable: list[int], stated: set[str]) -> dict[str, list[int]]:

@@ -71,7 +71,7 @@ def read_stamps(
         local, inclusive = _plain_ends(table, local, series, settings.stamps or said)
         stated = settings.stamps or said or inclusive
         at_end = _stamps_end(table, local, stated, zone, site_zone, warnings)
-        if said and settings.stamps not in (None, said):
+        if said and settings.stamps not in (None, said) and np.isnan(local.length).all():
             warnings.append(
                 f"{table.name}: the header says that stamps {said} their interval, "
                 f"but `stamps` is {settings.stamps!r}."

@@ -115,6 +115,18 @@ def test_a_file_for_each_direction(site):
     write(site, "H1/consumption.csv", "time,Consumption (kWh)", "{a},{i}")
     write(site, "H1/export.csv", "time,Consumption (kWh)", "{a},{e}")
     assert_net(read(site))
+    assert_net(read(site, path="meters/*"))
+
+
+def test_a_streamed_table_has_directions_and_flags_too(site, monkeypatch):
+    monkeypatch.setattr("fairfeeder.forecasts.sources.file_set.STREAM_OVER_BYTES", 100)
+    monkeypatch.setattr("fairfeeder.readers.tables.slices.SLICE_BYTES", 1000)
+    rows = HOME.rows("{a},H1,import,{i},read") + HOME.rows("{a},H1,export,{e},estimated")
+    site.write("meters/all.csv", "time,meter,direction,kWh,status\n" + rows)
+    reading = read(site)
+    assert "streamed" in reading.understood["format"]
+    assert_allclose(reading.values[:, 0], NET, atol=1e-9)
+    assert reading.estimated.all()
 
 
 def test_a_download_that_is_only_called_export_is_the_import(site):
@@ -173,6 +185,11 @@ def test_what_the_words_leave_open_is_refused_with_the_key_that_settles_it(site,
 def test_a_doubtful_reading_is_a_warning(site, header, row, keys, said):
     write(site, "H1.csv", header, row)
     assert said in " ".join(read(site, **keys).warnings)
+
+
+def test_naming_the_import_with_column_does_not_lose_the_export(site):
+    write(site, "H1.csv", "time,Imported kWh,Exported kWh", "{a},{i},{e}")
+    assert_net(read(site, column="Imported"))
 
 
 def test_a_net_flow_with_the_other_sign(site):
