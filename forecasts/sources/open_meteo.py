@@ -68,7 +68,7 @@ class OpenMeteoClient:
     def weather(self, start: int, end: int, as_of: datetime) -> Reply:
         """For the whole UTC days that hold both moments."""
         first, last, now = moment_at(start).date(), moment_at(end).date(), datetime.now(UTC)
-        warnings = []
+        warnings: list[str] = []
         is_replayed = as_of < now - _STILL_CURRENT and as_of.timestamp() < end
         service = self._service(is_replayed or first < (now - _NEWEST_REACHES_BACK).date())
         if is_replayed:
