@@ -20,6 +20,8 @@ from fairfeeder.storage.kept_files import kept_feeder
 from fairfeeder.storage.store import StoredRun
 
 _SECTIONS = ("feeder", "supply", "market", "billing")
+_BEFORE_THEIR_KEYS = {"feeder": {"controls": "frozen"}}
+"""What release 0.1.0 did where it had no key, if that is not today's default."""
 _BEHIND_THE_BILLS = (
     *("feeder.nominal_kv", "feeder.source_voltage_pu", "feeder.existing_loads", "supply.mode"),
     *("market.power_factor", "market.tariff", "market.tariff_on", "billing"),
@@ -40,7 +42,7 @@ def site_as_of(site: Site, run: StoredRun) -> Site:
     recorded, sections = run.record.settings, {}
     for name in _SECTIONS:
         now = getattr(site.settings, name)
-        then: dict[str, Any] = dict(recorded.get(name, {}))
+        then: dict[str, Any] = _BEFORE_THEIR_KEYS.get(name, {}) | recorded.get(name, {})
         if name == "billing" and run.record.kind != "settlement":
             then = (
                 now.model_dump()

@@ -183,7 +183,8 @@ def test_bills_of_the_first_release_go_into_statements(tmp_path):
     with zipfile.ZipFile(RELEASES / "0.1.0.zip") as archive:
         archive.extractall(tmp_path)
     old = fairfeeder.statements(tmp_path, DAY, skip_unplanned=True).table
-    Folder(tmp_path, DAY).settle()
+    again = json.loads((Folder(tmp_path, DAY).settle().path / "run.json").read_text())
+    assert again["settings"]["feeder"]["controls"] == "frozen"
     new = fairfeeder.statements(tmp_path, DAY, skip_unplanned=True, close=True).table
     assert old.tariff_amount.min() > 0
     pd.testing.assert_frame_equal(old, new)
