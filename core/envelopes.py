@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from fairfeeder.core.arrays import Bools, Floats, largest, sums
+from fairfeeder.core.controls.settling import settle
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.grid import Grid, PowerFlow
 from fairfeeder.core.headroom import Limits, OperatingPoint, quantities
@@ -85,12 +86,15 @@ def envelopes_for(
 
 
 class _Feeder:
-    """The interval's AC power flow at other powers than the planned. Powers are by household."""
+    """The interval's AC power flow at other powers than the planned. Powers are by household.
+
+    The controls act, from the positions of the plan.
+    """
 
     def __init__(
         self, grid: Grid, households: Households, clearing: Clearing, rules: Rules
     ) -> None:
-        self._grid, self._households, self._rules = grid, households, rules
+        self._grid, self._households, self._rules = grid.at(clearing.positions), households, rules
         self._owner, self._count = households.aggregator, len(grid.connections)
         self._margins, self.planned = clearing.margins, clearing.chosen.flow
         self._size_kw = float(np.abs(clearing.chosen.power_kw).sum() + households.demand_kw.sum())
@@ -113,7 +117,7 @@ class _Feeder:
     def _flow(self, power_kw: Floats) -> PowerFlow | None:
         by_aggregator = sums(self._owner, power_kw, self._count)
         try:
-            self._last = self._grid.flow(by_aggregator, self._reactive_kvar, self._last)
+            self._last = settle(self._grid, by_aggregator, self._reactive_kvar, self._last).flow
         except PowerFlowError:
             return None
         return self._last
@@ -130,7 +134,9 @@ class _Feeder:
             return None
         excess = self._limits.excess(quantities(flow)) - self._allowed
         limit = int(np.where(among, excess, -np.inf).argmax())
-        point = OperatingPoint(self._grid, sums(self._owner, power_kw, self._count), flow)
+        point = OperatingPoint(
+            self._grid.at(flow.positions), sums(self._owner, power_kw, self._count), flow
+        )
         return limit, excess[limit], self._limits.slopes(point, np.array([limit]))[0, self._owner]
 
     def broken_at(self, power_kw: Floats) -> tuple[str, ...]:

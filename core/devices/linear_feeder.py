@@ -5,6 +5,8 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats, largest
+from fairfeeder.core.controls.model import Positions
+from fairfeeder.core.controls.settling import settle
 from fairfeeder.core.devices.additions import Additions
 from fairfeeder.core.devices.model import unmet_price
 from fairfeeder.core.devices.newton import Coupling
@@ -49,6 +51,7 @@ class LinearFeeder:
             for grid, margin in zip(grids, margins, strict=True)
         ]
         self._points: list[OperatingPoint | None] = [None] * len(grids)
+        self._held: dict[int, Positions] = {}
         self._fixed_supply = rules.supply.mode != "market"
         self._watched = [[2 * limits.count - 1] * self._fixed_supply for limits in self._limits]
         self._cuts: list[dict[tuple[int, bool], Floats]] = [{} for _ in grids]
@@ -66,6 +69,14 @@ class LinearFeeder:
         self._limits[interval] = Limits(self._grids[interval], supply, self._size_kw, margins)
         self._cuts[interval] = {}
         if point := self._points[interval]:
+            self._cut(interval, point)
+
+    def hold_controls(self, interval: int, positions: Positions) -> None:
+        """Model a cleared interval at its own positions. In the others, the controls act."""
+        point, self._held[interval] = self._points[interval], positions
+        moved = point and point.flow.positions != positions
+        if point and moved and (point := self._solved(interval, point.power_kw)):
+            self._points[interval] = point
             self._cut(interval, point)
 
     def move_to(self, power_kw: Floats, stress_kw: Floats | None = None) -> None:
@@ -87,14 +98,19 @@ class LinearFeeder:
     def _solved(self, interval: int, power_kw: Floats) -> OperatingPoint | None:
         """At `power_kw`, or as near to it as the feeder can carry."""
         grid, last = self._grids[interval], self._points[interval]
+        held, before = self._held.get(interval), self._points[interval - 1] if interval else None
+        grid = grid.at(before.flow.positions) if before else grid
         origin_kw, near = (last.power_kw, last.flow) if last else (0.0 * power_kw, None)
         for share in _SHARES:
             reached_kw = origin_kw + share * (power_kw - origin_kw)
             try:
-                flow = grid.flow(reached_kw, self._reactive_kvar[interval], near)
+                load = reached_kw, self._reactive_kvar[interval], near
+                flow = grid.at(held).flow(*load) if held else settle(grid, *load).flow
             except PowerFlowError:
                 continue
-            return OperatingPoint(grid, reached_kw, flow)
+            if near and near.positions != flow.positions:
+                self._cuts[interval] = {}
+            return OperatingPoint(grid.at(flow.positions), reached_kw, flow)
         return None
 
     def _watch(self, interval: int, point: OperatingPoint, excess: Floats) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 from fairfeeder.core.arrays import Floats, Ints, largest, sums
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.headroom import Limits, quantities
-from fairfeeder.core.market.clearing import clear_interval
+from fairfeeder.core.market.clearing import clear_at_positions
 from fairfeeder.core.market.response import respond
 from fairfeeder.core.market.results import Allocation, Clearing
 from fairfeeder.core.market.terms import Households, Margins, Rules
@@ -55,7 +55,7 @@ def clear_at_expected_prices(
     dark = not respond(households, expected[owner], rules)[0].any()
     if dark:
         rules = replace(rules, fairness=replace(rules.fairness, policy="efficient"))
-    clearing = clear_interval(grid, offering, wholesale_price, rules, None, margins)
+    clearing = clear_at_positions(grid, offering, wholesale_price, rules, None, margins)
     if clearing.status != "optimal":
         return None
     taken_kw = np.zeros(len(owner))

@@ -162,17 +162,25 @@ class _Planner:
         return proposal
 
     def _clear(self, households: Sequence[Households]) -> list[Clearing]:
-        clearings, last = [], None
+        clearings, last, positions = [], None, self._grids[0].positions
         for interval, start in enumerate(self._starts):
-            terms = self._grids[interval], households[interval], self._wholesale[interval]
+            terms = (
+                self._grids[interval].at(positions),
+                households[interval],
+                self._wholesale[interval],
+            )
             margins = self._margins[interval]
             clearing = clear_interval(*terms, self._rules, start or last, margins)
             if clearing.margins is not margins and clearing.status == "optimal":
                 # A margin that gave way stays so, or the passes would chase it back and forth.
-                self._given_way[interval] = clearing.notes[-1:]
+                self._given_way[interval] = tuple(
+                    note for note in clearing.notes if "margins" in note
+                )
                 self._keep_margins(interval, clearing.margins)
             elif self._given_way[interval]:
                 clearing = replace(clearing, notes=(*clearing.notes, *self._given_way[interval]))
+            positions = clearing.positions
+            self._horizon.feeder.hold_controls(interval, positions)
             self._starts[interval] = clearing.warm_start or start
             last = clearing.warm_start or last
             clearings.append(clearing)
@@ -194,7 +202,8 @@ class _Planner:
         early = plan.passes == 1 and not self._horizon.rigid()[interval]
         if early or not apart[households.aggregator[bidders]].any():
             return None
-        terms = self._grids[interval], households, self._wholesale[interval], self._rules
+        grid = self._grids[interval].at(plan.clearings[interval].positions)
+        terms = grid, households, self._wholesale[interval], self._rules
         clearing = clear_at_expected_prices(*terms, self._margins[interval], bidders, expected)
         return clearing and replace(clearing, notes=(*clearing.notes, *self._given_way[interval]))
 
