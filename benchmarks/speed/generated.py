@@ -182,6 +182,6 @@ def _write_site(
         write_lines(folder / feeder.path, lines)
     names = write_households(folder, homes, places)
     write_series(folder, homes, names, (DAY, DAY), 60, _SEED, file_format)
-    text = site_text(folder.name, feeder, (DAY, DAY), 60, file_format)
+    text = site_text(folder.name, feeder, (DAY, DAY), 60, file_format, with_devices=False)
     (folder / "site.toml").write_text(text, encoding="utf-8")
     return folder

@@ -95,7 +95,8 @@ def _clear(market: MarketProblem, start: WarmStart | None) -> Clearing:
     efficient = climber.efficient(starting_load(market, start))
     if start is not None and (efficient is None or efficient.status != "optimal"):
         efficient = climber.efficient(starting_load(market, None))
-    while efficient and efficient.status == "infeasible":
+    # Margins give way before any limit is set aside.
+    while efficient and efficient.status == "infeasible" and market.margins is None:
         if not len(rows := _to_set_aside(climber, efficient)):
             break
         market.constraints = market.constraints.without(rows)

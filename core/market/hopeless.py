@@ -35,7 +35,7 @@ def proof_of_infeasibility(point: MarketPoint) -> Ints:
     if largest(point.constraints) <= BROKEN:
         return _NONE
     if count_nonzero(point.constraints > BROKEN) > _MOST_MET_BY_WASTE:
-        rows = hopeless_rows(point)
+        rows = np.flatnonzero(_broken_throughout(point, _ordinary_most_kw(market), margins=True))
         if len(rows) > _MOST_MET_BY_WASTE:
             return rows
     usual_price = market.rules.retail_price + abs(market.wholesale_price)
@@ -44,28 +44,33 @@ def proof_of_infeasibility(point: MarketPoint) -> Ints:
 
 def hopeless_rows(point: MarketPoint) -> Ints:
     """In an infeasible interval, the limits that neither shedding nor curtailing can meet."""
-    market = point.market
-    all_curtailed = min(-BACK_OFF_PRICE - import_tariff(market.rules), market.wholesale_price)
-    most_kw = _most_kw(market, all_curtailed)
+    most_kw = _ordinary_most_kw(point.market)
     if not len(_out_of_reach(point, most_kw)):
         return _NONE
     return np.flatnonzero(_broken_throughout(point, most_kw))
+
+
+def _ordinary_most_kw(market: MarketProblem) -> Floats:
+    all_curtailed = -BACK_OFF_PRICE - import_tariff(market.rules)
+    return _most_kw(market, min(all_curtailed, market.wholesale_price))
 
 
 def _most_kw(market: MarketProblem, price: float) -> Floats:
     return market.aggregators.flexible_kw_at(np.full(len(market.grid.connections), price))
 
 
-def _excess(market: MarketProblem, constraints: Floats) -> Floats:
-    """Past the true limits, whatever their margins. A fixed supply is never set aside."""
-    excess = constraints - np.abs(market.constraints.sign) * market.constraints.margin
+def _excess(market: MarketProblem, constraints: Floats, margins: bool = False) -> Floats:
+    """Past the true limits, or past their `margins`. A fixed supply is never set aside."""
+    excess = constraints - np.abs(market.constraints.sign) * market.constraints.margin * (
+        not margins
+    )
     excess[market.rows.above_supply :] = -1.0
     return excess
 
 
-def _broken_throughout(point: MarketPoint, most_kw: Floats) -> Bools:
+def _broken_throughout(point: MarketPoint, most_kw: Floats, margins: bool = False) -> Bools:
     """Which rows stay broken all the way to every home shed, and to every home at its most."""
-    excess, (_, jacobian) = _excess(point.market, point.constraints), point.derivatives()
+    excess, (_, jacobian) = _excess(point.market, point.constraints, margins), point.derivatives()
     broken = excess > BROKEN
     for end_kw in (0.0, most_kw):
         broken &= excess + jacobian @ (end_kw - point.flexible_kw) > BROKEN

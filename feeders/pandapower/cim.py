@@ -55,8 +55,10 @@ def load_cim(path: Path) -> tuple[Any, list[Controller], list[Path]]:
                 file.write_bytes(text)
             parser = CimParser(cgmes_version=version, ignore_errors=False)
             parser.parse_files([str(f) for f in files], prepare_cim_net=True, set_data_types=True)
+        _add_service_states(parser.get_cim_dict())
         targets_kv = _targets_kv(parser.get_cim_dict())
         net = from_cim_dict(parser, cim_version=version, ignore_errors=False)
+        _refuse_if_incomplete(path, parser.get_report_container().get_logs())
         controllers = [
             _controller(net, index, row.object, targets_kv)
             for index, row in net.controller.iterrows()
@@ -64,6 +66,23 @@ def load_cim(path: Path) -> tuple[Any, list[Controller], list[Path]]:
         ]
         net["controller"] = net.controller.iloc[:0]
         return net, controllers, list(profiles)
+
+
+def _add_service_states(cim: dict[str, Any]) -> None:
+    """CGMES 3 says in its SSH profile which lines are in service, and the converter looks in EQ."""
+    lines, states = cim["eq"]["ACLineSegment"], cim["ssh"].get("Equipment")
+    if states is not None and "inService" not in lines:
+        off = states.rdfId[states.inService.astype(str).str.lower() == "false"]
+        lines["inService"] = ~lines.rdfId.isin(off)
+
+
+def _refuse_if_incomplete(path: Path, reports: list[Any]) -> None:
+    """The converter leaves out what it cannot convert, and says so only in its report."""
+    if errors := [each.message for each in reports if each.level.name == "ERROR"]:
+        message = f"pandapower's converter says: {errors[0][:200]}"
+        raise InputError(
+            Problem(str(path), "", message, "Mend that in the model, and export again.")
+        )
 
 
 def _targets_kv(cim: dict[str, Any]) -> dict[str, float]:
