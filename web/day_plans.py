@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from functools import cached_property
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
@@ -60,10 +59,6 @@ class HomeDay:
     limits_kw: Mapping[str, Floats]
     """NaN where the plan limits nothing."""
     devices: Mapping[str, DeviceDay]
-
-    @property
-    def zone(self) -> ZoneInfo:
-        return ZoneInfo(self.period.timezone)
 
     @property
     def import_price(self) -> Floats:

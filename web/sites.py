@@ -56,6 +56,7 @@ class Threads:
     present: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(2, "present"))
     past: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(1, "past"))
     operator: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(1, "operator"))
+    pages: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(1, "pages"))
     reports: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(1, "reports"))
 
     def close(self) -> None:
@@ -63,8 +64,10 @@ class Threads:
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-async def in_thread(threads: ThreadPoolExecutor, work: Callable[..., T], *arguments: Any) -> T:
-    return await asyncio.get_running_loop().run_in_executor(threads, work, *arguments)
+async def in_thread(
+    threads: ThreadPoolExecutor, work: Callable[..., T], *arguments: Any, **named: Any
+) -> T:
+    return await asyncio.wrap_future(threads.submit(work, *arguments, **named))
 
 
 class LiveSite:

@@ -1,5 +1,6 @@
 """`token`, `status` and `web` as an operator runs them, on the real clock."""
 
+import shlex
 import signal
 import socket
 import subprocess
@@ -12,8 +13,10 @@ import httpx
 import pytest
 
 import fairfeeder
+from fairfeeder.commands.listening import how_to_open_pages, web_beside
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.storage.device_reports import read_reports
+from fairfeeder.storage.in_force import day_ahead_in_force
 from fairfeeder.web import server
 from fairfeeder.web.sites import Service
 from tests.deployments.live import LiveSite
@@ -90,6 +93,25 @@ def test_web_refuses_what_it_cannot_use(plain, tmp_path):
         ):
             ran = run("web", plain, *arguments)
             assert ran.code == 2 and message in ran.err
+
+
+def test_serve_runs_the_service_beside_it(plain, capsys):
+    with web_beside([plain.path], {}, "127.0.0.1", 0):
+        url = httpx.URL(capsys.readouterr().out.split()[2])
+        assert httpx.get(url.join("health")).status_code == 200
+        ran = run("serve", plain, "--web-port", url.port)
+        assert ran.code == 2 and "The web service cannot listen" in ran.err
+    with pytest.raises(httpx.ConnectError):
+        httpx.get(url)
+
+
+def test_the_demos_last_words_open_both_pages(web, lane):
+    plan = day_ahead_in_force(load_site(lane.path).store, lane.day)
+    *tokens, start = (shlex.split(line)[1:] for line in how_to_open_pages(lane.path, plan)[1:])
+    assert start == ["web", str(lane)]
+    for arguments, shown in zip(tokens, ("Your devices", "fairfeeder operator"), strict=True):
+        form = {"token": run(*arguments).out}
+        assert shown in web.client().post("/sign-in", data=form, follow_redirects=True).text
 
 
 @pytest.mark.parametrize(("host", "warns"), [("127.0.0.1", False), ("0.0.0.0", True)])

@@ -1,5 +1,6 @@
 """A home's prices in words and bars: which hours are cheap, which dear, and why."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,7 +8,6 @@ import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.statements import apportion
-from fairfeeder.readers.timegrid import moment_at
 from fairfeeder.reports.wording import Units, amount, long_date
 from fairfeeder.web.day_plans import HomeDay
 from fairfeeder.web.pages.times import edge, span, spans
@@ -16,7 +16,7 @@ KW, KWH = "\N{NO-BREAK SPACE}kW", "\N{NO-BREAK SPACE}kWh"
 LIMIT_LABELS = {"device_limit_kw": "Device limit", "export_limit_kw": "Feed-in limit"}
 _NOTICED = 0.02
 """The share of the retail price from which a difference is worth a word."""
-_TICK_HOURS = 6
+_TICKS = ("00:00", "06:00", "12:00", "18:00")
 _PARTS = {
     "wholesale": "Wholesale price",
     "losses": "Losses in the lines",
@@ -50,16 +50,6 @@ def bars(values: Floats, styles: list[str], low: float, high: float) -> list[Bar
     return [
         Bar(round((min(value, 0) - low) * scale, 1), round(abs(value) * scale, 1), style)
         for value, style in zip(values.tolist(), styles, strict=True)
-    ]
-
-
-def ticks(day: HomeDay) -> list[tuple[float, str]]:
-    """The position in percent, and the label. On a day of 23 or 25 hours they are uneven."""
-    local = [moment_at(start).astimezone(day.zone) for start in day.period.edges[:-1].tolist()]
-    return [
-        (round(100 * at / len(local), 2), f"{moment:%H:%M}")
-        for at, moment in enumerate(local)
-        if moment.minute == 0 and moment.hour % _TICK_HOURS == 0
     ]
 
 
@@ -114,9 +104,15 @@ class DayPrices:
         styles = [self.level(at) + " past" * (at < self.now) for at in range(len(self.price))]
         return bars(self.price, styles, low, high)
 
-    @property
+    @cached_property
     def ticks(self) -> list[tuple[float, str]]:
-        return ticks(self.day)
+        """The position in percent, and the label. On a day of 23 or 25 hours they are uneven."""
+        starts = [edge(self.day.period, at) for at in range(len(self.price))]
+        return [
+            (round(100 * at / len(starts), 2), start)
+            for at, start in enumerate(starts)
+            if start in _TICKS
+        ]
 
     @property
     def marker(self) -> float | None:
@@ -150,12 +146,14 @@ class DayPrices:
     def table(self) -> tuple[list[str], list[tuple[str, str, list[str]]]]:
         """The headings, and each interval's level, start and figures."""
         columns = {
-            "You pay": list(map(self.units.price, self.price)),
-            "Feed-in earns": list(map(self.units.price, self.day.price)),
+            "You pay": list(map(self.units.price, self.price.tolist())),
+            "Feed-in earns": list(map(self.units.price, self.day.price.tolist())),
         }
         for name, label in LIMIT_LABELS.items():
             if not np.isnan(limits_kw := self.day.limits_kw[name]).all():
-                columns[f"{label}, kW"] = ["" if np.isnan(kw) else amount(kw) for kw in limits_kw]
+                columns[f"{label}, kW"] = [
+                    "" if math.isnan(kw) else amount(kw) for kw in limits_kw.tolist()
+                ]
         rows = enumerate(zip(*columns.values(), strict=True))
         return list(columns), [(self.level(at), edge(self.day.period, at), [*r]) for at, r in rows]
 

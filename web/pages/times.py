@@ -1,6 +1,7 @@
 """Times and spans of time as a person says them."""
 
 from datetime import date, datetime
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -26,6 +27,7 @@ def moment_in_words(moment: datetime, today: date, zone: ZoneInfo) -> str:
     return f"{on}{day_in_words(day, today)} at {clock(moment, day, zone)}"
 
 
+@lru_cache(maxsize=4096)
 def edge(period: Period, at: int) -> str:
     """The clock at the start of an interval of a whole day, or at the day's end."""
     zone = ZoneInfo(period.timezone)

@@ -14,7 +14,7 @@ from fairfeeder.core.arrays import Floats
 from fairfeeder.web.access import FromController
 from fairfeeder.web.day_plans import HomeDay
 from fairfeeder.web.refusals import no_plan
-from fairfeeder.web.routes.home import DayQuery, Stretch, stretches
+from fairfeeder.web.routes.home import DayQuery, QuickJson, Stretch, stretches
 
 _AMPLE_W = 100_000
 """EMHASS has no word for no limit. Its solver scales by the limit, so this is not larger."""
@@ -51,7 +51,7 @@ async def evcc_export_prices(home: FromController, day: DayQuery = None) -> JSON
 
 
 def _rates(found: list[Stretch], prices: Callable[[HomeDay], Floats]) -> JSONResponse:
-    return JSONResponse(
+    return QuickJson(
         [
             {"start": start, "end": end, "value": value}
             for each in found
@@ -103,11 +103,13 @@ async def emhass_parameters(
         return [value for each in unbroken for value in each.numbers(of(each.day))][: len(starts)]
 
     def limits_w(name: str) -> list[int]:
-        given = [kw if kw is None else _watts(kw) for kw in values(lambda day: day.limits_kw[name])]
+        given = [
+            None if math.isnan(kw) else _watts(kw) for kw in values(lambda day: day.limits_kw[name])
+        ]
         ample_w = connection_w or max([_AMPLE_W, *filter(None, given)])
         return [ample_w if watts is None else min(watts, ample_w) for watts in given]
 
-    return JSONResponse(
+    return QuickJson(
         {
             "optimization_time_step": found[0].period.minutes,
             # By default EMHASS starts at the nearest interval, which may be the next one.

@@ -1,14 +1,16 @@
 """A home's prices, limits and schedule as plain JSON, and its reports."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
+from functools import lru_cache
 from typing import Annotated, Any
+from zoneinfo import ZoneInfo
 
 from fastapi import APIRouter, Query, Request
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel, Field, ValidationError
+from pydantic_core import to_json
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.errors import InputError
@@ -67,6 +69,13 @@ class HomeDevice(BaseModel):
     reports: list[DeviceReport] = Field(description="Its last level, or the sessions that stand.")
 
 
+class QuickJson(JSONResponse):
+    """Several times as fast as the standard library on long lists of numbers. NaN becomes null."""
+
+    def render(self, content: Any) -> bytes:
+        return to_json(content, inf_nan_mode="null")
+
+
 @dataclass(frozen=True)
 class Stretch:
     """A day's intervals from one on."""
@@ -78,13 +87,17 @@ class Stretch:
     def period(self) -> Period:
         return self.day.period[self.first :]
 
-    def numbers(self, values: Floats) -> list[Any]:
-        cells = (values[self.first :].round(_DECIMALS) + 0.0).tolist()
-        return [None if math.isnan(cell) else cell for cell in cells]
+    def numbers(self, values: Floats) -> list[float]:
+        return (values[self.first :].round(_DECIMALS) + 0.0).tolist()
 
-    def edges(self) -> list[str]:
-        zone = self.day.zone
-        return [datetime.fromtimestamp(at, zone).isoformat() for at in self.period.edges.tolist()]
+    def edges(self) -> tuple[str, ...]:
+        return _edges(self.day.period)[self.first :]
+
+
+@lru_cache(maxsize=256)
+def _edges(period: Period) -> tuple[str, ...]:
+    zone = ZoneInfo(period.timezone)
+    return tuple(datetime.fromtimestamp(at, zone).isoformat() for at in period.edges.tolist())
 
 
 async def stretches(home: Home, given_day: str | None) -> list[Stretch]:
@@ -118,7 +131,7 @@ async def prices_limits_and_schedule(home: FromController, day: DayQuery = None)
     current = intervals[at] if 0 <= at < len(found[0].period) else None
     changed_at = max(stretch.day.changed_at for stretch in found)
     # Built by hand: checking each interval against the model would take most of the time.
-    return JSONResponse(
+    return QuickJson(
         {
             "site": home.site.settings.name,
             "household": home.member.name,

@@ -5,7 +5,9 @@ Nothing carries `targets`: the token is the target, and clients of 3.0 would ref
 
 import base64
 import hashlib
+import math
 from datetime import UTC, date, datetime
+from functools import lru_cache
 from typing import Annotated, Any
 from urllib.parse import unquote_plus
 
@@ -13,12 +15,12 @@ from fastapi import APIRouter, Depends, Query, Request
 from fastapi.responses import JSONResponse
 
 from fairfeeder.readers.tables.names import fold
-from fairfeeder.readers.timegrid import moment_at
+from fairfeeder.readers.timegrid import Period, moment_at
 from fairfeeder.storage.tokens import cookie_of
 from fairfeeder.web.access import FromController, Home, form_of, gate_of
 from fairfeeder.web.day_plans import HomeDay
 from fairfeeder.web.refusals import RefusalError
-from fairfeeder.web.routes.home import Stretch
+from fairfeeder.web.routes.home import QuickJson, Stretch
 
 PREFIX = "/openadr3/3.1.0"
 MOST_RESULTS = 50
@@ -142,7 +144,7 @@ async def events(
     past = [] if active else [day for day in reversed(days) if day < home.today]
     chosen = [*(day for day in days if day >= home.today), *past][page]
     gate_of(request).requests.take(home.key, sum(day < home.today for day in chosen))
-    return JSONResponse([_event(home, each) for day in chosen if (each := await home.day(day))])
+    return QuickJson([_event(home, each) for day in chosen if (each := await home.day(day))])
 
 
 @router.get("/events/{event_id}")
@@ -150,7 +152,7 @@ async def event(home: FromController, event_id: str) -> JSONResponse:
     for day in home.live.planned_days():
         is_named = event_id.startswith(str(day)) and event_id == _event_id(home, day)
         if is_named and (planned := await home.day(day)):
-            return JSONResponse(_event(home, planned))
+            return QuickJson(_event(home, planned))
     raise RefusalError(404, "This home has no such event.")
 
 
@@ -164,11 +166,7 @@ def _event(home: Home, day: HomeDay) -> dict[str, Any]:
     }
     units = {name: {"units": "KWH", "currency": plan.currency} for name in prices}
     units |= {name: {"units": "KW"} for name in limits}
-    # In UTC, so that a client which adds durations to local times is right on any day.
-    periods = [
-        {"start": _time(moment_at(start)), "duration": f"PT{period.minutes}M"}
-        for start in period.edges[:-1].tolist()
-    ]
+    periods, payloads = _periods(period), (prices | limits).items()
     return {
         "id": _event_id(home, day.day),
         "objectType": "EVENT",
@@ -187,13 +185,22 @@ def _event(home: Home, day: HomeDay) -> dict[str, Any]:
                 "intervalPeriod": periods[at],
                 "payloads": [
                     {"type": name, "values": [values[at]]}
-                    for name, values in (prices | limits).items()
-                    if values[at] is not None
+                    for name, values in payloads
+                    if not math.isnan(values[at])
                 ],
             }
             for at in range(len(period))
         ],
     }
+
+
+@lru_cache(maxsize=256)
+def _periods(period: Period) -> list[dict[str, str]]:
+    """In UTC, so that a client which adds durations to local times is right on any day."""
+    return [
+        {"start": _time(moment_at(start)), "duration": f"PT{period.minutes}M"}
+        for start in period.edges[:-1].tolist()
+    ]
 
 
 def _time(moment: datetime) -> str:

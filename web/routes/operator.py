@@ -100,7 +100,9 @@ async def statements(
         return await statement_document(request, operator.service, live, month, household)
     stated = await statements_of(live, month)
     rows, currency = stated.tables["statements"].to_pylist(), stated.record.currency
-    return page(
+    return await in_thread(
+        operator.service.threads.pages,
+        page,
         request,
         "statements",
         record=stated.record,

@@ -76,7 +76,8 @@ async def _home_page(
 ) -> Response:
     context = await home_page(home, await standing_reports(home), typed)
     status, problem = (refusal.status, refusal.detail) if refusal else (200, "")
-    return page(request, "home", status, problem=problem, **context)
+    threads = home.service.threads.pages
+    return await in_thread(threads, page, request, "home", status, problem=problem, **context)
 
 
 @router.post("/")
@@ -127,5 +128,5 @@ async def statement_document(
     statements = await statements_of(live, month)
     name = stated_row(statements, household)["household"]
     return document(
-        request, await in_thread(service.threads.past, statement_page, statements, name)
+        request, await in_thread(service.threads.pages, statement_page, statements, name)
     )
