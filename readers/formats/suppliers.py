@@ -8,7 +8,7 @@ from fairfeeder.readers.settings import FileSettings
 from fairfeeder.readers.tables import Table
 from fairfeeder.readers.tables.names import column_key
 
-_A_SHARE = "self-consumption"
+_SET_ASIDE = "self-consumption"
 """Words that set a column aside."""
 
 
@@ -58,18 +58,35 @@ _SUPPLIERS = (
         {},
         {
             "oddanie": "export",
-            "pobranapozbilansowaniu": _A_SHARE,
-            "oddanapozbilansowaniu": _A_SHARE,
+            "pobranapozbilansowaniu": _SET_ASIDE,
+            "oddanapozbilansowaniu": _SET_ASIDE,
         },
     ),
     Supplier("Eloverblik", ("målepunktsid", "fradato", "mængde"), _DAY_FIRST | {"unit": "kWh"}),
     Supplier("e-distribuzione", ("giorno", "00000015"), _DAY_FIRST | {"unit": "kWh"}),
     Supplier("Netz NÖ", ("messzeitpunkt",), _ENDS),
     Supplier(
+        "Stromnetz Graz",
+        ("ablesezeitpunkt", "zaehlerstandgesamt180", "verbrauchgesamt180"),
+        _ENDS | {"unit": "kWh"},
+        {
+            "verbrauchgesamt180": "import",
+            "zaehlerstandgesamt180": _SET_ASIDE,
+            "zaehlerstandhochtarif181": _SET_ASIDE,
+            "zaehlerstandniedertarif182": _SET_ASIDE,
+        },
+    ),
+    Supplier(
+        "SDG&E",
+        ("meternumber", "starttime", "duration", "consumption", "generation", "net"),
+        {"day_first": False},
+        {"consumption": "import", "generation": "export"},
+    ),
+    Supplier(
         "Fingrid Datahub",
         ("mittauspisteentunnus", "lukemantyyppi"),
         {},
-        {"bn01": "consumption", "bn02": _A_SHARE, "bn03": _A_SHARE},
+        {"bn01": "consumption", "bn02": _SET_ASIDE, "bn03": _SET_ASIDE},
     ),
     Supplier("DSMR-reader", ("hourstart", "electricity1", "electricity2"), {"unit": "kWh"}),
     Supplier("Home Assistant", ("entityid", "state", "lastchanged"), logs_changes=True),

@@ -4,14 +4,20 @@ from dataclasses import replace
 
 from fairfeeder.core.messages import quoted
 from fairfeeder.readers.series import headers
-from fairfeeder.readers.series.channels import Choice, OtherQuantityError
+from fairfeeder.readers.series.channels import Candidate, Choice, OtherQuantityError
 from fairfeeder.readers.series.meanings import meaning_of
 from fairfeeder.readers.series.parts import Channel
+from fairfeeder.readers.series.units import parse_unit
 
 _NAME_THE_FLOWS = (
     "Name them with `import_column` and `export_column`, each one name or a list to add up, "
     "or with `column` if one holds a signed net flow."
 )
+
+
+def _apart_from_unit(candidate: Candidate) -> object:
+    words = {word for word in headers.words(candidate.header) if not parse_unit(word)}
+    return words, candidate.kind, candidate.meaning.flow, candidate.meaning.register
 
 
 class GridChoice(Choice):
@@ -20,6 +26,7 @@ class GridChoice(Choice):
         stated = self._stated_flows(offered)
         left = [at for at in offered if at not in stated]
         usable = self._with(left, lambda each: not each.meaning.is_aside)
+        usable = [at for at in usable if not self._repeats_another(at, stated)]
         flows = {channel.flow for channel in stated.values()}
         is_gas = headers.words(self.name_words) & {"gas", "gaz", "water"} and len(offered) < 3
         if not stated and (is_gas or not usable):
@@ -39,6 +46,18 @@ class GridChoice(Choice):
             channels |= self._channels(summable or [], flow)
         self._warn_of_unused(channels, usable)
         return channels if stated else self._by_path(channels)
+
+    def _repeats_another(self, at: int, stated: dict[int, Channel]) -> bool:
+        """`kW` beside `kWh`, with nothing else to tell them apart, is the same flow again."""
+        own = self.candidates[at]
+        if own.unit is None:
+            return False
+        rivals = self._offered if own.unit.kind == "power" else stated
+        return any(
+            each.unit and each.unit.kind != own.unit.kind
+            for each in map(self.candidates.__getitem__, rivals)
+            if _apart_from_unit(each) == _apart_from_unit(own)
+        )
 
     def _stated_flows(self, offered: list[int]) -> dict[int, Channel]:
         settings = self.settings

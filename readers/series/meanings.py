@@ -49,6 +49,7 @@ _NOT_ENERGY = re.compile(
 _A_SHARE = re.compile(
     r"self.?(?:consum|use)|auto.?(?:consum|consomm)|eigen(?:verbrauch|deckung)|direktverbrauch"
     r"|consumed direct|direct(?:ly)? consum|gemeinschaft|restnetz|zelfverbruik"
+    r"|restverbrauch|ideeller anteil"
 )
 _AN_APPLIANCE = re.compile(r"batter|powerwall|\bev\b|wallbox|charg|heat ?pump|warmepumpe")
 _PHASE = re.compile(r"\b(?:l ?|(?:phase|fase) ?l?)([123abc])\b|\(([abc])\)|^([abc])$")

@@ -129,6 +129,9 @@ def _parse_point(text: str) -> Point | None:
 
 @lru_cache(maxsize=4096)
 def _parse_clock(text: str) -> Point | None:
+    if text.endswith(" dst"):  # Summer time in whatever zone: the first pass of a repeated hour.
+        point = _parse_clock(text.removesuffix(" dst"))
+        return point and point._replace(fold=0)
     match = _CLOCK.fullmatch(text)
     if match is None:
         return None

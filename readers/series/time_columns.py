@@ -111,7 +111,10 @@ def find_time_columns(
     def end_among(candidates: list[int], start: int) -> int | None:
         ends = [at for at in candidates if at != start and headers.edge(table.columns[at]) == "end"]
         same_zone = [at for at in ends if _is_utc(table, cells, at) == _is_utc(table, cells, start)]
-        return same_zone[0] if same_zone and headers.edge(table.columns[start]) != "end" else None
+        if not same_zone or headers.edge(table.columns[start]) == "end":
+            return None
+        # Of two tables side by side, each has its own end after its start.
+        return next((at for at in same_zone if at > start), same_zone[0])
 
     timely = tuple(at for at, kind in kinds.items() if kind in ("moment", "date", "clock"))
     counts = tuple(at for at, kind in kinds.items() if kind in ("number", *headers.DATE_PARTS))
