@@ -1,0 +1,62 @@
+site_name: fairfeeder
+site_description: A fair, unattended energy market for a constrained distribution feeder
+site_dir: build/manual
+strict: true
+# Pages then also open straight from the folder. Search needs a server, such as `mkdocs serve`.
+use_directory_urls: false
+exclude_docs: /pictures/
+
+theme:
+  name: readthedocs
+  highlightjs: false # it would be fetched from elsewhere
+  navigation_depth: 2
+extra_css: [style/manual.css]
+plugins:
+  - search:
+      # So that `confidence` finds `margins.confidence`.
+      separator: '[\s\-.,/`()\[\]]+'
+markdown_extensions:
+  - toc:
+      permalink: "#"
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Start here: index.md
+  - Study a feeder:
+      - first-plan.md
+      - feeders.md
+      - simbench.md
+      - backtesting.md
+      - reports.md
+      - method.md
+      - scheduling.md
+      - paper.md
+      - alma.md
+  - Run a community:
+      - community.md
+      - files.md
+      - sources.md
+      - devices.md
+      - limits.md
+      - operating.md
+      - real-time.md
+      - web.md
+      - controllers.md
+      - billing.md
+      - store.md
+      - troubleshooting.md
+  - Contribute:
+      - architecture.md
+      - performance.md
+  - Reference:
+      - glossary.md
+      - reference/site.md
+      - reference/commands.md
+      - reference/python.md
+      - reference/tables.md
+      - backtest-tables.md
