@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.peers.home import regrets
 from benchmarks.peers.pandapower_model import PandapowerModel
-from benchmarks.speed.cases import NETWORK_LIMITS, _line_data
+from benchmarks.speed.cases import NETWORK_LIMITS, line_data
 from benchmarks.speed.markdown import Table
 from fairfeeder.core.devices.model import Needs, Schedule
 from fairfeeder.flows.day_ahead import plan_day, schedule_devices
@@ -108,7 +108,7 @@ def every_day(path: Path, first_day: date, last_day: date) -> Table:
         site = load_site(path, {"store": store})
         for offset in range((last_day - first_day).days + 1):
             planned = plan(site, first_day + timedelta(offset))
-            model = model or PandapowerModel(*_line_data(planned.market))
+            model = model or PandapowerModel(*line_data(planned.market))
             kinds = set(planned.run.read("limits")["kind"].to_pylist())
             counts = planned.published, _optimal(planned), bool(kinds & set(NETWORK_LIMITS))
             checks = independent_regret(planned), *_past_limits(planned, model)

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from benchmarks.devices.days import plan
 from benchmarks.peers.day import efficient_day
-from benchmarks.speed.cases import _line_data
+from benchmarks.speed.cases import line_data
 from benchmarks.speed.markdown import Table
 from benchmarks.speed.processes import plan_day
 from fairfeeder.core.arrays import Floats
@@ -55,7 +55,7 @@ def _read(path: Path, day: date, overrides: dict) -> tuple[Day, tuple]:
     market, whole = planned.market, planned.conditions
     agents, devices = market.agents(whole.demand_kw, whole.pv_kw), market.fleet.devices
     terms = whole.price, market.rules, devices, planned.needs, planned.published
-    return Day(market.grid, agents, *terms), _line_data(market)
+    return Day(market.grid, agents, *terms), line_data(market)
 
 
 def beside_peers(path: Path, date_: date) -> Table:

@@ -18,7 +18,6 @@ from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.results import Clearing
 from fairfeeder.core.market.terms import Rules
 from fairfeeder.flows.site.loading import load_site
-from fairfeeder.flows.site.overrides import parse_overrides
 from fairfeeder.flows.steps.inputs import open_sources, pull_forecasts
 from fairfeeder.flows.steps.market import Market, open_market
 from fairfeeder.forecasts.sources import inspect
@@ -73,7 +72,9 @@ def generated_cases(
 def site_cases(path: Path, first_day: date | None = None, days: int = 40) -> Cases:
     """From the first day of the site's demand forecasts, or from tomorrow if they have none."""
     with tempfile.TemporaryDirectory() as store:
-        site = load_site(path, parse_overrides([f"store='{store}'", "fairness.policy=balanced"]))
+        # The other solvers' models of one interval have the tariff on consumption alone.
+        keys = {"store": store, "fairness.policy": "balanced", "market.tariff_on": "consumption"}
+        site = load_site(path, keys)
         market = open_market(site)
     sources, now = open_sources(site, market.roster), datetime.now(UTC)
     if first_day is None:

@@ -20,13 +20,16 @@ from tests.support.cli import run
 @pytest.fixture
 def limited(client, prefect_api_url):
     """The real server, behind a relay that counts deployments. Gives those that were asked for."""
-    asked = []
+    asked, last = [], []
 
     class Relay(BaseHTTPRequestHandler):
         def relay(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             is_new = (self.command, self.path) == ("POST", "/api/deployments/")
-            asked.extend([json.loads(body)["entrypoint"].rpartition(".")[2]] if is_new else [])
+            # The client asks again when a busy server answers 503.
+            if is_new and last != [body]:
+                last[:] = [body]
+                asked.append(json.loads(body)["entrypoint"].rpartition(".")[2])
             if is_new and len(asked) > 5:
                 answer = httpx.Response(403, json={"detail": "No more deployments."})
             else:

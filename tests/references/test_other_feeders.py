@@ -1,6 +1,7 @@
 """IPOPT's prices on feeders that are unbalanced, carry background load, or are large."""
 
 from dataclasses import replace
+from functools import cache
 
 import pytest
 
@@ -16,9 +17,10 @@ from benchmarks.speed.generated import DAY, write_site_on_feeder
 
 def assert_same_prices(cases):
     assert len(cases.hours) >= 2
-    peer = Peer(cases.grid)
+    peer_at = cache(lambda positions: Peer(cases.grid.at(positions)))
     for hour in cases.hours:
         clearing = cases.clear(hour)
+        peer = peer_at(clearing.positions)
         interval = peer.interval(hour.households, hour.price, cases.rules)
         clip = interval.curves.within_range
         ours = clearing.efficient, clearing.chosen

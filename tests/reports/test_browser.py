@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from fairfeeder.readers.timegrid import delivery_days
+from fairfeeder.storage.records import RunRecord
 from tests.reports.pages import HOSTILE, Report, figures, span
 from tests.support.cli import run
 from tests.support.shared import shared_path
@@ -216,7 +217,8 @@ def test_a_year_fits_a_phone(backtested, tmp_path, visit):
     )
     pq.write_table(pa.Table.from_pandas(year, outcomes.schema), folder / "outcomes.parquet")
     record = json.loads((folder / "run.json").read_text())
-    (folder / "run.json").write_text(json.dumps(record | {"last_day": "2025-03-28"}))
+    forged = RunRecord(**record | {"last_day": "2025-03-28", "checksums": {}})
+    (folder / "run.json").write_text(forged.sealed())
     page = visit(Report(site, "--no-households"), PHONE)
     cells = np.array(page.evaluate("document.getElementById('policy-calendar').data[0].z"), float)
     assert cells.shape == (365, 24)

@@ -77,9 +77,10 @@ def test_compaction_loses_nothing(site):
 
     before, count = everything(), len(files(site))
     held = standing_plans(load_site(site.path).store, DAY)[1]
+    files_of_a_run = len(list(held.path.iterdir()))
     assert "Packed 0 runs" in run("compact", site, "--before", "2024-05").out
     assert "Packed 5 runs of 1 day" in run("compact", site).out
-    assert len(files(site)) == count - 4 * 9
+    assert len(files(site)) == count - 4 * files_of_a_run
     assert_same(everything(), before)
     assert len(held.read("metrics")) == 14
     assert "Packed 0 runs" in run("compact", site).out

@@ -19,10 +19,10 @@ def watching(before_day=lambda count: None):
     """The days that are replayed in the block."""
     days, honest = [], chunk._replay
 
-    def replay(*arguments):
-        days.append(arguments[-1])
+    def replay(market, request, reader, day, *others):
+        days.append(day)
         before_day(len(days) - 1)
-        return honest(*arguments)
+        return honest(market, request, reader, day, *others)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(chunk, "_replay", replay)

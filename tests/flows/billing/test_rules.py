@@ -56,8 +56,11 @@ def test_the_forecast_moves_a_bill_only_under_two_settlement(planned):
 
 
 def test_an_interval_that_is_not_optimal_is_billed_at_the_wholesale_price(tmp_path):
-    site = SmallSite(tmp_path)
-    assert not site.plan(overrides={"feeder.source_voltage_pu": 1.09}).optimal
+    site = SmallSite(tmp_path, min_voltage=0.97)
+    # In this hour, the reactive demand alone is too much for the feeder.
+    site.demand.iloc[-6] *= 12
+    site.write("demand.csv", site.demand)
+    assert not site.plan().optimal
     assert "wholesale price is billed" in site.settle().warnings[0]
     bills = site.table("settlement").query("not_optimal")
     wholesale = site.price.price[bills.interval_start].to_numpy() / 1000
