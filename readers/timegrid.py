@@ -1,7 +1,8 @@
 """The site's time grid: local delivery days, cut into equal intervals."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -13,6 +14,7 @@ from fairfeeder.core.errors import InputError, Problem
 MINUTE = 60
 HOUR = 3600
 DAY = 86400
+_FEW_MOMENTS, _FEW_DAYS = 10_000, 60
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Period:
 
     def shifted(self, first: int, count: int) -> "Period":
         """`count` intervals of the same grid from interval `first`, which may lie outside."""
-        return replace(self, first_second=self.first_second + first * self.seconds, count=count)
+        return Period(self.first_second + first * self.seconds, count, self.minutes, self.timezone)
 
     @property
     def seconds(self) -> int:
@@ -112,6 +114,10 @@ def local_label(second: int, timezone: str) -> str:
 
 def wall_clock(seconds: Ints, timezone: str) -> Ints:
     """What the local clock shows at each moment, as seconds since its own 1970."""
+    if 0 < len(seconds) <= _FEW_MOMENTS:
+        first_day, last_day = int(seconds.min()) // DAY, int(seconds.max()) // DAY
+        if (steady := _steady_offset(first_day, last_day, timezone)) is not None:
+            return seconds + steady
     zone = ZoneInfo(timezone)
 
     def offsets(moments: Ints) -> Ints:
@@ -124,6 +130,16 @@ def wall_clock(seconds: Ints, timezone: str) -> Ints:
     changing = offset != offsets(days + DAY)[day]
     offset[changing] = offsets(seconds[changing])
     return seconds + offset
+
+
+@lru_cache(maxsize=256)  # Every real-time check asks about the same few weeks.
+def _steady_offset(first_day: int, last_day: int, timezone: str) -> int | None:
+    """In seconds, if it is the same throughout these days since 1970, and they are few."""
+    if last_day - first_day > _FEW_DAYS:
+        return None
+    zone, days = ZoneInfo(timezone), range(first_day, last_day + 2)
+    shift, *others = {datetime.fromtimestamp(day * DAY, zone).utcoffset() for day in days}
+    return None if others or shift is None else int(shift.total_seconds())
 
 
 def _midnight(day: date, timezone: str) -> int:

@@ -1,7 +1,8 @@
 """The unit of work: a few days, replayed, validated and saved by whichever process gets them."""
 
 import gc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from importlib.metadata import version
@@ -62,6 +63,26 @@ class _Day:
 def replay_chunk(chunk: Chunk, on_day: Callable[[], None] = lambda: None) -> None:
     """Replay a few days and save their tables."""
     _require_shared(chunk)
+    with _leaving_no_garbage():
+        _replay_and_save(chunk, on_day)
+
+
+@contextmanager
+def _leaving_no_garbage() -> Iterator[None]:
+    """Plans and validated frames sit in reference cycles, which would pile up for many chunks.
+
+    Older objects are left out of the search, since going through the libraries' takes longest.
+    """
+    gc.freeze()
+    try:
+        yield
+        gc.collect()
+    finally:
+        gc.unfreeze()
+    pa.default_memory_pool().release_unused()
+
+
+def _replay_and_save(chunk: Chunk, on_day: Callable[[], None]) -> None:
     market = build_market(_responding(chunk.site), chunk.feeder, chunk.roster, chunk.fleet)
     reader = InputReader(market, chunk.request.stored)
     seen, days = list(reader.fingerprints().items()), []
@@ -78,10 +99,6 @@ def replay_chunk(chunk: Chunk, on_day: Callable[[], None] = lambda: None) -> Non
     stamp = chunk.stamp | {key: found for key, found in seen if found != chunk.stamp[key]}
     in_advance = sorted({quantity for day in days for quantity in day.known_in_advance})
     checkpoints.save(chunk.folder, _validate_all(market, days), stamp, in_advance)
-    days.clear()
-    # Plans and validated frames sit in reference cycles, which would pile up for many chunks.
-    gc.collect()
-    pa.default_memory_pool().release_unused()
 
 
 def _responding(site: Site) -> Site:

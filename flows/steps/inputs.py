@@ -28,7 +28,7 @@ from fairfeeder.readers.timegrid import Period
 
 QUANTITIES: tuple[Quantity, ...] = get_args(Quantity)
 _POWERS: tuple[Quantity, ...] = ("demand", "pv")
-_BY_INTERVAL = ("demand_kw", "pv_kw", "price", "import_kw", "export_kw", "estimated")
+_OPTIONAL_ARRAYS = ("import_kw", "export_kw", "estimated")
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,22 @@ class Conditions:
     """By household: it has a grid meter and no PV meter, so demand and PV are import and export."""
 
     def __getitem__(self, part: slice) -> "Conditions":
-        arrays = {name: getattr(self, name) for name in _BY_INTERVAL}
-        cut = {name: array[part] for name, array in arrays.items() if array is not None}
-        return replace(self, period=self.period[part], **cut)
+        cut = (None if (own := getattr(self, n)) is None else own[part] for n in _OPTIONAL_ARRAYS)
+        import_kw, export_kw, estimated = cut
+        # Not `replace`, which would take longer than the slicing.
+        return Conditions(
+            self.period[part],
+            self.demand_kw[part],
+            self.pv_kw[part],
+            self.price[part],
+            self.warnings,
+            self.provenance,
+            import_kw,
+            export_kw,
+            estimated,
+            self.strangers_kwh,
+            self.is_net,
+        )
 
     def during(self, period: Period) -> "Conditions":
         first = (period.first_second - self.period.first_second) // period.seconds

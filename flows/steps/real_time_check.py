@@ -132,16 +132,21 @@ def check_plan(
         triggers = broken_limit(market, ahead, outlook, changed, margins_at)
     if seen and not triggers and margins_at is not no_margins:
         triggers = spare_margin(market, ahead, outlook, margins_at)
-    is_priced = in_the_next_auction(outlook.period) & ~np.isclose(
-        outlook.price, ahead.forecast.price
-    )
-    if is_priced.any():
-        since = outlook.period.label(int(is_priced.argmax()))
-        triggers.append(f"The price from {since} is now published, and replaces its estimate.")
+    triggers += _published_price(ahead.forecast, outlook)
     deviation = max(shares, default=math.nan)
     return CheckOutcome(
         deviation, tuple(triggers), warnings, outlook, uncorrected, readings, margins_at
     )
+
+
+def _published_price(planned: Conditions, outlook: Conditions) -> list[str]:
+    if np.array_equal(outlook.price, planned.price):
+        return []
+    is_priced = in_the_next_auction(outlook.period) & ~np.isclose(outlook.price, planned.price)
+    if not is_priced.any():
+        return []
+    since = outlook.period.label(int(is_priced.argmax()))
+    return [f"The price from {since} is now published, and replaces its estimate."]
 
 
 def _is_news(

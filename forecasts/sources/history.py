@@ -16,7 +16,7 @@ from fairfeeder.forecasts.sources.base import Role, SiteSource
 from fairfeeder.forecasts.sources.links import Links
 from fairfeeder.forecasts.sources.open_meteo import CREDIT, OpenMeteoClient
 from fairfeeder.forecasts.sources.temperature import VARIABLE, air_celsius
-from fairfeeder.readers.timegrid import DAY, Period
+from fairfeeder.readers.timegrid import DAY, HOUR, Period
 
 _STALE_DAYS = 2
 
@@ -57,6 +57,7 @@ class HistoryForecast(SiteSource):
                 f"Check measurements.{role.quantity}, or give this source a `fallback`.",
             )
         last = int(read_at[-1]) + 1
+        known = slice(self._first_row(int(read_at[0]), last, past), last)
         # Gaps are expected in weeks of readings, so they are described but not warned of.
         gaps = measured.understood.get("gaps", "not counted")
         warnings = [text for text in measured.warnings if text not in measured.routine]
@@ -64,7 +65,7 @@ class HistoryForecast(SiteSource):
             warnings.append(f"history: the {role.quantity} readings stop at {past.label(last)}.")
 
         may_rest = self._may_rest(measured)
-        profile = self._profile(readings[:last], past[:last], period, as_of, may_rest, warnings)
+        profile = self._profile(readings[known], past[known], period, as_of, may_rest, warnings)
         values = profile.values
         is_dated = role.names is None and role.context.roster.listing is not None
         members = self._links.members(period) if is_dated else np.True_
@@ -92,6 +93,13 @@ class HistoryForecast(SiteSource):
             measured.fallback,
             is_net=measured.is_net,
         )
+
+    def _first_row(self, first_read: int, last: int, past: Period) -> int:
+        """The time before a young site's first reading adds nothing to a mean, and would make
+        every meter look patchy, which is slow. Enough is kept to tell a dead meter."""
+        if self.role.settings.method != "mean":
+            return 0
+        return max(min(first_read, last - self._method.dead_after_hours * HOUR // past.seconds), 0)
 
     def _profile(
         self,
@@ -134,11 +142,13 @@ class HistoryForecast(SiteSource):
         while no meter reports, so their zeros do not count."""
         if not np.isnan(readings[[0, -1]]).any():
             return np.ones(len(readings), bool)
-        known = ~np.isnan(readings)
-        if self._is_demand:
-            return np.any(known, axis=1)
-        metered = ~known.all(axis=0) | (readings > 0).any(axis=0)
-        return np.any(known[:, metered] if metered.any() else known, axis=1)
+        missing = np.isnan(readings)
+        if not self._is_demand:
+            metered = missing.any(axis=0)
+            if not metered.all():
+                metered |= readings.max(axis=0) > 0
+            missing |= ~metered & metered.any()
+        return ~missing.all(axis=1)
 
     def _complete(
         self,
