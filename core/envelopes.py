@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import brentq
 
 from fairfeeder.core.arrays import Bools, Floats, largest, sums
 from fairfeeder.core.controls.settling import settle
@@ -242,6 +241,8 @@ class _Case:
             return 0.0
         if past(top) <= 0:
             return top
+        from scipy.optimize import brentq  # Slow to import, and seldom needed.
+
         return max(brentq(past, bottom, top, xtol=_LEVEL_KW) - _LEVEL_KW, bottom)
 
     def _at(self, levels: Floats) -> Floats:

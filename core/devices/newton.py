@@ -15,7 +15,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf, dpotrs, dtbtrs
+from scipy.linalg.lapack import dpbtrf, dpotrf, dpotrs, dtbtrs
 
 from fairfeeder.core.arrays import Floats, Ints, sums
 from fairfeeder.core.devices.program import Program, Variables
@@ -101,9 +101,12 @@ class NewtonSystem:
         band = (self._band_terms @ own).reshape(-1, self._band_width).T
         for shift in _SHIFTS:
             band[0] += shift * band[0] + _LEAST_PIVOT
-            self._band, failed = dpbtrf(band, lower=1)
+            factor, failed = dpbtrf(band, lower=1)
             if not failed:
                 break
+        # A D A' = L diag(1 / scale**2) L'. With ones on L's diagonal, its solves need no division.
+        self._scale = 1.0 / factor[0]
+        self._band = np.multiply(factor, self._scale, out=factor)
         if not self._coupled:
             return
         self._links = self._program.matrix @ (own * self._program.variables.sign)
@@ -125,7 +128,10 @@ class NewtonSystem:
         return y - self._solve_band(self._links * self.premiums(multipliers)[row_cell]), multipliers
 
     def _solve_band(self, values: Floats) -> Floats:
-        return dpbtrs(self._band, values, lower=1)[0] if len(values) else values
+        if not len(values):
+            return values
+        half = dtbtrs(self._band, values, uplo="L", diag="U")[0] * self._scale**2
+        return dtbtrs(self._band, half, uplo="L", trans="T", diag="U", overwrite_b=1)[0]
 
     def _by_cell(self, values: Floats) -> Floats:
         return sums(self._variables.cell, values, self._cells + len(self._coupling.target))
@@ -160,7 +166,8 @@ class NewtonSystem:
         for rows, members, edges in self._groups:
             links = np.zeros((intervals + 1, rows.stop - rows.start))
             links[self._row_column[rows], np.arange(links.shape[1])] = self._links[rows]
-            half = dtbtrs(self._band[:, rows], links[:-1].T, uplo="L", overwrite_b=1)[0].T
+            half = dtbtrs(self._band[:, rows], links[:-1].T, uplo="L", diag="U", overwrite_b=1)[0].T
+            half *= self._scale[rows]
             for member, (first, last) in zip(members, pairwise(edges), strict=True):
                 part = half[:, first:last]
                 held[member] += part @ part.T
