@@ -32,6 +32,7 @@ nav:
       - feeders.md
       - simbench.md
       - backtesting.md
+      - results.md
       - reports.md
       - method.md
       - scheduling.md
@@ -43,20 +44,26 @@ nav:
       - sources.md
       - devices.md
       - limits.md
-      - operating.md
       - real-time.md
+      - operating.md
+      - store.md
       - web.md
       - controllers.md
       - billing.md
-      - store.md
       - troubleshooting.md
   - Contribute:
       - architecture.md
       - performance.md
   - Reference:
-      - glossary.md
+      - reference/glossary.md
       - reference/site.md
       - reference/commands.md
       - reference/python.md
       - reference/tables.md
-      - backtest-tables.md
+      - reference/backtest-tables.md
+      - reference/files.md
+      - reference/sources.md
+      - reference/feeders.md
+      - reference/triggers.md
+      - reference/solver.md
+      - reference/experiment.md

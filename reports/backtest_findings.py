@@ -51,7 +51,7 @@ def comparison_bars(scores: pd.DataFrame, units: Units) -> list[Bars]:
 
     typical = ("price_spread", "Mean price spread")
     if scores.tight_hours.any():
-        typical = ("tight_price_spread", "Price spread in tight hours")
+        typical = ("tight_price_spread", "Price spread in stressed hours")
     return [
         bars("violation_hours", "Time past a limit", "hours", _hours),
         bars("past_margin_hours", "Time well past a limit", "hours", _hours),

@@ -84,13 +84,13 @@ def comparison(run: StoredRun) -> list[tuple[str, ...]]:
         (f"Welfare, {money}", "welfare", ",.2f"),
         ("  against no market", "welfare_change", "+,.2f"),
         ("Fairness index by need", "jain_need", ".4f"),
-        *if_any("tight_hours", ("  in tight hours", "tight_jain_need", ".4f")),
+        *if_any("tight_hours", ("  in stressed hours", "tight_jain_need", ".4f")),
         ("Fairness index by households", "jain_households", ".4f"),
-        *if_any("tight_hours", ("  in tight hours", "tight_jain_households", ".4f")),
+        *if_any("tight_hours", ("  in stressed hours", "tight_jain_households", ".4f")),
         (f"Mean price, {money}/kWh", "mean_price", ".4f"),
-        *if_any("tight_hours", ("  in tight hours", "tight_mean_price", ".4f")),
+        *if_any("tight_hours", ("  in stressed hours", "tight_mean_price", ".4f")),
         (f"Price spread, {money}/kWh", "price_spread", ".4f"),
-        *if_any("tight_hours", ("  in tight hours", "tight_price_spread", ".4f")),
+        *if_any("tight_hours", ("  in stressed hours", "tight_price_spread", ".4f")),
         (f"Bills after rebate, {money}", "bills", ",.2f"),
         (f"Rebates, {money}", "rebates", ",.2f"),
         ("Homes that pay less", "homes_paying_less", ","),
@@ -123,11 +123,11 @@ def _number(value: float, form: str) -> str:
 def summarise_backtest(run: StoredRun) -> Summary:
     record, details = run.record, run.record.details
     unhindered = run.read("scores").to_pylist()[0]
-    hours, tight = (_number(unhindered[name], ",g") for name in ("hours", "tight_hours"))
+    hours, stressed = (_number(unhindered[name], ",g") for name in ("hours", "tight_hours"))
     scored = "simulated readings" if details["stage"] == "real-time" else "the forecasts"
     rows = [
         ("Replayed", f"{count(details['days'], 'day')}, {hours} hours, scored on {scored}."),
-        ("Tight", f"With no market a limit is broken in {tight} hours."),
+        ("Stressed", f"With no market a limit is broken in {stressed} hours."),
         ("Billing", f"With {BillingSettings.recorded(record.settings)}."),
     ]
     policy = featured_policy(record)

@@ -133,7 +133,7 @@ function chooseMoment(change) {
   choice.interval = Math.min(choice.interval, states.length - 1);
   Object.assign(timeline, {
     edges: data.days[choice.day].edges, tight: onDay(data.policies[0].series.state).map((state) => state > 1),
-    failed: states.map((state) => state === 3), failedLabel: STATES[3][0],
+    failed: states.map((state) => state === 3), failedLabel: STATES[3][0], tightLabel: "Stressed",
   });
   byId("day-missing").hidden = true;
   if ("day" in change) byId("day-choice").value = data.days[choice.day].date;

@@ -4,7 +4,7 @@ const TIGHT_WASH = "rgba(85,101,111,0.12)";
 const FAILED_WASH = "rgba(213,94,0,0.2)";
 
 // The day on show: its clock times, and the intervals to shade.
-const timeline = { edges: [], tight: [], failed: [], failedLabel: "Not cleared" };
+const timeline = { edges: [], tight: [], failed: [], tightLabel: "Tight", failedLabel: "Not cleared" };
 
 const intervals = () => timeline.tight.map((_, interval) => interval);
 const timeSpan = (interval) => `${timeline.edges[interval]}–${timeline.edges[interval + 1]}`;
@@ -65,7 +65,7 @@ function drawTimeline(id, title, format, series, options = {}) {
   legend(id, [
     ...lines.map((each) => [each.label, each.colour, each.dash ? "dotted" : "line"]),
     ...keys,
-    explainWashes && timeline.tight.includes(true) && ["Tight", TIGHT_WASH, "area"],
+    explainWashes && timeline.tight.includes(true) && [timeline.tightLabel, TIGHT_WASH, "area"],
     explainWashes && timeline.failed.includes(true) && [timeline.failedLabel, FAILED_WASH, "area"],
   ]);
   const anyValue = lines.flatMap((each) => each.values).find(isKnown) ?? 0;

@@ -1,46 +1,19 @@
 """The first tutorial, followed to the letter."""
 
-import re
-import shlex
 from pathlib import Path
 
 import pytest
 
+from tests.docs.following import DOCS, follow
 from tests.support.cli import run
 
-PAGE = Path(__file__).parents[2] / "docs" / "first-plan.md"
-# Each block of code, with the last words in backticks before it if they end their paragraph.
-BLOCK = re.compile(r"(?:`([^`\n]+)`(:| with:|)\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
-
-
-def follow(page):
-    """Do what the page says, and give each command's output."""
-    printed = {}
-    for name, verb, language, block in BLOCK.findall(page):
-        if language == "sh":
-            for command in block.splitlines():
-                program, *arguments = shlex.split(command)
-                ran = run(*arguments)
-                assert (program, ran.code) == ("fairfeeder", 0), ran.err
-                printed[command] = ran
-        elif language == "text":
-            shown = ".*".join(re.escape(part) for part in block.split("...\n"))
-            assert re.match(shown, ran.out, re.DOTALL), ran.out
-        elif verb == " with:":
-            site = Path("mill-lane/site.toml")
-            section = re.escape(name) + r"[^\[]*"
-            site.write_text(re.sub(section, block + "\n", site.read_text("utf-8")), "utf-8")
-        else:
-            Path(name).parent.mkdir(exist_ok=True)
-            with Path(name).open("a", encoding="utf-8") as file:
-                file.write(block)
-    return printed
+PAGE = DOCS / "first-plan.md"
 
 
 def test_the_tutorial_gives_what_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = PAGE.read_text("utf-8")
-    printed = follow(page)
+    printed = follow(PAGE)
 
     prices = printed["fairfeeder export mill-lane prices"].csv()
     evening = prices[prices.interval_start.str.contains("T19")]

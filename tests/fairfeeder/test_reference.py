@@ -54,7 +54,7 @@ def test_the_site_keys_are_those_documented():
 
 
 def test_every_key_of_a_source_is_documented():
-    described = code_words(page("sources.md") + page("files.md"))
+    described = code_words(page("reference/sources.md") + page("reference/files.md"))
     assert {key[2] for key in all_keys() if len(key) == 3} <= described
 
 
@@ -69,7 +69,7 @@ def test_every_command_and_option_is_documented(name):
 @pytest.mark.parametrize("name", TABLES)
 def test_every_column_is_documented(name):
     if TABLES[name] in BACKTEST_TABLES:
-        text = " ".join(page(file.name) for file in DOCS.glob("backtest*.md"))
+        text = page("reference/backtest-tables.md")
     else:
         text = section(page("reference/tables.md"), name)
     assert set(TABLES[name].schema.names) <= code_words(text)

@@ -8,10 +8,11 @@ from fairfeeder.forecasts.sources import inspect
 from tests.support.sources import LATER, Site
 
 DOCS = Path(__file__).parents[2] / "docs"
+PAGES = ("reference/sources.md", "reference/files.md", "files.md")
 
 
 def test_every_key_and_column_is_in_a_table():
-    pages = "".join((DOCS / page).read_text("utf-8") for page in ("sources.md", "files.md"))
+    pages = "".join((DOCS / page).read_text("utf-8") for page in PAGES)
     first_cells = " ".join(re.findall(r"^\|([^|]*)\|", pages, re.MULTILINE))
     names = (*SourceSettings.model_fields, *REQUIRED_COLUMNS, *OPTIONAL_COLUMNS)
     assert [name for name in names if f"`{name}`" not in first_cells] == []
