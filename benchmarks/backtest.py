@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -31,15 +32,14 @@ class Cost:
     megabytes: float
 
 
-def measure(site: Path, days: int, options: list[str]) -> Cost:
-    """The whole command, with its workers and any Prefect server that it starts."""
-    last_day = FIRST_DAY + timedelta(days - 1)
-    command = [sys.executable, "-m", "fairfeeder", "backtest", str(site), *options]
-    command += ["--from", str(FIRST_DAY), "--to", str(last_day)]
+def measure(arguments: Sequence[object], environment: Mapping[str, str] | None = None) -> Cost:
+    """A whole fairfeeder command, with its workers and any Prefect server that it starts."""
+    # -P keeps the working folder, which may be a clone, from taking the place of PYTHONPATH.
+    command = [sys.executable, "-P", "-m", "fairfeeder", *map(str, arguments)]
     began, peak, cpu_seconds = time.perf_counter(), 0, dict[int, float]()
     with (
         tempfile.TemporaryFile("w+") as log,
-        psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=log) as root,
+        psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=log, env=environment) as root,
     ):
         while root.poll() is None:
             with suppress(psutil.Error):
@@ -49,8 +49,14 @@ def measure(site: Path, days: int, options: list[str]) -> Cost:
         if root.returncode not in (0, _NOT_ALL_OPTIMAL):
             log.seek(0)
             sys.exit(f"{' '.join(command)} ended with code {root.returncode}:\n{log.read()}")
-    shutil.rmtree(site.parent / "store")
     return Cost(seconds, sum(cpu_seconds.values()), peak / 1e6)
+
+
+def backtest(site: Path, days: int, options: list[str]) -> Cost:
+    span = "--from", FIRST_DAY, "--to", FIRST_DAY + timedelta(days - 1)
+    cost = measure(["backtest", site, *span, *options])
+    shutil.rmtree(site.parent / "store")
+    return cost
 
 
 def _sample(processes: list[psutil.Process], cpu_seconds: dict[int, float]) -> int:
@@ -78,11 +84,13 @@ def main(arguments: list[str] | None = None) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         # Each site's files hold only its own days, so that reading them grows with the days too.
         sites = {
-            days: write_demo_site(Path(scratch, str(days)), FIRST_DAY, days, homes=given.homes)
+            days: write_demo_site(
+                Path(scratch, str(days)), FIRST_DAY, days, homes=given.homes, with_devices=False
+            )
             for days in (few, given.days)
         }
         for way in given.way or WAYS:
-            short, long = (measure(sites[days], days, WAYS[way]) for days in (few, given.days))
+            short, long = (backtest(sites[days], days, WAYS[way]) for days in (few, given.days))
             options = f"`{' '.join(WAYS[way])}`" if WAYS[way] else "none (a temporary server)"
             print(
                 f"| {options} | {long.seconds:.0f} | {long.cpu_seconds:.0f} | {long.megabytes:.0f} "
