@@ -32,7 +32,8 @@ _RELEASE_0_1_0 = "6030fa9"
 _WRITE_DEMO = """
 import datetime, pathlib, sys
 from fairfeeder.example.demo import write_demo_site
-write_demo_site(pathlib.Path(sys.argv[1]), datetime.date.fromisoformat(sys.argv[2]), int(sys.argv[3]))
+folder, first_day, days = sys.argv[1:]
+write_demo_site(pathlib.Path(folder), datetime.date.fromisoformat(first_day), int(days))
 """
 _ON_HISTORY = (
     'forecasts.demand={source="history"}',

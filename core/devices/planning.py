@@ -88,7 +88,8 @@ def plan_with_devices(
         planner.learn_from(plan)
         plan, settled = planner.next_pass(plan.passes + 1)
         best = min(plan, best, key=_faults)
-    return replace(best, passes=plan.passes, notes=_notes(best, horizon.homes))
+    notes = _notes(best, horizon.homes)
+    return replace(best, regret=planner.exact_regret(best), passes=plan.passes, notes=notes)
 
 
 class _Planner:
@@ -109,6 +110,8 @@ class _Planner:
         self._starts = [*starts, *[None] * published][:published]
         self._margins, self._published = list(margins), published
         self._given_way: list[tuple[str, ...]] = [()] * published
+        self._bounded: dict[int, Bools] = {}
+        """By pass: the homes whose regret is only a bound."""
 
     def next_pass(self, passes: int) -> tuple[DevicePlan, bool]:
         """A plan, and whether it is settled, so that another pass would be no better."""
@@ -125,7 +128,7 @@ class _Planner:
             prices = proposal.prices.copy()
             for interval, clearing in enumerate(clearings):
                 prices[interval] = clearing.chosen.dlmp
-            regrets = self._regret(proposal, prices)
+            regrets, self._bounded[passes] = self._regret(proposal, prices)
             return DevicePlan(
                 proposal.schedule, households, tuple(clearings), prices, regrets, passes, ()
             )
@@ -228,16 +231,26 @@ class _Planner:
             return False
         # Prices that clear nothing are no reason for another pass.
         prices = np.where(failed[:, None], proposal.prices, plan.prices)
-        return largest(self._regret(proposal, prices)) <= _ENOUGH_REGRET
+        return largest(self._regret(proposal, prices)[0]) <= _ENOUGH_REGRET
 
-    def _regret(self, proposal: Proposal, prices: Floats) -> Floats:
-        """Solved for only in the homes where a bound does not already rule it out."""
+    def _regret(self, proposal: Proposal, prices: Floats) -> tuple[Floats, Bools]:
+        """Solved for only where a bound does not show it to be small enough; and where one does."""
+        bounds = proposal.regret_bound(prices, self._homes)
+        is_small = bounds <= _ENOUGH_REGRET
+        return self._solved_for(~is_small, bounds, proposal.schedule, prices), is_small
+
+    def exact_regret(self, plan: DevicePlan) -> Floats:
+        loose = self._bounded[plan.passes] & (plan.regret > _NO_REGRET)
+        return self._solved_for(loose, plan.regret, plan.schedule, plan.prices)
+
+    def _solved_for(
+        self, among: Bools, regrets: Floats, schedule: Schedule, prices: Floats
+    ) -> Floats:
+        if not among.any():
+            return regrets
         homes, own = self._homes, prices[:, self._agents[0].aggregator]
-        regrets = proposal.regret_bound(prices, homes)
-        if (doubtful := regrets > _NO_REGRET).any():
-            terms = proposal.schedule, own, homes.demand_kw, homes.pv_kw, homes.rules
-            regrets[doubtful] = regret(homes.devices, homes.needs, *terms, doubtful)[doubtful]
-        return regrets
+        terms = schedule, own, homes.demand_kw, homes.pv_kw, homes.rules
+        return np.where(among, regret(homes.devices, homes.needs, *terms, among), regrets)
 
 
 def _faults(plan: DevicePlan) -> tuple[int, float]:

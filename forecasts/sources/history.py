@@ -28,7 +28,7 @@ class HistoryForecast(SiteSource):
         self._is_demand = role.quantity != "pv"
         self._method = profiles.DEMAND if self._is_demand else profiles.PV
         days = role.settings.lookback_days
-        self._about = {"from": f"measurements.{role.quantity}, the last {days} days"}
+        self._about = {"from": f"the measured {role.quantity} of the last {days} days"}
         self._weather, self._credit = None, tuple[str, ...]()
         if role.settings.method == "learned":
             self._about["method"] = "learned"
