@@ -107,11 +107,6 @@ class Roster:
         is_member[[link.household for link in self.meters if link.covers(day)]] = True
         return is_member
 
-    def meters_on(self, day: date) -> list[str | None]:
-        """By household; None for one that is not a member on that day."""
-        linked = {link.household: link.meter for link in self.meters if link.covers(day)}
-        return [linked.get(at) for at in range(len(self.households))]
-
 
 @dataclass(frozen=True, eq=False)
 class Listing:

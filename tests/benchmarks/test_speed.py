@@ -40,6 +40,7 @@ def test_generated_feeders_are_congested_and_solved():
     assert [row["Optimal"] for row in rows] == ["4 of 4"] * 2
 
 
+@pytest.mark.slow
 def test_a_whole_process_is_measured_and_leaves_the_site_alone(tmp_path):
     site = write_crowded_site(tmp_path / "site", 60)
     before = files_of(site)

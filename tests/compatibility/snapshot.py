@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import shutil
 import tempfile
 import zipfile
 from importlib.metadata import version
@@ -14,10 +15,13 @@ from fairfeeder.cli import build_app
 from fairfeeder.deployments.definitions import define
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.site.problems import all_keys
+from fairfeeder.storage.packing import pack_day
 from fairfeeder.storage.tables import TABLES
-from tests.support.sites import DAY, SmallSite
+from tests.support.device_sites import DeviceSite
+from tests.support.sites import DAY
 
 RELEASES = Path(__file__).parent / "releases"
+_RULES = '\n[billing]\nrule = "metered"\nrebate = "energy"\nprice_cap = 1.0\n'
 
 
 def offered_names(site):
@@ -39,11 +43,16 @@ def offered_names(site):
 def main():
     RELEASES.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
-        site = SmallSite(Path(folder).resolve(), min_voltage=0.97)
+        site = DeviceSite(Path(folder).resolve())
+        site.add(_RULES)
         site.meter(1.3 * site.demand, site.pv)
         site.plan()
+        site.correct("12:00")
         site.correct("18:00")
         site.settle()
+        fairfeeder.statements(site.path, DAY, close=True, skip_unplanned=True)
+        shutil.rmtree(site.path / "statements")
+        pack_day(load_site(site.path).store, DAY)
         fairfeeder.backtest(site.path, DAY, DAY)
         target = RELEASES / f"{version('fairfeeder')}.zip"
         with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:

@@ -25,6 +25,7 @@ def test_no_name_is_withdrawn(released):
     assert promised - offered_names(released.path) == set()
 
 
+@pytest.mark.slow
 def test_every_stored_table_opens_whole(released):
     runs = fairfeeder.list_runs(released.path)
     assert sorted(runs.kind) == ["backtest", "day-ahead", "real-time", "settlement"]

@@ -20,6 +20,7 @@ def index_of(allocation, basis):
     return allocation.jain_need if basis == "need" else allocation.jain_households
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("basis", ["need", "households"])
 @pytest.mark.parametrize("policy", ["balanced", "floor", "capped", "common-ascent"])
 def test_every_measured_hour_meets_its_policy(measured, policy, basis):

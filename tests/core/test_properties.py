@@ -25,6 +25,7 @@ def sound_and_optimal(cases):
     return count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS, ids=by_name)
 def test_random_markets_end_optimal_or_infeasible(kind):
     cases = [random_case(seed, **kind) for seed in range(60 if kind else 400)]
@@ -39,6 +40,7 @@ def test_hard_markets(name):
     assert_sound(case, clearing)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bus_count", [250, 400])
 def test_large_random_markets(bus_count):
     assert sound_and_optimal(random_case(seed, bus_count=bus_count) for seed in range(4)) >= 3
@@ -65,6 +67,7 @@ def shuffled(homes, seed):
     return Households(*(column[order] for column in columns))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", [k for k in KINDS if "common-ascent" not in k.values()], ids=by_name
 )

@@ -143,6 +143,7 @@ def test_a_misspelt_webhook_is_refused(live, monkeypatch):
     assert (ran.code, WEBHOOK in ran.err, SECRET in ran.err) == (2, True, False)
 
 
+@pytest.mark.slow
 def test_a_port_that_is_taken_or_a_server_that_is_down_is_an_error(tmp_path, live):
     with socket.socket() as taken:
         taken.bind(("127.0.0.1", 0))

@@ -135,6 +135,7 @@ def test_a_schedule_plans_and_a_deviation_amends(tmp_path, live, client, webhook
     assert not (tmp_path / "refused-hosts").exists()
 
 
+@pytest.mark.slow
 def test_a_kill_in_mid_run_loses_nothing_and_duplicates_nothing(tmp_path, webhook):
     """Two runs are caught with their tables staged. One is killed with `serve`; one outlives it."""
     sites = [

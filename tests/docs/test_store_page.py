@@ -36,6 +36,7 @@ def site(tmp_path, monkeypatch):
     return site
 
 
+@pytest.mark.slow
 def test_a_restored_site_gives_the_same_statements(site):
     for scale, clock in ((1.3, "10:00"), (1.7, "18:00")):
         site.meter(scale * site.demand, site.pv)

@@ -53,6 +53,7 @@ def modules_after(*arguments):
     return set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
 
 
+@pytest.mark.slow
 def test_help_and_local_runs_import_nothing_they_can_do_without(tmp_path):
     assert not modules_after("--help") & {"numpy", "pandas", "pydantic", "prefect", "rich.console"}
     local = modules_after("day-ahead", SmallSite(tmp_path), "--date", DAY, "--local")
@@ -165,6 +166,7 @@ def test_no_site_is_bad_input(tmp_path):
     assert (ran.code, "There is no site file here" in ran.err) == (2, True)
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_exports_and_in_the_terminal(tmp_path):
     site = SmallSite(tmp_path)
     (tmp_path / "households.csv").write_text(
@@ -188,6 +190,7 @@ def test_names_stay_text_in_markdown():
     assert page.count("&lt;b&gt;x&lt;/b&gt; | ![a](http://b) *c* `d`\\n# e") == 2
 
 
+@pytest.mark.slow
 def test_init_writes_a_site_that_runs_as_it_is(tmp_path):
     assert run("init", tmp_path / "new").code == 0
     assert run("check", tmp_path / "new").code == 0

@@ -53,6 +53,7 @@ def test_the_gradients_end_opposed_unless_welfares_has_vanished(ascents):
     assert opposed >= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [Ipopt, Slsqp])
 def test_no_peer_finds_more_welfare_at_the_same_fairness(ascents, solver):
     peer = Peer(ascents[0][0].grid, utility="log", solver=solver)
@@ -78,6 +79,7 @@ def column(rows, name):
     return np.array([float(row[name]) for row in rows])
 
 
+@pytest.mark.slow
 def test_the_command_draws_three_figures_and_writes_their_numbers(tmp_path, monkeypatch):
     monkeypatch.setattr(results, "RANDOM_STARTS", 12)
     folder = tmp_path / "new" / "paper"

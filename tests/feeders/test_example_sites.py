@@ -28,6 +28,7 @@ def test_the_lines_agree_with_another_transcription_of_ieee_37():
         assert line[2:] == pytest.approx(expected[line[:2]], abs=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("day", "hours"),
     [("2026-12-21", 24), ("2027-03-28", 23), ("2027-07-11", 24), ("2031-10-26", 25)],
@@ -96,6 +97,7 @@ def test_the_starter_overwrites_nothing(tmp_path, name):
     assert snapshot(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_the_starter_plans_to_its_last_day_and_settles(tmp_path):
     starter = write_starter_site(tmp_path / 'a "quoted" name', today=date(2024, 5, 8))
     assert starter.last_day == date(2024, 8, 6)
@@ -112,6 +114,7 @@ def assert_init_plans(folder, feeder):
     return tomllib.loads((folder / "site.toml").read_text())["feeder"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "library"),
     [
@@ -127,6 +130,7 @@ def test_init_plans_on_the_samples(tmp_path, name, library):
     assert settings["existing_loads"] == "drop"
 
 
+@pytest.mark.slow
 def test_init_copies_a_feeder_of_one_file(tmp_path):
     case = written(tmp_path / "mesh.m", CASE)
     assert assert_init_plans(tmp_path / "site", case)["path"] == "feeder.m"
@@ -140,6 +144,7 @@ def test_the_init_command_passes_on_the_feeder_and_its_voltage(tmp_path):
     assert "nominal_kv = 11.0" in (tmp_path / "site" / "site.toml").read_text()
 
 
+@pytest.mark.slow
 def test_init_gives_a_regulated_feeder_the_usual_band(tmp_path):
     pytest.importorskip("opendssdirect")
     settings = assert_init_plans(tmp_path / "site", town(tmp_path))

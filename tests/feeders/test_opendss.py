@@ -23,6 +23,7 @@ from tests.support.shared import shared_path
 pytest.importorskip("opendssdirect")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

@@ -86,6 +86,7 @@ def assert_matches(feeder, flow, net):
     assert loading.max() == pytest.approx(np.nanmax(np.concatenate(tables)), abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["example_2.14.11", "mv_oberrhein"])
 def test_samples_match_pandapower(name):
     path = shared_path(f"data/feeders/pandapower/{name}.json")
@@ -94,6 +95,7 @@ def test_samples_match_pandapower(name):
     assert_matches(feeder, base_case(feeder), net)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

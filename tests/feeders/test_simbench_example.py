@@ -6,6 +6,8 @@ import pytest
 pytest.importorskip("simbench")
 example = pytest.importorskip("examples.simbench_weeks")
 
+pytestmark = pytest.mark.slow
+
 
 def sunniest_day(site, monday):
     total = pd.read_parquet(site / "pv.parquet").set_index("interval_start").sum(axis=1)

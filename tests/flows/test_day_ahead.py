@@ -125,6 +125,7 @@ def test_an_interval_with_no_solution_does_not_cost_the_day(site):
     assert site.table("prices").energy.isna().sum() == 2
 
 
+@pytest.mark.slow
 def test_when_a_plan_is_decided_and_whether_it_is_in_force(site):
     opened, gate = load_site(site.path), datetime(2024, 5, 22, 12, tzinfo=UTC)
 
@@ -218,6 +219,7 @@ def test_a_store_that_cannot_be_made(site):
     assert "feeder.csv is not a folder" in ran.err
 
 
+@pytest.mark.slow
 def test_every_hour_of_the_measured_site_matches_its_confirmed_answer(tmp_path):
     folder, scratch = shared_path("sites/measured-37"), {"store": tmp_path}
     for day in pd.date_range("2024-04-30", periods=40).date:
@@ -231,6 +233,7 @@ def test_every_hour_of_the_measured_site_matches_its_confirmed_answer(tmp_path):
         np.testing.assert_allclose(both[column], both[f"{column}_expected"], atol=2e-4)
 
 
+@pytest.mark.slow
 def test_every_full_day_of_a_measured_year_clears_and_validates(tmp_path):
     site = load_site(shared_path("sites/year-lv"), parse_overrides([f"store={tmp_path}"]))
     market = open_market(site)

@@ -251,6 +251,7 @@ def test_an_island_that_sheds_all_demand_keeps_its_forecast(tmp_path):
     assert 3 in triggering_hours(site, "supply.mode=islanded")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "day"),
     [
@@ -275,6 +276,7 @@ def test_triggers_on_measured_homes(tmp_path, name, day):
         assert triggering_hours(site) != []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("day", "minutes"), [(date(2024, 10, 27), 60), (DAY, 30)])
 def test_a_replay_in_memory_equals_the_day_run_through_the_store(tmp_path, day, minutes):
     site = SmallSite(tmp_path, day, minutes, min_voltage=0.97)

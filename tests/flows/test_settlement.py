@@ -127,6 +127,7 @@ def test_readings_that_no_feeder_could_carry_are_refused(site):
         site.settle()
 
 
+@pytest.mark.slow
 def test_a_what_if_changes_no_bill(site):
     site.meter(1.3 * site.demand, site.pv)
     site.correct("16:00")
@@ -194,6 +195,7 @@ def pandapower_import_kw(site, power_kw, demand_kw):
     return 1000 * net.res_ext_grid.p_mw.to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "day", "hours"),
     [
@@ -225,6 +227,7 @@ def test_households_pay_the_cost_that_pandapower_finds(tmp_path, name, day, hour
     np.testing.assert_allclose(paid, cost, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_background_load_is_not_billed_to_the_households(tmp_path):
     pandapower = pytest.importorskip("pandapower")
     site = SmallSite(tmp_path)

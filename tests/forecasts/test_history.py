@@ -131,6 +131,7 @@ def test_history_stands_in_for_a_file_that_has_not_arrived(site):
     assert reading.provenance["source"] == "history"
 
 
+@pytest.mark.slow
 def test_history_beats_the_plain_forecasts_on_both_measured_sites():
     script = Path(__file__).parents[2] / "benchmarks" / "forecast_error.py"
     sites = [shared_path(f"sites/{name}") for name in ("measured-37", "year-lv")]

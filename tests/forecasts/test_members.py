@@ -33,7 +33,7 @@ def test_a_day_has_its_own_members_where_they_then_lived(roster):
     assert places(everyone.on(date(2026, 3, 4))) == {"leaves": "c", "moves": "a", "stays": "a"}
     assert places(everyone.on(date(2026, 3, 5))) == {"joins": "c", "moves": "a", "stays": "a"}
     assert places(everyone.on(date(2026, 3, 10))) == {"joins": "c", "moves": "b", "stays": "a"}
-    assert everyone.meters_on(date(2026, 3, 9)) == ["M3", None, "M1", "stays"]
+    assert list(everyone.on(date(2026, 3, 9)).meter) == ["M3", "M1", "stays"]
     assert everyone.members_on(date(2026, 3, 4)).tolist() == [False, True, True, True]
 
 

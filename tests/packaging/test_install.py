@@ -49,6 +49,7 @@ def files_in(folder):
     return {path.relative_to(folder).as_posix() for path in found if path.is_file()}
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_package_under_one_name(wheel):
     outside = {name for name in files_in(wheel) if not name.startswith("fairfeeder")}
     assert outside == {"deployments/entrypoints.py"}

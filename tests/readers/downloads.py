@@ -129,6 +129,20 @@ DOWNLOADS = {
         "{a:%d.%m.%Y;%R};{b:%d.%m.%Y;%R};{i};-;Wahrer Wert",
         has_export=False,
     ),
+    "Stromnetz Graz": Download(
+        "Ablesezeitpunkt;Zaehlerstand Gesamt - 1.8.0;Zaehlerstand Hochtarif - 1.8.1;"
+        "Zaehlerstand Niedertarif - 1.8.2;Verbrauch Gesamt - 1.8.0",
+        "{b:%FT%T.000%z};{I};{I2};{I1};{i}",
+        name=f"{ID}.csv",
+        has_export=False,
+    ),
+    "SDG&E": Download(
+        "Meter Number,Date,Start Time,Duration,Consumption,Generation,Net",
+        '"{id}","{a:%m/%d/%Y}","{a:%I:%M %p}","60","{i}","{e}","{n}"',
+        60,
+        "America/Los_Angeles",
+        keys={"unit": "kWh"},
+    ),
     "Energienetze Steiermark": Download(
         "Anlagennummer;Zählpunkt;Tarif;Statistikzeitraum Beginn;Statistikzeitraum Ende;Wert;"
         "Einheit;Messwert: VAL...gemessen, EST...rechnerisch ermittelt",

@@ -192,6 +192,22 @@ def test_naming_the_import_with_column_does_not_lose_the_export(site):
     assert_net(read(site, column="Imported"))
 
 
+@pytest.mark.parametrize("keys", [{}, {"import_column": "Import kWh"}])
+def test_a_flow_in_both_kw_and_kwh_counts_once(site, keys):
+    header = "time,Import kW,Import kWh,Export kW,Export kWh"
+    write(site, "H1.csv", header, "{a},{i_kw},{i},{e_kw},{e}", home := Home(15, "Europe/Berlin"))
+    flows = read(site, **keys).flows
+    assert_allclose(flows["import"][:, 0], home.hourly(home.imports))
+    assert_allclose(flows["export"][:, 0], home.hourly(home.exports))
+
+
+def test_an_unlabelled_export_is_doubted_though_a_battery_trickles_all_night(site):
+    site.write(
+        "meters/H1.csv", text(["time", "kWh"], zip(HOME.edges, HOME.exports + 0.01, strict=False))
+    )
+    assert "as an export is" in read(site).warnings[0]
+
+
 def test_a_net_flow_with_the_other_sign(site):
     rows = zip(HOME.edges, HOME.exports - HOME.imports, strict=False)
     site.write("meters/H1.csv", text(["time", "Grid kW"], rows))

@@ -73,6 +73,7 @@ def test_entsoe_old_export(tmp_path):
         read(date(2024, 10, 27))
 
 
+@pytest.mark.slow
 def test_entsoe_new_export_for_a_site_an_hour_ahead_of_it(tmp_path):
     name = "entsoe_fi_2025_15min.csv"
     read, table = reader(tmp_path, "ENTSO-E", name, "Europe/Helsinki", "EUR"), rows(name)
@@ -94,6 +95,7 @@ def test_nyiso(tmp_path):
     check(read(date(2024, 7, 6)), [row[4] for row in rows(name) if row[0].startswith("7/6/")], 24)
 
 
+@pytest.mark.slow
 def test_ercot(tmp_path):
     name = "ercot_dam_2025.xlsx"
     read = reader(tmp_path, "ERCOT", name, "America/Chicago", "USD")

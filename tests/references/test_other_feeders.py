@@ -50,6 +50,7 @@ def test_unbalanced_and_loaded_feeders(tmp_path, file, existing_loads):
     assert_same_prices(replace(cases, hours=spread(cases.hours, 3)))
 
 
+@pytest.mark.slow
 def test_a_feeder_too_large_for_dense_algebra():
     cases = generated_cases(400, homes_each=5, most=2)
     assert cases.grid.impedance is None

@@ -21,6 +21,8 @@ from tests.references.verdicts import (
 
 MODES = ("market", "market", "contracted", "islanded")
 
+pytestmark = pytest.mark.slow
+
 
 def seeded(seeds, **options):
     for seed in seeds:

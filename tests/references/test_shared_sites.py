@@ -26,6 +26,8 @@ ON_A_KINK = pd.Timestamp("2024-05-30 00:00", tz="UTC")
 
 every_site = pytest.mark.parametrize("site", SITES)
 
+pytestmark = pytest.mark.slow
+
 
 @cache
 def cleared(site):

@@ -12,6 +12,7 @@ def report(backtested):
     return Report(backtested)
 
 
+@pytest.mark.slow
 def test_the_verdict_sets_the_sites_own_policy_against_no_market(report):
     assert "The balanced policy keeps the feeder within its limits throughout" in report.text
     assert "With no market, it is past them for 8 hours." in report.text

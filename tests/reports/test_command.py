@@ -87,6 +87,7 @@ def test_warnings_that_name_households_are_left_out_with_them(operated):
     assert "first ash at" not in Report(operated, "--no-households").text
 
 
+@pytest.mark.slow
 def test_the_demo_writes_a_report_and_prints_its_path(tmp_path):
     ran = run("demo", tmp_path, "--local", "--date", "2025-06-01")
     report = tmp_path / "reports" / "2025-06-01-day-ahead.html"

@@ -66,6 +66,7 @@ def test_an_earlier_run_is_shown_as_it_stood_and_says_what_came_later(operated):
     assert "leaves out" not in Report(operated, "--kind", "real-time").text
 
 
+@pytest.mark.slow
 def test_drafts_and_replaced_plans_are_marked(operated, tmp_path):
     site = copy_of(operated, tmp_path)
     site.plan(draft=True, overrides={"fairness.policy": "efficient"})

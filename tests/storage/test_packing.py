@@ -64,6 +64,7 @@ def files(site):
     return [file for file in site.store.rglob("*") if file.is_file()]
 
 
+@pytest.mark.slow
 def test_the_sites_own_tables_are_stored_once(site):
     assert len(list(site.store.rglob("roster*.parquet"))) == 2
     assert len(site.table("roster", kind="real-time")) == 3

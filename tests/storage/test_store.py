@@ -45,6 +45,7 @@ def site(tmp_path):
     return SmallSite(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 @pytest.mark.parametrize("moment", ["table", "rename"])
 def test_a_killed_writer_leaves_the_previous_run_current(site, moment):
@@ -58,6 +59,7 @@ def test_a_killed_writer_leaves_the_previous_run_current(site, moment):
     assert not list(site.store.glob(".staging/*"))
 
 
+@pytest.mark.slow
 def test_of_two_writers_at_once_both_are_stored_and_one_is_in_force(site):
     command = [sys.executable, "-c", WRITING_TOGETHER, site.path]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}

@@ -37,6 +37,7 @@ def sign_in(web, token, **headers):
     return browser, browser.post("/sign-in", data={"token": token}, headers=headers)
 
 
+@pytest.mark.slow
 def test_no_route_gives_a_home_away(web, lane):
     birch = web.home("birch")
     event = birch.get(f"{OPENADR}/events").json()[0]

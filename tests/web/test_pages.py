@@ -24,6 +24,7 @@ def test_a_tight_evening_is_put_down_to_the_lines(plain):
     assert "mostly because the local lines are full" in said
 
 
+@pytest.mark.slow
 def test_cheap_and_dear_hours_follow_the_wholesale_price_on_a_feeder_with_room(plain):
     plain.price[:] = 80.0
     plain.price.loc[f"{DAY} 02:00+02:00" : f"{DAY} 04:00+02:00"] = -30.0
@@ -37,6 +38,7 @@ def test_cheap_and_dear_hours_follow_the_wholesale_price_on_a_feeder_with_room(p
     assert "on the wholesale market" in words(plain, "22:00", "why")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("price", [80.0, 0.0])
 def test_a_flat_day_has_no_cheap_or_dear_hours(plain, price):
     plain.write("price.csv", plain.price * 0 + price)

@@ -177,6 +177,7 @@ def test_the_repeated_hour_is_told_apart(tmp_path):
     assert len(starts) == 100 and set(np.diff(starts)) == {pd.Timedelta(minutes=15)}
 
 
+@pytest.mark.slow
 def test_a_damaged_day_is_an_outage_of_that_day_alone(web, lane, caplog):
     (file,) = lane.store.glob(f"day-ahead/{TOMORROW}/*/prices.parquet")
     whole = file.read_bytes()

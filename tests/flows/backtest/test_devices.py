@@ -12,6 +12,8 @@ from tests.support.sites import DAY, METERS
 
 LAST = DAY + timedelta(1)
 
+pytestmark = pytest.mark.slow
+
 
 def backtest(site, last=LAST, workers=None, **keys):
     overrides = {key.replace("__", "."): value for key, value in keys.items()}
@@ -106,7 +108,6 @@ def test_the_first_day_is_planned_as_in_operation(tmp_path):
     assert replayed.power_kw.to_numpy() == pytest.approx(operated.power_kw.to_numpy(), abs=1e-6)
 
 
-@pytest.mark.slow
 def test_any_number_of_workers_gives_the_same_result(site):
     runs = [backtest(site, workers=workers, backtest__chunk_days=1).run for workers in (None, 2)]
     for table in ("device_readings", "bills", "fixed_limits"):

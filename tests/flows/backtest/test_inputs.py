@@ -22,6 +22,7 @@ def remove_sources(site):
         (site.path / f"{name}.csv").unlink()
 
 
+@pytest.mark.slow
 def test_a_site_without_measurements_gets_the_day_ahead_stage_and_is_told(tmp_path):
     site = Street(tmp_path)
     site.without_meters()
@@ -37,6 +38,7 @@ def test_a_site_without_measurements_gets_the_day_ahead_stage_and_is_told(tmp_pa
     assert billed.rebate.sum() == pytest.approx(site.rows("metrics").operator_surplus.sum())
 
 
+@pytest.mark.slow
 def test_history_is_not_called_known_in_advance(tmp_path):
     site = Street(tmp_path)
     site.forecast_from_history()
@@ -44,6 +46,7 @@ def test_history_is_not_called_known_in_advance(tmp_path):
     assert warning.startswith("The price forecast is taken as known in advance")
 
 
+@pytest.mark.slow
 def test_days_with_bad_data_are_reported_and_the_others_go_on(tmp_path):
     site = Street(tmp_path, days=5)
     whole = site.backtest()
@@ -65,6 +68,7 @@ def test_days_with_bad_data_are_reported_and_the_others_go_on(tmp_path):
     assert site.rows("scores").hours.tolist() == [48, 48]
 
 
+@pytest.mark.slow
 def test_a_day_that_fails_validation_is_skipped_alone(tmp_path, monkeypatch):
     site, honest = Street(tmp_path, days=5), chunk.day_tables
 
@@ -81,6 +85,7 @@ def test_a_day_that_fails_validation_is_skipped_alone(tmp_path, monkeypatch):
     assert "failed validation" in days.problem[0]
 
 
+@pytest.mark.slow
 def test_missing_readings_are_scored_alike_under_every_policy(tmp_path):
     site = Street(tmp_path)
     site.metered_demand.loc[site.moment("18:00"), "birch"] = None
@@ -102,6 +107,7 @@ def test_a_broken_file_is_refused_without_trying_every_day(tmp_path, monkeypatch
     assert len(tried) == 3
 
 
+@pytest.mark.slow
 def test_days_outside_the_data_store_nothing(tmp_path):
     site = Street(tmp_path)
     ran = run("backtest", site, "--from", "2020-01-01", "--to", "2020-01-09", "--local")
@@ -129,6 +135,7 @@ def test_a_bad_request_gets_all_its_problems_at_once(tmp_path, options, words):
     assert not site.store.exists()
 
 
+@pytest.mark.slow
 def test_an_operated_day_is_replayed_after_its_files_are_gone(tmp_path):
     site = Street(tmp_path)
     site.backtest(overrides={"store": "elsewhere"})
@@ -141,6 +148,7 @@ def test_an_operated_day_is_replayed_after_its_files_are_gone(tmp_path):
     assert "Inputs come from earlier runs on 1 day" in result.summary
 
 
+@pytest.mark.slow
 def test_an_earlier_backtest_can_be_replayed_under_another_policy(tmp_path):
     site = Street(tmp_path, days=2)
     site.backtest(policies=["floor"], overrides={"store": "elsewhere"})
@@ -151,6 +159,7 @@ def test_an_earlier_backtest_can_be_replayed_under_another_policy(tmp_path):
     assert_same(site.rows("bills"), expected)
 
 
+@pytest.mark.slow
 def test_stored_forecasts_arrive_when_they_did_in_operation(tmp_path):
     site = Street(tmp_path, noise=0)
     site.plan()
@@ -166,11 +175,13 @@ def test_stored_forecasts_arrive_when_they_did_in_operation(tmp_path):
     assert_same(site.rows("prices", stage="real-time"), site.table("prices", in_force=True), 1e-5)
 
 
+@pytest.mark.slow
 def test_stored_inputs_that_do_not_exist_are_named(tmp_path):
     with pytest.raises(InputError, match=r"forecasts\.demand: No earlier run stored it"):
         Street(tmp_path).backtest(stored=True)
 
 
+@pytest.mark.slow
 def test_a_backtest_leaves_operation_alone_and_adds_one_folder(tmp_path):
     site = Street(tmp_path, days=5)
     site.plan(), site.correct("19:00"), site.settle()
@@ -188,6 +199,7 @@ def test_a_backtest_leaves_operation_alone_and_adds_one_folder(tmp_path):
     assert site.table("prices", in_force=True).equals(in_force)
 
 
+@pytest.mark.slow
 def test_local_imports_neither_prefect_nor_dask_and_draws_a_bar_on_a_terminal(tmp_path):
     pty = pytest.importorskip("pty")
     site = Street(tmp_path, days=2)

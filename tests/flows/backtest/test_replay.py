@@ -10,6 +10,8 @@ from tests.flows.backtest.streets import Street, assert_same
 
 PLANS = ("prices", "allocations", "households", "metrics")
 
+pytestmark = pytest.mark.slow
+
 
 def operate(site, overrides):
     """Run the day for real, with meters that show the backtest's simulated readings."""

@@ -55,6 +55,7 @@ def site(interrupted, tmp_path):
     return copy_of(interrupted, tmp_path)
 
 
+@pytest.mark.slow
 def test_only_unfinished_days_are_replayed(site):
     with watching() as days:
         ran = run(*site.arguments, "--local")
@@ -86,6 +87,7 @@ def test_a_damaged_chunk_is_replayed(site):
     assert interrupt(site, after_days=0) == site.day
 
 
+@pytest.mark.slow
 def test_a_change_in_mid_run_is_reported(tmp_path):
     site = Street(tmp_path, days=2)
     with watching(lambda count: count == 1 and site.write("price.csv", site.price + 1)):

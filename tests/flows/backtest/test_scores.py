@@ -9,6 +9,8 @@ from tests.support.sites import HOMES
 RETAIL, TARIFF, ELASTICITY = 0.30, 0.20, 0.2
 HOURS = 0.5
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):

@@ -84,6 +84,7 @@ def test_a_new_meter_is_followed_from_its_first_day(planned):
     assert planned.bills(DAY).loc["ash", ["billed_kwh", "estimated"]].tolist() == [46, 0]
 
 
+@pytest.mark.slow
 def test_what_a_treasurer_would_look_at_is_pointed_out(tmp_path):
     site = Community(tmp_path, FIRST - timedelta(2), DAY)
     site.demand.loc[site.during(DAY), "twin"] *= 2.5

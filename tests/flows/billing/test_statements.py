@@ -148,6 +148,7 @@ def test_bad_requests_are_refused_and_change_nothing(settled):
     assert "overlap those in line 2" in refused("2024-04", "--close")
 
 
+@pytest.mark.slow
 def test_days_billed_to_other_members_are_pointed_out(settled):
     settled.list_members(f"ash,near,,,{DAYS[0]}", without=["ash"])
     assert "now gives: 2024-03-31. Settle them again" in settled.state("2024-03").warnings[0]

@@ -51,11 +51,13 @@ def measure(site, change):
     site.meter_with_devices()
 
 
+@pytest.mark.slow
 def test_a_day_that_goes_as_planned_is_not_amended(site):
     assert site.table("households").device_kw.abs().max() > 3
     assert [site.correct(f"{hour:02}:00").run for hour in (0, 3, 13, 19, 23)] == [None] * 5
 
 
+@pytest.mark.slow
 def test_a_car_that_arrives_is_planned_for(site):
     site.add(LOGGED)
     site.sessions("log.csv", (f"{DAY} 09:20", f"{DAY} 15:00", 12))
@@ -149,6 +151,7 @@ def test_a_car_that_is_behind_gets_the_rest(site):
     )
 
 
+@pytest.mark.slow
 def test_devices_power_does_not_feed_the_history_forecast(tmp_path):
     site = DeviceSite(tmp_path, days_before=3)
     for offset in (-3, -2, -1):

@@ -54,6 +54,7 @@ def test_a_busy_webhook_is_tried_again_and_a_refused_alert_is_not_forgotten(
     assert SECRET not in said + caplog.text
 
 
+@pytest.mark.slow
 def test_a_webhook_that_is_down_or_misspelt_costs_a_line(monkeypatch, capsys):
     with socket.socket() as unanswered:
         unanswered.bind(("127.0.0.1", 0))

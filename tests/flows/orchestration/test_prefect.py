@@ -30,6 +30,8 @@ from tests.support.prefect_password import PASSWORD
 from tests.support.shared import shared_path
 from tests.support.sites import DAY, SmallSite
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def site(tmp_path):

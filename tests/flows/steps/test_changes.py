@@ -34,6 +34,7 @@ def test_a_household_that_moved_is_billed_where_it_was_and_named(site):
     assert set(site.table("settlement").query("household == 'birch'").aggregator) == {"far"}
 
 
+@pytest.mark.slow
 def test_bills_from_a_plan_that_is_not_optimal_cannot_be_missed(tmp_path):
     site = SmallSite(tmp_path, min_voltage=0.97)
     evening = pd.Timestamp(f"{DAY} 22:00+02:00")
