@@ -16,9 +16,12 @@ from fairfeeder.readers.tables.names import is_missing, tidy
 
 UnitTest = Callable[[str], bool]
 
+_GROUPERS = " \u00a0\u2009\u202f'\u2019"
+"""Spaces and apostrophes, which mark thousands under either decimal mark."""
+
 
 def _number_pattern(decimal: str, thousands: str) -> str:
-    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} '\u2019]\d{{3}})+"
+    grouped = rf"[1-9]\d{{0,2}}([{thousands}{_GROUPERS}])\d{{3}}(?:\1\d{{3}})*"
     return rf"(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
 
 
@@ -31,7 +34,7 @@ _DRESSED = re.compile(
 _DASHES = dict.fromkeys(map(ord, "\u2212\u2013\u2010\u2011"), "-")
 _EITHER_WAY = r"^\D*[1-9]\d{0,2}[.,]\d{3}\D*$"
 _ENDS_IN = {
-    mark: rf"^\D*(?:\d+(?:[{other} ']\d{{3}})*)?[{mark}]\d+(?:[eE][+-]?\d+)?\D*$"
+    mark: rf"^\D*(?:\d+(?:[{other}{_GROUPERS}]\d{{3}})*)?[{mark}]\d+(?:[eE][+-]?\d+)?\D*$"
     for mark, other in (".,", ",.")
 }
 _GROUPED_TWICE = {

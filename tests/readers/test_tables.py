@@ -6,10 +6,12 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from fairfeeder.core.errors import InputError
 from fairfeeder.readers.tables import decode_text, limits, match_names, read_table
+from fairfeeder.readers.tables.numbers import parse_numbers
 
 CLEAN = "name,r_ohm\n007,0.5\nMüller,1234.25\n"
 CYRILLIC = "Жилищный"
@@ -178,3 +180,11 @@ def test_too_many_columns_or_cells_are_refused(monkeypatch):
     for form in ("utf-8", "parquet", "xlsx"):
         with pytest.raises(InputError, match="4 cells"):
             content(SAME[form])
+
+
+@pytest.mark.parametrize("grouper", " \u00a0\u2009\u202f'\u2019")
+@pytest.mark.parametrize("mark", ".,")
+def test_a_space_between_thousands_shows_that_the_other_mark_is_the_decimal_one(grouper, mark):
+    cells = pa.array([f"4{grouper}100{mark}049", f"12{mark}345"])
+    parsed = parse_numbers(cells, None, lambda: None)
+    assert (parsed.values.tolist(), parsed.faults) == ([4100.049, 12.345], {})
