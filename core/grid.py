@@ -104,7 +104,6 @@ class Grid:
         phasor_count = self.metered_directly.shape[0]
         self._is_small = len(terminals) ** 2 * (4 * len(terminals) + phasor_count) <= _DENSE_WORK
         if self._is_small:
-            self.identity = np.eye(len(terminals), dtype=complex)
             self.shares = self.shares.toarray().astype(complex)
         self.origin = self
         """The grid that this one was moved from by `at`, if it was."""
@@ -133,7 +132,11 @@ class Grid:
         self.transfer: Complexes | None = None
         """The same for `shift`: (phasors, terminals)."""
         if self._is_small:
-            self.impedance, self.transfer = self.drop(self.identity), self.shift(self.identity)
+            identity = np.eye(len(self.no_load_terminals), dtype=complex)
+            self.impedance, self.transfer = (
+                np.ascontiguousarray(matrix)
+                for matrix in (self.drop(identity), self.shift(identity))
+            )
 
     def at(self, positions: Positions) -> "Grid":
         """The same grid with its controls at these positions; with none given, this one."""

@@ -20,7 +20,7 @@ from typing import TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.linalg.lapack import zgesv
+from scipy.linalg.lapack import dgesv
 from scipy.sparse import csr_array
 
 from fairfeeder.core.alma.problem import Curvature
@@ -38,6 +38,8 @@ _POWER_ITERATIONS = 4
 _BLOCK = 64
 # Keeps a current of exactly 0 from being divided by.
 _TINY = 1e-200
+# Viewed as pairs of reals, `k` times these gives the two rows of `-k * conj(j)`.
+_BY_PART = np.array([[-1.0], [1j]])
 
 _Modes: TypeAlias = tuple[Floats, Floats, Complexes, Floats]
 _patterns: WeakKeyDictionary[Grid, TangentPattern] = WeakKeyDictionary()
@@ -48,37 +50,42 @@ _modes: WeakKeyDictionary[Grid, tuple[_Modes, csr_array]] = WeakKeyDictionary()
 class DenseSensitivities:
     def __init__(self, grid: Grid, flow: PowerFlow) -> None:
         assert grid.impedance is not None and grid.transfer is not None
-        self._grid, self._flow, self._transfer = grid, flow, grid.transfer
+        self._grid, self._flow = grid, flow
         inverse = np.reciprocal(flow.terminal_voltage)
         self._inverse = inverse[:, None]
-        coupling = (flow.terminal_kva * inverse * inverse)[:, None] * grid.impedance
-        direct = grid.shares * self._inverse
-        # Substituting the conjugate equation leaves one that is linear in `j`.
-        matrix = grid.identity - coupling.dot(coupling.conj())
-        self._change = zgesv(matrix, direct + coupling.dot(direct.conj()))[2]
-        self._current = self._change.conj()
+        # The conjugate makes the equation linear only in real numbers. So each terminal has two
+        # adjacent rows, for the real and the imaginary part of its `j`.
+        size = 2 * len(inverse)
+        coupling = (flow.terminal_kva * inverse * inverse)[:, None, None] * _BY_PART
+        matrix = (coupling * grid.impedance[:, None]).view(float).reshape(size, size)
+        matrix.ravel()[:: size + 1] += 1.0
+        direct = inverse.view(float).reshape(-1, 2, 1) * grid.shares.real[:, None]
+        self._parts = dgesv(matrix, direct.reshape(size, -1))[2]
+        """`j`: (parts, aggregators)."""
         self._projections = _projections(grid, flow)
-        self._projected = self._projections[:, None] * grid.transfer.dot(self._current)
-        self.matrix = self._projected.real[: grid.magnitude_count + 1].copy()
+        # re(t * conj(j)) = re(t) re(j) + im(t) im(j)
+        self._projected = self._projections[:, None] * grid.transfer
+        moved = self._projected.view(float).dot(self._parts)
+        moved[grid.import_index] = moved[grid.magnitude_count :].sum(axis=0)
+        self.matrix = moved[: grid.import_index + 1]
         """(quantities, aggregators)"""
-        self.import_gradient = self.matrix[grid.import_index]
-        np.add.reduce(self._projected.real[grid.magnitude_count :], out=self.import_gradient)
+        self.import_gradient = moved[grid.import_index]
 
     def fall(self, step_kw: Floats) -> Complexes:
         """Of the terminal voltages, to first order."""
-        return self._grid.drop(self._current.dot(step_kw))
+        return self._grid.drop(self._parts.dot(step_kw).view(complex).conj())
 
     def curvature(self, weights: Floats) -> Curvature:
         """The Hessian of the quantities' weighted sum: the loads' second-order currents, taken
         through the adjoint, and each magnitude's sideways movement.
         """
-        grid = self._grid
-        adjoint = (self._projections * _by_phasor(grid, weights)).dot(self._transfer).conj()
-        half = (self._change * (adjoint[:, None] * self._inverse)).T.dot(grid.drop(self._current))
+        grid, change = self._grid, self._parts[::2] + 1j * self._parts[1::2]
+        current, adjoint = change.conj(), _by_phasor(grid, weights).dot(self._projected).conj()
+        half = (change * (adjoint[:, None] * self._inverse)).T.dot(grid.drop(current))
         dense = half.real + half.real.T
         curved = weights[: grid.magnitude_count].nonzero()[0]
         if len(curved):
-            sideways = self._projected.imag[curved]
+            sideways = self._projected[curved].dot(current).imag
             size = np.abs(self._flow.phasors[curved]) + _TINY
             dense += (sideways.T * (weights[curved] / size)).dot(sideways)
         return Curvature(np.zeros(len(dense)), dense=dense)
