@@ -29,6 +29,7 @@ class TangentPattern:
         self.incidence = sparse.csr_array(grid.incidence[:, order])
         self.incidence_t = sparse.csr_array(self.incidence.T)
         self.phasor_matrix = sparse.csr_array(grid.phasor_matrix[:, order])
+        self.phasor_matrix.sum_duplicates()
         self.phasor_matrix_t = sparse.csr_array(self.phasor_matrix.T)
         self.direct = grid.metered_directly
         self.direct_t = sparse.csr_array(self.direct.T)
@@ -94,8 +95,11 @@ class Tangent:
 
     def magnitude_adjoints(self, magnitudes: Ints, weights: Complexes) -> Complexes:
         """The same for single voltages or currents, a column each."""
-        rows = self._pattern.phasor_matrix[magnitudes]
-        seeds = rows.toarray().astype(complex, copy=False)
-        seeds *= -weights[:, None]
+        matrix = self._pattern.phasor_matrix
+        seeds = np.zeros((len(magnitudes), matrix.shape[1]), complex)
+        # For a few rows, this is several times quicker than indexing the sparse matrix.
+        for seed, row, weight in zip(seeds, magnitudes.tolist(), weights.tolist(), strict=True):
+            entries = slice(*matrix.indptr[row : row + 2])
+            seed[matrix.indices[entries]] = -weight * matrix.data[entries]
         solved = self._factors.solve(np.conjugate(seeds, out=seeds).view(float).T, "T")
         return (self._pattern.incidence @ solved.T.view(complex).T).conj()

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import daqp
 import numpy as np
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dposv, dpotrf
 
 from fairfeeder.core.alma.problem import Curvature
 from fairfeeder.core.arrays import Bools, Floats, smallest
@@ -205,8 +205,15 @@ def _convexified(
     normals, distances = rows / norms[:, None], rhs / norms
     squares = normals.T @ normals + np.diag(on_bound)
     for weight in _AUGMENTATIONS if squares.any() else (0.0,):
-        values, vectors = np.linalg.eigh(hessian + weight * squares)
-        if values[0] > _FLATTEST * values.max():
-            break
+        augmented, shift = hessian + weight * squares, weight * distances @ normals
+        if _is_well_curved(augmented):
+            return augmented, shift
+    values, vectors = np.linalg.eigh(augmented)
     mirrored = (vectors * np.maximum(np.abs(values), _FLATTEST * np.abs(values).max())) @ vectors.T
-    return mirrored, weight * distances @ normals
+    return mirrored, shift
+
+
+def _is_well_curved(hessian: Floats) -> bool:
+    """Whether its least eigenvalue is above `_FLATTEST` of a bound on the greatest."""
+    least = _FLATTEST * np.abs(hessian).sum(axis=1).max()
+    return not dpotrf(hessian - least * np.eye(len(hessian)), clean=0, overwrite_a=1)[1]

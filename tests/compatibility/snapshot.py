@@ -16,6 +16,7 @@ from fairfeeder.deployments.definitions import define
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.site.problems import all_keys
 from fairfeeder.storage.packing import pack_day
+from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.tables import TABLES
 from tests.support.device_sites import DeviceSite
 from tests.support.sites import DAY
@@ -52,16 +53,16 @@ def main():
         site.settle()
         fairfeeder.statements(site.path, DAY, close=True, skip_unplanned=True)
         shutil.rmtree(site.path / "statements")
-        pack_day(load_site(site.path).store, DAY)
         fairfeeder.backtest(site.path, DAY, DAY)
+        for file in site.store.glob("*/*/*/run.json"):
+            anywhere = file.read_bytes().replace(bytes(site.path), b"lane")
+            file.write_text(RunRecord.model_validate_json(anywhere).sealed(), "utf-8")
+        pack_day(load_site(site.path).store, DAY)
         target = RELEASES / f"{version('fairfeeder')}.zip"
         with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr("names.json", json.dumps(sorted(offered_names(site.path)), indent=0))
             for file in sorted(site.path.rglob("[!.]*.*")):
-                content = file.read_bytes()
-                if file.suffix == ".json":
-                    content = content.replace(bytes(site.path), b"lane")
-                archive.writestr(file.relative_to(site.path).as_posix(), content)
+                archive.writestr(file.relative_to(site.path).as_posix(), file.read_bytes())
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import fairfeeder
+from fairfeeder.storage.runs import PACK
 from tests.compatibility.snapshot import RELEASES, offered_names
 from tests.support.cli import run
 from tests.support.sites import DAY, Folder
@@ -28,12 +29,17 @@ def test_no_name_is_withdrawn(released):
 @pytest.mark.slow
 def test_every_stored_table_opens_whole(released):
     runs = fairfeeder.list_runs(released.path)
-    assert sorted(runs.kind) == ["backtest", "day-ahead", "real-time", "settlement"]
+    recorded = released.store.glob("*/*/*/run.json")
+    assert {"backtest", "day-ahead", "real-time", "settlement"} <= set(runs.kind)
+    assert len(runs) == sum(len(json.loads(f.read_text()).get("packed", ())) or 1 for f in recorded)
     for file in released.store.glob("*/*/*/*.parquet"):
+        if file.with_name(PACK).exists():
+            continue  # A pack is no run of its own. Its runs are read by `verify` and `report`.
         stored, found = pq.read_table(file), released.table(file.stem, run=file.parent.name)
         assert len(found) == stored.num_rows
         assert set(stored.column_names) <= set(found.columns)
-    for stored_run in runs.run:
+    assert run("verify", released).code == 0
+    for stored_run in runs.run[runs.kind != "statements"]:
         page = released.path / f"{stored_run}.html"
         assert run("report", released, "--run", stored_run, "--output", page).code == 0
 
