@@ -14,12 +14,13 @@ from fairfeeder.core.devices.program import Program, Variables
 
 # The mean product of a bound's slack and its multiplier at which to stop, in usual prices times kW.
 _LAST_GAP = 1e-10
-_MAX_STEPS = 100
+# A search that has not ended after the bold steps is going in circles, and goes on cautiously.
+_BOLD_STEPS, _MAX_STEPS = 40, 140
 # In usual prices times kW. From a smaller one, the first steps jam against the bounds.
 _FIRST_GAP = 5.0
 # The same near an earlier solution, and the curvature that holds the start to that.
 _NEAR_GAP, _HOLD = 3e-3, 1.0
-_TO_BOUNDARY = 0.9995
+_TO_BOUNDARY, _CAUTIOUSLY = 0.9995, 0.9
 # Levels have no curvature. This much, in the steps alone, keeps the band well conditioned.
 _LEAST_CURVATURE = 1e-8
 # Of the rows and of the gradient, at the end.
@@ -64,7 +65,7 @@ def solve(
         search.start_near(near, variables.upper)
     steps = 0
     while steps < _MAX_STEPS and len(cost) and not search.done():
-        search.step()
+        search.step(is_cautious=steps >= _BOLD_STEPS)
         steps += 1
     x, count = np.minimum(search.slack[0], variables.upper), len(program.variables.upper)
     return Solution(
@@ -129,7 +130,11 @@ class _Search:
         last_gap = _LAST_GAP if residual <= _LAST_RESIDUAL else 1e-4 * _LAST_GAP
         return self._gap <= last_gap * self._usual_price
 
-    def step(self) -> None:
+    def step(self, is_cautious: bool) -> None:
+        """A cautious step keeps well off the bounds, and is as long for `x` as for the duals.
+
+        With curvature, steps of two lengths can undo each other's gain in the gradient for ever.
+        """
         inverse = 1.0 / self.slack
         stiffness = self.dual * inverse
         self._diagonal = 1.0 / (self._step_curvature + stiffness[0] + stiffness[1])
@@ -152,6 +157,8 @@ class _Search:
         slack_rate[1] *= -1.0
         dual_rate = pull / self.dual - 1.0 - slack_rate
         primal, dual = _reach(slack_rate, _TO_BOUNDARY), _reach(dual_rate, _TO_BOUNDARY)
+        if is_cautious:
+            primal = dual = min(_reach(slack_rate, _CAUTIOUSLY), _reach(dual_rate, _CAUTIOUSLY))
         self.slack *= 1.0 + primal * slack_rate
         self.dual *= 1.0 + dual * dual_rate
         self.y += dual * y

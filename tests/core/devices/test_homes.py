@@ -133,3 +133,19 @@ def test_what_a_kind_does_not_use_may_be_nan():
     schedule = best_answer(*terms)
     assert regret(*terms[:2], schedule, *terms[2:]) == pytest.approx([0.0])
     assert run_interval(*terms[:2], schedule.power_kw[0])[0].stored_kwh.item() == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    ("prices", "demand_kw", "pv_kw", "initial_kwh"),
+    [
+        ([33, 32, 31, 31, 44], [2.7, 2.5, 2.9, 1.4, 1.7], [3.4, 3.7, 0, 0, 0], 5.7),
+        ([53, 54, 41, 34, 48, 54], [0.9, 0.8, 3, 2.7, 2.2, 1.7], [0, 0, 0, 2, 2.3, 0], 3.4),
+    ],
+)
+def test_a_battery_on_which_mehrotras_steps_go_in_circles(prices, demand_kw, pv_kw, initial_kwh):
+    devices, needs, prices, _, pv_kw, rules = one_home(
+        {}, np.divide(prices, 1000), initial_kwh, pv_kw=pv_kw
+    )
+    terms = prices, np.array(demand_kw)[:, None], pv_kw, rules
+    best = best_answer(devices, needs, *terms)
+    assert regrets(devices, needs, best, *terms) == pytest.approx(0, abs=2e-5)
