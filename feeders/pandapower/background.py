@@ -71,13 +71,15 @@ def phase_powers(net: Any, table: str) -> Iterator[tuple[int, bool, Complexes]]:
 
 def by_phase(net: Any, solved: Solved) -> tuple[Complexes, Complexes]:
     """What is drawn in wye and in delta, each (nodes, 3). All that names no phase is shared."""
-    wye, delta = np.zeros((2, len(solved.drawn), 3), complex)
+    wye: Complexes = np.zeros((len(solved.drawn), 3), complex)
+    delta = np.zeros_like(wye)
     for table in (*ASYMMETRIC, "load", "sgen"):
         for bus, is_delta, kva in phase_powers(net, table):
             if net.bus.in_service.at[bus] and 0 <= (node := solved.node_of[bus]) < len(wye):
                 (delta if is_delta else wye)[node] += kva
     rest = solved.drawn - wye.sum(axis=1) - delta.sum(axis=1)
-    return wye + np.where(np.isclose(rest, 0), 0, rest)[:, None] / 3, delta
+    wye += np.where(np.isclose(rest, 0), 0, rest)[:, None] / 3
+    return wye, delta
 
 
 def solved_by_phase(net: Any, solved: Solved) -> Any:

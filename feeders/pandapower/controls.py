@@ -131,11 +131,12 @@ def _shunts(net: Any, controller: Controller) -> Iterator[Stepped]:
     index, bus = int(given["shunt_index"]), int(given["controlled_bus"])
     row, middle, tolerance = net.shunt.loc[index], float(given["vm_set_pu"]), float(given["tol"])
     if row.in_service:
-        steps = _settings(float(row.step), 0.0, float(row.max_step), float(given["increment"]))
-        band = bus, middle - tolerance, middle + tolerance, 1 if row.q_mvar < 0 else -1
-        yield Stepped(
-            names_of(net, "shunt")[index], "shunt", index, *steps, *band, controller.level
+        settings, present = _settings(
+            float(row.step), 0.0, float(row.max_step), float(given["increment"])
         )
+        band = bus, middle - tolerance, middle + tolerance, 1 if row.q_mvar < 0 else -1
+        name = names_of(net, "shunt")[index]
+        yield Stepped(name, "shunt", index, settings, present, *band, controller.level)
 
 
 def _settings(now: float, least: float, most: float, step: float) -> tuple[Floats, int]:

@@ -61,7 +61,7 @@ def generation_kw(net: Any) -> dict[str, float]:
     for table in ("sgen", "asymmetric_sgen"):
         rows = zip(active(net, table).index, phase_powers(net, table), strict=True)
         names = names_of(net, table)
-        found |= {names[index]: -np.nansum(kva.real) for index, (*_, kva) in rows}
+        found |= {names[index]: -float(np.nansum(kva.real)) for index, (*_, kva) in rows}
     generators, names = active(net, "gen"), names_of(net, "gen")
     kw = (generators.p_mw * generators.scaling * 1000)[~generators.slack.astype(bool)]
     return found | {names[index]: value for index, value in kw.items()}

@@ -16,7 +16,7 @@ from fairfeeder.core.messages import listed
 from fairfeeder.feeders.model import Feeder
 from fairfeeder.feeders.notes import BY_SETTING, dropped_generation, frozen_controls
 from fairfeeder.feeders.pandapower.background import Solved, read_solution, solved_by_phase
-from fairfeeder.feeders.pandapower.controls import stepped_elements, tabulate
+from fairfeeder.feeders.pandapower.controls import Stepped, stepped_elements, tabulate
 from fairfeeder.feeders.pandapower.convert import Converter
 from fairfeeder.feeders.pandapower.load import Controller, load_network
 from fairfeeder.feeders.pandapower.matrices import balanced_matrices, present_matrices
@@ -116,8 +116,9 @@ def _converted(
     """Also gives the warnings of controls that are frozen."""
     regulating = [each for each in controllers if any(word in each.kind for word in _REGULATING)]
     modelled, is_by_phase = net if by_phase is None else by_phase, by_phase is not None
+    stepped: list[Stepped] = []
     if settings.controls == "frozen":
-        stepped, frozen = [], frozen_controls([each.name for each in regulating], BY_SETTING)
+        frozen = frozen_controls([each.name for each in regulating], BY_SETTING)
     else:
         stepped, others = stepped_elements(modelled, regulating)
         frozen = frozen_controls(

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import httpx
 from filelock import FileLock, Timeout
@@ -145,7 +146,7 @@ def using(api_url: str, password: SecretStr | None = None) -> Iterator[None]:
 
     if httpx.URL(api_url).host == "127.0.0.1":
         _bypass_proxies()
-    credentials = {PREFECT_API_AUTH_STRING: password} if password else {}
+    credentials: dict[Any, SecretStr] = {PREFECT_API_AUTH_STRING: password} if password else {}
     with temporary_settings({PREFECT_API_URL: api_url, **credentials}):
         _require_answer(api_url)
         try:

@@ -86,11 +86,11 @@ def changed_files(market: Market, run: StoredRun, in_file: Roster | None) -> tup
 
 def changed_devices(market: Market, listed: Fleet | None) -> tuple[str, ...]:
     """A warning if the devices file no longer gives the devices that `market` was planned with."""
-    then, now = (
-        fleet_table(fleet).drop_columns("initial_kwh").to_pylist() if fleet else []
-        for fleet in (market.fleet, listed)
-    )
-    if then == now:
+
+    def rows(fleet: Fleet | None) -> list[dict[str, Any]]:
+        return fleet_table(fleet).drop_columns("initial_kwh").to_pylist() if fleet else []
+
+    if rows(market.fleet) == rows(listed):
         return ()
     return (
         "The devices have changed since this day was planned, and it keeps those that it was "

@@ -148,7 +148,7 @@ class HistoryForecast(SiteSource):
             if not metered.all():
                 metered |= readings.max(axis=0) > 0
             missing |= ~metered & metered.any()
-        return ~missing.all(axis=1)
+        return np.logical_not(missing.all(axis=1))
 
     def _complete(
         self,

@@ -136,7 +136,7 @@ class DayPrices:
         for name, label in LIMIT_LABELS.items():
             limits_kw = self.day.limits_kw[name]
             if (is_limited := ~np.isnan(limits_kw)).any():
-                lowest, highest = amount(np.nanmin(limits_kw)), amount(np.nanmax(limits_kw))
+                lowest, highest = (amount(float(end(limits_kw))) for end in (np.nanmin, np.nanmax))
                 figure = lowest if lowest == highest else f"{lowest} to {highest}"
                 when = "all day" if is_limited.all() else spans(self.day.period, is_limited)
                 found.append((label, f"{figure}{KW}", when))
