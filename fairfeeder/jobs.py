@@ -3,9 +3,9 @@
 import dataclasses
 from collections.abc import Sequence
 from datetime import date, datetime
-from functools import partial
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from fairfeeder.core.errors import InputError
@@ -121,8 +121,11 @@ def _through_prefect(
     from fairfeeder.flows.orchestration.parameters import concealed
     from fairfeeder.flows.orchestration.server import prefect_server
 
-    # Importing the flows takes about as long as starting a server, so the two go side by side.
-    load_flows = partial(import_module, "fairfeeder.flows.orchestration.prefect_flows")
+    def load_flows() -> ModuleType:
+        import_module("pandera.pandas")
+        return import_module("fairfeeder.flows.orchestration.prefect_flows")
+
+    # Those imports take about as long as starting a server, so the two go side by side.
     with prefect_server(meanwhile=load_flows):
         # Someone is waiting, and may give up when they like.
         attended = getattr(load_flows(), flow).with_options(timeout_seconds=0)
