@@ -68,3 +68,16 @@ def logging_to_stderr() -> Iterator[None]:
 def quiet_prefect() -> None:
     """Call before Prefect is imported. Its server still gets every log line and traceback."""
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+
+
+@contextmanager
+def prefect_starting(local: bool) -> Iterator[None]:
+    """Around a command that runs a job. Import the job inside, while the server is starting."""
+    if local:
+        yield
+        return
+    quiet_prefect()
+    from fairfeeder.flows.orchestration.server import head_start
+
+    with head_start():
+        yield

@@ -28,8 +28,9 @@ def command(
     overrides: Set = None,
 ) -> None:
     """Replay past days, and compare policies with having no market."""
-    from fairfeeder import jobs
+    with terminal.prefect_starting(local):
+        from fairfeeder import jobs
 
-    terminal.quiet_prefect()
-    asked = first_day, last_day, policies or (), stored, workers, dask
-    terminal.finish(jobs.backtest(site, parse_overrides(overrides), *asked, local))
+        asked = first_day, last_day, policies or (), stored, workers, dask
+        result = jobs.backtest(site, parse_overrides(overrides), *asked, local)
+    terminal.finish(result)

@@ -20,7 +20,8 @@ def command(
     overrides: Set = None,
 ) -> None:
     """Plan a day and store the plan."""
-    from fairfeeder import jobs
+    with terminal.prefect_starting(local):
+        from fairfeeder import jobs
 
-    terminal.quiet_prefect()
-    terminal.finish(jobs.day_ahead(site, parse_overrides(overrides), date, draft, replace, local))
+        result = jobs.day_ahead(site, parse_overrides(overrides), date, draft, replace, local)
+    terminal.finish(result)

@@ -24,7 +24,8 @@ def command(
 
     The check is made as of now, unless --at is given.
     """
-    from fairfeeder import jobs
+    with terminal.prefect_starting(local):
+        from fairfeeder import jobs
 
-    terminal.quiet_prefect()
-    terminal.finish(jobs.real_time(site, parse_overrides(overrides), at, draft, replace, local))
+        result = jobs.real_time(site, parse_overrides(overrides), at, draft, replace, local)
+    terminal.finish(result)

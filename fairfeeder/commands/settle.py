@@ -19,7 +19,8 @@ def command(
     overrides: Set = None,
 ) -> None:
     """Bill a day from its plans and meter readings."""
-    from fairfeeder import jobs
+    with terminal.prefect_starting(local):
+        from fairfeeder import jobs
 
-    terminal.quiet_prefect()
-    terminal.finish(jobs.settle(site, parse_overrides(overrides), date, draft, replace, local))
+        result = jobs.settle(site, parse_overrides(overrides), date, draft, replace, local)
+    terminal.finish(result)

@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -108,6 +109,39 @@ def running_server() -> tuple[str, SecretStr | None] | None:
     return (configured, None) if configured else None
 
 
+@dataclass(frozen=True)
+class _Temporary:
+    """A server with a database of its own, which may still be starting."""
+
+    server: LocalServer
+    password: SecretStr
+    new_database: Path | None
+
+    def ready(self, meanwhile: Callable[[], object]) -> tuple[str, SecretStr]:
+        logger.info("Starting a temporary Prefect server. --local runs without one.")
+        meanwhile()
+        _await_start(self.server)
+        if self.new_database:
+            keep_empty_database(self.new_database)
+        return self.server.api_url, self.password
+
+
+_started_early: ContextVar[_Temporary | None] = ContextVar("started early", default=None)
+
+
+@contextmanager
+def head_start() -> Iterator[None]:
+    """If `prefect_server` would need a temporary server, have it start now, without a word.
+
+    A command then imports its job and reads its site while the server starts on another core.
+    """
+    with ExitStack() as stack:
+        if not running_server():
+            token = _started_early.set(stack.enter_context(_temporary_server()))
+            stack.callback(_started_early.reset, token)
+        yield
+
+
 @contextmanager
 def prefect_server(meanwhile: Callable[[], object] = lambda: None) -> Iterator[str]:
     """Point Prefect at the server to use, for the length of the block, and give its API's URL.
@@ -115,24 +149,23 @@ def prefect_server(meanwhile: Callable[[], object] = lambda: None) -> Iterator[s
     `meanwhile` is called while a temporary server is starting.
     """
     with ExitStack() as stack:
-        url, password = running_server() or stack.enter_context(_temporary_server(meanwhile))
-        stack.enter_context(using(url, password))
-        yield url
+        if not (found := running_server()):
+            temporary = _started_early.get() or stack.enter_context(_temporary_server())
+            found = temporary.ready(meanwhile)
+        stack.enter_context(using(*found))
+        yield found[0]
 
 
 @contextmanager
-def _temporary_server(meanwhile: Callable[[], object]) -> Iterator[tuple[str, SecretStr]]:
-    logger.info("Starting a temporary Prefect server. --local runs without one.")
+def _temporary_server() -> Iterator[_Temporary]:
     with tempfile.TemporaryDirectory(prefix="fairfeeder-", ignore_cleanup_errors=True) as scratch:
         database, password = Path(scratch, _DATABASE), new_password()
         # Prefect builds a new database by replaying years of migrations, which takes longest.
         is_ready = restore_empty_database(database)
         settings = {**_TEMPORARY, "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": str(not is_ready)}
-        with local_server(Path(scratch), 0, settings, password, meanwhile) as server:
+        with _launched(Path(scratch), 0, settings, password) as server:
             try:
-                if not is_ready:
-                    keep_empty_database(database)
-                yield server.api_url, password
+                yield _Temporary(server, password, None if is_ready else database)
             finally:
                 # Its database is about to be deleted, so an orderly stop would only take time.
                 server.process.kill()
@@ -199,13 +232,20 @@ def local_server(
     port: int = 0,
     settings: Mapping[str, str] | None = None,
     password: SecretStr | None = None,
-    meanwhile: Callable[[], object] = lambda: None,
 ) -> Iterator[LocalServer]:
     """Run a server on loopback, with its database and `server.log` in `home`.
 
-    Port 0 means any free one. `settings` are Prefect's environment variables. `meanwhile` is
-    called while the server starts.
+    Port 0 means any free one. `settings` are Prefect's environment variables.
     """
+    with _launched(home, port, settings, password) as server:
+        _await_start(server)
+        yield server
+
+
+@contextmanager
+def _launched(
+    home: Path, port: int, settings: Mapping[str, str] | None, password: SecretStr | None
+) -> Iterator[LocalServer]:
     home.mkdir(parents=True, exist_ok=True)
     lock = home.absolute() / "database.lock"
     _await_predecessor(lock)
@@ -247,8 +287,6 @@ def local_server(
             start_new_session=True,
         ) as process,
     ):
-        meanwhile()
-        _await_start(process, api_url, log)
         yield LocalServer(api_url, process, log)
 
 
@@ -272,15 +310,15 @@ def _free_port(wanted: int) -> int:
         return probe.getsockname()[1]
 
 
-def _await_start(process: subprocess.Popen[bytes], api_url: str, log: Path) -> None:
+def _await_start(server: LocalServer) -> None:
     deadline = time.monotonic() + _START_SECONDS
     with httpx.Client(trust_env=False, timeout=2) as client:
-        while process.poll() is None and time.monotonic() < deadline:
+        while server.process.poll() is None and time.monotonic() < deadline:
             try:
-                client.get(f"{api_url}/health")
+                client.get(f"{server.api_url}/health")
             except httpx.TransportError:
                 time.sleep(0.05)
             else:
                 return
-    last_words = " ".join(log.read_text("utf-8", "replace").splitlines()[-1:])
+    last_words = " ".join(server.log.read_text("utf-8", "replace").splitlines()[-1:])
     raise ServerError(f"Prefect's server did not start. --local runs without one. {last_words}")
