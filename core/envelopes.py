@@ -28,6 +28,8 @@ _AFFECTS = 0.05
 _MOST_LEVELS = 40
 _LEVEL_KW = 1e-5
 _COLLAPSE = 1e3
+# The search for one level comes back to its two ends several times.
+_KEPT_FLOWS = 24
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,7 @@ class _Feeder:
         self._margins, self.planned = clearing.margins, clearing.chosen.flow
         self._size_kw = float(np.abs(clearing.chosen.power_kw).sum() + households.demand_kw.sum())
         self._last = self.planned
+        self._solved: dict[bytes, PowerFlow | None] = {}
 
     @cached_property
     def _reactive_kvar(self) -> Floats:
@@ -115,6 +118,13 @@ class _Feeder:
 
     def _flow(self, power_kw: Floats) -> PowerFlow | None:
         by_aggregator = sums(self._owner, power_kw, self._count)
+        if (key := by_aggregator.tobytes()) not in self._solved:
+            if len(self._solved) == _KEPT_FLOWS:
+                del self._solved[next(iter(self._solved))]
+            self._solved[key] = self._solve(by_aggregator)
+        return self._solved[key]
+
+    def _solve(self, by_aggregator: Floats) -> PowerFlow | None:
         try:
             self._last = settle(self._grid, by_aggregator, self._reactive_kvar, self._last).flow
         except PowerFlowError:

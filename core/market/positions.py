@@ -31,6 +31,8 @@ from fairfeeder.core.messages import listed
 # Each try is a whole clearing. Nearly every interval agrees within the first few; the rest are for
 # finding positions at rest.
 _CARRIED_TRIES, _MOST_TRIES = 4, 10
+# A clearing that does not converge takes a hundred times as long, and a tap seldom mends it.
+_MOST_FAILURES = 2
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,8 @@ def clear_with_controls(
         if rules.fairness.policy != "common-ascent":
             start = clearing.warm_start or start
         last = tries[positions] = _judged(grid, clearing, reactive_kvar)
-        if last.reached == positions:
+        failures = sum(each.clearing.status == "not-converged" for each in tries.values())
+        if last.reached == positions or failures == _MOST_FAILURES:
             break
         if len(tries) < _CARRIED_TRIES and last.reached not in tries:
             positions = last.reached

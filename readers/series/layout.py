@@ -92,19 +92,20 @@ def find_layout(
     """`glossary` gives plain words for a supplier's codes. Where the table is a slice of a larger
     one, `more_kinds` gives all its kinds of row, and every meter is taken to have them."""
     filters = {find_column(table, name, "where") for name in settings.where}
-    free = [at for at in range(len(table.columns)) if at not in times | filters]
+    free = sorted(set(range(len(table.columns))) - times - filters)
     if request.quantity == "price":
         values, first = np.array([price_column(table, rows, free, settings)]), np.zeros(1, int)
         return Layout([Selection(Channel("price"), "", values, first, first - 1)])
     owners = find_owners(table, rows, free, settings, request)
     flags = [at for at in free if _is_flag(table, at, owners)]
-    free = [at for at in free if at not in flags and at != owners.column]
+    is_flag = set(flags)
+    free = [at for at in free if at not in is_flag and at != owners.column]
     columns = (
-        [at for at in owners.by_column if at not in flags]
+        [at for at in owners.by_column if at not in is_flag]
         if owners.by_column
         else value_columns(table, rows, free, settings, request.quantity)
     )
-    others = [at for at in free if at not in {*columns, *owners.by_column}]
+    others = sorted(set(free).difference(columns, owners.by_column))
     kinds = find_kinds(table, rows, others, filters, owners.column, settings, glossary, more_kinds)
     is_slice = more_kinds is not None
     offers = _offers(table, rows, owners, columns, kinds, len(request.households), is_slice)
