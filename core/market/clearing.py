@@ -68,9 +68,11 @@ def clear_at_positions(
     def clear(applied: Margins | None) -> Clearing:
         terms = grid, households, wholesale_price, rules
         usual, *others = _vanishing_slopes(households, rules)
-        clearing = _clear(market_for(*terms, usual, applied), start)
+        market = market_for(*terms, usual, applied)
+        clearing = _clear(market, start)
         for vanishing in others:
-            if clearing.status != "not-converged":
+            # Where the vanishing slope played no part, another one would fail in the same way.
+            if clearing.status != "not-converged" or not market.met_unresponsive:
                 break
             again = _clear(market_for(*terms, vanishing, applied), start)
             rounds = clearing.rounds + again.rounds

@@ -125,6 +125,7 @@ class MarketPoint:
         self.subproblem, self.market = subproblem, market
         self.position, self.power_kw = offset_kw, power_kw
         self.answers, self.shares, self.network, self.flow = answers, shares, network, flow
+        market.met_unresponsive |= bool(count_nonzero(answers.pieces.responsive) < len(offset_kw))
         self.lower, self.upper = subproblem.bounds.around(answers.pieces)
         self.welfare = sum(answers.value.tolist()) - market.wholesale_price * flow.import_kw
         self.index = shares.index if shares else 0.0

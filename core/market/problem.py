@@ -53,6 +53,8 @@ class MarketProblem:
         self.constraints = self.limits
         """The limits that the climbs keep: all, until hopeless ones are set aside."""
         self.rows = self.constraints.rows
+        self.met_unresponsive = False
+        """Whether some round has had an aggregator on its vanishing slope."""
 
     def surplus(self, price: Floats, power_kw: Floats, flow: PowerFlow) -> float:
         """The operator's, per hour: `sum(c_k * p_k) - c0 * (P0 - base import)`."""
