@@ -7,7 +7,7 @@ first guess; where correcting it does not settle soon, an interior-point method 
 
 A general solver does worse here. Its multipliers are never exactly 0 and its steps never end
 exactly on a kink, which the climb needs. Nor does it know that the Hessian is a diagonal plus a few
-factors. `docs/performance.md` has the comparison with PIQP.
+factors.
 """
 
 from dataclasses import replace
