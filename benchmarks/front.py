@@ -22,7 +22,7 @@ from fairfeeder.core.market.policies import Climber
 from fairfeeder.core.market.problem import MarketProblem
 from fairfeeder.core.market.starts import starting_load
 from fairfeeder.flows.site.loading import load_site
-from fairfeeder.flows.steps.plan import one_thread
+from fairfeeder.flows.stored.plan import one_thread
 from fairfeeder.front import read_interval
 from fairfeeder.paper.experiment import WHOLESALE_PRICE, Experiment
 

@@ -18,10 +18,10 @@ from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.policies import Climber
 from fairfeeder.core.market.starts import StartHistory, starting_load
 from fairfeeder.core.market.terms import Fairness, Supply
+from fairfeeder.flows.site.inputs import open_sources, pull_forecasts
 from fairfeeder.flows.site.loading import load_site
-from fairfeeder.flows.steps.inputs import open_sources, pull_forecasts
-from fairfeeder.flows.steps.market import open_market
-from fairfeeder.flows.steps.plan import one_thread
+from fairfeeder.flows.site.market import open_market
+from fairfeeder.flows.stored.plan import one_thread
 
 LONG_HISTORY_DAYS = 14
 

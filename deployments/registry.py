@@ -18,13 +18,12 @@ from fairfeeder.deployments import entrypoints
 from fairfeeder.deployments.definitions import Definition, define
 from fairfeeder.deployments.hosting import Host
 from fairfeeder.deployments.sites import OWN_NAME, ServedSite, clashes, is_served
-from fairfeeder.flows.orchestration import recovery
+from fairfeeder.flows.orchestration import backlog, recovery
 from fairfeeder.flows.orchestration.alerts import Alert, note, raise_alert
 from fairfeeder.flows.orchestration.names import TAG, deployment_name
 from fairfeeder.flows.orchestration.parameters import revealed
 from fairfeeder.flows.orchestration.server import ServerError
 from fairfeeder.flows.site.loading import Site, load_site, read_site
-from fairfeeder.flows.steps import backlog
 
 _LONGEST_REASON = 300
 

@@ -9,10 +9,10 @@ from filelock import BaseFileLock, FileLock, Timeout
 
 from fairfeeder.core.errors import FairfeederError, InputError, Problem
 from fairfeeder.flows.orchestration.names import deployment_name
+from fairfeeder.flows.site.inputs import open_sources
 from fairfeeder.flows.site.loading import Site, load_site
+from fairfeeder.flows.site.market import attempt, open_market
 from fairfeeder.flows.site.overrides import Overrides
-from fairfeeder.flows.steps.inputs import open_sources
-from fairfeeder.flows.steps.market import attempt, open_market
 from fairfeeder.forecasts.addresses import redact
 
 OWN_NAME = 'Give one of them a name of its own in Prefect: deployment = "..." under [schedule].'

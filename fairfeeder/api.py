@@ -13,7 +13,7 @@ from fairfeeder.flows.site.overrides import flatten_overrides
 if TYPE_CHECKING:
     import pandas as pd
 
-    from fairfeeder.flows.steps.runner import JobResult
+    from fairfeeder.flows.summaries.outcomes import JobResult
 
 Overrides = Mapping[str, Any] | None
 

@@ -10,7 +10,7 @@ import typer
 
 from fairfeeder import terminal
 from fairfeeder.core.errors import FairfeederError, InputError
-from fairfeeder.flows.summaries.wording import count
+from fairfeeder.flows.site.wording import count
 
 _COMMANDS = (
     *("demo", "init", "check", "day_ahead", "real_time", "settle", "statements", "serve"),

@@ -14,12 +14,12 @@ from fairfeeder.core.market.front import Front, index_of, trace_front
 from fairfeeder.core.market.results import Allocation, Clearing
 from fairfeeder.core.market.terms import Households
 from fairfeeder.flows.day_ahead import read_inputs
+from fairfeeder.flows.site.inputs import pull_forecasts
 from fairfeeder.flows.site.loading import Site, load_site
+from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.site.overrides import Overrides
 from fairfeeder.flows.site.times import parse_moment
-from fairfeeder.flows.steps.inputs import pull_forecasts
-from fairfeeder.flows.steps.market import Market
-from fairfeeder.flows.steps.plan import one_thread
+from fairfeeder.flows.stored.plan import one_thread
 from fairfeeder.flows.summaries.text import printable
 from fairfeeder.reports.pictures import CHOSEN, EFFICIENT, FRONT, new_figure, plain_ticks, rendered
 

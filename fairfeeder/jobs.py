@@ -13,13 +13,13 @@ from fairfeeder.flows.day_ahead import plan_day
 from fairfeeder.flows.real_time import correct_day, require_meters_and_store
 from fairfeeder.flows.settlement import settle_day
 from fairfeeder.flows.site.loading import Site, load_site, read_site
+from fairfeeder.flows.site.market import attempt
 from fairfeeder.flows.site.months import parse_month
 from fairfeeder.flows.site.overrides import Overrides
 from fairfeeder.flows.site.times import parse_day, parse_moment
-from fairfeeder.flows.steps.diagnosis import diagnose
-from fairfeeder.flows.steps.market import attempt
-from fairfeeder.flows.steps.runner import JobResult
+from fairfeeder.flows.summaries.diagnosis import diagnose
 from fairfeeder.flows.summaries.layout import Summary
+from fairfeeder.flows.summaries.outcomes import JobResult
 from fairfeeder.storage.store import StoredRun
 
 

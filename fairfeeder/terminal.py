@@ -15,8 +15,8 @@ import typer
 from fairfeeder.flows.summaries.text import printable
 
 if TYPE_CHECKING:
-    from fairfeeder.flows.steps.runner import JobResult
     from fairfeeder.flows.summaries.layout import Summary
+    from fairfeeder.flows.summaries.outcomes import JobResult
 
 NOT_OPTIMAL = 3
 

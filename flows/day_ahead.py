@@ -5,20 +5,22 @@ from datetime import UTC, date, datetime
 
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.market.terms import Households
+from fairfeeder.flows.planning.horizon import Horizon, pull_look_ahead
+from fairfeeder.flows.planning.margins import margin_warnings, margins_for
+from fairfeeder.flows.planning.past_errors import ErrorReader, PastErrors
+from fairfeeder.flows.planning.present import present_horizon
+from fairfeeder.flows.planning.progress import progress_lines
+from fairfeeder.flows.planning.scheduling import schedule_day
+from fairfeeder.flows.site.inputs import Conditions, Sources, open_sources, pull_forecasts
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.steps.changes import require_same_site
-from fairfeeder.flows.steps.controls import positions_before
-from fairfeeder.flows.steps.devices.horizon import Horizon, pull_look_ahead
-from fairfeeder.flows.steps.devices.present import present_horizon
-from fairfeeder.flows.steps.devices.scheduling import schedule_day
-from fairfeeder.flows.steps.diagnosis import diagnose
-from fairfeeder.flows.steps.inputs import Conditions, Sources, open_sources, pull_forecasts
-from fairfeeder.flows.steps.margins import margin_warnings, margins_for
-from fairfeeder.flows.steps.market import Market, attempt, open_market, store_problems
-from fairfeeder.flows.steps.past_errors import ErrorReader, PastErrors
-from fairfeeder.flows.steps.plan import Plan, clear_day, one_thread
-from fairfeeder.flows.steps.progress import progress_lines
-from fairfeeder.flows.steps.runner import (
+from fairfeeder.flows.site.market import Market, attempt, open_market, store_problems
+from fairfeeder.flows.stored.changes import require_same_site
+from fairfeeder.flows.stored.controls import positions_before
+from fairfeeder.flows.stored.plan import Plan, clear_day, one_thread
+from fairfeeder.flows.stored.recall import starts_from_day_before
+from fairfeeder.flows.stored.tabulate import input_tables, plan_tables
+from fairfeeder.flows.summaries.diagnosis import diagnose
+from fairfeeder.flows.summaries.outcomes import (
     JobResult,
     Runner,
     already_done,
@@ -26,8 +28,6 @@ from fairfeeder.flows.steps.runner import (
     interval_counts,
     plan_warnings,
 )
-from fairfeeder.flows.steps.stored_plans import starts_from_day_before
-from fairfeeder.flows.steps.tabulate import input_tables, plan_tables
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import Store, StoredRun

@@ -4,23 +4,20 @@ import dataclasses
 from datetime import UTC, datetime, timedelta
 
 from fairfeeder.core.errors import InputError
+from fairfeeder.flows.checking.check import CheckOutcome, amend_plan, check_sources, first_open
 from fairfeeder.flows.day_ahead import plan_day
+from fairfeeder.flows.planning.horizon import pull_look_ahead
+from fairfeeder.flows.planning.past_errors import ErrorReader
+from fairfeeder.flows.planning.present import present_horizon
+from fairfeeder.flows.planning.progress import progress_lines
+from fairfeeder.flows.site.inputs import Sources, open_sources
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.steps.changes import changed_settings
-from fairfeeder.flows.steps.devices.horizon import pull_look_ahead
-from fairfeeder.flows.steps.devices.present import present_horizon
-from fairfeeder.flows.steps.inputs import Sources, open_sources
-from fairfeeder.flows.steps.market import store_problems
-from fairfeeder.flows.steps.past_errors import ErrorReader
-from fairfeeder.flows.steps.plan import Plan, one_thread
-from fairfeeder.flows.steps.progress import progress_lines
-from fairfeeder.flows.steps.real_time_check import (
-    CheckOutcome,
-    amend_plan,
-    check_sources,
-    first_open,
-)
-from fairfeeder.flows.steps.runner import (
+from fairfeeder.flows.site.market import store_problems
+from fairfeeder.flows.stored.changes import changed_settings
+from fairfeeder.flows.stored.plan import Plan, one_thread
+from fairfeeder.flows.stored.recall import StoredDay, recall_day
+from fairfeeder.flows.stored.tabulate import conditions_table, input_tables, plan_tables
+from fairfeeder.flows.summaries.outcomes import (
     NO_PLAN,
     CheckResult,
     JobResult,
@@ -29,8 +26,6 @@ from fairfeeder.flows.steps.runner import (
     interval_counts,
     plan_warnings,
 )
-from fairfeeder.flows.steps.stored_plans import StoredDay, recall_day
-from fairfeeder.flows.steps.tabulate import conditions_table, input_tables, plan_tables
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import StoredRun

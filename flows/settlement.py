@@ -8,10 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairfeeder.core.errors import InputError, Problem
-from fairfeeder.flows.real_time import require_meters_and_store
-from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.steps import billing_readings, billing_terms
-from fairfeeder.flows.steps.billing import (
+from fairfeeder.flows.billing import readings as billing_readings
+from fairfeeder.flows.billing import terms as billing_terms
+from fairfeeder.flows.billing.day import (
     Estimates,
     Placement,
     Settlement,
@@ -19,16 +18,18 @@ from fairfeeder.flows.steps.billing import (
     expects_pv,
     settlement_tables,
 )
-from fairfeeder.flows.steps.billing_members import members_of, membership_notes, place
-from fairfeeder.flows.steps.billing_review import Findings, Reviewer
-from fairfeeder.flows.steps.changes import require_same_site
-from fairfeeder.flows.steps.inputs import Conditions, Sources, open_sources, pull_readings
-from fairfeeder.flows.steps.market import Market, build_market, site_roster
-from fairfeeder.flows.steps.plan import one_thread
-from fairfeeder.flows.steps.runner import JobResult, Runner, already_done, directly
-from fairfeeder.flows.steps.stored_plans import StoredDay, recall_plans, recall_roster
-from fairfeeder.flows.steps.tabulate import conditions_table, site_tables
+from fairfeeder.flows.billing.members import members_of, membership_notes, place
+from fairfeeder.flows.billing.review import Findings, Reviewer
+from fairfeeder.flows.real_time import require_meters_and_store
+from fairfeeder.flows.site.inputs import Conditions, Sources, open_sources, pull_readings
+from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.site.market import Market, build_market, site_roster
+from fairfeeder.flows.stored.changes import require_same_site
+from fairfeeder.flows.stored.plan import one_thread
+from fairfeeder.flows.stored.recall import StoredDay, recall_plans, recall_roster
+from fairfeeder.flows.stored.tabulate import conditions_table, site_tables
 from fairfeeder.flows.summaries.bills import billing_warnings
+from fairfeeder.flows.summaries.outcomes import JobResult, Runner, already_done, directly
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import StoredRun

@@ -11,11 +11,11 @@ import pyarrow as pa
 
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import listed
+from fairfeeder.flows.billing.ledger import Ledger
 from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.site.market import store_problems
 from fairfeeder.flows.site.months import Month
-from fairfeeder.flows.steps.market import store_problems
-from fairfeeder.flows.steps.statement_ledger import Ledger
 from fairfeeder.forecasts.households import natural_order
 from fairfeeder.readers.days import listed_days
 from fairfeeder.readers.tables.names import fold

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from fairfeeder.flows.summaries.wording import clock
+from fairfeeder.flows.site.wording import clock
 from fairfeeder.reports.page import rounded
 from fairfeeder.reports.wording import Units
 from fairfeeder.storage.records import RunRecord

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from fairfeeder.flows.site.wording import LIMIT_KINDS, count
 from fairfeeder.flows.summaries.backtest import comparison
-from fairfeeder.flows.summaries.wording import LIMIT_KINDS, count
 from fairfeeder.reports.limits import limit_name, quantity
 from fairfeeder.reports.page import Table, Tile, Verdict
 from fairfeeder.reports.wording import UNKNOWN, Units, amount, capitalised, number, share, typeset

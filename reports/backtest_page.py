@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
+from fairfeeder.flows.site.wording import count
 from fairfeeder.flows.summaries.backtest import featured_policy
-from fairfeeder.flows.summaries.wording import count
 from fairfeeder.reports import backtest_data, backtest_findings
 from fairfeeder.reports.backtest_findings import policy_name
 from fairfeeder.reports.feeder import feeder_data

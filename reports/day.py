@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.messages import listed
-from fairfeeder.flows.summaries.wording import clock
+from fairfeeder.flows.site.wording import clock
 from fairfeeder.reports.feeder import distances
 from fairfeeder.reports.limits import network_limits
 from fairfeeder.reports.wording import DASH, Units

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.market.results import COMPONENTS
-from fairfeeder.flows.summaries.wording import LIMIT_KINDS, count
+from fairfeeder.flows.site.wording import LIMIT_KINDS, count
 from fairfeeder.reports.day import Day
 from fairfeeder.reports.feeder import feeder_data
 from fairfeeder.reports.limits import breach, limit_name, quantity, ranked, with_margin

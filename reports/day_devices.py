@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from fairfeeder.flows.site.wording import LIMIT_KINDS
 from fairfeeder.flows.summaries import devices as words
-from fairfeeder.flows.summaries.wording import LIMIT_KINDS
 from fairfeeder.reports.day import Day
 from fairfeeder.reports.page import rounded
 from fairfeeder.reports.wording import capitalised, share

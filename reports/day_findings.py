@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fairfeeder.flows.summaries.wording import LIMIT_KINDS, count
+from fairfeeder.flows.site.wording import LIMIT_KINDS, count
 from fairfeeder.reports.day import Day
 from fairfeeder.reports.limits import (
     breach,

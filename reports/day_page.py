@@ -3,7 +3,7 @@
 from typing import Any
 
 from fairfeeder.flows.site.billing import BillingSettings
-from fairfeeder.flows.summaries.wording import count
+from fairfeeder.flows.site.wording import count
 from fairfeeder.reports import day_findings, households
 from fairfeeder.reports.day import Day, plans_behind
 from fairfeeder.reports.day_data import amendment_data, day_data

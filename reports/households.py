@@ -8,7 +8,7 @@ import pandas as pd
 from fairfeeder.core.arrays import Floats, Ints
 from fairfeeder.core.settlement import Position, amounts
 from fairfeeder.flows.site.billing import BillingSettings
-from fairfeeder.flows.summaries.wording import count
+from fairfeeder.flows.site.wording import count
 from fairfeeder.reports.day import Day
 from fairfeeder.reports.page import Tile, Verdict, rounded
 from fairfeeder.reports.wording import amount, number

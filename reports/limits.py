@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from fairfeeder.core.messages import listed
-from fairfeeder.flows.summaries.wording import LIMIT_KINDS, LimitKind
+from fairfeeder.flows.site.wording import LIMIT_KINDS, LimitKind
 from fairfeeder.reports.wording import number
 
 

@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from fairfeeder.core.arrays import Floats
+from fairfeeder.flows.billing.members import members_of, place
+from fairfeeder.flows.billing.terms import feeder_as_of, precedent, site_as_of
+from fairfeeder.flows.site.market import build_market, site_roster
 from fairfeeder.flows.site.settings import SiteSettings
-from fairfeeder.flows.steps.billing_members import members_of, place
-from fairfeeder.flows.steps.billing_terms import feeder_as_of, precedent, site_as_of
-from fairfeeder.flows.steps.changes import require_same_site
-from fairfeeder.flows.steps.market import build_market, site_roster
-from fairfeeder.flows.steps.matrices import matrices
-from fairfeeder.flows.steps.stored_plans import period_of, recall_roster
+from fairfeeder.flows.stored.changes import require_same_site
+from fairfeeder.flows.stored.matrices import matrices
+from fairfeeder.flows.stored.recall import period_of, recall_roster
 from fairfeeder.readers.tables.names import fold
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.in_force import standing_plans

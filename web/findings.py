@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from fairfeeder.core.messages import listed
+from fairfeeder.flows.site.wording import count
 from fairfeeder.flows.summaries.layout import Summary
-from fairfeeder.flows.summaries.wording import count
 from fairfeeder.readers.days import listed_days
 from fairfeeder.reports.page import Tone
 from fairfeeder.reports.wording import amount, capitalised

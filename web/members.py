@@ -9,7 +9,7 @@ from datetime import date, timedelta
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import did_you_mean, quoted
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.steps.market import site_fleet, site_roster
+from fairfeeder.flows.site.market import site_fleet, site_roster
 from fairfeeder.forecasts.households import Roster
 from fairfeeder.readers.tables.names import fold
 

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from fairfeeder.flows.billing.ledger import Ledger
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.months import Month
 from fairfeeder.flows.statements import MonthStatements
-from fairfeeder.flows.steps.statement_ledger import Ledger
 from fairfeeder.readers.tables.names import fold
 from fairfeeder.storage.in_force import settlement_in_force
 from fairfeeder.storage.run_names import days_with_runs

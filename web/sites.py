@@ -13,10 +13,10 @@ from typing import Any, TypeVar
 
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.flows.site.loading import Site, load_site
+from fairfeeder.flows.site.market import attempt
 from fairfeeder.flows.site.months import Month
 from fairfeeder.flows.site.overrides import Overrides
 from fairfeeder.flows.statements import MonthStatements, month_so_far
-from fairfeeder.flows.steps.market import attempt
 from fairfeeder.flows.summaries.text import printable
 from fairfeeder.storage.disk import StoreError
 from fairfeeder.storage.in_force import day_ahead_in_force

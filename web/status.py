@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairfeeder.core.errors import FairfeederError
+from fairfeeder.flows.orchestration.backlog import CLOCK_SKEW, missing_readings
+from fairfeeder.flows.site.inputs import open_sources, pull_readings
 from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.site.market import site_roster
 from fairfeeder.flows.site.months import Month
-from fairfeeder.flows.steps.backlog import CLOCK_SKEW, missing_readings
-from fairfeeder.flows.steps.inputs import open_sources, pull_readings
-from fairfeeder.flows.steps.market import site_roster
 from fairfeeder.readers.timegrid import delivery_days, moment_at
 from fairfeeder.reports.limits import limit_name, network_limits, ranked
 from fairfeeder.storage.in_force import (

@@ -16,9 +16,9 @@ from benchmarks.speed.cases import NETWORK_LIMITS, line_data
 from benchmarks.speed.markdown import Table
 from fairfeeder.core.devices.model import Needs, Schedule
 from fairfeeder.flows.day_ahead import plan_day, schedule_devices
+from fairfeeder.flows.site.inputs import Conditions
 from fairfeeder.flows.site.loading import Site, load_site
-from fairfeeder.flows.steps.inputs import Conditions
-from fairfeeder.flows.steps.market import Market
+from fairfeeder.flows.site.market import Market
 from fairfeeder.storage.store import StoredRun
 
 _MARKETS = {

@@ -17,9 +17,9 @@ from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.results import Clearing
 from fairfeeder.core.market.terms import Rules
+from fairfeeder.flows.site.inputs import open_sources, pull_forecasts
 from fairfeeder.flows.site.loading import load_site
-from fairfeeder.flows.steps.inputs import open_sources, pull_forecasts
-from fairfeeder.flows.steps.market import Market, open_market
+from fairfeeder.flows.site.market import Market, open_market
 from fairfeeder.forecasts.sources import inspect
 from fairfeeder.readers.tables import read_table
 

@@ -25,7 +25,7 @@ def command(
     """
     from fairfeeder.flows.site.loading import read_site
     from fairfeeder.flows.site.times import parse_day
-    from fairfeeder.flows.steps.diagnosis import diagnose
+    from fairfeeder.flows.summaries.diagnosis import diagnose
     from fairfeeder.flows.summaries.store import verdict
     from fairfeeder.readers.tables import capped
     from fairfeeder.storage.verification import verify_store

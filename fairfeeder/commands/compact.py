@@ -5,7 +5,7 @@ from typer import Exit, Option
 
 from fairfeeder import terminal
 from fairfeeder.flows.site.overrides import parse_overrides
-from fairfeeder.flows.summaries.wording import count
+from fairfeeder.flows.site.wording import count
 from fairfeeder.options import Set, SitePath
 
 

@@ -13,7 +13,7 @@ def command(
     seed: Annotated[int, Option("--seed", metavar="N", min=0, help="Draw other agents.")] = 0,
 ) -> None:
     """Rerun the ALMA paper's experiment and draw its figures 7, 8 and 9."""
-    from fairfeeder.flows.steps.plan import one_thread
+    from fairfeeder.flows.stored.plan import one_thread
     from fairfeeder.paper.results import reproduce
 
     with one_thread():

@@ -8,7 +8,7 @@ from fairfeeder.commands.listening import HOST, PORT
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import quoted
 from fairfeeder.flows.site.overrides import parse_overrides
-from fairfeeder.flows.summaries.wording import count
+from fairfeeder.flows.site.wording import count
 from fairfeeder.options import Set, SitePath
 
 

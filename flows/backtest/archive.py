@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from fairfeeder.core.arrays import Floats
-from fairfeeder.flows.steps.inputs import Conditions
-from fairfeeder.flows.steps.market import Market
-from fairfeeder.flows.steps.stored_plans import recall_conditions
+from fairfeeder.flows.site.inputs import Conditions
+from fairfeeder.flows.site.market import Market
+from fairfeeder.flows.stored.recall import recall_conditions
 from fairfeeder.forecasts.interface import Quantity, Reading
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans

@@ -20,10 +20,10 @@ from fairfeeder.flows.backtest.inputs import InputReader
 from fairfeeder.flows.backtest.request import Request
 from fairfeeder.flows.backtest.totals import SUMMED, combine
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.steps.devices.tables import fleet_table
-from fairfeeder.flows.steps.market import Market, build_market
-from fairfeeder.flows.steps.plan import one_thread
-from fairfeeder.flows.steps.tabulate import Tables
+from fairfeeder.flows.site.market import Market, build_market
+from fairfeeder.flows.stored.device_tables import fleet_table
+from fairfeeder.flows.stored.plan import one_thread
+from fairfeeder.flows.stored.tabulate import Tables
 from fairfeeder.forecasts.devices import Fleet
 from fairfeeder.forecasts.households import Roster
 from fairfeeder.storage.backtest_tables import DAYS

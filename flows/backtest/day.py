@@ -18,12 +18,12 @@ from fairfeeder.flows.backtest.replay import (
     true_homes,
 )
 from fairfeeder.flows.backtest.scoring import score_day, score_tables
-from fairfeeder.flows.steps.billing import settlement_tables
-from fairfeeder.flows.steps.controls import controls_tables
-from fairfeeder.flows.steps.devices.tables import devices_table, regret_table
-from fairfeeder.flows.steps.market import Market
-from fairfeeder.flows.steps.plan import Plan
-from fairfeeder.flows.steps.tabulate import (
+from fairfeeder.flows.billing.day import settlement_tables
+from fairfeeder.flows.site.market import Market
+from fairfeeder.flows.stored.controls import controls_tables
+from fairfeeder.flows.stored.device_tables import devices_table, regret_table
+from fairfeeder.flows.stored.plan import Plan
+from fairfeeder.flows.stored.tabulate import (
     Tables,
     aggregator_tables,
     conditions_table,

@@ -10,11 +10,11 @@ from fairfeeder.core.devices.homes import best_answer, own_controller
 from fairfeeder.core.devices.model import Needs
 from fairfeeder.core.devices.running import run_interval
 from fairfeeder.flows.backtest.inputs import DayInputs
-from fairfeeder.flows.steps.devices.horizon import Horizon, horizon_period, pull_horizon
-from fairfeeder.flows.steps.devices.planned import DeviceRows
-from fairfeeder.flows.steps.devices.state import DeviceState, needs_of
-from fairfeeder.flows.steps.market import Market
-from fairfeeder.flows.steps.plan import Plan
+from fairfeeder.flows.homes.device_state import DeviceState, needs_of
+from fairfeeder.flows.planning.horizon import Horizon, horizon_period, pull_horizon
+from fairfeeder.flows.site.market import Market
+from fairfeeder.flows.stored.plan import Plan
+from fairfeeder.flows.stored.schedules import DeviceRows
 
 
 @dataclass(frozen=True)

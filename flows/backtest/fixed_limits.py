@@ -15,7 +15,7 @@ from fairfeeder.flows.backtest.devices import Carried, Signals, SimulatedDevices
 from fairfeeder.flows.backtest.homes import Behaviour, shown_prices
 from fairfeeder.flows.backtest.inputs import DayInputs
 from fairfeeder.flows.backtest.violations import find_violations
-from fairfeeder.flows.steps.market import Market
+from fairfeeder.flows.site.market import Market
 from fairfeeder.storage.backtest_tables import FIXED_LIMITS
 
 LADDER_KW = (0.0, 0.5, 1.0, 1.5, 2.0, 3.0, 4.2, 6.0, 8.0)

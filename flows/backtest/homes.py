@@ -9,10 +9,10 @@ from fairfeeder.core.market.curtailment import pv_output_kw
 from fairfeeder.core.market.response import respond
 from fairfeeder.core.market.terms import Households
 from fairfeeder.flows.backtest.devices import Signals, SimulatedDevices
-from fairfeeder.flows.steps.devices.planned import DeviceRows
-from fairfeeder.flows.steps.inputs import Conditions
-from fairfeeder.flows.steps.market import Market
-from fairfeeder.flows.steps.plan import Plan
+from fairfeeder.flows.site.inputs import Conditions
+from fairfeeder.flows.site.market import Market
+from fairfeeder.flows.stored.plan import Plan
+from fairfeeder.flows.stored.schedules import DeviceRows
 
 
 @dataclass

@@ -9,9 +9,11 @@ import numpy as np
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.errors import FairfeederError, InputError, Problem
 from fairfeeder.flows.backtest.archive import Archive, KeptForecast, values_of
-from fairfeeder.flows.steps.devices.horizon import heat_forecast, horizon_period, pull_look_ahead
-from fairfeeder.flows.steps.devices.sources import DeviceSources, open_device_sources
-from fairfeeder.flows.steps.inputs import (
+from fairfeeder.flows.homes.device_sources import DeviceSources, open_device_sources
+from fairfeeder.flows.homes.own_use import OwnUse
+from fairfeeder.flows.planning.horizon import heat_forecast, horizon_period, pull_look_ahead
+from fairfeeder.flows.planning.past_errors import ErrorReader, PastErrors
+from fairfeeder.flows.site.inputs import (
     Conditions,
     Sources,
     open_sources,
@@ -19,9 +21,7 @@ from fairfeeder.flows.steps.inputs import (
     pull_readings,
     source_context,
 )
-from fairfeeder.flows.steps.market import Market
-from fairfeeder.flows.steps.own_use import OwnUse
-from fairfeeder.flows.steps.past_errors import ErrorReader, PastErrors
+from fairfeeder.flows.site.market import Market
 from fairfeeder.forecasts.interface import Quantity, Reading, Source, SourceUnavailableError
 from fairfeeder.forecasts.sources import ArraySource, open_forecast
 from fairfeeder.forecasts.sources.connection import FromConnection

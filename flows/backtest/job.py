@@ -22,12 +22,12 @@ from fairfeeder.flows.backtest.progress import progress
 from fairfeeder.flows.backtest.request import Request
 from fairfeeder.flows.backtest.totals import SUMMED, combine, scores_table
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.steps.devices.tables import fleet_table
-from fairfeeder.flows.steps.market import Market, open_market, store_problems
-from fairfeeder.flows.steps.runner import JobResult
-from fairfeeder.flows.steps.stored_plans import recall_roster
-from fairfeeder.flows.steps.tabulate import Tables, site_tables
+from fairfeeder.flows.site.market import Market, open_market, store_problems
+from fairfeeder.flows.stored.device_tables import fleet_table
+from fairfeeder.flows.stored.recall import recall_roster
+from fairfeeder.flows.stored.tabulate import Tables, site_tables
 from fairfeeder.flows.summaries.backtest import remarks
+from fairfeeder.flows.summaries.outcomes import JobResult
 from fairfeeder.forecasts.households import Roster
 from fairfeeder.storage.backtest_tables import NO_MARKET
 from fairfeeder.storage.records import Kind, RunRecord

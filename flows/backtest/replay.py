@@ -17,20 +17,20 @@ from fairfeeder.core.settlement import settle
 from fairfeeder.flows.backtest.devices import Carried, SimulatedDevices
 from fairfeeder.flows.backtest.homes import Behaviour, live_interval, shown_prices
 from fairfeeder.flows.backtest.inputs import DayInputs
-from fairfeeder.flows.steps.billing import Settlement, bill_day
-from fairfeeder.flows.steps.devices.horizon import pull_look_ahead
-from fairfeeder.flows.steps.devices.planned import DeviceRows, LookAhead, Scheduling
-from fairfeeder.flows.steps.devices.scheduling import schedule_day
-from fairfeeder.flows.steps.inputs import Conditions
-from fairfeeder.flows.steps.margins import margins_for
-from fairfeeder.flows.steps.market import Market
-from fairfeeder.flows.steps.plan import Interval, Plan, Published, clear_day
-from fairfeeder.flows.steps.real_time_check import (
+from fairfeeder.flows.billing.day import Settlement, bill_day
+from fairfeeder.flows.checking.check import (
     CheckOutcome,
     amend_plan,
     check_sources,
     without_response,
 )
+from fairfeeder.flows.planning.horizon import pull_look_ahead
+from fairfeeder.flows.planning.margins import margins_for
+from fairfeeder.flows.planning.scheduling import schedule_day
+from fairfeeder.flows.site.inputs import Conditions
+from fairfeeder.flows.site.market import Market
+from fairfeeder.flows.stored.plan import Interval, Plan, Published, clear_day
+from fairfeeder.flows.stored.schedules import DeviceRows, LookAhead, Scheduling
 from fairfeeder.readers.timegrid import Period, moment_at
 from fairfeeder.storage.backtest_tables import NO_MARKET
 

@@ -9,8 +9,8 @@ from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.market.terms import Policy
 from fairfeeder.core.messages import did_you_mean
 from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.site.market import attempt
 from fairfeeder.flows.site.times import parse_day
-from fairfeeder.flows.steps.market import attempt
 from fairfeeder.storage.backtest_tables import NO_MARKET
 
 MAX_DAYS = 3660

@@ -24,8 +24,8 @@ from fairfeeder.flows.backtest.violations import (
     find_violations,
     margin_tests,
 )
-from fairfeeder.flows.steps.inputs import Conditions
-from fairfeeder.flows.steps.tabulate import Tables, starts
+from fairfeeder.flows.site.inputs import Conditions
+from fairfeeder.flows.stored.tabulate import Tables, starts
 from fairfeeder.storage.backtest_tables import BILLS, ELEMENTS, OUTCOMES
 from fairfeeder.storage.columns import pick
 

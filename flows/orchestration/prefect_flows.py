@@ -16,6 +16,7 @@ from prefect.states import Completed, State
 
 from fairfeeder.core.errors import FairfeederError
 from fairfeeder.flows.day_ahead import plan_day
+from fairfeeder.flows.orchestration import backlog
 from fairfeeder.flows.orchestration.alerts import report
 from fairfeeder.flows.orchestration.names import DEVIATION_EVENT, TAG, deployment_name
 from fairfeeder.flows.orchestration.parameters import FlowOverrides, open_site
@@ -26,8 +27,7 @@ from fairfeeder.flows.real_time import monitor as check_only
 from fairfeeder.flows.settlement import settle_day
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.times import parse_moment
-from fairfeeder.flows.steps import backlog
-from fairfeeder.flows.steps.runner import NO_PLAN
+from fairfeeder.flows.summaries.outcomes import NO_PLAN
 from fairfeeder.flows.summaries.results import finding
 from fairfeeder.storage.in_force import day_ahead_in_force
 

@@ -12,10 +12,10 @@ from prefect.runtime import flow_run
 from prefect.states import Completed, State
 from slugify import slugify
 
+from fairfeeder.flows.site.inputs import pull_forecasts
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.steps.inputs import pull_forecasts
-from fairfeeder.flows.steps.runner import JobResult
 from fairfeeder.flows.summaries.layout import Summary
+from fairfeeder.flows.summaries.outcomes import JobResult
 from fairfeeder.flows.summaries.results import finding, summarise
 from fairfeeder.flows.summaries.text import printable
 from fairfeeder.forecasts.interface import SourceUnavailableError

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from fairfeeder.flows.site.billing import BillingSettings
-from fairfeeder.flows.steps.market import Market
+from fairfeeder.flows.site.market import Market
+from fairfeeder.flows.site.wording import LIMIT_KINDS, count
 from fairfeeder.flows.summaries.layout import Summary
 from fairfeeder.flows.summaries.text import plain_markdown, printable
-from fairfeeder.flows.summaries.wording import LIMIT_KINDS, count
 from fairfeeder.storage.backtest_tables import NO_MARKET
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import StoredRun

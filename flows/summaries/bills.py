@@ -3,11 +3,11 @@
 import numpy as np
 
 from fairfeeder.core.messages import listed
+from fairfeeder.flows.billing.day import Settlement
+from fairfeeder.flows.billing.review import Findings
+from fairfeeder.flows.site.inputs import Conditions
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.steps.billing import Settlement
-from fairfeeder.flows.steps.billing_review import Findings
-from fairfeeder.flows.steps.inputs import Conditions
-from fairfeeder.flows.steps.market import Market
+from fairfeeder.flows.site.market import Market
 
 FINDINGS = {
     "never_read": ("Never had a reading, and so not billed", "", "Check its `meter` and `from`."),

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 import pandas as pd
 
 from fairfeeder.core.messages import listed
+from fairfeeder.flows.site.wording import LIMIT_KINDS, count
 from fairfeeder.flows.summaries.layout import Rows
-from fairfeeder.flows.summaries.wording import LIMIT_KINDS, count
 from fairfeeder.storage.store import StoredRun
 
 When = Callable[[Iterable[pd.Timestamp]], str]

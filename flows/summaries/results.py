@@ -2,10 +2,10 @@
 
 import math
 
-from fairfeeder.flows.steps.runner import NO_PLAN, CheckResult, JobResult
+from fairfeeder.flows.site.wording import clock
 from fairfeeder.flows.summaries.layout import Summary
+from fairfeeder.flows.summaries.outcomes import NO_PLAN, CheckResult, JobResult
 from fairfeeder.flows.summaries.runs import summarise_plan, summarise_settlement
-from fairfeeder.flows.summaries.wording import clock
 
 
 def summarise(result: JobResult) -> Summary:

@@ -9,9 +9,9 @@ import pandas as pd
 
 from fairfeeder.core.messages import listed
 from fairfeeder.flows.site.billing import BillingSettings
+from fairfeeder.flows.site.wording import LIMIT_KINDS, clock, count
 from fairfeeder.flows.summaries.devices import device_rows
 from fairfeeder.flows.summaries.layout import Rows, Summary
-from fairfeeder.flows.summaries.wording import LIMIT_KINDS, clock, count
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import StoredRun
 

@@ -6,9 +6,9 @@ import pandas as pd
 
 from fairfeeder.core.messages import listed
 from fairfeeder.core.statements import currency_decimals
+from fairfeeder.flows.site.wording import count
 from fairfeeder.flows.summaries.bills import FINDINGS
 from fairfeeder.flows.summaries.layout import Summary
-from fairfeeder.flows.summaries.wording import count
 from fairfeeder.readers.days import listed_days
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import StoredRun

@@ -1,6 +1,6 @@
 """What the verification of a store came to."""
 
-from fairfeeder.flows.summaries.wording import count
+from fairfeeder.flows.site.wording import count
 from fairfeeder.storage.verification import Verification
 
 

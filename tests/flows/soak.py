@@ -22,14 +22,14 @@ import numpy as np
 import pandas as pd
 
 import fairfeeder
+from fairfeeder.flows.billing.ledger import Ledger
 from fairfeeder.flows.day_ahead import plan_day
+from fairfeeder.flows.orchestration import backlog
 from fairfeeder.flows.real_time import correct_day
 from fairfeeder.flows.settlement import settle_day
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.site.months import Month
 from fairfeeder.flows.statements import state_month
-from fairfeeder.flows.steps import backlog
-from fairfeeder.flows.steps.statement_ledger import Ledger
 from fairfeeder.storage.packing import pack_day
 from fairfeeder.storage.verification import verify_store
 from tests.support.device_sites import ZONE, DeviceSite

@@ -9,7 +9,7 @@ import pytest
 
 import fairfeeder
 from fairfeeder.core.market.terms import Rules
-from fairfeeder.flows.steps import progress
+from fairfeeder.flows.planning import progress
 from tests.feeders.replay import add_aggregators, positions_in, set_positions, solve_in_opendss
 from tests.feeders.support import compiled, read
 from tests.support.cli import run

@@ -7,11 +7,11 @@ import pytest
 import fairfeeder
 from fairfeeder.core.market.results import COMPONENTS
 from fairfeeder.flows.day_ahead import plan_day, validate_plan
+from fairfeeder.flows.site.inputs import open_sources, pull_forecasts
 from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.site.market import open_market
 from fairfeeder.flows.site.overrides import parse_overrides
-from fairfeeder.flows.steps.inputs import open_sources, pull_forecasts
-from fairfeeder.flows.steps.market import open_market
-from fairfeeder.flows.steps.plan import Plan, clear_day
+from fairfeeder.flows.stored.plan import Plan, clear_day
 from fairfeeder.readers.timegrid import delivery_days
 from tests.support.cli import run
 from tests.support.shared import shared_path
@@ -197,7 +197,7 @@ def test_bad_input_is_listed_and_leaves_the_store_alone(site, command, names):
 
 @pytest.mark.parametrize("command", [("day-ahead", "--local"), ("check",)])
 def test_a_site_past_the_size_limits_is_refused(site, command, monkeypatch):
-    monkeypatch.setattr("fairfeeder.flows.steps.market.MAX_NODES", 2)
+    monkeypatch.setattr("fairfeeder.flows.site.market.MAX_NODES", 2)
     rows = "".join(f"h{i},far,a{i}\n" for i in range(5001))
     (site.path / "households.csv").write_text("household,bus,aggregator\n" + rows)
     ran = run(*command, site, "--date", DAY)

@@ -5,14 +5,14 @@ import pandas as pd
 import pytest
 
 import fairfeeder
+from fairfeeder.flows.checking.check import amend_plan, check_plan
 from fairfeeder.flows.real_time import monitor
+from fairfeeder.flows.site.inputs import open_sources, pull_forecasts, pull_readings
 from fairfeeder.flows.site.loading import load_site
+from fairfeeder.flows.site.market import open_market
 from fairfeeder.flows.site.overrides import parse_overrides
-from fairfeeder.flows.steps.inputs import open_sources, pull_forecasts, pull_readings
-from fairfeeder.flows.steps.market import open_market
-from fairfeeder.flows.steps.plan import clear_day
-from fairfeeder.flows.steps.real_time_check import amend_plan, check_plan
-from fairfeeder.flows.steps.stored_plans import recall_day
+from fairfeeder.flows.stored.plan import clear_day
+from fairfeeder.flows.stored.recall import recall_day
 from fairfeeder.storage.in_force import day_ahead_in_force
 from tests.support.cli import run
 from tests.support.sites import DAY, SharedSite, SmallSite

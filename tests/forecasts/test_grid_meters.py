@@ -9,10 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fairfeeder
+from fairfeeder.flows.homes.own_use import OwnUse
+from fairfeeder.flows.site.inputs import open_sources, pull_forecasts, pull_readings
 from fairfeeder.flows.site.loading import load_site
-from fairfeeder.flows.steps.inputs import open_sources, pull_forecasts, pull_readings
-from fairfeeder.flows.steps.market import site_roster
-from fairfeeder.flows.steps.own_use import OwnUse
+from fairfeeder.flows.site.market import site_roster
 from tests.support.cli import run
 from tests.support.shared import shared_path
 from tests.support.sites import DAY, HOMES, SITE, SmallSite

@@ -9,7 +9,7 @@ from typing import Any
 from fairfeeder.core.errors import FairfeederError
 from fairfeeder.core.statements import currency_decimals
 from fairfeeder.flows.site.months import Month
-from fairfeeder.flows.summaries.wording import clock
+from fairfeeder.flows.site.wording import clock
 from fairfeeder.readers.tables.names import fold
 from fairfeeder.reports.wording import amount, long_date, number
 from fairfeeder.storage.device_reports import DeviceReport

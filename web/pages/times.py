@@ -8,7 +8,7 @@ import numpy as np
 
 from fairfeeder.core.arrays import Bools
 from fairfeeder.core.messages import listed
-from fairfeeder.flows.summaries.wording import clock
+from fairfeeder.flows.site.wording import clock
 from fairfeeder.readers.timegrid import Period, moment_at
 from fairfeeder.reports.wording import DASH
 

@@ -8,7 +8,7 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import HTMLResponse
 
 from fairfeeder.core.errors import FairfeederError
-from fairfeeder.flows.summaries.wording import clock
+from fairfeeder.flows.site.wording import clock
 from fairfeeder.reports.day_page import day_page
 from fairfeeder.reports.wording import amount, capitalised
 from fairfeeder.storage.csv import write_csv

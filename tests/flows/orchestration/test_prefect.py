@@ -23,7 +23,7 @@ from fairfeeder.flows.orchestration.server import (
     announced_url,
     prefect_server,
 )
-from fairfeeder.flows.steps import inputs
+from fairfeeder.flows.site import inputs
 from fairfeeder.forecasts.interface import SourceUnavailableError
 from tests.support.cli import run, run_process
 from tests.support.prefect_password import PASSWORD

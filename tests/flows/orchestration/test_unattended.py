@@ -8,8 +8,8 @@ from prefect.flow_engine import run_flow
 from prefect.states import Pending, Scheduled
 
 from fairfeeder.flows.day_ahead import plan_day
-from fairfeeder.flows.orchestration import prefect_flows
-from fairfeeder.flows.steps import backlog, inputs
+from fairfeeder.flows.orchestration import backlog, prefect_flows
+from fairfeeder.flows.site import inputs
 from fairfeeder.forecasts.interface import SourceUnavailableError
 from tests.deployments.live import ONE_DAY
 

@@ -1,0 +1,1 @@
+"""A day's bills, and a month's ledger."""

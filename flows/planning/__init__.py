@@ -1,0 +1,1 @@
+"""The one way to make a plan: market, margins, devices and envelopes."""

@@ -1,1 +1,0 @@
-"""Batteries, cars and heat in a plan: their inputs, state, schedule, triggers and tables."""

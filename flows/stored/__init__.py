@@ -1,0 +1,1 @@
+"""A plan, into the store's tables and back."""

@@ -1,0 +1,139 @@
+"""A plan's devices to the store's tables, and back."""
+
+from dataclasses import fields
+
+import numpy as np
+import pyarrow as pa
+
+from fairfeeder.core.arrays import Floats
+from fairfeeder.flows.site.market import Market
+from fairfeeder.flows.stored.matrices import matrices, positions, repeated, starts
+from fairfeeder.flows.stored.schedules import DeviceRows, LookAhead, Scheduling
+from fairfeeder.forecasts.devices import FLEET_NUMBERS, Fleet, make_fleet
+from fairfeeder.forecasts.sessions import SessionLog
+from fairfeeder.readers.timegrid import Period
+from fairfeeder.storage.columns import pick
+from fairfeeder.storage.device_tables import DEVICES, FLEET, LOOK_AHEAD, REGRET, SESSIONS
+from fairfeeder.storage.store import StoredRun
+
+_COLUMNS = tuple(field.name for field in fields(DeviceRows))
+_MICRO = 1_000_000
+
+
+def devices_table(fleet: Fleet, period: Period, rows: DeviceRows) -> pa.Table:
+    return DEVICES.build(
+        {
+            "interval_start": starts(period, len(fleet)),
+            "device": repeated(fleet.names, period),
+            "household": repeated(fleet.households, period),
+            "kind": repeated(fleet.devices.kind.tolist(), period),
+            **{name: getattr(rows, name).ravel() for name in ("power_kw", *_COLUMNS)},
+        }
+    )
+
+
+def fleet_table(fleet: Fleet, final_kwh: Floats | None = None) -> pa.Table:
+    final_kwh = np.full(len(fleet), np.nan) if final_kwh is None else final_kwh
+    return FLEET.build(
+        {
+            "device": fleet.names,
+            "household": fleet.households,
+            "kind": fleet.devices.kind.tolist(),
+            **{
+                name: getattr(fleet.devices, name)
+                for name in FLEET_NUMBERS
+                if name != "initial_kwh"
+            },
+            "initial_kwh": fleet.initial_kwh,
+            "final_kwh": np.where(fleet.devices.kind == "battery", final_kwh, np.nan),
+        }
+    )
+
+
+def regret_table(market: Market, period: Period, regret: Floats) -> pa.Table:
+    """A row for each home with devices, at the plan's first interval."""
+    assert market.fleet is not None
+    homes = np.unique(market.fleet.devices.household)
+    return REGRET.build(
+        {
+            "interval_start": starts(period[:1], len(homes)),
+            "household": pick(market.roster.households, homes),
+            "regret": np.maximum(regret[homes], 0),
+        }
+    )
+
+
+def scheduling_tables(market: Market, scheduling: Scheduling) -> dict[str, pa.Table]:
+    assert market.fleet is not None and scheduling.regret is not None
+    fleet, log, later = market.fleet, scheduling.sessions, scheduling.look_ahead
+    sessions = {
+        "device": pick(fleet.names, log.device),
+        "arrival": pa.array(np.round(log.arrival * _MICRO).astype(np.int64)),
+        "departure": pa.array(np.round(log.departure * _MICRO).astype(np.int64)),
+        "energy_kwh": log.energy_kwh,
+        "due_kwh": scheduling.due_kwh,
+        "expected": log.is_expected,
+    }
+    look_ahead = {
+        "start": starts(later.period, len(fleet)),
+        "device": repeated(fleet.names, later.period),
+        "power_kw": later.power_kw.ravel(),
+        "stored_kwh": later.stored_kwh.ravel(),
+        "dlmp": later.dlmp[:, market.roster.aggregator[fleet.devices.household]].ravel(),
+        "wholesale_price": np.repeat(later.wholesale_price, len(fleet)),
+    }
+    return {
+        "fleet": fleet_table(fleet, scheduling.final_kwh),
+        "sessions": SESSIONS.build(sessions),
+        "look_ahead": LOOK_AHEAD.build(look_ahead),
+        "regret": regret_table(market, scheduling.period, scheduling.regret),
+    }
+
+
+def recall_fleet(run: StoredRun) -> Fleet | None:
+    """Call `among` on it to number its homes."""
+    if FLEET.name not in run.record.tables:
+        return None
+    table = run.read(FLEET.name)
+    names, homes, kinds = (table[name].to_pylist() for name in ("device", "household", "kind"))
+    return make_fleet(names, homes, kinds, {name: table[name].to_numpy() for name in FLEET_NUMBERS})
+
+
+def recall_devices(
+    market: Market, run: StoredRun, period: Period
+) -> tuple[DeviceRows | None, Scheduling | None]:
+    fleet = market.fleet
+    if fleet is None or DEVICES.name not in run.record.tables:
+        return None, None
+    rows = DeviceRows(*matrices(run.read(DEVICES.name), period, "device", fleet.names, *_COLUMNS))
+    table = run.read(SESSIONS.name)
+    device = positions(table["device"], fleet.names)
+    times = (table[name].cast(pa.int64()).to_numpy() / _MICRO for name in ("arrival", "departure"))
+    known_at = np.full(len(table), run.record.as_of.timestamp())
+    expected = table["expected"].to_numpy()
+    log = SessionLog(
+        device, next(times), next(times), table["energy_kwh"].to_numpy(), known_at, expected
+    )
+    stored = run.read(FLEET.name)
+    places = positions(stored["device"], fleet.names)
+    final_kwh = np.full(len(fleet), np.nan)
+    final_kwh[places[places >= 0]] = stored["final_kwh"].to_numpy()[places >= 0]
+    due_kwh = table["due_kwh"].to_numpy()[device >= 0]
+    return rows, Scheduling(
+        period, log[device >= 0], due_kwh, final_kwh, _look_ahead(market, run, period)
+    )
+
+
+def _look_ahead(market: Market, run: StoredRun, day: Period) -> LookAhead:
+    assert market.fleet is not None
+    table = run.read(LOOK_AHEAD.name).rename_columns({"start": "interval_start"})
+    period = day.shifted(len(day), len(table["interval_start"].unique()))
+    columns = "power_kw", "stored_kwh", "dlmp", "wholesale_price"
+    power_kw, stored_kwh, prices, wholesale = matrices(
+        table, period, "device", market.fleet.names, *columns
+    )
+    dlmp = np.full((len(period), len(market.aggregators)), np.nan)
+    dlmp[:, market.roster.aggregator[market.fleet.devices.household]] = prices
+    return LookAhead(
+        period, np.nan_to_num(power_kw), stored_kwh, dlmp, np.fmax.reduce(wholesale, axis=1)
+    )

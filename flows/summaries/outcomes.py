@@ -1,0 +1,71 @@
+"""What the day-ahead, real-time and settlement jobs share.
+
+A job hands each of its steps to a `Runner`, which calls it directly or as a Prefect task.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date, datetime
+from typing import Any, Protocol, TypeVar
+
+from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.stored.plan import Plan
+from fairfeeder.storage.records import Kind, RunRecord
+from fairfeeder.storage.store import StoredRun
+
+T = TypeVar("T")
+
+NO_PLAN = "The day had no day-ahead plan"
+
+
+class Runner(Protocol):
+    def __call__(self, step: Callable[..., T], /, *arguments: Any) -> T: ...
+
+
+def directly(step: Callable[..., T], /, *arguments: Any) -> T:
+    return step(*arguments)
+
+
+@dataclass(frozen=True)
+class CheckResult:
+    """What a real-time check found."""
+
+    site: Site
+    at: datetime
+    plan: RunRecord | None = None
+    """The plan that was checked, or the amendment that supersedes the check."""
+    is_day_over: bool = False
+    is_superseded: bool = False
+    triggers: tuple[str, ...] = ()
+    deviation: float = math.nan
+    """The largest share of forecast demand by which anything is off; NaN if nothing is known."""
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class JobResult:
+    """What a job did. `flows/summaries/results.py` puts it in words."""
+
+    run: StoredRun | None
+    """None after a real-time check that stored nothing."""
+    not_optimal: int = 0
+    """How many of the intervals that the job planned or billed are not optimal."""
+    check: CheckResult | None = None
+    """Set after a real-time check that led to no amendment."""
+
+
+def interval_counts(plan: Plan) -> dict[str, Any]:
+    failed = sum(interval.published.status != "optimal" for interval in plan.intervals)
+    details = {"passes": plan.scheduling.passes} if plan.scheduling else {}
+    return {"intervals": len(plan.intervals), "not_optimal": failed, "details": details}
+
+
+def plan_warnings(plan: Plan) -> tuple[str, ...]:
+    return plan.scheduling.warnings if plan.scheduling else ()
+
+
+def already_done(site: Site, kind: Kind, day: date, request: str | None) -> StoredRun | None:
+    """The run that an earlier attempt at the same request stored."""
+    runs = site.store.runs([kind], day) if request else ()
+    return next((run for run in runs if run.record.request == request), None)
