@@ -54,7 +54,7 @@ def day_ahead(
     local: bool = True,
 ) -> Result:
     """Plan a day, tomorrow by default, and store the plan."""
-    from fairfeeder import jobs
+    from fairfeeder.flows import jobs
 
     return _result(jobs.day_ahead(site, flatten_overrides(overrides), date, draft, replace, local))
 
@@ -69,7 +69,7 @@ def real_time(
     local: bool = True,
 ) -> Result:
     """Check the plan in force as of a moment, now by default, and amend it if need be."""
-    from fairfeeder import jobs
+    from fairfeeder.flows import jobs
 
     return _result(jobs.real_time(site, flatten_overrides(overrides), at, draft, replace, local))
 
@@ -84,7 +84,7 @@ def settle(
     local: bool = True,
 ) -> Result:
     """Bill a day from its plans in force and its readings, and store the bills."""
-    from fairfeeder import jobs
+    from fairfeeder.flows import jobs
 
     return _result(jobs.settle(site, flatten_overrides(overrides), date, draft, replace, local))
 
@@ -100,10 +100,17 @@ def statements(
     overrides: Overrides = None,
 ) -> Statements:
     """Add up a month's bills, and write its table and a page for each member."""
-    from fairfeeder import jobs
+    from fairfeeder.flows.site.loading import load_site
+    from fairfeeder.flows.site.months import parse_month
+    from fairfeeder.reports.statement_files import issue_statements
 
-    run, summary, pages = jobs.statements(
-        site, flatten_overrides(overrides), month, close, draft, skip_unplanned, output
+    run, summary, pages = issue_statements(
+        load_site(site, flatten_overrides(overrides)),
+        parse_month(month),
+        close=close,
+        draft=draft,
+        skip_unplanned=skip_unplanned,
+        output=None if output is None else Path(output),
     )
     facts = run.record.id, run.path, run.record.draft, not run.record.not_optimal
     table = run.read("statements").to_pandas()
@@ -123,7 +130,7 @@ def backtest(
     local: bool = True,
 ) -> Result:
     """Replay past days, both ends included, under each policy and with no market."""
-    from fairfeeder import jobs
+    from fairfeeder.flows import jobs
 
     asked = first_day, last_day, policies, stored, workers, dask
     return _result(jobs.backtest(site, flatten_overrides(overrides), *asked, local))

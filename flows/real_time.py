@@ -3,7 +3,6 @@
 import dataclasses
 from datetime import UTC, datetime, timedelta
 
-from fairfeeder.core.errors import InputError
 from fairfeeder.flows.checking.check import CheckOutcome, amend_plan, check_sources, first_open
 from fairfeeder.flows.day_ahead import plan_day
 from fairfeeder.flows.planning.horizon import pull_look_ahead
@@ -12,7 +11,7 @@ from fairfeeder.flows.planning.present import present_horizon
 from fairfeeder.flows.planning.progress import progress_lines
 from fairfeeder.flows.site.inputs import Sources, open_sources
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.site.market import store_problems
+from fairfeeder.flows.site.readiness import require_meters_and_store
 from fairfeeder.flows.stored.changes import changed_settings
 from fairfeeder.flows.stored.plan import Plan, one_thread
 from fairfeeder.flows.stored.recall import StoredDay, recall_day
@@ -119,17 +118,6 @@ def _correct(
     if run is None:
         return JobResult(None, check=_result(site, at, review))
     return JobResult(run, run.record.not_optimal)
-
-
-def require_meters_and_store(site: Site, devices_suffice: bool = False) -> None:
-    problems = store_problems(site)
-    if not (
-        site.settings.is_monitored if devices_suffice else site.settings.measurements.has_meters
-    ):
-        fix = "Add [measurements.demand] or [measurements.grid] with the meters' `path`."
-        problems.append(site.problem("measurements.demand", "This needs meter readings.", fix))
-    if problems:
-        raise InputError(problems)
 
 
 def _replacing(site: Site, at: datetime, review: Review) -> Review:

@@ -20,10 +20,10 @@ from fairfeeder.flows.billing.day import (
 )
 from fairfeeder.flows.billing.members import members_of, membership_notes, place
 from fairfeeder.flows.billing.review import Findings, Reviewer
-from fairfeeder.flows.real_time import require_meters_and_store
 from fairfeeder.flows.site.inputs import Conditions, Sources, open_sources, pull_readings
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import Market, build_market, site_roster
+from fairfeeder.flows.site.readiness import require_meters_and_store
 from fairfeeder.flows.stored.changes import require_same_site
 from fairfeeder.flows.stored.plan import one_thread
 from fairfeeder.flows.stored.recall import StoredDay, recall_plans, recall_roster

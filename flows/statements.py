@@ -20,6 +20,7 @@ from fairfeeder.forecasts.households import natural_order
 from fairfeeder.readers.days import listed_days
 from fairfeeder.readers.tables.names import fold
 from fairfeeder.storage.in_force import standing_plans
+from fairfeeder.storage.older_bills import billed_by_products, recorded_section
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.statement_tables import (
     CORRECTIONS,
@@ -212,7 +213,7 @@ def _outdated_days(ledger: Ledger, month: Month, daily: pd.DataFrame) -> list[st
         plans = standing_plans(ledger.site.store, day)
         if plans and max(plan.record.id for plan in plans) > bills.record.id:
             replanned.append(day)
-        if bills.record.not_optimal and "findings" not in bills.record.details:
+        if billed_by_products(bills.record):
             by_products.append(day)
         if roster:
             names = set(map(fold, billed[str(day)]))
@@ -241,11 +242,11 @@ def _terms(settlements: list[RunRecord]) -> list[dict[str, Any]]:
     """Each set of rules and tariff that some day was billed under, with its first day."""
     found: dict[str, dict[str, Any]] = {}
     for bills in settlements:
-        market = bills.settings["market"]
+        market = recorded_section(bills.settings, "market")
         terms = {
             **BillingSettings.recorded(bills.settings).model_dump(),
             "tariff": market["tariff"],
-            "tariff_on": market.get("tariff_on", "consumption"),
+            "tariff_on": market["tariff_on"],
         }
         found.setdefault(str(terms), {**terms, "from": str(bills.day)})
     return list(found.values())

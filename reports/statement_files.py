@@ -6,21 +6,41 @@ import os
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.months import Month
-from fairfeeder.flows.statements import MonthStatements
+from fairfeeder.flows.statements import MonthStatements, state_month
+from fairfeeder.flows.summaries.layout import Summary
+from fairfeeder.flows.summaries.statements import summarise_statements
 from fairfeeder.readers.tables.names import fold
 from fairfeeder.reports.statement import statement_page
 from fairfeeder.storage.csv import write_csv
 from fairfeeder.storage.disk import write_whole
+from fairfeeder.storage.store import StoredRun
 
 TABLE_FILE = "statements.csv"
 _LONGEST_NAME = 40
 _DEVICE_NAME = re.compile(r"con|prn|aux|nul|(?:com|lpt)\d", re.IGNORECASE)
 """Names that Windows gives to no file."""
+
+
+def issue_statements(
+    site: Site,
+    month: Month,
+    *,
+    close: bool = False,
+    draft: bool = False,
+    skip_unplanned: bool = False,
+    output: Path | None = None,
+) -> tuple[StoredRun, Summary, dict[str, Path]]:
+    """Store a month's statements and write their files. Gives each member's page too."""
+    folder = statements_folder(site, month, output)
+    run = state_month(site, month, close=close, draft=draft, skip_unplanned=skip_unplanned)
+    pages = write_statements(MonthStatements.of(run), folder)
+    return run, replace(summarise_statements(run), location=str(folder)), pages
 
 
 def statements_folder(site: Site, month: Month, output: Path | None = None) -> Path:

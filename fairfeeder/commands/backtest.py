@@ -29,7 +29,7 @@ def command(
 ) -> None:
     """Replay past days, and compare policies with having no market."""
     with terminal.prefect_starting(local):
-        from fairfeeder import jobs
+        from fairfeeder.flows import jobs
 
         asked = first_day, last_day, policies or (), stored, workers, dask
         result = jobs.backtest(site, parse_overrides(overrides), *asked, local)

@@ -21,7 +21,7 @@ def command(
 ) -> None:
     """Plan a day and store the plan."""
     with terminal.prefect_starting(local):
-        from fairfeeder import jobs
+        from fairfeeder.flows import jobs
 
         result = jobs.day_ahead(site, parse_overrides(overrides), date, draft, replace, local)
     terminal.finish(result)

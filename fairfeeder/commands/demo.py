@@ -23,8 +23,8 @@ def command(
 
     The site has synthetic homes on the IEEE 37-bus feeder. The day is tomorrow by default.
     """
-    from fairfeeder import jobs
     from fairfeeder.example.demo import TIMEZONE, write_demo_site
+    from fairfeeder.flows import jobs
     from fairfeeder.flows.site.loading import load_site
     from fairfeeder.flows.site.times import day_in_zone
     from fairfeeder.flows.summaries.results import summarise

@@ -25,7 +25,7 @@ def command(
     The check is made as of now, unless --at is given.
     """
     with terminal.prefect_starting(local):
-        from fairfeeder import jobs
+        from fairfeeder.flows import jobs
 
         result = jobs.real_time(site, parse_overrides(overrides), at, draft, replace, local)
     terminal.finish(result)

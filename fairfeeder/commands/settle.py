@@ -20,7 +20,7 @@ def command(
 ) -> None:
     """Bill a day from its plans and meter readings."""
     with terminal.prefect_starting(local):
-        from fairfeeder import jobs
+        from fairfeeder.flows import jobs
 
         result = jobs.settle(site, parse_overrides(overrides), date, draft, replace, local)
     terminal.finish(result)

@@ -25,8 +25,16 @@ def command(
     overrides: Set = None,
 ) -> None:
     """Write a month's statements: a table, and a page for each member."""
-    from fairfeeder import jobs
+    from fairfeeder.flows.site.loading import load_site
+    from fairfeeder.flows.site.months import parse_month
+    from fairfeeder.reports.statement_files import issue_statements
 
-    asked = month, close, draft, skip_unplanned, output
-    _, summary, _ = jobs.statements(site, parse_overrides(overrides), *asked)
+    _, summary, _ = issue_statements(
+        load_site(site, parse_overrides(overrides)),
+        parse_month(month),
+        close=close,
+        draft=draft,
+        skip_unplanned=skip_unplanned,
+        output=output,
+    )
     terminal.show(summary)

@@ -1,28 +1,24 @@
 """Each member's sums for a settled day, which are what a statement is made of."""
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from fairfeeder.core.arrays import Floats
-from fairfeeder.flows.billing.day import filled
 from fairfeeder.flows.site.months import Month
 from fairfeeder.flows.stored.matrices import matrices
-from fairfeeder.readers.timegrid import Period, delivery_day
-from fairfeeder.storage.disk import StoreError
-from fairfeeder.storage.in_force import rows_in_force
+from fairfeeder.readers.timegrid import delivery_day
+from fairfeeder.storage.older_bills import settlement_rows
 from fairfeeder.storage.statement_tables import STATEMENT_DAYS
 from fairfeeder.storage.store import Store, StoredRun
 
 _COLUMNS = (
-    *("day_ahead_amount", "real_time_amount", "rebate", "billed_kwh", "metered_kwh"),
-    *("real_time_dlmp", "import_kwh", "export_kwh", "estimated", "billed_price", "tariff_kwh"),
+    *("day_ahead_amount", "real_time_amount", "rebate", "billed_kwh"),
+    *("import_kwh", "export_kwh", "estimated", "billed_price", "tariff_kwh"),
 )
 
 
 def day_sums(store: Store, bills: StoredRun) -> pa.Table:
     """The rows of `statement_days` for one settlement."""
-    record, table, roster = bills.record, bills.read("settlement"), bills.read("roster")
+    record, table, roster = bills.record, settlement_rows(store, bills), bills.read("roster")
     period = delivery_day(record.day, record.timezone, record.interval_minutes)
     names, meters = roster["household"].to_pylist(), roster["meter"].to_pylist()
     place = table.column_names.index("estimated")
@@ -30,8 +26,6 @@ def day_sums(store: Store, bills: StoredRun) -> pa.Table:
     billed = dict(
         zip(_COLUMNS, matrices(table, period, "household", names, *_COLUMNS), strict=True)
     )
-    if table["billed_price"].null_count:
-        billed |= _as_first_release_billed(store, bills, period, names, billed)
     imported, exported, price = billed["import_kwh"], billed["export_kwh"], billed["billed_price"]
     wholesale = bills.read("operator")["day_ahead_price"].to_numpy()[:, None]
     by_interval = {
@@ -57,29 +51,6 @@ def day_sums(store: Store, bills: StoredRun) -> pa.Table:
             "meter": [meter or name for meter, name in zip(meters, names, strict=True)],
         }
     )
-
-
-def _as_first_release_billed(
-    store: Store, bills: StoredRun, period: Period, names: list[str], billed: dict[str, Floats]
-) -> dict[str, Floats]:
-    """The columns that release 0.1.0 did not record, from those that it did."""
-    (demand_kw,) = matrices(bills.read("readings"), period, "household", names, "demand_kw")
-    if np.isnan(demand_kw).any():
-        plans = [store.run(plan, bills.record.day) for plan in bills.record.based_on]
-        found = [plan for plan in plans if plan]
-        if len(found) < len(plans):
-            raise StoreError(f"A plan behind run {bills.record.id} is gone. Settle its day again.")
-        ruling = pa.concat_tables([rows for _, rows in rows_in_force(found, "households")])
-        for rows in (ruling, found[0].read("households")):
-            (planned_kw,) = matrices(rows, period, "household", names, "consumption_kw")
-            demand_kw = filled(demand_kw, planned_kw)
-    return {
-        "import_kwh": np.maximum(billed["billed_kwh"], 0),
-        "export_kwh": np.maximum(-billed["billed_kwh"], 0),
-        "estimated": np.isnan(billed["metered_kwh"]).astype(float),
-        "billed_price": billed["real_time_dlmp"],
-        "tariff_kwh": demand_kw * period.hours,
-    }
 
 
 def month_sums(store: Store, settlements: list[StoredRun]) -> pd.DataFrame:

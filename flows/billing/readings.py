@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from fairfeeder.core.arrays import Bools, Floats
-from fairfeeder.core.messages import listed, quoted
+from fairfeeder.core.messages import listed
 from fairfeeder.flows.billing.day import Estimates, Placement, filled
 from fairfeeder.flows.site.inputs import Conditions, Sources
 from fairfeeder.flows.site.market import Market
@@ -19,6 +19,7 @@ from fairfeeder.forecasts.households import Roster
 from fairfeeder.forecasts.interface import Quantity
 from fairfeeder.readers.timegrid import DAY, Period, delivery_day
 from fairfeeder.storage.in_force import settlement_in_force
+from fairfeeder.storage.older_bills import borrowers
 from fairfeeder.storage.store import StoredRun
 
 _PAST_DAYS = 28
@@ -89,22 +90,6 @@ def differ(readings: Conditions, billed: Conditions) -> bool:
     return not is_same or bool((_marked(readings) != _marked(billed)).any())
 
 
-def borrowed_forecasts(plans: tuple[StoredRun, ...], quantity: Quantity, roster: Roster) -> Bools:
-    """By household: whether any of the day's plans forecast it from its neighbours."""
-    names: set[str] = set()
-    for plan in plans:
-        source = plan.record.inputs.get("forecasts", {}).get(quantity, {})
-        if "borrowed" in source:
-            names.update(source["borrowed"])
-            continue
-        # Release 0.1.0 only warned of it, and cut the list of names short.
-        for text in plan.record.warnings:
-            if f"too little past {quantity}" in text:
-                is_cut = " more, so " in text
-                names.update(name for name in roster.households if is_cut or quoted(name) in text)
-    return np.array([name in names for name in roster.households])
-
-
 def estimate(
     market: Market,
     sources: Sources,
@@ -124,7 +109,8 @@ def estimate(
     }
     for quantity, (today, applies) in wanted.items():
         lacking = np.isnan(today).any(axis=0) & applies
-        not_its_own = lacking & (unplanned | borrowed_forecasts(plans, quantity, roster))
+        borrowed = [n for run in plans for n in borrowers(run.record, quantity, roster.households)]
+        not_its_own = lacking & (unplanned | np.isin(roster.households, borrowed))
         past = OwnPast(market, sources, quantity, readings.period, as_of)
         usual = past.usual(today, not_its_own | (never_read & lacking))
         has_past = ~np.isnan(usual).all(axis=0) if quantity == "demand" else (usual > 0).any(axis=0)

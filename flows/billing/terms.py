@@ -1,7 +1,6 @@
 """The settings and the feeder that a day is billed on: its own, whatever was edited since."""
 
 from dataclasses import replace
-from typing import Any
 
 from pydantic import ValidationError
 
@@ -17,11 +16,10 @@ from fairfeeder.flows.stored.changes import setting_changes
 from fairfeeder.storage.disk import checksum
 from fairfeeder.storage.in_force import settlement_in_force
 from fairfeeder.storage.kept_files import kept_feeder
+from fairfeeder.storage.older_bills import recorded_section
 from fairfeeder.storage.store import StoredRun
 
 _SECTIONS = ("feeder", "supply", "market", "billing")
-_BEFORE_THEIR_KEYS = {"feeder": {"controls": "frozen"}}
-"""What release 0.1.0 did where it had no key, if that is not today's default."""
 _BEHIND_THE_BILLS = (
     *("feeder.nominal_kv", "feeder.source_voltage_pu", "feeder.existing_loads", "supply.mode"),
     *("market.power_factor", "market.tariff", "market.tariff_on", "billing"),
@@ -42,7 +40,7 @@ def site_as_of(site: Site, run: StoredRun) -> Site:
     recorded, sections = run.record.settings, {}
     for name in _SECTIONS:
         now = getattr(site.settings, name)
-        then: dict[str, Any] = _BEFORE_THEIR_KEYS.get(name, {}) | recorded.get(name, {})
+        then = recorded_section(recorded, name)
         if name == "billing" and run.record.kind != "settlement":
             then = (
                 now.model_dump()

@@ -8,6 +8,7 @@ from pydantic import model_validator
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.settlement import BillingRule, RebateRule
 from fairfeeder.readers.sections import AnyCase, Number, Section
+from fairfeeder.storage.older_bills import recorded_section
 
 
 class BillingSettings(Section):
@@ -29,8 +30,8 @@ class BillingSettings(Section):
 
     @classmethod
     def recorded(cls, settings: dict[str, Any]) -> Self:
-        """Those among a stored run's settings. Release 0.1.0 recorded none."""
-        return cls(**settings.get("billing", {}))
+        """Those among a stored run's settings."""
+        return cls(**recorded_section(settings, "billing"))
 
     def __str__(self) -> str:
         bounds = (("floor", self.price_floor), ("cap", self.price_cap))

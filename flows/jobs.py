@@ -1,6 +1,5 @@
 """Starting a job, here or through Prefect, for the commands and the API alike."""
 
-import dataclasses
 from collections.abc import Sequence
 from datetime import date, datetime
 from importlib import import_module
@@ -10,17 +9,15 @@ from typing import Any
 
 from fairfeeder.core.errors import InputError
 from fairfeeder.flows.day_ahead import plan_day
-from fairfeeder.flows.real_time import correct_day, require_meters_and_store
+from fairfeeder.flows.real_time import correct_day
 from fairfeeder.flows.settlement import settle_day
 from fairfeeder.flows.site.loading import Site, load_site, read_site
 from fairfeeder.flows.site.market import attempt
-from fairfeeder.flows.site.months import parse_month
 from fairfeeder.flows.site.overrides import Overrides
+from fairfeeder.flows.site.readiness import require_meters_and_store
 from fairfeeder.flows.site.times import parse_day, parse_moment
 from fairfeeder.flows.summaries.diagnosis import diagnose
-from fairfeeder.flows.summaries.layout import Summary
 from fairfeeder.flows.summaries.outcomes import JobResult
-from fairfeeder.storage.store import StoredRun
 
 
 def day_ahead(
@@ -67,27 +64,6 @@ def settle(
     if local:
         return settle_day(site, **options)
     return _through_prefect("settlement", site, overrides, options)
-
-
-def statements(
-    path: str | Path,
-    overrides: Overrides,
-    month: date | str,
-    close: bool,
-    draft: bool,
-    skip_unplanned: bool,
-    output: str | Path | None,
-) -> tuple[StoredRun, Summary, dict[str, Path]]:
-    """The stored statements, their summary, and each member's page."""
-    from fairfeeder.flows.statements import MonthStatements, state_month
-    from fairfeeder.flows.summaries.statements import summarise_statements
-    from fairfeeder.reports.statement_files import statements_folder, write_statements
-
-    site, asked = load_site(path, overrides), parse_month(month)
-    folder = statements_folder(site, asked, None if output is None else Path(output))
-    run = state_month(site, asked, close=close, draft=draft, skip_unplanned=skip_unplanned)
-    pages = write_statements(MonthStatements.of(run), folder)
-    return run, dataclasses.replace(summarise_statements(run), location=str(folder)), pages
 
 
 def backtest(
