@@ -22,7 +22,17 @@ def agent_parameters(
     utility_a, utility_b = (
         None if np.isnan(given).all() else given for given in (roster.utility_a, roster.utility_b)
     )
+    controlled = None if roster.has_controller.all() else roster.has_controller
     return [
-        Households(roster.aggregator, demand_row, pv_row, elasticity, utility_a, utility_b)
+        Households(
+            roster.aggregator,
+            demand_row,
+            pv_row,
+            elasticity,
+            utility_a,
+            utility_b,
+            None,
+            controlled,
+        )
         for demand_row, pv_row in zip(demand, pv, strict=True)
     ]

@@ -25,11 +25,18 @@ _RANGES = {
     "pv_azimuth": (0, True, 360, "from 0 to 360 degrees clockwise from north; south is 180"),
     "utility_a": (0, False, math.inf, "above 0"),
     "utility_b": (0, False, math.inf, "above 0"),
+    "inverter_kva": (0, True, math.inf, "0 or more"),
 }
+_ANSWERS = {
+    **dict.fromkeys(("true", "yes", "y", "1", "1.0", "1,0", "ja", "wahr", "waar", "vrai"), 1.0),
+    **dict.fromkeys(("false", "no", "n", "0", "0.0", "0,0", "nein", "nee"), 0.0),
+    **dict.fromkeys(("falsch", "onwaar", "faux"), 0.0),
+}
+"""Spreadsheets write their true and false in their own language."""
 MAX_HOUSEHOLDS = 200_000
 """Rows of the file. A day's plan takes about a gigabyte for each 100,000."""
 REQUIRED_COLUMNS = ("household", "bus")
-OPTIONAL_COLUMNS = ("aggregator", "phase", *_RANGES, "meter", "from", "until")
+OPTIONAL_COLUMNS = ("aggregator", "phase", *_RANGES, "controlled", "meter", "from", "until")
 _ALIASES = {
     **{
         f"{name}_{suffix}": name
@@ -78,6 +85,9 @@ class Roster:
     pv_azimuth: Floats
     utility_a: Floats
     utility_b: Floats
+    inverter_kva: Floats
+    controlled: Floats
+    """0 for a home that has no controller."""
     warnings: tuple[str, ...] = field(default=())
     meter: tuple[str, ...] = ()
     """By household: the meter that its row names, and by default its own name."""
@@ -91,6 +101,10 @@ class Roster:
         if not self.meters:
             own = tuple(MeterLink(meter, at) for at, meter in enumerate(self.meter))
             object.__setattr__(self, "meters", own)
+
+    @property
+    def has_controller(self) -> Bools:
+        return self.controlled != 0
 
     def on(self, day: date) -> "Roster":
         if self.listing is None:
@@ -187,6 +201,7 @@ def read_roster(
     problems = _name_problems(table, names, meters, bus)
     memberships = read_memberships(table, columns, names, meters, problems)
     numbers = _read_numbers(table, columns, problems)
+    numbers["controlled"] = _read_answers(table, columns, optional_text("controlled"), problems)
 
     owners = [
         name or (f"{at}.{on}" if on else at) for name, at, on in zip(given, bus, phase, strict=True)
@@ -297,6 +312,18 @@ def _read_numbers(
         for row in np.flatnonzero(halves).tolist()
     )
     return numbers
+
+
+def _read_answers(
+    table: Table, columns: dict[str, int], cells: list[str], problems: list[Problem]
+) -> Floats:
+    fix = "Write true or false. An empty cell means true."
+    problems += capped(
+        table.cell_problem(row, columns["controlled"], f"It is {quoted(cell)}.", fix)
+        for row, cell in enumerate(cells)
+        if cell and cell.casefold() not in _ANSWERS
+    )
+    return np.array([_ANSWERS.get(cell.casefold(), np.nan) for cell in cells])
 
 
 def _gather_aggregators(

@@ -122,7 +122,10 @@ READINGS = TableSpec(
         _ESTIMATED,
     ),
 )
-ROSTER_NUMBERS = ("elasticity", "pv_kwp", "pv_tilt", "pv_azimuth", "utility_a", "utility_b")
+ROSTER_NUMBERS = (
+    *("elasticity", "pv_kwp", "pv_tilt", "pv_azimuth", "utility_a", "utility_b"),
+    *("inverter_kva", "controlled"),
+)
 ROSTER = TableSpec(
     "roster",
     ("household",),

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
-from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.core.arrays import Bools, Floats, Ints
 
 UtilityForm: TypeAlias = Literal["quadratic", "log", "s-shaped"]
 Mechanism: TypeAlias = Literal["direct", "auction"]
@@ -31,6 +31,8 @@ class Households:
     """The utility's own parameters. Where absent or NaN they follow from demand and elasticity."""
     device_kw: Floats | None = None
     """The net load of batteries, cars and heat: fixed in the interval, at unity power factor."""
+    controlled: Bools | None = None
+    """Whether the home has a controller, which follows prices and limits. None if all have."""
 
 
 @dataclass(frozen=True)

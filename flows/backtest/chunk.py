@@ -83,7 +83,8 @@ def _leaving_no_garbage() -> Iterator[None]:
 
 
 def _replay_and_save(chunk: Chunk, on_day: Callable[[], None]) -> None:
-    market = build_market(_responding(chunk.site), chunk.feeder, chunk.roster, chunk.fleet)
+    site = replace(chunk.site, settings=chunk.site.settings.simulated())
+    market = build_market(site, chunk.feeder, chunk.roster, chunk.fleet)
     reader = InputReader(market, chunk.request.stored)
     seen, days = list(reader.fingerprints().items()), []
     carried: dict[Any, Carried] = {}
@@ -99,13 +100,6 @@ def _replay_and_save(chunk: Chunk, on_day: Callable[[], None]) -> None:
     stamp = chunk.stamp | {key: found for key, found in seen if found != chunk.stamp[key]}
     in_advance = sorted({quantity for day in days for quantity in day.known_in_advance})
     checkpoints.save(chunk.folder, _validate_all(market, days), stamp, in_advance)
-
-
-def _responding(site: Site) -> Site:
-    """Simulated meters read the response to prices, whatever the site's real ones do."""
-    responding = "pv" if site.settings.backtest.people == "ignore" else True
-    real_time = site.settings.real_time.model_copy(update={"responding": responding})
-    return replace(site, settings=site.settings.model_copy(update={"real_time": real_time}))
 
 
 def _require_shared(chunk: Chunk) -> None:

@@ -102,6 +102,7 @@ class MarginSettings(Section):
 
 class EnvelopeSettings(Section):
     min_device_kw: Number = Field(default=0.0, ge=0)
+    kept: bool | None = None
 
 
 class BacktestSettings(Section):
@@ -167,10 +168,23 @@ class SiteSettings(Section):
 
     @property
     def homes_keep_to_envelopes(self) -> bool:
-        """In backtests. A site that uses nothing newer keeps the results that it had."""
-        if self.backtest.envelopes is not None:
-            return self.backtest.envelopes
-        return bool(self.devices or self.margins.confidence or self.backtest.people == "ignore")
+        if self.envelopes.kept is not None:
+            return self.envelopes.kept
+        return bool(self.devices or self.margins.confidence)
+
+    def simulated(self) -> Self:
+        """As a backtest runs the site. This is the only way in which `[backtest]` changes a plan.
+
+        Simulated meters read the response to prices, whatever the site's real ones do.
+        """
+        ignore, kept = self.backtest.people == "ignore", self.backtest.envelopes
+        if kept is None:
+            kept = self.homes_keep_to_envelopes or (ignore and self.envelopes.kept is None)
+        changes = {
+            "envelopes": self.envelopes.model_copy(update={"kept": kept}),
+            "real_time": self.real_time.model_copy(update={"responding": "pv" if ignore else True}),
+        }
+        return self.model_copy(update=changes)
 
     def rules(self) -> Rules:
         return Rules(

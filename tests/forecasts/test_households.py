@@ -98,3 +98,17 @@ def test_agents_take_the_sites_elasticity_where_they_have_none(roster):
 def test_too_many_households_are_refused(roster):
     with pytest.raises(InputError, match="200,001 rows of households; the limit is 200,000"):
         roster("household,bus\n" + "h,a\n" * (MAX_HOUSEHOLDS + 1))
+
+
+@pytest.mark.parametrize(("yes", "no"), [("true", "false"), ("WAHR", "FALSCH"), ("1", "0")])
+def test_a_home_has_a_controller_unless_the_file_says_not(tmp_path, yes, no):
+    path = tmp_path / "homes.csv"
+    path.write_text(f"household,bus,controlled\na,1,{yes}\nb,1,{no}\nc,1,\n")
+    assert read_roster(path).has_controller.tolist() == [True, False, True]
+
+
+def test_an_unclear_answer_on_the_controller_is_refused(tmp_path):
+    path = tmp_path / "homes.csv"
+    path.write_text("household,bus,controlled\na,1,true\nb,1,soon\n")
+    with pytest.raises(InputError, match=r"(?s)(row|line) 3.*soon.*true or false"):
+        read_roster(path)
