@@ -18,7 +18,8 @@ from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.policies import Climber
 from fairfeeder.core.market.starts import StartHistory, starting_load
 from fairfeeder.core.market.terms import Fairness, Supply
-from fairfeeder.flows.site.inputs import open_sources, pull_forecasts
+from fairfeeder.flows.homes.sources import open_sources
+from fairfeeder.flows.site.inputs import pull_forecasts
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.site.market import open_market
 from fairfeeder.flows.stored.plan import one_thread

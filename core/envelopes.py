@@ -69,7 +69,7 @@ def envelopes_for(
     own_kw = clearing.household_consumption_kw - clearing.household_pv_kw
     feeder = _Feeder(grid, households, clearing, rules)
 
-    drawing = _Case(feeder, 1.0, own_kw, device_kw, draw_kw)
+    drawing = _Direction(feeder, 1.0, own_kw, device_kw, draw_kw)
     free_kw = drawing.limits_kw(draw_kw > 0)
     device_limit_kw = np.maximum(free_kw, min_device_kw)
     broken: tuple[str, ...] = ()
@@ -77,7 +77,7 @@ def envelopes_for(
         broken = feeder.broken_at(own_kw + np.fmin(device_limit_kw, draw_kw))
 
     most_export_kw = households.pv_kw + feed_kw - clearing.household_consumption_kw
-    feeding = _Case(feeder, -1.0, nothing, -(own_kw + device_kw), most_export_kw)
+    feeding = _Direction(feeder, -1.0, nothing, -(own_kw + device_kw), most_export_kw)
     return Envelopes(
         device_limit_kw,
         np.maximum(own_kw + device_limit_kw, 0.0),
@@ -159,7 +159,7 @@ class _Feeder:
         return tuple(dict.fromkeys(names[limit % limits.count] for limit in past.tolist()))
 
 
-class _Case:
+class _Direction:
     """Import or export. A home's power is `base + sign * min(max(plan, level), most)`."""
 
     def __init__(

@@ -8,8 +8,8 @@ from pathlib import Path
 from filelock import BaseFileLock, FileLock, Timeout
 
 from fairfeeder.core.errors import FairfeederError, InputError, Problem
+from fairfeeder.flows.homes.sources import open_sources
 from fairfeeder.flows.orchestration.names import deployment_name
-from fairfeeder.flows.site.inputs import open_sources
 from fairfeeder.flows.site.loading import Site, load_site
 from fairfeeder.flows.site.market import attempt, open_market
 from fairfeeder.flows.site.overrides import Overrides

@@ -20,7 +20,7 @@ LATE_METER, LATE_DAYS = "1ESY1005", (date(2024, 5, 18), date(2024, 5, 19))
 
 
 @dataclass(frozen=True)
-class Home:
+class ExampleHome:
     meter: str
     size: float
     """1 uses about 14 kWh a day."""
@@ -28,14 +28,14 @@ class Home:
 
 
 HOMES = (
-    Home("1ESY1001", 0.8),
-    Home("1ESY1002", 1.2, 8),
-    Home("1ESY1003", 1.0, 10),
-    Home("1ESY1004", 1.4),
-    Home("1ESY1005", 0.9),
-    Home("1ESY1006", 1.1, 12),
-    Home("1ESY1007", 1.3, 14),
-    Home("1ESY1008", 0.7, 9),
+    ExampleHome("1ESY1001", 0.8),
+    ExampleHome("1ESY1002", 1.2, 8),
+    ExampleHome("1ESY1003", 1.0, 10),
+    ExampleHome("1ESY1004", 1.4),
+    ExampleHome("1ESY1005", 0.9),
+    ExampleHome("1ESY1006", 1.1, 12),
+    ExampleHome("1ESY1007", 1.3, 14),
+    ExampleHome("1ESY1008", 0.7, 9),
 )
 
 
@@ -48,7 +48,7 @@ def sunshine(hour: float) -> float:
     return 0.8 * max(math.cos((hour - 13.25) * math.pi / 14), 0) ** 1.5
 
 
-def reading(home: Home, start: datetime, clearness: float, chance: random.Random) -> str:
+def reading(home: ExampleHome, start: datetime, clearness: float, chance: random.Random) -> str:
     hour = start.hour + start.minute / 60 + 0.125
     usual_kw = 0.3 + 0.6 * bump(hour, 7.5, 1) + 1.3 * bump(hour, 19.5, 1.6)
     demand_kw = home.size * usual_kw * (0.6 + 0.8 * chance.random())

@@ -1,7 +1,13 @@
 """A fair, unattended energy market for a constrained distribution feeder."""
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+# A checkout reaches its packages through links here. On Windows, in a ZIP and in an sdist there
+# are none, and the packages are found beside this folder.
+if not Path(__path__[0], "core").is_dir():
+    __path__.append(str(Path(__path__[0]).parent))
 
 from fairfeeder.api import (
     Result,

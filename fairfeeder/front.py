@@ -9,17 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from fairfeeder.core.errors import InputError, Problem
-from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.front import Front, index_of, trace_front
 from fairfeeder.core.market.results import Allocation, Clearing
-from fairfeeder.core.market.terms import Households
-from fairfeeder.flows.day_ahead import read_inputs
+from fairfeeder.flows.day_ahead import build_agents, clear, read_inputs
 from fairfeeder.flows.site.inputs import pull_forecasts
 from fairfeeder.flows.site.loading import Site, load_site
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.site.overrides import Overrides
 from fairfeeder.flows.site.times import parse_moment
-from fairfeeder.flows.stored.plan import one_thread
+from fairfeeder.flows.stored.plan import Interval, one_thread
 from fairfeeder.flows.summaries.text import printable
 from fairfeeder.reports.pictures import CHOSEN, EFFICIENT, FRONT, new_figure, plain_ticks, rendered
 
@@ -101,40 +99,33 @@ def check_output(output: Path | None) -> None:
 class FrontInterval:
     market: Market
     start: datetime
-    households: Households
-    wholesale_price: float
+    planned: Interval
     warnings: tuple[str, ...]
 
 
 def read_interval(site: Site, at: str) -> FrontInterval:
-    """The interval that holds `at`, as its day-ahead plan sees it."""
+    """The interval that holds `at`, as a day-ahead plan has it: with its devices and margins."""
     moment = parse_moment(site, at)
     day = site.day_of(moment)
     as_of, period = min(datetime.now(UTC), site.gate_closure(day)), site.period(day)
     market, sources = read_inputs(site, day, as_of)
-    # The whole day, so that gaps are filled just as they are for the plan.
-    forecast = pull_forecasts(sources, period, as_of)
-    agents = market.agents(forecast.demand_kw, forecast.pv_kw)
-    length = timedelta(seconds=period.seconds)
-    number = (moment - period.start) // length
-    left_out: tuple[str, ...] = ()
-    if market.fleet or site.settings.margins.confidence:
-        left_out = ("Devices and margins are left out here, so these prices are not the plan's.",)
-    return FrontInterval(
-        market,
-        period.start + number * length,
-        agents[number],
-        float(forecast.price[number]),
-        (*market.roster.warnings, *forecast.warnings, *left_out),
-    )
+    brief, warnings = build_agents(market, sources, pull_forecasts(sources, period, as_of), as_of)
+    number = (moment - period.start) // timedelta(seconds=period.seconds)
+    planned = clear(market, brief).intervals[number]
+    return FrontInterval(market, period[number:].start, planned, warnings)
 
 
 def trace(path: Path, overrides: Overrides, at: str) -> Traced:
     site = load_site(path, overrides)
     interval = read_interval(site, at)
-    market, households, price = interval.market, interval.households, interval.wholesale_price
+    market, households, chosen = (
+        interval.market,
+        interval.planned.households,
+        interval.planned.clear(),
+    )
+    grid, price = market.grid.at(chosen.positions), interval.planned.wholesale_price
     with one_thread():
-        chosen = clear_interval(market.grid, households, price, market.rules)
+        front = trace_front(grid, households, price, market.rules, margins=chosen.margins)
         front = trace_front(market.grid.at(chosen.positions), households, price, market.rules)
 
     rule, hours = market.rules.fairness, site.settings.interval_minutes / 60

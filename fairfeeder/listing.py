@@ -7,7 +7,7 @@ import pandas as pd
 
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.times import parse_day
-from fairfeeder.storage.query import Rows, Selection
+from fairfeeder.storage.query import QueryRows, RunSelection
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import Store
 
@@ -27,12 +27,14 @@ def table_rows(
     first_day: date | str | None,
     last_day: date | str | None,
     household: str | None,
-) -> Rows:
+) -> QueryRows:
     one, first, last = (
         None if given is None else parse_day(site, given, place)
         for given, place in ((day, "date"), (first_day, "from"), (last_day, "to"))
     )
-    return Rows(site.store, table, Selection(kind, one, run, in_force, first, last, household))
+    return QueryRows(
+        site.store, table, RunSelection(kind, one, run, in_force, first, last, household)
+    )
 
 
 def runs_frame(store: Store) -> pd.DataFrame:

@@ -1,33 +1,26 @@
-"""The day-ahead job: pull forecasts, build agents, clear or schedule, validate, write."""
+"""The day-ahead job: pull forecasts, build agents, clear, validate, write."""
 
 from collections.abc import Iterable
 from datetime import UTC, date, datetime
 
 from fairfeeder.core.errors import InputError, Problem
-from fairfeeder.core.market.terms import Households
-from fairfeeder.flows.planning.horizon import Horizon, pull_look_ahead
+from fairfeeder.flows.homes.device_past import LiveDevices
+from fairfeeder.flows.homes.sources import open_sources
+from fairfeeder.flows.planning.carry_over import recall_carry_over
+from fairfeeder.flows.planning.making import Brief, make_plan
 from fairfeeder.flows.planning.margins import margin_warnings, margins_for
-from fairfeeder.flows.planning.past_errors import ErrorReader, PastErrors
-from fairfeeder.flows.planning.present import present_horizon
+from fairfeeder.flows.planning.past_errors import ErrorReader
 from fairfeeder.flows.planning.progress import progress_lines
-from fairfeeder.flows.planning.scheduling import schedule_day
-from fairfeeder.flows.site.inputs import Conditions, Sources, open_sources, pull_forecasts
+from fairfeeder.flows.runner import Runner, already_done, directly
+from fairfeeder.flows.site.conditions import Conditions
+from fairfeeder.flows.site.inputs import Sources, pull_forecasts
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import Market, attempt, open_market, store_problems
 from fairfeeder.flows.stored.changes import require_same_site
-from fairfeeder.flows.stored.controls import positions_before
-from fairfeeder.flows.stored.plan import Plan, clear_day, one_thread
-from fairfeeder.flows.stored.recall import starts_from_day_before
+from fairfeeder.flows.stored.plan import Plan, one_thread
 from fairfeeder.flows.stored.tabulate import input_tables, plan_tables
 from fairfeeder.flows.summaries.diagnosis import diagnose
-from fairfeeder.flows.summaries.outcomes import (
-    JobResult,
-    Runner,
-    already_done,
-    directly,
-    interval_counts,
-    plan_warnings,
-)
+from fairfeeder.flows.summaries.outcomes import JobResult, interval_counts, plan_warnings
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import Store, StoredRun
@@ -53,15 +46,8 @@ def plan_day(
         if not draft and (standing := day_ahead_in_force(site.store, day)):
             require_same_site(site, standing)
         forecast = step(pull_forecasts, sources, site.period(day), as_of)
-        errors = (
-            step(replay_errors, market, sources, day) if site.settings.margins.confidence else None
-        )
-        if market.fleet:
-            horizon, look_ahead = step(pull_needs, market, sources, forecast, as_of)
-            plan = step(schedule_devices, market, day, forecast, look_ahead, horizon, errors)
-        else:
-            agents = step(build_agents, market, forecast)
-            plan = step(clear, market, day, forecast, agents, errors)
+        brief, warnings = step(build_agents, market, sources, forecast, as_of)
+        plan = step(clear, market, brief)
         tables = step(validate_plan, market, plan)
         record = site.record(
             "day-ahead",
@@ -69,14 +55,7 @@ def plan_day(
             as_of,
             draft=draft,
             request=request,
-            warnings=(
-                *market.feeder.warnings,
-                *market.roster.warnings,
-                *(market.fleet.warnings if market.fleet else ()),
-                *forecast.warnings,
-                *margin_warnings(market, errors, forecast.period),
-                *plan_warnings(plan),
-            ),
+            warnings=(*market.feeder.warnings, *warnings, *plan_warnings(plan)),
             inputs={**market.provenance, "forecasts": forecast.provenance},
             **interval_counts(plan),
         )
@@ -97,49 +76,28 @@ def read_inputs(
     return market, sources
 
 
-def build_agents(market: Market, forecast: Conditions) -> list[Households]:
-    return market.agents(forecast.demand_kw, forecast.pv_kw)
-
-
-def replay_errors(market: Market, sources: Sources, day: date) -> PastErrors | None:
-    return ErrorReader(market, sources).before(day)
-
-
-def clear(
-    market: Market,
-    day: date,
-    forecast: Conditions,
-    agents: list[Households],
-    errors: PastErrors | None,
-) -> Plan:
-    starts = starts_from_day_before(market, day)
-    margins_at, positions = margins_for(market, errors), positions_before(market, day)
-    with one_thread(), progress_lines("Clearing") as progress:
-        return clear_day(market, forecast, agents, starts, margins_at, positions, progress)
-
-
-def pull_needs(
+def build_agents(
     market: Market, sources: Sources, forecast: Conditions, as_of: datetime
-) -> tuple[Horizon, Conditions]:
-    """The devices' levels, sessions and heat, and the forecast for the morning after."""
-    horizon = present_horizon(market, forecast.period, as_of)
-    return horizon, pull_look_ahead(market.site, sources, forecast, as_of)
+) -> tuple[Brief, tuple[str, ...]]:
+    """Add margins, the devices' needs and what yesterday leaves to the forecast. Gives warnings."""
+    day = market.site.day_of(forecast.period.start)
+    errors, devices = (
+        ErrorReader(market, sources).before(day),
+        LiveDevices.open(market, sources, as_of),
+    )
+    carried = recall_carry_over(market, day, devices)
+    horizon = devices.horizon(forecast, 0, carried.devices) if devices else None
+    return Brief(forecast, margins_for(market, errors), horizon, carried), (
+        *market.roster.warnings,
+        *(market.fleet.warnings if market.fleet else ()),
+        *forecast.warnings,
+        *margin_warnings(market, errors, forecast.period),
+    )
 
 
-def schedule_devices(
-    market: Market,
-    day: date,
-    forecast: Conditions,
-    look_ahead: Conditions,
-    horizon: Horizon,
-    errors: PastErrors | None,
-) -> Plan:
-    start = next(reversed(starts_from_day_before(market, day)), None)
-    margins_at, positions = margins_for(market, errors), positions_before(market, day)
-    with one_thread(), progress_lines("Scheduling the devices and clearing"):
-        return schedule_day(
-            market, forecast, look_ahead, horizon, margins_at, start, positions=positions
-        )
+def clear(market: Market, brief: Brief) -> Plan:
+    with one_thread(), progress_lines("Clearing") as progress:
+        return make_plan(market, brief, progress)
 
 
 def validate_plan(market: Market, plan: Plan) -> Validated:

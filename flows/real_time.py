@@ -5,11 +5,12 @@ from datetime import UTC, datetime, timedelta
 
 from fairfeeder.flows.checking.check import CheckOutcome, amend_plan, check_sources, first_open
 from fairfeeder.flows.day_ahead import plan_day
-from fairfeeder.flows.planning.horizon import pull_look_ahead
+from fairfeeder.flows.homes.device_past import LiveDevices
+from fairfeeder.flows.homes.sources import open_sources
 from fairfeeder.flows.planning.past_errors import ErrorReader
-from fairfeeder.flows.planning.present import present_horizon
 from fairfeeder.flows.planning.progress import progress_lines
-from fairfeeder.flows.site.inputs import Sources, open_sources
+from fairfeeder.flows.runner import Runner, directly
+from fairfeeder.flows.site.inputs import Sources
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.readiness import require_meters_and_store
 from fairfeeder.flows.stored.changes import changed_settings
@@ -20,8 +21,6 @@ from fairfeeder.flows.summaries.outcomes import (
     NO_PLAN,
     CheckResult,
     JobResult,
-    Runner,
-    directly,
     interval_counts,
     plan_warnings,
 )
@@ -105,9 +104,7 @@ def _correct(
     review = dataclasses.replace(review, warnings=tuple(dict.fromkeys((*notes, *review.warnings))))
     run = None
     if review.verdict.triggers:
-        amendment = (
-            step(schedule_devices, review, at) if review.verdict.horizon else step(clear, review)
-        )
+        amendment = step(clear, review)
         tables = step(validate_amendment, review, amendment)
         run = step(write_amendment, site, tables, _record(review, amendment, at, draft), replace)
         if run is None:
@@ -150,9 +147,11 @@ def check(site: Site, plan: StoredRun, at: datetime) -> Review:
     day = recall_day(site, plan, before=at)
     market, in_force, period = day.market, day.in_force, day.in_force.forecast.period
     sources, horizon = open_sources(site, market.roster), None
-    if in_force.scheduling:
-        rest = period[first_open(period, at) :]
-        horizon = present_horizon(market, rest, at, in_force.scheduling.final_kwh)
+    if in_force.scheduling and (devices := LiveDevices.open(market, sources, at)):
+        first, final_kwh = first_open(period, at), in_force.scheduling.final_kwh
+        horizon = devices.horizon(
+            in_force.forecast, first, devices.state(period[first:]), final_kwh
+        )
     errors = ErrorReader(market, sources).before(plan.record.day)
     with one_thread():
         verdict = check_sources(market, sources, in_force, at, errors, horizon)
@@ -166,13 +165,6 @@ def clear(review: Review) -> Plan:
         for interval in amendment.intervals:
             interval.clear()
     return amendment
-
-
-def schedule_devices(review: Review, at: datetime) -> Plan:
-    market, in_force = review.day.market, review.day.in_force
-    look_ahead = pull_look_ahead(market.site, review.sources, in_force.forecast, at)
-    with one_thread():
-        return amend_plan(market, in_force, review.verdict, look_ahead)
 
 
 def validate_amendment(review: Review, amendment: Plan) -> Validated:

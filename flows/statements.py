@@ -20,7 +20,7 @@ from fairfeeder.forecasts.households import natural_order
 from fairfeeder.readers.days import listed_days
 from fairfeeder.readers.tables.names import fold
 from fairfeeder.storage.in_force import standing_plans
-from fairfeeder.storage.older_bills import billed_by_products, recorded_section
+from fairfeeder.storage.older_runs import billed_by_products, recorded_section
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.statement_tables import (
     CORRECTIONS,

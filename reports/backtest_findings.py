@@ -9,7 +9,7 @@ import pandas as pd
 from fairfeeder.flows.site.wording import LIMIT_KINDS, count
 from fairfeeder.flows.summaries.backtest import comparison
 from fairfeeder.reports.limits import limit_name, quantity
-from fairfeeder.reports.page import Table, Tile, Verdict
+from fairfeeder.reports.page import PageTable, Tile, Verdict
 from fairfeeder.reports.wording import UNKNOWN, Units, amount, capitalised, number, share, typeset
 from fairfeeder.storage.backtest_tables import NO_MARKET
 from fairfeeder.storage.store import StoredRun
@@ -34,12 +34,12 @@ def _hours(value: float) -> str:
     return f"{value:,.10g}"
 
 
-def comparison_table(run: StoredRun) -> Table:
+def comparison_table(run: StoredRun) -> PageTable:
     header, *rows = comparison(run)
     indented = [
         (label.replace("  ", "\N{EM SPACE}"), *map(typeset, figures)) for label, *figures in rows
     ]
-    return Table([policy_name(heading) for heading in header], indented)
+    return PageTable([policy_name(heading) for heading in header], indented)
 
 
 def comparison_bars(scores: pd.DataFrame, units: Units) -> list[Bars]:
@@ -143,7 +143,9 @@ def backtest_tiles(scores: pd.DataFrame, policy: str, units: Units) -> list[Tile
     ]
 
 
-def elements_table(elements: pd.DataFrame, baseline: pd.DataFrame, units: Units) -> Table | None:
+def elements_table(
+    elements: pd.DataFrame, baseline: pd.DataFrame, units: Units
+) -> PageTable | None:
     """One policy's limits, the most binding first, beside the same limits with no market."""
     unmanaged = baseline.set_index(["kind", "element"]).violation_hours
     # Limits that never bind and have the same figures, as along an idle spur, share a row.
@@ -168,10 +170,10 @@ def elements_table(elements: pd.DataFrame, baseline: pd.DataFrame, units: Units)
     )
     more = len(elements) - sum(len(names) for _, names in shown)
     note = f"The elements table in the store has {count(more, 'more limit')}." if more else ""
-    return Table(header, rows, note=note) if rows else None
+    return PageTable(header, rows, note=note) if rows else None
 
 
-def groups_table(bills: pd.DataFrame, has_pv: pd.Series, units: Units) -> Table:
+def groups_table(bills: pd.DataFrame, has_pv: pd.Series, units: Units) -> PageTable:
     """One policy's bills by group. Households at one distance always fall in the same group."""
     distance = bills.distance_ohm
     third = max(distance.count() // 3, 1)
@@ -197,4 +199,4 @@ def groups_table(bills: pd.DataFrame, has_pv: pd.Series, units: Units) -> Table:
         "Changes are means for a household, against no market. A bill can fall because the "
         "household uses less, so the net gain also counts what the energy is worth to it."
     )
-    return Table(("Group", "Pay more", *money), rows, note=note)
+    return PageTable(("Group", "Pay more", *money), rows, note=note)

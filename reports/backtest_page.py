@@ -9,7 +9,7 @@ from fairfeeder.flows.summaries.backtest import featured_policy
 from fairfeeder.reports import backtest_data, backtest_findings
 from fairfeeder.reports.backtest_findings import policy_name
 from fairfeeder.reports.feeder import feeder_data
-from fairfeeder.reports.page import Table, render
+from fairfeeder.reports.page import PageTable, render
 from fairfeeder.reports.wording import POLICIES, Units, long_date
 from fairfeeder.storage.backtest_tables import NO_MARKET
 from fairfeeder.storage.store import StoredRun
@@ -85,7 +85,7 @@ def backtest_page(run: StoredRun, with_households: bool) -> str:
     )
 
 
-def _skipped_days(run: StoredRun, with_problems: bool) -> Table | None:
+def _skipped_days(run: StoredRun, with_problems: bool) -> PageTable | None:
     days = run.read("days").to_pylist()
     # A problem may name a household.
     rows = [
@@ -93,4 +93,4 @@ def _skipped_days(run: StoredRun, with_problems: bool) -> Table | None:
         for day in days
         if not day["replayed"]
     ]
-    return Table(("Day", "Problem"), rows, 2) if rows else None
+    return PageTable(("Day", "Problem"), rows, 2) if rows else None

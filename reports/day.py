@@ -7,7 +7,6 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.messages import listed
@@ -15,7 +14,7 @@ from fairfeeder.flows.site.wording import clock
 from fairfeeder.reports.feeder import distances
 from fairfeeder.reports.limits import network_limits
 from fairfeeder.reports.wording import DASH, Units
-from fairfeeder.storage.in_force import rows_in_force, standing_plans
+from fairfeeder.storage.in_force import Overlay, standing_plans
 from fairfeeder.storage.store import Store, StoredRun, StoreError
 
 
@@ -47,15 +46,14 @@ def _require(store: Store, run: StoredRun, plan_id: str | None) -> StoredRun:
 
 
 @dataclass(frozen=True)
-class Day:
+class ReportDay:
     """Matrices are by interval, then by aggregator, with the nearest to the substation first."""
 
     plans: list[StoredRun]
     _matrices: dict[str, Floats] = field(default_factory=dict, init=False, repr=False)
 
     def read(self, table: str) -> pd.DataFrame:
-        pieces = [rows for _, rows in rows_in_force(self.plans, table)]
-        return pa.concat_tables(pieces).to_pandas()
+        return Overlay(self.plans).read(table).to_pandas()
 
     @cached_property
     def settings(self) -> dict:
@@ -85,7 +83,7 @@ class Day:
         rows = self.read("allocations").merge(self.read("prices"), on=keys)
         if len(self.plans) == 1:
             return rows
-        both = pd.concat([rows, Day(self.plans[:1])._priced], ignore_index=True)
+        both = pd.concat([rows, ReportDay(self.plans[:1])._priced], ignore_index=True)
         return both.drop_duplicates(keys)
 
     @cached_property

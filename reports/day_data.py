@@ -8,7 +8,7 @@ import pandas as pd
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.market.results import COMPONENTS
 from fairfeeder.flows.site.wording import LIMIT_KINDS, count
-from fairfeeder.reports.day import Day
+from fairfeeder.reports.day import ReportDay
 from fairfeeder.reports.feeder import feeder_data
 from fairfeeder.reports.limits import breach, limit_name, quantity, ranked, with_margin
 from fairfeeder.reports.page import rounded
@@ -18,7 +18,7 @@ _POWERS = ("demand_forecast_kw", "consumption_kw", "pv_forecast_kw", "curtailed_
 _MOST_LIMITS = 40
 
 
-def day_data(day: Day) -> dict[str, Any]:
+def day_data(day: ReportDay) -> dict[str, Any]:
     metrics, settings, digits = day.metrics, day.settings, day.units.price_digits + 3
     feeder = feeder_data(day.plans[-1])
     buses, index = pd.Index(feeder["buses"]), f"jain_{settings['fairness']['basis']}"
@@ -61,7 +61,7 @@ def day_data(day: Day) -> dict[str, Any]:
     }
 
 
-def amendment_data(day: Day, planned: Day) -> dict[str, Any]:
+def amendment_data(day: ReportDay, planned: ReportDay) -> dict[str, Any]:
     decided = [plan.record.as_of.timestamp() for plan in day.plans[1:]]
     since_midnight = np.array(decided) - day.starts[0].timestamp()
     return {
@@ -71,14 +71,14 @@ def amendment_data(day: Day, planned: Day) -> dict[str, Any]:
     }
 
 
-def _most_telling(day: Day) -> int:
+def _most_telling(day: ReportDay) -> int:
     """The page opens on the first failure, else on the widest gap, a tight interval's if any."""
     if day.failed.any():
         return int(day.failed.argmax())
     return int(np.lexsort((day.metrics.efficient_price_spread, day.tight))[-1])
 
 
-def _aggregators(day: Day, buses: pd.Index) -> dict[str, Any]:
+def _aggregators(day: ReportDay, buses: pd.Index) -> dict[str, Any]:
     rows = day.aggregators
     members = day.plans[-1].read("roster").to_pandas().groupby("aggregator")
     return {
@@ -91,7 +91,7 @@ def _aggregators(day: Day, buses: pd.Index) -> dict[str, Any]:
     }
 
 
-def _voltages(day: Day, buses: pd.Index, middle: float) -> Floats:
+def _voltages(day: ReportDay, buses: pd.Index, middle: float) -> Floats:
     """Of a bus's phases, the one that is nearest a limit."""
     groups = day.read("voltages").groupby(["interval_start", "bus"], sort=False)
     extremes = groups.voltage_pu.agg(["min", "max"]).reset_index()
@@ -99,7 +99,7 @@ def _voltages(day: Day, buses: pd.Index, middle: float) -> Floats:
     return np.where(high - middle > middle - low, high, low)
 
 
-def _limits(day: Day, interval: int) -> dict[str, Any]:
+def _limits(day: ReportDay, interval: int) -> dict[str, Any]:
     rows = day.limits[day.limits.interval == interval]
     rows = rows[(rows.kind != "supply") | rows.broken]
     if rows.empty:
@@ -123,7 +123,7 @@ def _limits(day: Day, interval: int) -> dict[str, Any]:
     }
 
 
-def _limit_text(day: Day, row: Any) -> str:
+def _limit_text(day: ReportDay, row: Any) -> str:
     kind, name = LIMIT_KINDS[row.kind], capitalised(limit_name(row.kind, row.element))
     if row.kind == "budget":
         short = f"is short by {day.units.money(-row.value)}"

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fairfeeder.flows.site.wording import LIMIT_KINDS
 from fairfeeder.flows.summaries import devices as words
-from fairfeeder.reports.day import Day
+from fairfeeder.reports.day import ReportDay
 from fairfeeder.reports.page import rounded
 from fairfeeder.reports.wording import capitalised, share
 
@@ -17,16 +17,16 @@ _MOST_HOMES = 1000
 
 
 @dataclass(frozen=True)
-class Section:
+class DeviceSection:
     sentences: list[str]
     data: dict[str, Any]
 
 
-def _has(day: Day, table: str) -> bool:
+def _has(day: ReportDay, table: str) -> bool:
     return all(table in plan.record.tables for plan in day.plans)
 
 
-def _when(day: Day) -> words.When:
+def _when(day: ReportDay) -> words.When:
     def when(starts: Iterable[pd.Timestamp]) -> str:
         return day.when(day.starts.isin(list(starts)))
 
@@ -37,7 +37,7 @@ def _sentences(texts: Iterable[str | None]) -> list[str]:
     return [f"{capitalised(text)}." for text in texts if text]
 
 
-def devices_section(day: Day, with_households: bool) -> Section | None:
+def devices_section(day: ReportDay, with_households: bool) -> DeviceSection | None:
     if not _has(day, "devices"):
         return None
     rows = day.read("devices")
@@ -53,10 +53,10 @@ def devices_section(day: Day, with_households: bool) -> Section | None:
     }
     if with_households:
         data["homes"] = _homes(day, rows)
-    return Section(_sentences([*moved, lacking or "every need is met"]), data)
+    return DeviceSection(_sentences([*moved, lacking or "every need is met"]), data)
 
 
-def _homes(day: Day, rows: pd.DataFrame) -> list[dict[str, Any]]:
+def _homes(day: ReportDay, rows: pd.DataFrame) -> list[dict[str, Any]]:
     """Those that move most come first."""
     moved = rows.power_kw.abs().groupby(rows.household).sum()
     names = moved.sort_values(ascending=False, kind="stable").index[:_MOST_HOMES]
@@ -94,7 +94,7 @@ def _homes(day: Day, rows: pd.DataFrame) -> list[dict[str, Any]]:
     ]
 
 
-def safety_section(day: Day) -> Section | None:
+def safety_section(day: ReportDay) -> DeviceSection | None:
     """Margins and envelopes. None if the day has neither."""
     if not _has(day, "envelopes"):
         return None
@@ -117,4 +117,4 @@ def safety_section(day: Day) -> Section | None:
         held = words.margin_sentences(day.limits, _when(day)) or ["no margin holds anyone back"]
         opening = f"Each limit's margin covers {share(confidence, 1)} of past forecast errors."
         sentences = [opening, *_sentences(held), *sentences]
-    return Section(sentences, data) if data else None
+    return DeviceSection(sentences, data) if data else None

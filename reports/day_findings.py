@@ -3,7 +3,7 @@
 import numpy as np
 
 from fairfeeder.flows.site.wording import LIMIT_KINDS, count
-from fairfeeder.reports.day import Day
+from fairfeeder.reports.day import ReportDay
 from fairfeeder.reports.limits import (
     breach,
     limit_name,
@@ -12,7 +12,7 @@ from fairfeeder.reports.limits import (
     ranked,
     with_margin,
 )
-from fairfeeder.reports.page import Table, Tile, Tone, Verdict
+from fairfeeder.reports.page import PageTable, Tile, Tone, Verdict
 from fairfeeder.reports.wording import POLICIES, UNKNOWN, amount, capitalised, number, share
 
 _MOST_LIMITS = 12
@@ -24,7 +24,7 @@ _FAILURES = {
 }
 
 
-def plan_verdict(day: Day) -> Verdict:
+def plan_verdict(day: ReportDay) -> Verdict:
     units, limits = day.units, network_limits(day.limits)
     sentences = [
         sentence.format(day.when(during))
@@ -69,7 +69,7 @@ def plan_verdict(day: Day) -> Verdict:
     return Verdict(tone, headline, [*sentences, *concerns, _fairness_line(day)])
 
 
-def _concerns(day: Day, used: float, demand: float) -> list[str]:
+def _concerns(day: ReportDay, used: float, demand: float) -> list[str]:
     """What an operator should hear of, though every interval cleared."""
     rules, found = day.settings["fairness"], []
     if used < _ENOUGH_SERVED * demand:
@@ -80,7 +80,7 @@ def _concerns(day: Day, used: float, demand: float) -> list[str]:
     return found
 
 
-def _welfare_cost(day: Day) -> tuple[float, str]:
+def _welfare_cost(day: ReportDay) -> tuple[float, str]:
     """What fairness cost, and that as a share of the day's demand at the retail price."""
     acted = day.metrics[day.fairness_acted]
     cost = (acted.efficient_welfare - acted.welfare).sum()
@@ -88,7 +88,7 @@ def _welfare_cost(day: Day) -> tuple[float, str]:
     return cost, share(cost, bill)
 
 
-def _fairness_line(day: Day) -> str:
+def _fairness_line(day: ReportDay) -> str:
     units, acted = day.units, day.metrics[day.fairness_acted]
     if acted.empty:
         return "Fairness changed no price."
@@ -100,7 +100,7 @@ def _fairness_line(day: Day) -> str:
     )
 
 
-def plan_tiles(day: Day) -> list[Tile]:
+def plan_tiles(day: ReportDay) -> list[Tile]:
     units, prices = day.units, day.matrix("dlmp")
     lowest, highest = float(np.nanmin(prices)), float(np.nanmax(prices))
     demand, used = day.total_kwh("demand_forecast_kw"), day.total_kwh("consumption_kw")
@@ -138,7 +138,7 @@ def plan_tiles(day: Day) -> list[Tile]:
     ]
 
 
-def fairness_findings(day: Day) -> tuple[list[str], Table | None]:
+def fairness_findings(day: ReportDay) -> tuple[list[str], PageTable | None]:
     units, rules, acted = day.units, day.settings["fairness"], day.fairness_acted
     index = day.metrics[f"jain_{rules['basis']}"]
     sentences = [f"The {rules['policy']} policy {POLICIES[rules['policy']]}."]
@@ -166,7 +166,7 @@ def fairness_findings(day: Day) -> tuple[list[str], Table | None]:
     return sentences, _fairness_table(day) if acted.any() else None
 
 
-def _fairness_table(day: Day) -> Table:
+def _fairness_table(day: ReportDay) -> PageTable:
     units, acted = day.units, day.fairness_acted
     during = day.metrics[acted]
 
@@ -184,7 +184,7 @@ def _fairness_table(day: Day) -> Table:
     digits = units.price_digits
     means = day.mean_price("efficient_dlmp", acted), day.mean_price("dlmp", acted)
     highest = (float(np.nanmax(day.matrix(column)[acted])) for column in ("efficient_dlmp", "dlmp"))
-    return Table(
+    return PageTable(
         ("While it acted", "Without", "With", "Change"),
         [
             compared(f"Widest price gap ({units.per_kwh})", "price_spread", "max", digits),
@@ -197,7 +197,7 @@ def _fairness_table(day: Day) -> Table:
     )
 
 
-def limits_table(day: Day) -> Table | None:
+def limits_table(day: ReportDay) -> PageTable | None:
     limits = network_limits(day.limits)
     ranking, rows = ranked(limits), []
     for row in ranking.head(_MOST_LIMITS).itertuples():
@@ -217,15 +217,15 @@ def limits_table(day: Day) -> Table | None:
         )
     more = len(ranking) - len(rows)
     note = f"The limits table in the store has {count(more, 'more limit')}." if more else ""
-    return Table(("Limit", "What happened", "Worth of relief"), rows, 2, note) if rows else None
+    return PageTable(("Limit", "What happened", "Worth of relief"), rows, 2, note) if rows else None
 
 
-def solver_notes(day: Day) -> list[str]:
+def solver_notes(day: ReportDay) -> list[str]:
     notes = day.metrics.note
     return [f"{day.when((notes == note).to_numpy())}: {note}" for note in notes.dropna().unique()]
 
 
-def amendments_table(day: Day, planned: Day) -> Table:
+def amendments_table(day: ReportDay, planned: ReportDay) -> PageTable:
     """Each amendment over the intervals that it rules, against the day-ahead plan."""
     units, rows = day.units, []
     amendments = day.plans[1:]
@@ -251,4 +251,4 @@ def amendments_table(day: Day, planned: Day) -> Table:
         f"Change in mean price ({units.per_kwh})",
     )
     note = "Changes are from the day-ahead plan, over the time that the amendment is in force."
-    return Table(header, rows, 3, note)
+    return PageTable(header, rows, 3, note)

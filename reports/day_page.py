@@ -5,12 +5,13 @@ from typing import Any
 from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.site.wording import count
 from fairfeeder.reports import day_findings, households
-from fairfeeder.reports.day import Day, plans_behind
+from fairfeeder.reports.day import ReportDay, plans_behind
 from fairfeeder.reports.day_data import amendment_data, day_data
 from fairfeeder.reports.day_devices import devices_section, safety_section
 from fairfeeder.reports.page import Verdict, render, rounded
 from fairfeeder.reports.wording import long_date
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
+from fairfeeder.storage.older_runs import settlement_rows
 from fairfeeder.storage.store import Store, StoredRun
 
 _TITLES = {"day-ahead": "Day-ahead plan", "real-time": "Amended plan", "settlement": "Settlement"}
@@ -18,11 +19,11 @@ _SCRIPTS = ("feeder", "timeline", "explain", "interval", "household", "devices",
 
 
 def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
-    record, day = run.record, Day(plans_behind(store, run))
+    record, day = run.record, ReportDay(plans_behind(store, run))
     data = day_data(day)
     verdict, tiles = day_findings.plan_verdict(day), day_findings.plan_tiles(day)
     context: dict[str, Any] = {"amendments": None, "plan_verdict": None}
-    planned = Day(day.plans[:1])
+    planned = ReportDay(day.plans[:1])
     if record.kind != "day-ahead":
         data["planned"] = amendment_data(day, planned)
         context["amendments"] = day_findings.amendments_table(day, planned)
@@ -30,7 +31,7 @@ def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
         latest = " ".join([f"Amended at {day.clock(record.as_of)}.", *record.triggers[:1]])
         verdict = Verdict(verdict.tone, verdict.headline, [*verdict.sentences, latest])
     if record.kind == "settlement":
-        bills, operator = (run.read(table).to_pandas() for table in ("settlement", "operator"))
+        bills, operator = settlement_rows(store, run).to_pandas(), run.read("operator").to_pandas()
         context["plan_verdict"] = verdict
         billing = BillingSettings.recorded(record.settings)
         verdict = households.settlement_verdict(day, planned, bills, operator, billing)
@@ -67,7 +68,7 @@ def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
     )
 
 
-def _standing(store: Store, run: StoredRun, day: Day) -> list[str]:
+def _standing(store: Store, run: StoredRun, day: ReportDay) -> list[str]:
     """Whatever keeps this run from being the last word on its day."""
     record = run.record
     if record.draft:
@@ -94,6 +95,6 @@ def _standing(store: Store, run: StoredRun, day: Day) -> list[str]:
     return notices
 
 
-def _clock_change(day: Day) -> list[str]:
+def _clock_change(day: ReportDay) -> list[str]:
     hours = len(day.starts) * day.units.interval_hours
     return [] if hours == 24 else [f"The clocks change on this day, so it has {hours:g} hours."]

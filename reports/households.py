@@ -9,7 +9,7 @@ from fairfeeder.core.arrays import Floats, Ints
 from fairfeeder.core.settlement import Position, amounts
 from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.site.wording import count
-from fairfeeder.reports.day import Day
+from fairfeeder.reports.day import ReportDay
 from fairfeeder.reports.page import Tile, Verdict, rounded
 from fairfeeder.reports.wording import amount, number
 from fairfeeder.storage.store import StoredRun
@@ -18,11 +18,11 @@ MOST_HOUSEHOLD_INTERVALS = 1_000_000
 """Past this many households times intervals, a report keeps only each household's totals."""
 
 _AMOUNTS = ("day_ahead_amount", "real_time_amount", "rebate", "total")
-_PRICES = {"billed_price": "real_time_dlmp", "billed_day_ahead_price": "day_ahead_dlmp"}
+_PRICES = ("billed_price", "billed_day_ahead_price")
 _SHARED = {"equal": "in equal shares", "energy": "by each home's import plus export"}
 
 
-def planned_households(day: Day, planned: Day) -> dict[str, Any]:
+def planned_households(day: ReportDay, planned: ReportDay) -> dict[str, Any]:
     """What homes that follow the plan in force are billed, before the rebate."""
     first, billing = planned.read("households"), BillingSettings.recorded(planned.settings)
     names, groups, group = _members(first)
@@ -44,7 +44,9 @@ def planned_households(day: Day, planned: Day) -> dict[str, Any]:
     return _household_data(day, first, prices, totals, {"planned": kwh})
 
 
-def billed_households(day: Day, bills: pd.DataFrame, billing: BillingSettings) -> dict[str, Any]:
+def billed_households(
+    day: ReportDay, bills: pd.DataFrame, billing: BillingSettings
+) -> dict[str, Any]:
     names, groups, _ = _members(bills)
     sums = bills.groupby("household")[[*_AMOUNTS, "billed_kwh", "day_ahead_kwh"]].sum().loc[names]
     totals = {name: sums[name].to_numpy() for name in (*_AMOUNTS, "day_ahead_kwh")}
@@ -52,7 +54,7 @@ def billed_households(day: Day, bills: pd.DataFrame, billing: BillingSettings) -
     totals["missing"] = bills.groupby("household").reading_missing.sum().loc[names].to_numpy()
     columns = {"planned": "day_ahead_kwh", "metered": "metered_kwh", "total": "total"}
     series = {name: day.spread(bills, of, "household", names) for name, of in columns.items()}
-    priced = _with_billed_prices(bills.drop_duplicates(["interval_start", "aggregator"]))
+    priced = bills.drop_duplicates(["interval_start", "aggregator"])
     prices, day_ahead = (day.spread(priced, name, "aggregator", groups) for name in _PRICES)
     # A household has the same share of the surplus in every interval.
     sizes = bills.rebate.abs().groupby(bills.household).sum().loc[names].to_numpy()
@@ -65,11 +67,6 @@ def billed_households(day: Day, bills: pd.DataFrame, billing: BillingSettings) -
     }
 
 
-def _with_billed_prices(bills: pd.DataFrame) -> pd.DataFrame:
-    """Release 0.1.0 billed the plans' own prices, and recorded no others."""
-    return bills.assign(**{name: bills[name].fillna(bills[own]) for name, own in _PRICES.items()})
-
-
 def _members(rows: pd.DataFrame) -> tuple[pd.Index, pd.Index, Ints]:
     """The households, their aggregators, and each household's place among those."""
     members = rows.drop_duplicates("household")
@@ -78,7 +75,7 @@ def _members(rows: pd.DataFrame) -> tuple[pd.Index, pd.Index, Ints]:
 
 
 def _household_data(
-    day: Day,
+    day: ReportDay,
     rows: pd.DataFrame,
     prices: Floats,
     totals: dict[str, Floats],
@@ -99,7 +96,11 @@ def _household_data(
 
 
 def settlement_verdict(
-    day: Day, planned: Day, bills: pd.DataFrame, operator: pd.DataFrame, billing: BillingSettings
+    day: ReportDay,
+    planned: ReportDay,
+    bills: pd.DataFrame,
+    operator: pd.DataFrame,
+    billing: BillingSettings,
 ) -> Verdict:
     units, totals = day.units, bills.groupby("household").total.sum()
     total, rebate = totals.sum(), bills.rebate.sum()
@@ -121,7 +122,6 @@ def settlement_verdict(
             f"Readings are missing for {missing:,} of {count(len(bills), 'household interval')}. "
             "They are estimated until the day is settled again."
         )
-    bills = _with_billed_prices(bills)
     capped = bills.interval_start[~bills.not_optimal & (bills.billed_price != bills.real_time_dlmp)]
     if len(capped):
         during = day.when(day.starts.isin(capped))
@@ -139,7 +139,7 @@ def settlement_verdict(
 
 
 def settlement_tiles(
-    day: Day, bills: pd.DataFrame, operator: pd.DataFrame, billing: BillingSettings
+    day: ReportDay, bills: pd.DataFrame, operator: pd.DataFrame, billing: BillingSettings
 ) -> list[Tile]:
     currency, totals = day.units.currency, bills.groupby("household").total.sum()
     spread = f"from {number(totals.min(), 2)} to {number(totals.max(), 2)}"
@@ -167,7 +167,7 @@ def settlement_tiles(
     ]
 
 
-def metered_import_kw(day: Day, settlement: StoredRun) -> Floats:
+def metered_import_kw(day: ReportDay, settlement: StoredRun) -> Floats:
     """Like the plans' import, this includes what the feeder draws with no households."""
     kwh = settlement.read("operator")["actual_import_kwh"].to_numpy()
     return kwh / day.units.interval_hours + day.metrics.base_import_kw.to_numpy(float)

@@ -11,7 +11,7 @@ _ROOT = -1
 
 
 @dataclass(frozen=True)
-class Layout:
+class FeederLayout:
     positions: Floats
     """A row of x and y for each bus."""
     parents: list[int]
@@ -19,13 +19,13 @@ class Layout:
     is_schematic: bool
 
 
-def lay_out(is_source: Bools, given: Floats, links: list[tuple[int, int]]) -> Layout:
+def lay_out(is_source: Bools, given: Floats, links: list[tuple[int, int]]) -> FeederLayout:
     """`given` holds the coordinates, NaN where a bus has none."""
     order, parents = _spanning_forest(is_source, links)
     known = np.isfinite(given.sum(axis=1))
     if known.mean() >= 0.5 and np.ptp(given[known], axis=0).any():
-        return Layout(_completed(given, known, order, parents), parents, False)
-    return Layout(_schematic(order, parents), parents, True)
+        return FeederLayout(_completed(given, known, order, parents), parents, False)
+    return FeederLayout(_schematic(order, parents), parents, True)
 
 
 def _spanning_forest(is_source: Bools, links: list[tuple[int, int]]) -> tuple[list[int], list[int]]:

@@ -26,7 +26,7 @@ _MEAN_PRICE_DIGITS = 3
 
 
 @dataclass(frozen=True)
-class Line:
+class StatementLine:
     label: str
     amount: float
     """What it adds to the total, in whole minor units of the currency."""
@@ -40,7 +40,7 @@ class MemberStatement:
     """Nothing here is of any other member. The lines add up to the total exactly."""
 
     household: str
-    lines: tuple[Line, ...]
+    lines: tuple[StatementLine, ...]
     total: float
     estimated_kwh: float
     market_amount: float
@@ -64,8 +64,8 @@ def member_statement(statements: MonthStatements, household: str) -> MemberState
     def parts_of(line: str, exact: Any) -> Any:
         return apportion(np.asarray(exact, float) * scale, round(row[line] * scale)) / scale
 
-    def priced(label: str, amount: float, kwh: float, exact: float) -> Line:
-        return Line(label, amount, kwh, exact / kwh if abs(kwh) >= _SHOWN_KWH else None)
+    def priced(label: str, amount: float, kwh: float, exact: float) -> StatementLine:
+        return StatementLine(label, amount, kwh, exact / kwh if abs(kwh) >= _SHOWN_KWH else None)
 
     position = sums.energy_amount - sums.import_amount - sums.export_amount
     taken, fed, planned = parts_of(
@@ -75,16 +75,18 @@ def member_statement(statements: MonthStatements, household: str) -> MemberState
     if fed or sums.export_kwh >= _SHOWN_KWH:
         lines.append(priced("Energy fed in", fed, -sums.export_kwh, sums.export_amount))
     if planned:
-        lines.append(Line("Planned energy, repriced at the day-ahead price", planned))
+        lines.append(StatementLine("Planned energy, repriced at the day-ahead price", planned))
     bases = {terms["tariff_on"] for terms in record.details["terms"]}
     base = {"import": " on energy taken", "consumption": " on all consumption"}
     label = "Tariff" + (base[bases.pop()] if len(bases) == 1 else "")
     lines.append(priced(label, row["tariff_amount"], sums.tariff_kwh, sums.tariff_amount))
-    lines.append(Line("Rebate" if row["rebate"] >= 0 else "Share of the shortfall", -row["rebate"]))
+    lines.append(
+        StatementLine("Rebate" if row["rebate"] >= 0 else "Share of the shortfall", -row["rebate"])
+    )
     lines = lines if len(days) else []
     for correction in own["corrections"].to_pylist():
         month = parse_month(correction["corrected_month"]).first_day
-        lines.append(Line(f"Correction to {month:%B %Y}", correction["amount"]))
+        lines.append(StatementLine(f"Correction to {month:%B %Y}", correction["amount"]))
     rounded = {name: parts_of(name, days[name]) for name in ("energy_amount", "rebate")}
     return MemberStatement(
         household,

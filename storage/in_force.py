@@ -1,14 +1,25 @@
 """Which run rules each interval: the one last decided by the time the interval starts."""
 
+from collections.abc import Sequence
 from datetime import date, datetime
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from fairfeeder.core.arrays import Ints
 from fairfeeder.storage.columns import pick
 from fairfeeder.storage.records import PLAN_KINDS
 from fairfeeder.storage.store import Store, StoredRun
+from fairfeeder.storage.tables import TABLES
+
+_START = "interval_start"
+_ROW_NAMES = {
+    **dict.fromkeys(("households", "envelopes", "forecasts"), "household"),
+    **dict.fromkeys(("prices", "allocations"), "aggregator"),
+    "devices": "device",
+}
+"""The tables that have a row for everyone in every interval, and the column that says who."""
 
 
 def standing_plans(store: Store, day: date) -> list[StoredRun]:
@@ -26,19 +37,75 @@ def settlement_in_force(store: Store, day: date) -> StoredRun | None:
     return next((run for run in store.runs(["settlement"], day) if not run.record.draft), None)
 
 
-def rows_in_force(plans: list[StoredRun], table: str) -> list[tuple[StoredRun, pa.Table]]:
-    """Each plan that rules some interval, with its rows for those intervals, in time order.
+def rows_in_force(plans: Sequence[StoredRun], table: str) -> list[tuple[StoredRun, pa.Table]]:
+    """Each plan that rules some interval, with its rows for those intervals."""
+    return Overlay(plans).parts(table)
+
+
+class Overlay:
+    """A day's plans laid over one another, and read like one run.
 
     A plan covers every interval of its day from its `as_of` on, so it rules until the next one's.
+    Whom an amendment does not know stays as the day-ahead plan has them: that plan was then made
+    again for other members. If it was made for other intervals, the amendment no longer counts.
     """
-    found = []
-    for run, successor in zip(plans, [*plans[1:], None], strict=False):
-        during = run.record.as_of, successor.record.as_of if successor else None
-        if table in run.record.tables:
-            rows = _starting(run.read(table), *during)
-            if rows.num_rows or _starting(run.read("metrics"), *during).num_rows:
+
+    def __init__(self, plans: Sequence[StoredRun], earlier: "Overlay | None" = None) -> None:
+        """`plans` are in order of rank. What an `earlier` overlay has read is not read again."""
+        first = max((at for at, run in enumerate(plans) if _is_day_ahead(run)), default=0)
+        self.plans = tuple(
+            run
+            for run in plans[first:]
+            if run.record.interval_minutes == plans[first].record.interval_minutes
+        )
+        self._read: dict[tuple[str, str, datetime | None], pa.Table] = (
+            dict(earlier._read) if earlier else {}
+        )
+
+    @classmethod
+    def of_day(cls, store: Store, day: date, earlier: "Overlay | None" = None) -> "Overlay | None":
+        """None if the day has no day-ahead plan in force."""
+        plans = standing_plans(store, day)
+        return cls(plans, earlier) if any(map(_is_day_ahead, plans)) else None
+
+    def read(self, table: str) -> pa.Table:
+        """Empty if no plan has the table."""
+        parts = [rows for _, rows in self.parts(table)]
+        return pa.concat_tables(parts) if parts else TABLES[table].schema.empty_table()
+
+    def parts(self, table: str) -> list[tuple[StoredRun, pa.Table]]:
+        found = []
+        for run, successor in zip(self.plans, [*self.plans[1:], None], strict=False):
+            end = successor.record.as_of if successor else None
+            if table not in run.record.tables:
+                continue
+            rows = self._rows(run, table, end)
+            if rows.num_rows or self._rows(run, "metrics", end).num_rows:
                 found.append((run, rows))
-    return found
+            if (unknown := self._unknown_to(run, table, rows)).num_rows:
+                found.append((self.plans[0], unknown))
+        return found
+
+    def _rows(self, run: StoredRun, table: str, end: datetime | None) -> pa.Table:
+        if (key := (run.record.id, table, end)) not in self._read:
+            self._read[key] = _starting(run.read(table), run.record.as_of, end)
+        return self._read[key]
+
+    def _unknown_to(self, run: StoredRun, table: str, rows: pa.Table) -> pa.Table:
+        """The day-ahead plan's rows, in the intervals of `rows`, for names that those lack."""
+        base, name = self.plans[0], _ROW_NAMES.get(table)
+        if run is base or not (name and _is_day_ahead(base) and table in base.record.tables):
+            return rows[:0]
+        planned = self._rows(base, table, None)
+        planned = planned.filter(pc.is_in(planned[_START], rows[_START].unique()))
+        if planned[name].equals(rows[name]):
+            return rows[:0]
+        keys = [_START, name]
+        return planned.join(rows.select(keys), keys, join_type="left anti").sort_by(_START)
+
+
+def _is_day_ahead(run: StoredRun) -> bool:
+    return run.record.kind == "day-ahead"
 
 
 def day_in_force(store: Store, day: date, table: str) -> list[tuple[StoredRun, pa.Table]]:

@@ -34,7 +34,7 @@ logger = logging.getLogger("fairfeeder")
 
 
 @dataclass(frozen=True)
-class Selection:
+class RunSelection:
     kind: str | None = None
     day: date | None = None
     run: str | None = None
@@ -72,7 +72,7 @@ class Selection:
         return kinds
 
 
-def select_run(store: Store, selection: Selection, table: str | None = None) -> StoredRun:
+def select_run(store: Store, selection: RunSelection, table: str | None = None) -> StoredRun:
     """The newest run, draft or not, that fits the selection and has the table.
 
     With a day, that day's own runs come before any backtest that covers it.
@@ -94,12 +94,12 @@ def select_run(store: Store, selection: Selection, table: str | None = None) -> 
 
 
 @dataclass
-class Rows:
+class QueryRows:
     """A table's rows, in at least one piece. `missing_days` is known once all have been taken."""
 
     store: Store
     table: str
-    selection: Selection
+    selection: RunSelection
     missing_days: list[date] = field(default_factory=list)
 
     def __iter__(self) -> Iterator[pa.Table]:
@@ -201,7 +201,7 @@ def _of_household(
     return rows.filter(pc.field(key) == members[key][at]), True
 
 
-def _unasked_for(record: RunRecord, selection: Selection, table: str) -> str | None:
+def _unasked_for(record: RunRecord, selection: RunSelection, table: str) -> str | None:
     """What the newest run is, if it could be taken for a day's whole plan or its real bills."""
     if selection.run or TABLES[table] in BACKTEST_TABLES:
         return None
@@ -224,7 +224,7 @@ def _during(rows: pa.Table, first: date, last: date, timezone: str) -> pa.Table:
 
 
 def _in_force(
-    store: Store, table: str, selection: Selection
+    store: Store, table: str, selection: RunSelection
 ) -> Iterator[tuple[StoredRun, pa.Table]]:
     kind: Kind = (
         "settlement" if table in _SETTLED else "statements" if table in _STATED else "day-ahead"
@@ -244,7 +244,7 @@ def _in_force(
 
 
 def _day_in_force(
-    store: Store, table: str, day: date, selection: Selection
+    store: Store, table: str, day: date, selection: RunSelection
 ) -> list[tuple[StoredRun, pa.Table]]:
     if table in _SETTLED:
         run = settlement_in_force(store, day)
@@ -259,7 +259,7 @@ def _day_in_force(
     return [(run, with_run(run.read(table), run))] if run and table in run.record.tables else []
 
 
-def _nothing(store: Store, selection: Selection, table: str | None) -> InputError:
+def _nothing(store: Store, selection: RunSelection, table: str | None) -> InputError:
     words = [
         "There is no",
         selection.kind,

@@ -17,7 +17,7 @@ from fairfeeder.web.day_plans import HomeDay
 from fairfeeder.web.guard import RateLimit
 from fairfeeder.web.members import Member
 from fairfeeder.web.refusals import RefusalError
-from fairfeeder.web.sites import LiveSite, Service
+from fairfeeder.web.sites import LiveSite, WebService
 
 HOME_COOKIE, OPERATOR_COOKIE = "fairfeeder_home", "fairfeeder_operator"
 """Two, so that an operator who also lives on the feeder can keep both pages open."""
@@ -32,7 +32,7 @@ _Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
 
 @dataclass(frozen=True)
 class Caller:
-    service: Service
+    service: WebService
     cookie: str
 
     @property
@@ -70,7 +70,7 @@ class Home(Caller):
 
 
 class Gate:
-    def __init__(self, service: Service) -> None:
+    def __init__(self, service: WebService) -> None:
         self.service = service
         self.requests = RateLimit("requests", burst=200, per_second=10)
         # Every check reads five weeks of reports, and comes at most four times an hour.

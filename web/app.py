@@ -10,11 +10,11 @@ from starlette.exceptions import HTTPException
 
 from fairfeeder.core.errors import FairfeederError
 from fairfeeder.web.access import Gate, gate_of
-from fairfeeder.web.guard import Guard
+from fairfeeder.web.guard import RequestGate
 from fairfeeder.web.pages.rendering import page
 from fairfeeder.web.refusals import Explanation, RefusalError, faults_in_words, log_fault
 from fairfeeder.web.routes import controllers, home, openadr, operator, residents
-from fairfeeder.web.sites import Service
+from fairfeeder.web.sites import WebService
 
 _FOR_PROGRAMS = ("/v1/", "/openadr3/", "/metrics", "/health", "/openapi.json")
 _REFUSALS: dict[int | str, dict[str, Any]] = {
@@ -39,7 +39,7 @@ ROUTERS = (
 )
 
 
-def build_app(service: Service) -> FastAPI:
+def build_app(service: WebService) -> FastAPI:
     # FastAPI's own pages for the description load their scripts from other hosts.
     app = FastAPI(
         title="fairfeeder",
@@ -53,7 +53,7 @@ def build_app(service: Service) -> FastAPI:
         app.include_router(router, responses=_REFUSALS)
     for kind in (RefusalError, HTTPException, RequestValidationError, FairfeederError, OSError):
         app.add_exception_handler(kind, _refuse)
-    app.add_middleware(Guard, answered=app.state.answered)
+    app.add_middleware(RequestGate, answered=app.state.answered)
     return app
 
 

@@ -1,36 +1,32 @@
 """A day as the homes are told it: the plans in force, at the prices that will be billed."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from datetime import date, datetime
-from functools import cached_property
 
 import numpy as np
-import pyarrow as pa
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.flows.billing.members import members_of, place
 from fairfeeder.flows.billing.terms import feeder_as_of, precedent, site_as_of
+from fairfeeder.flows.homes.offer import stored_offer
 from fairfeeder.flows.site.market import build_market, site_roster
 from fairfeeder.flows.site.settings import SiteSettings
 from fairfeeder.flows.stored.changes import require_same_site
+from fairfeeder.flows.stored.device_tables import recall_fleet
 from fairfeeder.flows.stored.matrices import matrices
 from fairfeeder.flows.stored.recall import period_of, recall_roster
+from fairfeeder.forecasts.households import Roster
 from fairfeeder.readers.tables.names import fold
 from fairfeeder.readers.timegrid import Period
-from fairfeeder.storage.in_force import standing_plans
+from fairfeeder.storage.in_force import Overlay
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import StoredRun
 from fairfeeder.web.members import Community, Member
 
 LIMITS = ("device_limit_kw", "import_limit_kw", "export_limit_kw")
-# By table: the column that names its rows, and the columns that homes are told of.
-_TOLD = {
-    "prices": ("aggregator", ("dlmp", "loss", "budget", "fairness")),
-    "households": ("household", ("power_kw",)),
-    "envelopes": ("household", LIMITS),
-    "devices": ("device", ("power_kw", "stored_kwh", "unmet_kwh")),
-}
+_PRICE_COLUMNS = ("dlmp", "loss", "budget", "fairness")
+_DEVICE_COLUMNS = ("power_kw", "stored_kwh", "unmet_kwh")
 
 
 @dataclass(frozen=True)
@@ -74,97 +70,61 @@ class HomeDay:
         return max(plan.created_at or plan.as_of for plan in self.plans)
 
 
-@dataclass(frozen=True, eq=False)
-class _Layers:
-    """The day-ahead plan with amendments laid over it, as settlement lays them."""
-
-    period: Period
-    names: Mapping[str, Sequence[str]]
-    """Of the aggregators, the households and the devices."""
-    plans: tuple[RunRecord, ...] = ()
-    values: Mapping[tuple[str, str], Floats] = field(default_factory=dict)
-    """By table and column: intervals by names."""
-
-    @cached_property
-    def places(self) -> dict[str, dict[str, int]]:
-        return {
-            key: {fold(name): at for at, name in enumerate(names)}
-            for key, names in self.names.items()
-        }
-
-    def under(self, run: StoredRun) -> "_Layers":
-        """A row replaces the one beneath even where it is null: an amendment may lift a limit."""
-        metrics = run.read("metrics")
-        is_optimal = np.array(metrics["status"].to_pylist()) == "optimal"
-        metrics = metrics.append_column("optimal", pa.array(is_optimal.astype(float)))
-        metrics = metrics.append_column("feeder", pa.repeat("", len(metrics)))
-        values = self._laid(metrics, "metrics", "feeder", ("wholesale_price", "optimal"))
-        for table, (key, columns) in _TOLD.items():
-            if table in run.record.tables:
-                values |= self._laid(run.read(table), table, key, columns)
-        return replace(self, plans=(*self.plans, run.record), values={**self.values, **values})
-
-    def _laid(
-        self, rows: pa.Table, table: str, key: str, columns: Sequence[str]
-    ) -> dict[tuple[str, str], Floats]:
-        rows = rows.append_column("is_there", pa.repeat(1.0, len(rows)))
-        is_there, *found = matrices(rows, self.period, key, self.names[key], "is_there", *columns)
-        return {
-            (table, column): np.where(is_there == 1, new, self.values.get((table, column), np.nan))
-            for column, new in zip(columns, found, strict=True)
-        }
-
-    def of(self, table: str, column: str, at: int | None) -> Floats:
-        if at is None or (table, column) not in self.values:
-            return np.full(len(self.period), np.nan)
-        return self.values[table, column][:, at]
-
-
-@dataclass(frozen=True, eq=False)
 class DayPlan:
-    day: date
-    terms: SiteSettings
-    layers: _Layers
-    paying: Mapping[str, int]
-    """By folded name of each household that is billed: the aggregator whose prices it pays."""
-    devices: Mapping[str, Sequence[int]]
-    """By folded name of their household."""
+    def __init__(
+        self, plans: Overlay, terms: SiteSettings, roster: Roster, paying: Mapping[str, int]
+    ) -> None:
+        """`paying` gives, for each household that is billed, its aggregator in the `roster`."""
+        day_ahead, aggregators = plans.plans[0], [each.name for each in roster.aggregators]
+        self.plans, self.terms, self.day = plans, terms, day_ahead.record.day
+        self._period = period = period_of(day_ahead)
+        planned = {fold(name): name for name in roster.households}
+        names = [planned.get(key, key) for key in paying]
+        self._places = {key: (at, paying[key]) for at, key in enumerate(paying)}
+        self._offer = stored_offer(
+            plans, terms.billing, names, [aggregators[at] for at in paying.values()]
+        )
+        self._metrics = plans.read("metrics")
+        self._prices = matrices(
+            plans.read("prices"), period, "aggregator", aggregators, *_PRICE_COLUMNS
+        )
+        (self._planned_kw,) = matrices(
+            plans.read("households"), period, "household", names, "power_kw"
+        )
+        self._devices: dict[str, dict[str, DeviceDay]] = {}
+        if fleet := recall_fleet(day_ahead):
+            columns = matrices(
+                plans.read("devices"), period, "device", fleet.names, *_DEVICE_COLUMNS
+            )
+            for at, (name, home) in enumerate(zip(fleet.names, fleet.households, strict=True)):
+                own = DeviceDay(*(column[:, at] for column in columns))
+                self._devices.setdefault(fold(home), {})[name] = own
 
     def home(self, member: Member) -> HomeDay | None:
-        key, layers = fold(member.name), self.layers
-        if key not in self.paying or not member.belongs_on(self.day):
+        if (key := fold(member.name)) not in self._places or not member.belongs_on(self.day):
             return None
-        at = layers.places["household"].get(key)
-        price, parts = self._price(self.paying[key])
+        at, aggregator = self._places[key]
+        offer = self._offer[:, at]
         return HomeDay(
             self.day,
-            layers.period,
-            layers.plans,
+            self._period,
+            tuple(run.record for run in self.plans.plans),
             self.terms,
-            price,
-            parts,
-            layers.of("households", "power_kw", at),
-            {name: layers.of("envelopes", name, at) for name in LIMITS},
-            {
-                layers.names["device"][device]: DeviceDay(
-                    *(layers.of("devices", column, device) for column in _TOLD["devices"][1])
-                )
-                for device in self.devices.get(key, ())
-            },
+            offer.price,
+            self._parts(offer.price, aggregator),
+            self._planned_kw[:, at],
+            {name: getattr(offer, name) for name in LIMITS},
+            self._devices.get(key, {}),
         )
 
-    def _price(self, aggregator: int) -> tuple[Floats, dict[str, Floats]]:
-        of = self.layers.of
-        wholesale, is_optimal = (
-            of("metrics", "wholesale_price", 0),
-            of("metrics", "optimal", 0) == 1,
-        )
-        dlmp, loss, budget, fairness = (of("prices", n, aggregator) for n in _TOLD["prices"][1])
-        price = self.terms.billing.billed_price(dlmp, is_optimal, wholesale)
+    def _parts(self, price: Floats, aggregator: int) -> dict[str, Floats]:
+        wholesale = self._metrics["wholesale_price"].to_numpy()
+        is_optimal = np.array(self._metrics["status"].to_pylist()) == "optimal"
+        dlmp, loss, budget, fairness = (column[:, aggregator] for column in self._prices)
         uncapped = np.where(is_optimal, dlmp, wholesale)
         loss, sharing = (np.nan_to_num(part) * is_optimal for part in (loss, budget + fairness))
         # The rest is every limit: voltage, current, and the substation's, which lies in `energy`.
-        return price, {
+        return {
             "wholesale": wholesale,
             "losses": loss,
             "feeder": uncapped - wholesale - loss - sharing,
@@ -176,39 +136,19 @@ class DayPlan:
 
 def read_day_plan(community: Community, day: date, known: DayPlan | None = None) -> DayPlan | None:
     """None if no plan is in force. The runs that an earlier reading has are not read again."""
-    site, plans = community.site, standing_plans(community.site.store, day)
-    day_ahead = next((run for run in reversed(plans) if run.record.kind == "day-ahead"), None)
-    if day_ahead is None:
+    site = community.site
+    if (plans := Overlay.of_day(site.store, day, known.plans if known else None)) is None:
         return None
+    day_ahead = plans.plans[0]
     if day_ahead.record.timezone != site.settings.timezone:
         # Its day would not be the day that the clock is in. A new name or interval does no harm.
         require_same_site(site, day_ahead)
-    amendments = [run for run in plans if run.record.kind == "real-time"]
-    minutes = day_ahead.record.interval_minutes
-    runs = [day_ahead, *(run for run in amendments if run.record.interval_minutes == minutes)]
-    roster = recall_roster(day_ahead)
-    fleet = day_ahead.read("fleet").to_pydict() if "fleet" in day_ahead.record.tables else {}
-    if known and known.layers.plans == tuple(run.record for run in runs[: len(known.layers.plans)]):
-        layers = known.layers
-    else:
-        names = {
-            "feeder": [""],
-            "aggregator": [each.name for each in roster.aggregators],
-            "household": roster.households,
-            "device": fleet.get("device", []),
-        }
-        layers = _Layers(period_of(day_ahead), names)
-    for run in runs[len(layers.plans) :]:
-        layers = layers.under(run)
-    devices: dict[str, list[int]] = {}
-    for at, household in enumerate(fleet.get("household", [])):
-        devices.setdefault(fold(household), []).append(at)
-    ruling = precedent(site, day_ahead)
+    roster, ruling = recall_roster(day_ahead), precedent(site, day_ahead)
     paying = dict(zip(map(fold, roster.households), roster.aggregator.tolist(), strict=True))
     expected = community.roster.members_on(day)
     if any(fold(name) not in paying for name in np.array(community.roster.households)[expected]):
         paying = _with_newcomers(community, day_ahead, ruling)
-    return DayPlan(day, site_as_of(site, ruling).settings, layers, paying, devices)
+    return DayPlan(plans, site_as_of(site, ruling).settings, roster, paying)
 
 
 def _with_newcomers(

@@ -44,7 +44,7 @@ class RateLimit:
             raise RefusalError(429, detail, headers={"Retry-After": str(seconds)})
 
 
-class Guard:
+class RequestGate:
     """Reads the whole body before any route runs, so that none can be made to read a long one."""
 
     def __init__(self, app: ASGIApp, answered: Counter[int]) -> None:

@@ -17,7 +17,7 @@ import uvicorn
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import quoted
 from fairfeeder.web.app import build_app
-from fairfeeder.web.sites import Service
+from fairfeeder.web.sites import WebService
 
 _STOP_SECONDS = 5
 _SWITCH_SECONDS = 0.0005
@@ -38,7 +38,7 @@ class Address:
 class WebServer:
     """It has its port from the start, so that a fault shows at once and no request is refused."""
 
-    def __init__(self, service: Service, address: Address) -> None:
+    def __init__(self, service: WebService, address: Address) -> None:
         self._service = service
         _require_usable_certificate(address)
         self._socket = _listen(address)

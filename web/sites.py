@@ -225,7 +225,7 @@ def _recent(kept: OrderedDict[Any, Watched[T]], key: Hashable, most: int) -> Wat
     return watched
 
 
-class Service:
+class WebService:
     def __init__(self, paths: Sequence[Path], overrides: Overrides, now: Clock = utc_now) -> None:
         communities = _open(paths, overrides)
         self.now, self.threads = now, Threads()

@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairfeeder.core.errors import FairfeederError
+from fairfeeder.flows.homes.sources import open_sources
 from fairfeeder.flows.orchestration.backlog import CLOCK_SKEW, missing_readings
-from fairfeeder.flows.site.inputs import open_sources, pull_readings
+from fairfeeder.flows.site.inputs import pull_readings
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import site_roster
 from fairfeeder.flows.site.months import Month

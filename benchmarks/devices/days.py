@@ -15,8 +15,8 @@ from benchmarks.peers.pandapower_model import PandapowerModel
 from benchmarks.speed.cases import NETWORK_LIMITS, line_data
 from benchmarks.speed.markdown import Table
 from fairfeeder.core.devices.model import Needs, Schedule
-from fairfeeder.flows.day_ahead import plan_day, schedule_devices
-from fairfeeder.flows.site.inputs import Conditions
+from fairfeeder.flows.day_ahead import clear, plan_day
+from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.loading import Site, load_site
 from fairfeeder.flows.site.market import Market
 from fairfeeder.storage.store import StoredRun
@@ -56,9 +56,10 @@ def plan(site: Site, day: date) -> Planned:
     def step(action: Callable[..., Any], /, *arguments: Any) -> Any:
         began = time.process_time()
         result = action(*arguments)
-        if action is schedule_devices:
-            market, _, forecast, look_ahead, horizon, *_ = arguments
-            seen.extend([market, forecast.followed_by(look_ahead), horizon.needs])
+        if action is clear:
+            market, brief = arguments
+            forecast, horizon = brief.forecast, brief.devices
+            seen.extend([market, forecast.followed_by(horizon.look_ahead), horizon.needs])
             seen.extend([len(forecast.period), result.scheduling.passes])
             seen.append(time.process_time() - began)
         return result

@@ -17,7 +17,8 @@ from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.results import Clearing
 from fairfeeder.core.market.terms import Rules
-from fairfeeder.flows.site.inputs import open_sources, pull_forecasts
+from fairfeeder.flows.homes.sources import open_sources
+from fairfeeder.flows.site.inputs import pull_forecasts
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.site.market import Market, open_market
 from fairfeeder.forecasts.sources import inspect

@@ -18,7 +18,7 @@ from fairfeeder.example import ieee37
 from fairfeeder.example.demo import FEEDER, demo_homes
 from fairfeeder.example.files import FileFormat, write_households, write_lines, write_series
 from fairfeeder.example.site_text import site_text
-from fairfeeder.example.synthetic import Homes, draw_day, draw_homes
+from fairfeeder.example.synthetic import SyntheticHomes, draw_day, draw_homes
 from fairfeeder.feeders.csv import Line, feeder_from_lines
 from fairfeeder.feeders.read import read_feeder
 from fairfeeder.feeders.settings import FeederSettings
@@ -45,7 +45,7 @@ class Generated:
     lines: list[Line]
     buses: list[str]
     """Each aggregator's."""
-    homes: Homes
+    homes: SyntheticHomes
     owner: Ints
     grid: Grid
     hours: list[Hour]
@@ -87,7 +87,7 @@ def generate(bus_count: int, aggregator_count: int, home_count: int) -> Generate
     return Generated(lines, buses, homes, owner, grid, hours)
 
 
-def day_of(homes: Homes, owner: Ints) -> list[Hour]:
+def day_of(homes: SyntheticHomes, owner: Ints) -> list[Hour]:
     day = draw_day(homes, DAY, 60, _SEED).forecast
     return [
         Hour(Households(owner, demand_kw, pv_kw, homes.elasticity), price / 1000)
@@ -172,7 +172,7 @@ def write_site_on_feeder(
 def _write_site(
     folder: Path,
     feeder: FeederSettings,
-    homes: Homes,
+    homes: SyntheticHomes,
     places: dict[str, Sequence[str]],
     lines: Sequence[Line] = (),
     file_format: FileFormat = "csv",

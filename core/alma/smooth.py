@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fairfeeder.core.alma.differences import Differences, Scales, measure
 from fairfeeder.core.alma.problem import Curvature, Duals, Jacobian, Scalarisation
 from fairfeeder.core.alma.solver import Outcome, Status, climb
-from fairfeeder.core.alma.statement import Given, Statement
+from fairfeeder.core.alma.statement import Given, StatedProblem
 from fairfeeder.core.arrays import Floats, Ints
 
 # The least weight of an objective. A point that gives one none may be only weakly Pareto-optimal.
@@ -68,7 +68,7 @@ def alma(
     Raises:
         InputError: An argument cannot be used. Finding no solution is a status, not an error.
     """
-    statement = Statement(objectives, start, bounds, inequalities, equalities, gradients)
+    statement = StatedProblem(objectives, start, bounds, inequalities, equalities, gradients)
     steering = _read_steering(statement, reference, weights)
     if not (isinstance(tolerance, Real) and 0 < tolerance < 1):
         statement.refuse("tolerance", f"Expected a number between 0 and 1, not {tolerance!r}.")
@@ -85,7 +85,7 @@ class _Steering:
 
 
 def _read_steering(
-    statement: Statement, reference: ArrayLike | None, weights: ArrayLike | None
+    statement: StatedProblem, reference: ArrayLike | None, weights: ArrayLike | None
 ) -> _Steering | None:
     if reference is None:
         if weights is not None:
@@ -104,7 +104,7 @@ def _read_steering(
 
 
 def _solve(
-    statement: Statement, steering: _Steering | None, tolerance: float, max_rounds: int
+    statement: StatedProblem, steering: _Steering | None, tolerance: float, max_rounds: int
 ) -> AlmaResult:
     """Climb in passes, each scaled where it begins, until one confirms the last one's answer.
 
@@ -147,7 +147,7 @@ def _alike(first: "_Point", second: "_Point") -> bool:
     return bool(np.abs(second.objectives - first.objectives).max() <= _COARSEST)
 
 
-def _check_slopes(statement: Statement, scales: Scales | None) -> None:
+def _check_slopes(statement: StatedProblem, scales: Scales | None) -> None:
     if scales is None:
         message = "The functions have no finite value on either side of the start."
         statement.refuse("start", message, "Start where they are smooth.")
@@ -172,7 +172,7 @@ class _Scaled:
     """One pass's view of the problem, and the curvature that it has learnt."""
 
     def __init__(
-        self, statement: Statement, differences: Differences, scales: Scales, origin: Floats
+        self, statement: StatedProblem, differences: Differences, scales: Scales, origin: Floats
     ) -> None:
         self.statement, self.differences, self.scales = statement, differences, scales
         self.origin = origin

@@ -15,7 +15,7 @@ MAX_VARIABLES = 2000
 """The curvature is a dense matrix, and each round factorises it."""
 
 
-class Statement:
+class StatedProblem:
     """Values come as objectives, then inequalities, then equalities."""
 
     def __init__(

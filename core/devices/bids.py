@@ -31,7 +31,10 @@ class Demand:
         self._shape, self._rules = (len(agents), aggregator_count), rules
         self._cells = np.arange(len(agents) * aggregator_count)
         names = "demand_kw", "pv_kw", "elasticity", "utility_a", "utility_b"
-        self._utility = utility_of(Households(self._cell, *map(joined, names)), rules)
+        demand_kw, pv_kw, elasticity, a, b = map(joined, names)
+        self._utility = utility_of(
+            Households(self._cell, demand_kw, pv_kw, elasticity, a, b), rules
+        )
 
     def at(self, prices: Floats) -> Floats:
         """Consumption at these prices. Both are intervals by aggregators."""

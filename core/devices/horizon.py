@@ -13,7 +13,7 @@ from fairfeeder.core.devices.homes import best_answer, cycling_pays
 from fairfeeder.core.devices.interior import Solution, solve
 from fairfeeder.core.devices.linear_feeder import LinearFeeder
 from fairfeeder.core.devices.model import SPREAD_PRICE, Devices, Needs, PlanStart, Schedule
-from fairfeeder.core.devices.program import Program
+from fairfeeder.core.devices.program import DeviceProgram
 from fairfeeder.core.devices.stores import plugged_rating_kw
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.curtailment import import_tariff, pv_share
@@ -43,7 +43,7 @@ class Proposal:
     """By interval, how many steps past a limit the AC power flow is, unless it is overrun."""
     drift: Floats
     """By interval, how far a price would move with the losses of that power flow."""
-    solved: tuple[Program, Solution] | None = None
+    solved: tuple[DeviceProgram, Solution] | None = None
 
     def regret_bound(self, prices: Floats, homes: Homes) -> Floats:
         """By household, no less than its regret at other prices: a dual bound, with no solve.

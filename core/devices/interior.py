@@ -1,4 +1,4 @@
-"""Mehrotra's predictor-corrector method for a `Program`, with rows that couple its homes.
+"""Mehrotra's predictor-corrector method for a `DeviceProgram`, with rows that couple its homes.
 
 A general solver takes the same steps, but does not know that the homes meet only in a few rows.
 """
@@ -10,7 +10,7 @@ import numpy as np
 
 from fairfeeder.core.arrays import Floats, largest, smallest, sums
 from fairfeeder.core.devices.newton import Coupling, NewtonSystem
-from fairfeeder.core.devices.program import Program, Variables
+from fairfeeder.core.devices.program import DeviceProgram, Variables
 
 # The mean product of a bound's slack and its multiplier at which to stop, in usual prices times kW.
 _LAST_GAP = 1e-10
@@ -43,7 +43,7 @@ class Solution:
 
 
 def solve(
-    program: Program,
+    program: DeviceProgram,
     prices: Floats,
     usual_price: float,
     others: Sequence[Variables] = (),

@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.linalg.lapack import dpbtrf, dpotrf, dpotrs, dtbtrs
 
 from fairfeeder.core.arrays import Floats, Ints, sums
-from fairfeeder.core.devices.program import Program, Variables
+from fairfeeder.core.devices.program import DeviceProgram, Variables
 
 # Homes are eliminated in groups of about this many rows times intervals, which fit the cache.
 _GROUP_SIZE = 60_000
@@ -43,7 +43,11 @@ class Coupling:
 
 class NewtonSystem:
     def __init__(
-        self, program: Program, variables: Variables, shape: tuple[int, int], coupling: Coupling
+        self,
+        program: DeviceProgram,
+        variables: Variables,
+        shape: tuple[int, int],
+        coupling: Coupling,
     ) -> None:
         """`variables` start with the program's. `shape` is intervals and aggregators."""
         self._program, self._variables = program, variables

@@ -176,9 +176,7 @@ class _Planner:
             clearing = clear_interval(*terms, self._rules, start or last, margins)
             if clearing.margins is not margins and clearing.status == "optimal":
                 # A margin that gave way stays so, or the passes would chase it back and forth.
-                self._given_way[interval] = tuple(
-                    note for note in clearing.notes if "margins" in note
-                )
+                self._given_way[interval] = clearing.margin_notes
                 self._keep_margins(interval, clearing.margins)
             elif self._given_way[interval]:
                 clearing = replace(clearing, notes=(*clearing.notes, *self._given_way[interval]))

@@ -47,7 +47,7 @@ class Variables:
 
 
 @dataclass(frozen=True)
-class Program:
+class DeviceProgram:
     variables: Variables
     matrix: sparse.csr_array
     target: Floats
@@ -103,7 +103,7 @@ class Builder:
         chosen = np.flatnonzero((row >= 0) & (sign != 0))
         self.term(row[chosen], chosen, sign[chosen])
 
-    def program(self) -> Program:
+    def program(self) -> DeviceProgram:
         interval, home, lower, upper, cost, curvature, sign = np.concatenate(self._variables, 1)
         row_interval, row_home, target = np.concatenate(self._rows, axis=1)
         rows, columns, values = np.concatenate(self._terms, axis=1)
@@ -119,7 +119,7 @@ class Builder:
         place[order] = np.arange(len(order))
         kept = np.flatnonzero(free)
         cell = self._cell(interval[kept], home[kept])
-        return Program(
+        return DeviceProgram(
             Variables((upper - lower)[kept], cost[kept], curvature[kept], cell, sign[kept]),
             sparse.csr_array((values, (place[rows], columns)), shape=(len(order), len(kept))),
             target[order],

@@ -11,7 +11,7 @@ from fairfeeder.core.market.policies import FAIREST, INDEX_MET, Climber
 from fairfeeder.core.market.publishing import publish
 from fairfeeder.core.market.results import Allocation, Clearing
 from fairfeeder.core.market.starts import starting_load
-from fairfeeder.core.market.terms import Basis, Households, Rules
+from fairfeeder.core.market.terms import Basis, Households, Margins, Rules
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,15 @@ def index_of(allocation: Allocation, basis: Basis) -> float:
 
 
 def trace_front(
-    grid: Grid, households: Households, wholesale_price: float, rules: Rules, count: int = 21
+    grid: Grid,
+    households: Households,
+    wholesale_price: float,
+    rules: Rules,
+    count: int = 21,
+    margins: Margins | None = None,
 ) -> Front:
     """Up to `count` points, each of most welfare at its index and climbed from the one before."""
-    market = market_for(grid, households, wholesale_price, rules)
+    market = market_for(grid, households, wholesale_price, rules, margins=margins)
     climber, basis = Climber(market), rules.fairness.basis
     efficient = climber.efficient(starting_load(market, None))
     if efficient is None or efficient.status != "optimal":

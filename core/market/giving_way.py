@@ -35,7 +35,7 @@ def clear_within_margins(
         if reduced.status == "optimal":
             places = listed(dict.fromkeys(limit.element for limit in broken), most=4)
             result, note = reduced, f"The margins at {places} could not be kept, and were reduced."
-    return replace(result, notes=(*result.notes, note), rounds=rounds)
+    return replace(result, notes=(*result.notes, note), margin_notes=(note,), rounds=rounds)
 
 
 def _reduced(

@@ -69,3 +69,5 @@ class Clearing:
     """Of the controls. The prices and the power flow are those at these positions."""
     hunting: tuple[str, ...] = ()
     """The controls that, acting on this allocation, would not end at them."""
+    margin_notes: tuple[str, ...] = ()
+    """Those of `notes` that say which margins gave way."""

@@ -17,7 +17,7 @@ from fairfeeder.example.demo import TIMEZONE
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.storage.tokens import issue_token
 from fairfeeder.web.server import Address, WebServer
-from fairfeeder.web.sites import Service
+from fairfeeder.web.sites import WebService
 from tests.docs.following import DOCS, follow
 
 _NOW = datetime.combine(DEMO_DAY, time(18, 3), ZoneInfo(TIMEZONE)).astimezone(UTC)
@@ -39,7 +39,7 @@ def _browser_page(width: int, height: int) -> Iterator[Page]:
 def _signed_in(household: str | None, width: int, height: int) -> Iterator[Page]:
     """The first page of a home on the demo site, or with None the operator's."""
     token = issue_token(load_site(demo_site()).store, household, _NOW)
-    server = WebServer(Service([demo_site()], {}, lambda: _NOW), Address("127.0.0.1", 0))
+    server = WebServer(WebService([demo_site()], {}, lambda: _NOW), Address("127.0.0.1", 0))
     with server.in_background(), _browser_page(width, height) as page:
         page.goto(f"{server.url}/sign-in#{token}")
         page.wait_for_url(lambda url: "sign-in" not in url)

@@ -41,9 +41,9 @@ def web_beside(
         yield
         return
     from fairfeeder.web.server import Address, WebServer
-    from fairfeeder.web.sites import Service
+    from fairfeeder.web.sites import WebService
 
-    server = WebServer(Service(sites, overrides), Address(host, port))
+    server = WebServer(WebService(sites, overrides), Address(host, port))
     with server.in_background():
         announce(server.url)
         yield

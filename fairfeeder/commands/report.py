@@ -31,10 +31,10 @@ def command(
     from fairfeeder.flows.site.loading import load_site
     from fairfeeder.flows.site.times import parse_day
     from fairfeeder.reports.writing import write_report
-    from fairfeeder.storage.query import Selection, select_run
+    from fairfeeder.storage.query import RunSelection, select_run
 
     opened = load_site(site, parse_overrides(overrides))
     chosen = select_run(
-        opened.store, Selection(kind, None if date is None else parse_day(opened, date), run)
+        opened.store, RunSelection(kind, None if date is None else parse_day(opened, date), run)
     )
     terminal.say(str(write_report(opened, chosen, output, with_households=not no_households)))

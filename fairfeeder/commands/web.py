@@ -29,9 +29,9 @@ def command(
     It reads the stores, and needs no Prefect server. `fairfeeder token` lets people in.
     """
     from fairfeeder.web.server import Address, WebServer
-    from fairfeeder.web.sites import Service
+    from fairfeeder.web.sites import WebService
 
-    service = Service(sites, parse_overrides(overrides))
+    service = WebService(sites, parse_overrides(overrides))
     server = WebServer(service, Address(host, port, certificate, key))
     announce(server.url)
     server.run()

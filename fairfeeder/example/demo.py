@@ -9,7 +9,7 @@ from fairfeeder.core.arrays import Ints
 from fairfeeder.example import ieee37
 from fairfeeder.example.files import FileFormat, staged, write_households, write_lines, write_series
 from fairfeeder.example.site_text import site_text
-from fairfeeder.example.synthetic import TIMEZONE, Homes, draw_homes
+from fairfeeder.example.synthetic import TIMEZONE, SyntheticHomes, draw_homes
 from fairfeeder.feeders.settings import FeederSettings
 
 __all__ = ["TIMEZONE", "demo_homes", "write_demo_files", "write_demo_site"]
@@ -80,7 +80,7 @@ def write_demo_files(
     (folder / "site.toml").write_text(text, encoding="utf-8")
 
 
-def demo_homes(count: int = 500, seed: int = 0) -> tuple[Homes, Ints]:
+def demo_homes(count: int = 500, seed: int = 0) -> tuple[SyntheticHomes, Ints]:
     """The demo's households, and each one's index into `ieee37.AGGREGATOR_BUSES`."""
     edges = np.cumsum(_HOMES) / sum(_HOMES)
     aggregator = np.searchsorted(edges, (np.arange(count) + 0.5) / count)

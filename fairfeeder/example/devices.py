@@ -6,7 +6,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from fairfeeder.core.arrays import Floats, Ints
-from fairfeeder.example.synthetic import TIMEZONE, Day, Homes
+from fairfeeder.example.synthetic import TIMEZONE, SyntheticDay, SyntheticHomes
 from fairfeeder.readers.timegrid import HOUR, delivery_day
 
 BATTERY_KW, BATTERY_KWH = 5.0, 10.0
@@ -17,7 +17,7 @@ _CARS = 2
 
 
 @dataclass(frozen=True)
-class Owners:
+class DeviceOwners:
     """The households that have each kind of device."""
 
     battery: Ints
@@ -34,13 +34,15 @@ class Owners:
         return [kind for kind, homes in vars(self).items() for _ in homes]
 
 
-def choose_owners(homes: Homes) -> Owners:
+def choose_owners(homes: SyntheticHomes) -> DeviceOwners:
     """Few enough that a feeder that carries the homes can carry their devices too."""
     everyone = np.arange(len(homes.size))
-    return Owners(np.flatnonzero(homes.pv_kwp)[::8], everyone[::16], everyone[::40])
+    return DeviceOwners(np.flatnonzero(homes.pv_kwp)[::8], everyone[::16], everyone[::40])
 
 
-def draw_sessions(owners: Owners, day: date, seed: int) -> tuple[Ints, Floats, Floats, Floats]:
+def draw_sessions(
+    owners: DeviceOwners, day: date, seed: int
+) -> tuple[Ints, Floats, Floats, Floats]:
     """The cars that come home on a day, with their arrivals, departures (seconds) and kWh."""
     random, count = np.random.default_rng([seed, _CARS, day.toordinal()]), len(owners.ev)
     midnight = delivery_day(day, TIMEZONE, 15).first_second
@@ -51,7 +53,7 @@ def draw_sessions(owners: Owners, day: date, seed: int) -> tuple[Ints, Floats, F
     return cars, arrival[cars], departure[cars], energy_kwh[cars]
 
 
-def heat_need_kw(homes: Homes, owners: Owners, day: Day) -> Floats:
+def heat_need_kw(homes: SyntheticHomes, owners: DeviceOwners, day: SyntheticDay) -> Floats:
     """Hot water morning and evening, and heating by the season: intervals by heat pumps."""
     local = day.period.starts.tz_convert(TIMEZONE)
     clock, cold = np.asarray(local.hour), np.cos(2 * np.pi * local[0].dayofyear / 365.25 - 0.35)
@@ -59,7 +61,9 @@ def heat_need_kw(homes: Homes, owners: Owners, day: Day) -> Floats:
     return np.outer(need_kw, homes.heating[owners.heat]).round(3)
 
 
-def unplanned_kw(homes: Homes, owners: Owners, day: Day, seed: int) -> Floats:
+def unplanned_kw(
+    homes: SyntheticHomes, owners: DeviceOwners, day: SyntheticDay, seed: int
+) -> Floats:
     """Intervals by devices. Batteries store the home's surplus, and cars charge on arrival."""
     period, hours = day.period, day.period.hours
     surplus_kw = (day.measured.pv_kw - day.measured.demand_kw)[:, owners.battery]

@@ -17,8 +17,8 @@ import pyarrow as pa
 
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.example import devices
-from fairfeeder.example.devices import Owners
-from fairfeeder.example.synthetic import TIMEZONE, Day, Homes, draw_day
+from fairfeeder.example.devices import DeviceOwners
+from fairfeeder.example.synthetic import TIMEZONE, SyntheticDay, SyntheticHomes, draw_day
 from fairfeeder.feeders.csv import Line
 
 FileFormat: TypeAlias = Literal["csv", "parquet"]
@@ -92,7 +92,9 @@ def write_lines(path: Path, lines: Iterable[Line]) -> None:
     write_rows(path, Line._fields, lines)
 
 
-def write_households(folder: Path, homes: Homes, places: dict[str, Sequence[str]]) -> list[str]:
+def write_households(
+    folder: Path, homes: SyntheticHomes, places: dict[str, Sequence[str]]
+) -> list[str]:
     """Write the households, with the columns that place them, and return their names."""
     count = len(homes.size)
     names = [f"H{number:0{len(str(count))}}" for number in range(1, count + 1)]
@@ -107,7 +109,7 @@ def write_households(folder: Path, homes: Homes, places: dict[str, Sequence[str]
 
 def write_series(
     folder: Path,
-    homes: Homes,
+    homes: SyntheticHomes,
     names: Sequence[str],
     span: tuple[date, date],
     minutes: int,
@@ -132,12 +134,12 @@ def write_series(
                 writers[stem].write_table(table)
 
 
-def _device_names(owners: Owners, names: Sequence[str]) -> list[str]:
+def _device_names(owners: DeviceOwners, names: Sequence[str]) -> list[str]:
     return [f"{names[home]}-{kind}" for home, kind in zip(owners.homes, owners.kinds, strict=True)]
 
 
 def _write_devices(
-    folder: Path, owners: Owners, names: Sequence[str], days: Sequence[date], seed: int
+    folder: Path, owners: DeviceOwners, names: Sequence[str], days: Sequence[date], seed: int
 ) -> None:
     sizes = {
         "battery": (devices.BATTERY_KW, devices.BATTERY_KWH),
@@ -183,11 +185,11 @@ def _open(path: Path, schema: pa.Schema, file_format: FileFormat, stack: ExitSta
 
 
 def _tables(
-    days: Sequence[Day],
-    homes: Homes,
+    days: Sequence[SyntheticDay],
+    homes: SyntheticHomes,
     names: Sequence[str],
     file_format: FileFormat,
-    owners: Owners | None,
+    owners: DeviceOwners | None,
     seed: int,
 ) -> Iterator[tuple[str, pa.Table]]:
     starts = days[0].period.starts.append([day.period.starts for day in days[1:]])

@@ -20,7 +20,7 @@ from fairfeeder.core.messages import listed
 from fairfeeder.example.demo import write_demo_files
 from fairfeeder.example.files import in_the_way, staged, write_households, write_series
 from fairfeeder.example.site_text import site_text
-from fairfeeder.example.synthetic import TIMEZONE, Homes, draw_day, draw_homes
+from fairfeeder.example.synthetic import TIMEZONE, SyntheticHomes, draw_day, draw_homes
 from fairfeeder.feeders.base_voltage import band_warnings
 from fairfeeder.feeders.model import Feeder
 from fairfeeder.feeders.read import format_of, read_feeder
@@ -177,7 +177,9 @@ def _band(grid: Grid, file: Path, notes: list[str]) -> tuple[float, float]:
     return band
 
 
-def _homes(peak_kw: Floats, span: tuple[date, date], notes: list[str]) -> tuple[Homes, Ints]:
+def _homes(
+    peak_kw: Floats, span: tuple[date, date], notes: list[str]
+) -> tuple[SyntheticHomes, Ints]:
     """Households that add up to these peaks, and the index of the place of each."""
     kw_each = np.clip(peak_kw.sum() / _HOUSEHOLDS, _PEAK_KW_PER_HOME, _MOST_KW_EACH)
     counts = np.maximum(np.round(peak_kw / kw_each), 1).astype(int)

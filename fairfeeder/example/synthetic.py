@@ -18,7 +18,7 @@ _HOMES, _DAYS = 0, 1
 
 
 @dataclass(frozen=True)
-class Homes:
+class SyntheticHomes:
     """One entry in each array for each household."""
 
     size: Floats
@@ -34,7 +34,7 @@ class Homes:
 
 
 @dataclass(frozen=True)
-class Series:
+class SyntheticSeries:
     """Intervals by households in kW, and the wholesale price per MWh."""
 
     demand_kw: Floats
@@ -43,18 +43,18 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Day:
+class SyntheticDay:
     period: Period
-    forecast: Series
-    measured: Series
+    forecast: SyntheticSeries
+    measured: SyntheticSeries
 
 
-def draw_homes(pv_share: Floats, seed: int) -> Homes:
+def draw_homes(pv_share: Floats, seed: int) -> SyntheticHomes:
     """Households, each with the given chance of having PV."""
     random, count = np.random.default_rng([seed, _HOMES]), len(pv_share)
     # Evenly spread draws give even a small group of homes its share of PV.
     has_pv = (np.arange(count) * 0.6180339887 + random.random()) % 1 < pv_share
-    return Homes(
+    return SyntheticHomes(
         size=random.lognormal(-0.045, 0.3, count),
         lateness_hours=random.normal(0, 0.7, count),
         daytime=random.uniform(0.1, 0.6, count),
@@ -67,7 +67,7 @@ def draw_homes(pv_share: Floats, seed: int) -> Homes:
     )
 
 
-def draw_day(homes: Homes, day: date, minutes: int, seed: int) -> Day:
+def draw_day(homes: SyntheticHomes, day: date, minutes: int, seed: int) -> SyntheticDay:
     """A day's forecasts and what the meters then read, averaged from quarter hours."""
     random = np.random.default_rng([seed, _DAYS, day.toordinal()])
     starts = delivery_day(day, TIMEZONE, 15).starts
@@ -83,27 +83,27 @@ def draw_day(homes: Homes, day: date, minutes: int, seed: int) -> Day:
     demand = _demand_kw(homes, clock[:, None], cold, weekend)
     clear_sky = _clear_sky_kw(homes, solar[:, None], year_angle)
     price = _price(clock, solar, year_angle, clearness, weekend, random)
-    forecast = Series(demand, clear_sky * clearness, price)
+    forecast = SyntheticSeries(demand, clear_sky * clearness, price)
 
     # Most days go roughly as forecast; about one in six brings a surprise worth re-clearing.
     surprise = 1.0 if random.random() < 1 / 6 else 0.25
     common = 1 + surprise * 0.1 * _drift(clock, random)
     hourly = random.lognormal(-0.02, 0.2, (25, len(homes.size))).repeat(4, axis=0)[: len(clock)]
     sun = np.clip(clearness + surprise * 0.15 * (_drift(clock, random) - 0.3), 0.3, 1.03)
-    measured = Series(
+    measured = SyntheticSeries(
         demand * common[:, None] * hourly,
         clear_sky * sun[:, None] * random.uniform(0.97, 1.03, len(homes.size)),
         price + 6 * _drift(clock, random),
     )
     period = delivery_day(day, TIMEZONE, minutes)
-    return Day(period, _averaged(forecast, len(period)), _averaged(measured, len(period)))
+    return SyntheticDay(period, _averaged(forecast, len(period)), _averaged(measured, len(period)))
 
 
-def _averaged(series: Series, intervals: int) -> Series:
+def _averaged(series: SyntheticSeries, intervals: int) -> SyntheticSeries:
     def mean(values: Floats, digits: int) -> Floats:
         return values.reshape(intervals, -1, *values.shape[1:]).mean(axis=1).round(digits)
 
-    return Series(mean(series.demand_kw, 3), mean(series.pv_kw, 3), mean(series.price, 2))
+    return SyntheticSeries(mean(series.demand_kw, 3), mean(series.pv_kw, 3), mean(series.price, 2))
 
 
 def _bump(clock: Floats, centre: float | Floats, width: float) -> Floats:
@@ -115,7 +115,7 @@ def _drift(clock: Floats, random: np.random.Generator) -> Floats:
     return np.interp(clock, np.linspace(0, 24, 5), random.normal(0, 1, 5))
 
 
-def _demand_kw(homes: Homes, clock: Floats, cold: float, weekend: bool) -> Floats:
+def _demand_kw(homes: SyntheticHomes, clock: Floats, cold: float, weekend: bool) -> Floats:
     own_clock = clock - homes.lateness_hours
     morning = _bump(own_clock, 9.5 if weekend else 7.5, 1.3)
     midday = _bump(own_clock, 14, 2.2)
@@ -138,7 +138,7 @@ def _sun(solar_hour: Floats, year_angle: float) -> tuple[Floats, Floats, Floats]
     )
 
 
-def _clear_sky_kw(homes: Homes, solar_hour: Floats, year_angle: float) -> Floats:
+def _clear_sky_kw(homes: SyntheticHomes, solar_hour: Floats, year_angle: float) -> Floats:
     up, south, west = _sun(solar_hour, year_angle)
     tilt, turn = np.radians(homes.pv_tilt), np.radians(homes.pv_azimuth - 180)
     facing = up * np.cos(tilt) + np.sin(tilt) * (south * np.cos(turn) + west * np.sin(turn))

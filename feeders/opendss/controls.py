@@ -19,7 +19,13 @@ from fairfeeder.core.controls.rules import (
 from fairfeeder.core.network import GROUND, Terminal
 from fairfeeder.feeders.controls import ControlsBuilder
 from fairfeeder.feeders.elements import Element, MeteredRow
-from fairfeeder.feeders.opendss.engine import Part, complexes, numbers, select, winding_values
+from fairfeeder.feeders.opendss.engine import (
+    CircuitPart,
+    complexes,
+    numbers,
+    select,
+    winding_values,
+)
 from fairfeeder.feeders.opendss.positions import Switched
 
 # What a power-factor control uses where its settings are not power factors.
@@ -30,7 +36,7 @@ _DEFAULT_PF_ON, _DEFAULT_PF_OFF = 0.95, 1.05
 class Placed:
     """A part of the circuit as it was added to the feeder."""
 
-    part: Part
+    part: CircuitPart
     element: Element
     conductor_kv: Floats
 
@@ -108,7 +114,7 @@ class ControlReader:
             turns_round=not cogen,
         )
 
-    def _winding(self, part: Part, winding: int) -> tuple[list[Terminal], float, bool]:
+    def _winding(self, part: CircuitPart, winding: int) -> tuple[list[Terminal], float, bool]:
         """The nodes across each phase of a winding, its rated volts, and whether it is a delta."""
         value, nodes = select(self._engine, part.name), part.nodes[winding].tolist()
         is_delta = value("conns").strip("[] ").split(",")[winding].strip().lower() == "delta"

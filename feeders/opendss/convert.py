@@ -18,7 +18,7 @@ from fairfeeder.feeders.model import Branch, Bus, Feeder
 from fairfeeder.feeders.notes import BY_SETTING, frozen_controls
 from fairfeeder.feeders.opendss.controls import ControlReader, Placed
 from fairfeeder.feeders.opendss.engine import (
-    Part,
+    CircuitPart,
     complexes,
     node_voltages_kv,
     private_engine,
@@ -146,7 +146,7 @@ class _Converter:
             for bus, stated in self._stated.items()
         }
 
-    def _conductor_kv(self, part: Part) -> Floats:
+    def _conductor_kv(self, part: CircuitPart) -> Floats:
         # An autotransformer's terminal has conductors on both of its buses.
         return np.array(
             [
@@ -156,7 +156,7 @@ class _Converter:
             ]
         )
 
-    def _add_branches(self, part: Part, element: Element, admittance: Complexes) -> None:
+    def _add_branches(self, part: CircuitPart, element: Element, admittance: Complexes) -> None:
         if part.kind == "fault" and admittance.any():
             self.builder.notes.append(f"A fault is in the circuit, and stays there: {part.name}.")
         width = part.nodes.shape[1]
@@ -172,7 +172,7 @@ class _Converter:
             branch = Branch(part.name, kind, part.buses[0], bus)
             self.builder.add_branch(branch, series, element, meters)
 
-    def _meters(self, part: Part, admittance: Complexes) -> list[Meter]:
+    def _meters(self, part: CircuitPart, admittance: Complexes) -> list[Meter]:
         rating = self._engine.CktElement.NormalAmps()
         given = not self._script.rated.isdisjoint({part.name, f"{part.kind}.*"})
         is_default = rating == _DEFAULT_LINE_AMPERES if part.kind == "line" else True
@@ -193,14 +193,16 @@ class _Converter:
                 meters.append(Meter(name, row, self._bases[part.buses[terminal]], amperes))
         return meters
 
-    def _smaller_windings(self, part: Part, first_rating: float) -> dict[str, tuple[int, float]]:
+    def _smaller_windings(
+        self, part: CircuitPart, first_rating: float
+    ) -> dict[str, tuple[int, float]]:
         """OpenDSS rates the first winding alone, which does not protect a smaller one."""
         size = len(part.buses)
         kvas, kvs = (winding_values(self._engine, name) for name in ("kvas", "kvs"))
         amperes = first_rating * (kvas / kvs) / (kvas[0] / kvs[0])
         return {f" (winding {i + 1})": (i, amperes[i]) for i in range(size) if kvas[i] < kvas[0]}
 
-    def _add_source(self, part: Part, admittance: Complexes) -> None:
+    def _add_source(self, part: CircuitPart, admittance: Complexes) -> None:
         width = part.nodes.shape[1]
         own = admittance[:width, :width]
         current = (complexes(self._engine.CktElement.Currents()) * self._conductor_kv(part))[:width]

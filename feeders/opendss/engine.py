@@ -17,7 +17,7 @@ _LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Part:
+class CircuitPart:
     """A circuit element. Arrays are by terminal and conductor; ground is node -1."""
 
     name: str
@@ -56,14 +56,16 @@ def complexes(pairs: Any) -> Complexes:
     return values if np.iscomplexobj(values) else values.astype(float).view(complex)
 
 
-def each(engine: Any, first: Callable[[], int], following: Callable[[], int]) -> Iterator[Part]:
+def each(
+    engine: Any, first: Callable[[], int], following: Callable[[], int]
+) -> Iterator[CircuitPart]:
     """Make each enabled element of a list the active one in turn."""
     element = engine.CktElement
     found = first()
     while found > 0:
         buses = tuple(bus.partition(".")[0].lower() for bus in element.BusNames())
         nodes = np.array(element.NodeRef()).reshape(len(buses), -1) - 1
-        yield Part(element.Name().lower(), buses, nodes, element.NumPhases())
+        yield CircuitPart(element.Name().lower(), buses, nodes, element.NumPhases())
         found = following()
 
 
@@ -75,7 +77,7 @@ def names_of_class(engine: Any, kind: str) -> list[str]:
     return [name for name in names if set_active(name) >= 0 and engine.CktElement.Enabled()]
 
 
-def each_of_class(engine: Any, kind: str) -> Iterator[Part]:
+def each_of_class(engine: Any, kind: str) -> Iterator[CircuitPart]:
     """The same for a class that has no list of its own."""
 
     def enabled(found: int) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from fairfeeder.core.arrays import Complexes
 from fairfeeder.core.network import GROUND, Terminal
 from fairfeeder.feeders.model import FileLoad
-from fairfeeder.feeders.opendss.engine import Part, each
+from fairfeeder.feeders.opendss.engine import CircuitPart, each
 
 
 class RatedLoad(NamedTuple):
@@ -42,13 +42,13 @@ def generation_kw(engine: Any) -> dict[str, float]:
     }
 
 
-def devices(engine: Any) -> Iterator[Part]:
+def devices(engine: Any) -> Iterator[CircuitPart]:
     """Make each load, generator and the like the active element in turn."""
     yield from each(engine, engine.Circuit.FirstPCElement, engine.Circuit.NextPCElement)
     yield from each(engine, engine.Isource.First, engine.Isource.Next)
 
 
-def drop_loads(engine: Any) -> list[Part]:
+def drop_loads(engine: Any) -> list[CircuitPart]:
     dropped = list(devices(engine))
     for kind in {part.kind for part in dropped}:
         engine.Text.Command(f"batchedit {kind}..* enabled=no")
@@ -56,7 +56,7 @@ def drop_loads(engine: Any) -> list[Part]:
 
 
 def terminal_powers(
-    engine: Any, part: Part, node_voltage: Complexes, current: Complexes, returns: set[int]
+    engine: Any, part: CircuitPart, node_voltage: Complexes, current: Complexes, returns: set[int]
 ) -> dict[Terminal, complex]:
     """The kVA that the active device draws at each pair of nodes.
 

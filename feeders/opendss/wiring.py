@@ -8,14 +8,14 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from fairfeeder.core.arrays import Complexes
 from fairfeeder.core.network import GROUND
-from fairfeeder.feeders.opendss.engine import Part, each, each_of_class, primitive_admittance
+from fairfeeder.feeders.opendss.engine import CircuitPart, each, each_of_class, primitive_admittance
 
 TRANSFORMERS = ("transformer", "autotrans")
 # OpenDSS ties delta windings to earth by a millionth of their admittance.
 _EARTHED = 1e-3
 
 
-def network_parts(engine: Any) -> Iterator[tuple[Part, Complexes]]:
+def network_parts(engine: Any) -> Iterator[tuple[CircuitPart, Complexes]]:
     """Make each source and passive element the active one in turn, and give its admittance."""
     circuit = engine.Circuit
     for parts in (
@@ -37,7 +37,7 @@ class Wiring:
         self._earthed: set[str] = set()
         self._driven: set[int] = set()
 
-    def add(self, part: Part, admittance: Complexes) -> None:
+    def add(self, part: CircuitPart, admittance: Complexes) -> None:
         nodes, width = part.nodes.ravel().tolist(), part.nodes.shape[1]
         self.wired.update(nodes)
         for node in nodes:
@@ -70,7 +70,7 @@ class Wiring:
     def joined_to(self, nodes: set[int]) -> set[int]:
         return _joined(self._conductors, nodes & self.wired)
 
-    def _look_for_earth(self, part: Part, admittance: Complexes) -> None:
+    def _look_for_earth(self, part: CircuitPart, admittance: Complexes) -> None:
         if part.kind in ("capacitor", "fault"):
             return
         owners = np.repeat(part.buses, part.nodes.shape[1])

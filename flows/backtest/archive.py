@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from fairfeeder.core.arrays import Floats
-from fairfeeder.flows.site.inputs import Conditions
+from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.recall import recall_conditions
 from fairfeeder.forecasts.interface import Quantity, Reading

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
@@ -15,8 +14,8 @@ from fairfeeder.core.errors import FairfeederError, InputError
 from fairfeeder.feeders.model import Feeder
 from fairfeeder.flows.backtest import checkpoints
 from fairfeeder.flows.backtest.day import day_tables, joined
-from fairfeeder.flows.backtest.devices import Carried
 from fairfeeder.flows.backtest.inputs import InputReader
+from fairfeeder.flows.backtest.nights import Nights
 from fairfeeder.flows.backtest.request import Request
 from fairfeeder.flows.backtest.totals import SUMMED, combine
 from fairfeeder.flows.site.loading import Site
@@ -85,15 +84,18 @@ def _leaving_no_garbage() -> Iterator[None]:
 def _replay_and_save(chunk: Chunk, on_day: Callable[[], None]) -> None:
     site = replace(chunk.site, settings=chunk.site.settings.simulated())
     market = build_market(site, chunk.feeder, chunk.roster, chunk.fleet)
-    reader = InputReader(market, chunk.request.stored)
+    reader = InputReader(chunk.site, market, chunk.request.stored)
     seen, days = list(reader.fingerprints().items()), []
-    carried: dict[Any, Carried] = {}
+    nights = Nights()
+    carries_over = (
+        market.fleet or market.grid.positions or "common-ascent" in chunk.request.policies
+    )
     with one_thread():
-        if market.fleet and chunk.days[0] > chunk.request.first_day:
-            # No chunk waits for another, so each finds its levels by living the day before.
-            _replay(market, chunk.request, reader, chunk.days[0] - timedelta(1), carried)
+        if carries_over and chunk.days[0] > chunk.request.first_day:
+            # No chunk waits for another, so each finds where it starts by living the day before.
+            _replay(market, chunk.request, reader, chunk.days[0] - timedelta(1), nights)
         for day in chunk.days:
-            days.append(_replay(market, chunk.request, reader, day, carried))
+            days.append(_replay(market, chunk.request, reader, day, nights))
             _stop_at_a_broken_file(chunk.site, days)
             on_day()
     seen += reader.fingerprints().items()
@@ -116,13 +118,13 @@ def _require_shared(chunk: Chunk) -> None:
 
 
 def _replay(
-    market: Market, request: Request, reader: InputReader, day: date, carried: dict[Any, Carried]
+    market: Market, request: Request, reader: InputReader, day: date, nights: Nights
 ) -> _Day:
     try:
         inputs = reader.read(day)
-        tables = day_tables(market, request.policies, inputs, carried)
+        tables = day_tables(market, request.policies, inputs, nights)
     except FairfeederError as error:
-        carried.clear()
+        nights.forget()
         return _Day(day, error=error.with_traceback(None))
     return _Day(day, tables, None, inputs.warnings, inputs.known_in_advance, inputs.stored_runs)
 

@@ -1,15 +1,15 @@
 """One day under every policy, as tables."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import pyarrow as pa
 
 from fairfeeder.core.market.terms import Policy
-from fairfeeder.flows.backtest.devices import Carried
+from fairfeeder.flows.backtest.devices import SimulatedDevices
 from fairfeeder.flows.backtest.fixed_limits import fixed_limits_table
 from fairfeeder.flows.backtest.inputs import DayInputs
+from fairfeeder.flows.backtest.nights import Night, Nights
 from fairfeeder.flows.backtest.replay import (
     LenientMarket,
     Replay,
@@ -17,8 +17,9 @@ from fairfeeder.flows.backtest.replay import (
     replay_policy,
     true_homes,
 )
-from fairfeeder.flows.backtest.scoring import score_day, score_tables
+from fairfeeder.flows.backtest.scoring import Score, score_day, score_tables
 from fairfeeder.flows.billing.day import settlement_tables
+from fairfeeder.flows.planning.carry_over import CarryOver
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.controls import controls_tables
 from fairfeeder.flows.stored.device_tables import devices_table, regret_table
@@ -38,10 +39,12 @@ from fairfeeder.storage.tables import FORECASTS, READINGS
 
 
 def day_tables(
-    market: Market, policies: Sequence[Policy], inputs: DayInputs, carried: dict[Any, Carried]
+    market: Market, policies: Sequence[Policy], inputs: DayInputs, nights: Nights
 ) -> Tables:
-    """`carried` holds the devices' state from day to day, by policy, and is updated."""
-    return joined(_parts(market, policies, inputs, carried))
+    """`nights` is read, and updated for the next day."""
+    market = replace(market, fleet=inputs.devices.sources.fleet if inputs.devices else None)
+    nights.hand_over_to(market.fleet)
+    return joined(_parts(market, policies, inputs, nights))
 
 
 def joined(parts: Iterable[Tables]) -> Tables:
@@ -53,7 +56,7 @@ def joined(parts: Iterable[Tables]) -> Tables:
 
 
 def _parts(
-    market: Market, policies: Sequence[Policy], inputs: DayInputs, carried: dict[Any, Carried]
+    market: Market, policies: Sequence[Policy], inputs: DayInputs, nights: Nights
 ) -> Iterator[Tables]:
     lenient = LenientMarket(
         market.site, market.feeder, market.roster, market.grid, market.rules, market.fleet
@@ -64,20 +67,28 @@ def _parts(
     if inputs.baseline:
         yield {"baseline": conditions_table(BASELINE, market, inputs.baseline)}
 
-    replay = replay_no_market(lenient, inputs, homes, carried)
-    no_market = score_day(lenient, inputs, homes, replay)
+    def live(name: str, under: Market, replay_day: Callable[..., Replay]) -> tuple[Replay, Score]:
+        night = nights.before(name)
+        devices = SimulatedDevices(under, inputs, night.actual.devices) if market.fleet else None
+        replay = replay_day(under, inputs, homes, night.foreseen, devices)
+        score = score_day(lenient, inputs, homes, replay, night.actual.positions)
+        actual = CarryOver((), score.positions, devices.state if devices else None)
+        nights.keep(name, Night(actual, replay.foreseen))
+        return replay, score
+
+    replay, no_market = live(NO_MARKET, lenient, replay_no_market)
     yield _labelled(
         settlement_tables(market, replay.settlement) | _devices_did(market, replay),
         NO_MARKET,
         stage,
     )
     if market.site.settings.homes_keep_to_envelopes:
-        yield {"fixed_limits": fixed_limits_table(lenient, inputs, homes, carried)}
+        yield {"fixed_limits": fixed_limits_table(lenient, inputs, homes, nights)}
     yield score_tables(lenient, no_market, no_market, hours, {"policy": NO_MARKET, "stage": stage})
     for policy in policies:
         fairness = replace(market.rules.fairness, policy=policy)
         ruled = replace(market, rules=replace(market.rules, fairness=fairness))
-        replay = replay_policy(ruled, inputs, homes, carried)
+        replay, score = live(policy, ruled, replay_policy)
         yield _labelled(_planned(ruled, replay.day_ahead), policy, "day-ahead")
         if inputs.baseline:
             yield _labelled(_planned(ruled, replay.in_force), policy, "real-time")
@@ -88,7 +99,6 @@ def _parts(
                 policy,
                 stage if at else "day-ahead",
             )
-        score = score_day(lenient, inputs, homes, replay)
         yield score_tables(lenient, score, no_market, hours, {"policy": policy, "stage": stage})
 
 

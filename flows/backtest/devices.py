@@ -1,7 +1,7 @@
 """A replayed day's devices: what they truly need, what a planner may know, and what they do."""
 
-from dataclasses import dataclass
-from datetime import datetime, timedelta
+from dataclasses import dataclass, replace
+from datetime import datetime
 
 import numpy as np
 
@@ -10,20 +10,11 @@ from fairfeeder.core.devices.homes import best_answer, own_controller
 from fairfeeder.core.devices.model import Needs
 from fairfeeder.core.devices.running import run_interval
 from fairfeeder.flows.backtest.inputs import DayInputs
+from fairfeeder.flows.homes.device_horizon import DeviceHorizon, KnownDevices, horizon_period
 from fairfeeder.flows.homes.device_state import DeviceState, needs_of
-from fairfeeder.flows.planning.horizon import Horizon, horizon_period, pull_horizon
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.plan import Plan
 from fairfeeder.flows.stored.schedules import DeviceRows
-
-
-@dataclass(frozen=True)
-class Carried:
-    """What one day leaves to the next."""
-
-    actual: DeviceState
-    foreseen: DeviceState
-    """As the plan in force at the next day's gate closure expected it."""
 
 
 @dataclass(frozen=True)
@@ -43,35 +34,33 @@ class Signals:
 class SimulatedDevices:
     """Call `run` once for each interval of the day, in order."""
 
-    def __init__(self, market: Market, inputs: DayInputs, carried: Carried | None) -> None:
+    def __init__(self, market: Market, inputs: DayInputs, state: DeviceState | None) -> None:
         assert market.fleet is not None and inputs.devices is not None
         self._market, self._fleet, self._sources = market, market.fleet, inputs.devices.sources
-        self._day, self._inputs = inputs.forecast.period, inputs.devices
-        initial = DeviceState.initial(self._fleet, self._day)
-        carried = carried or Carried(initial, initial)
-        self._state, self._foreseen_for_today = carried.actual, carried.foreseen
-        self._foreseen: DeviceState | None = None
+        self._forecast, self._day, self._inputs = (
+            inputs.forecast,
+            inputs.forecast.period,
+            inputs.devices,
+        )
+        self.state = state or DeviceState.initial(self._fleet, self._day)
         self._done: list[DeviceRows] = []
 
-    def as_foreseen(self) -> Horizon:
+    def as_foreseen(self, state: DeviceState | None) -> DeviceHorizon:
         """What the day-ahead plan is made for."""
         site = self._market.site
-        return self._horizon(
-            0, site.gate_closure(site.day_of(self._day.start)), self._foreseen_for_today
-        )
+        known = self._known(site.gate_closure(site.day_of(self._day.start)))
+        horizon = known.horizon(self._forecast, 0, state)
+        return replace(horizon, pull_look_ahead=lambda: self._inputs.look_ahead)
 
-    def as_known(self, plan: Plan) -> Horizon:
+    def as_known(self, plan: Plan) -> DeviceHorizon:
         """What a check knows at the start of the next interval."""
         assert plan.scheduling is not None
         at = len(self._done)
-        return self._horizon(at, self._day[at:].start, self._state, plan.scheduling.final_kwh)
+        known = self._known(self._day[at:].start)
+        return known.horizon(plan.forecast, at, self.state, plan.scheduling.final_kwh)
 
-    def _horizon(
-        self, first: int, as_of: datetime, state: DeviceState, final_kwh: Floats | None = None
-    ) -> Horizon:
-        period = horizon_period(self._day[first:])
-        log = self._sources.sessions(period, as_of)
-        return pull_horizon(self._market.site, self._sources, period, as_of, state, log, final_kwh)
+    def _known(self, as_of: datetime) -> KnownDevices:
+        return KnownDevices(self._market.site, self._sources, self._inputs.forecasters, as_of)
 
     def true_needs(self, final_kwh: Floats | None = None, hindsight: bool = False) -> Needs:
         """From the next interval on. A home knows of its car once it is there or announced."""
@@ -82,7 +71,7 @@ class SimulatedDevices:
         heat_kw[: len(seen_kw)] = seen_kw
         if not hindsight:
             log = log[log.known_at < period.first_second + period.seconds]
-        return needs_of(self._fleet, self._state, period, log, heat_kw, final_kwh)[0]
+        return needs_of(self._fleet, self.state, period, log, heat_kw, final_kwh)[0]
 
     def answer(self, needs: Needs, signals: Signals, is_linear: bool = True) -> Floats:
         """Each device's power, intervals by devices, as its home would choose it."""
@@ -103,7 +92,7 @@ class SimulatedDevices:
         devices = self._fleet.devices
         done, _ = run_interval(devices, needs, requested_kw, limit_kw)
         self._done.append(DeviceRows.of(devices, needs, done))
-        self._state = self._state.after(done.power_kw, done.stored_kwh[0])
+        self.state = self.state.after(done.power_kw, done.stored_kwh[0])
         return self._market.device_kw(done.power_kw[0])
 
     def run_day(self, signals: Signals) -> Floats:
@@ -114,24 +103,20 @@ class SimulatedDevices:
             done, later = run_interval(devices, needs, requested_kw, limit_kw)
             self._done.append(DeviceRows.of(devices, needs, done))
             needs = later
-        rows = self._rows()
-        self._state = self._state.after(rows.power_kw, needs.initial_kwh)
+        rows = self.rows
+        self.state = self.state.after(rows.power_kw, needs.initial_kwh)
         return self._market.device_kw(rows.power_kw)
 
-    def _rows(self) -> DeviceRows:
+    @property
+    def rows(self) -> DeviceRows:
         first, *rest = self._done
         return first.followed_by(*rest)
 
-    def note_gate_closure(self, plan: Plan) -> None:
-        """Call before each interval. The last call by tomorrow's gate closure is the one kept."""
+    def foreseen(self, plan: Plan) -> DeviceState:
+        """At midnight, if the devices follow the plan from the next interval on."""
         assert plan.devices is not None
-        site, at = self._market.site, len(self._done)
-        if self._day[at:].start <= site.gate_closure(site.day_of(self._day.start) + timedelta(1)):
-            rest = plan.devices[at:]
-            self._foreseen = self._state.after(rest.power_kw, rest.stored_kwh[len(rest) - 1])
-
-    def finish(self) -> tuple[DeviceRows, Carried]:
-        return self._rows(), Carried(self._state, self._foreseen or self._state)
+        rest = plan.devices[len(self._done) :]
+        return self.state.after(rest.power_kw, rest.stored_kwh[len(rest) - 1])
 
 
 def car_energy_kwh(market: Market, inputs: DayInputs, rows: DeviceRows) -> tuple[Floats, Floats]:

@@ -9,19 +9,17 @@ import numpy as np
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.errors import FairfeederError, InputError, Problem
 from fairfeeder.flows.backtest.archive import Archive, KeptForecast, values_of
+from fairfeeder.flows.homes.device_horizon import heat_forecast, horizon_period, pull_look_ahead
 from fairfeeder.flows.homes.device_sources import DeviceSources, open_device_sources
 from fairfeeder.flows.homes.own_use import OwnUse
-from fairfeeder.flows.planning.horizon import heat_forecast, horizon_period, pull_look_ahead
+from fairfeeder.flows.homes.past_offers import WithoutResponse
+from fairfeeder.flows.homes.sources import open_sources
 from fairfeeder.flows.planning.past_errors import ErrorReader, PastErrors
-from fairfeeder.flows.site.inputs import (
-    Conditions,
-    Sources,
-    open_sources,
-    pull_forecasts,
-    pull_readings,
-    source_context,
-)
+from fairfeeder.flows.site.conditions import Conditions
+from fairfeeder.flows.site.inputs import Sources, pull_forecasts, pull_readings, source_context
+from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import Market
+from fairfeeder.forecasts.devices import Fleet
 from fairfeeder.forecasts.interface import Quantity, Reading, Source, SourceUnavailableError
 from fairfeeder.forecasts.sources import ArraySource, open_forecast
 from fairfeeder.forecasts.sources.connection import FromConnection
@@ -30,7 +28,7 @@ from fairfeeder.forecasts.sources.series_source import NoDataError
 from fairfeeder.readers.timegrid import Period
 
 
-class Meter:
+class SimulatedMeter:
     """A measurement source in which one day's values are those of a simulation.
 
     A value appears when the source's own would, so nothing is known sooner than in operation.
@@ -90,7 +88,7 @@ def _reports_promptly(source: Source, period: Period) -> bool:
 
     One that is interpolated, or cut from a longer reading, has to wait for later data.
     """
-    if isinstance(source, OwnUse):
+    if isinstance(source, OwnUse | WithoutResponse):
         return _reports_promptly(source.source, period)
     if isinstance(source, FromConnection):
         return all(_reports_promptly(each, period) for each in source.connection.sources)
@@ -125,8 +123,8 @@ class DayInputs:
     baseline: Conditions | None
     """The measurements; None at a site that has none."""
     forecasters: Mapping[Quantity, Source]
-    meters: Mapping[Quantity, Meter]
-    pasts: Mapping[Quantity, Meter]
+    meters: Mapping[Quantity, SimulatedMeter]
+    pasts: Mapping[Quantity, SimulatedMeter]
     """What the forecasters look back on."""
     warnings: tuple[str, ...]
     known_in_advance: tuple[Quantity, ...]
@@ -143,7 +141,7 @@ class DayInputs:
         sources = self.forecasters.values()
         return any(not isinstance(s, KeptForecast) or s.revisions for s in sources)
 
-    def start_simulation(self) -> tuple[Conditions, Conditions, Sources]:
+    def start_simulation(self, device_kw: Floats) -> tuple[Conditions, Conditions, Sources]:
         """Readings to be filled in as the day goes by, the same with the response to prices
         undone, and sources whose meters show the first and whose forecasters see the second."""
         assert self.baseline is not None
@@ -165,18 +163,21 @@ class DayInputs:
             quantity: meter.show(ArraySource(readings.period, values_of(readings, quantity)))
             for quantity, meter in self.meters.items()
         }
-        return readings, implied, Sources(self.forecasters, meters, len(unread[0]))
+        devices = ArraySource(readings.period, device_kw) if self.devices else None
+        sources = Sources(self.forecasters, meters, len(unread[0]), device_power=devices)
+        return readings, implied, sources
 
 
 class InputReader:
     """Reads a site's sources, and turns to the store for what they no longer have."""
 
-    def __init__(self, market: Market, only_stored: bool) -> None:
-        site = market.site
+    def __init__(self, site: Site, market: Market, only_stored: bool) -> None:
+        """`site` is the real one, whose meters are read. The market's is the simulated one."""
         self._market, self._only_stored = market, only_stored
         self.sources = open_sources(site, market.roster)
-        self._meters = {name: Meter(source) for name, source in self.sources.own_use.items()}
-        self._pasts = {name: Meter(meter.source) for name, meter in self._meters.items()}
+        measured = {**self.sources.measurements, **self.sources.unprompted}
+        self._meters = {name: SimulatedMeter(source) for name, source in measured.items()}
+        self._pasts = {name: SimulatedMeter(meter.source) for name, meter in self._meters.items()}
         self._pasts.pop("price", None)
         context = source_context(site, market.roster)
         self._forecasts = {
@@ -186,12 +187,26 @@ class InputReader:
             for name in self.sources.forecasts
         }
 
-        self._errors, self._devices = ErrorReader(market, self.sources), None
-        if market.fleet:
+        self._errors, self._context = ErrorReader(market, self.sources), context
+        self._by_fleet: dict[tuple[str, ...], DeviceSources] = {}
+        self._devices = self._device_sources(market.fleet)
+
+    def _device_sources(self, fleet: Fleet | None) -> DeviceSources | None:
+        if not fleet:
+            return None
+        if fleet.names not in self._by_fleet:
             problems: list[Problem] = []
-            self._devices = open_device_sources(site, market.fleet, context, problems)
+            sources = open_device_sources(self._market.site, fleet, self._context, problems)
             if problems:
                 raise InputError(problems)
+            self._by_fleet[fleet.names] = sources
+        return self._by_fleet[fleet.names]
+
+    def _members_devices(self, day: date) -> DeviceSources | None:
+        roster, fleet = self._market.roster, self._market.fleet
+        # One who is no member keeps their place in the roster, and has no name that a device knows.
+        members = np.where(roster.members_on(day), roster.households, "").tolist()
+        return self._device_sources(fleet.among(members) if fleet else None)
 
     def fingerprints(self) -> dict[str, str]:
         groups = {"forecasts": self.sources.forecasts, "measurements": self.sources.measurements}
@@ -216,7 +231,7 @@ class InputReader:
             firsts[quantity], forecasts[quantity] = self._forecast(quantity, day, archive, warnings)
         forecast = pull_forecasts(Sources(firsts, {}, count), period, site.gate_closure(day))
 
-        meters, baseline = {}, None
+        meters, baseline, devices = {}, None, self._members_devices(day)
         if "demand" in self._meters:
             as_of = max(datetime.now(UTC), period.end)
             meters = {q: self._meter(q, period, as_of, archive, warnings) for q in self._meters}
@@ -228,7 +243,7 @@ class InputReader:
             if site.settings.forecasts.demand.source != "history":
                 baseline = baseline.with_self_consumption(forecast)
             meters.pop("price", None)
-        elif self._devices:
+        elif devices:
             # Devices are simulated even with no meters, beside people who use what was forecast.
             baseline = forecast
         return DayInputs(
@@ -241,7 +256,7 @@ class InputReader:
             tuple(name for name, kept in firsts.items() if kept.first.known_in_advance),
             tuple(archive.used),
             self._errors.before(day),
-            self._device_inputs(self._devices, forecast) if self._devices else None,
+            self._device_inputs(devices, forecast) if devices else None,
         )
 
     def _device_inputs(self, sources: DeviceSources, forecast: Conditions) -> DeviceInputs:
@@ -305,13 +320,15 @@ class InputReader:
         as_of: datetime,
         archive: Archive,
         warnings: list[str],
-    ) -> Meter:
+    ) -> SimulatedMeter:
         meter = self._meters[quantity]
         if self._only_stored:
             count = self.sources.household_count
             shape = (len(period),) if quantity == "price" else (len(period), count)
             stored = archive.measurement(quantity, with_backtests=True)
-            return Meter(ArraySource(period, np.full(shape, np.nan) if stored is None else stored))
+            return SimulatedMeter(
+                ArraySource(period, np.full(shape, np.nan) if stored is None else stored)
+            )
         reading = meter.read(period, as_of)
         if not _is_blank(reading.values, quantity):
             return meter
@@ -319,7 +336,7 @@ class InputReader:
         if stored is None:
             return meter
         warnings.append(f"measurements.{quantity} comes from the store: its source has nothing.")
-        return Meter(ArraySource(period, stored))
+        return SimulatedMeter(ArraySource(period, stored))
 
 
 def _is_blank(values: Floats, quantity: Quantity) -> bool:

@@ -93,7 +93,7 @@ def _stamp(market: Market, request: Request) -> dict[str, str]:
         "feeder": digest(sorted(market.provenance["feeder"].values())),
         "households": digest([site_tables(market)["roster"].to_pydict(), market.roster.meters]),
         **({"devices": digest(fleet_table(market.fleet).to_pydict())} if market.fleet else {}),
-        **InputReader(market, request.stored).fingerprints(),
+        **InputReader(market.site, market, request.stored).fingerprints(),
     }
 
 

@@ -1,38 +1,35 @@
 """One day under one policy, through the steps that operation takes."""
 
-from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
-from typing import Any
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
 
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.devices.homes import best_answer
+from fairfeeder.core.envelopes import Envelopes
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.grid import PowerFlow
-from fairfeeder.core.market.response import respond
 from fairfeeder.core.market.terms import Households
 from fairfeeder.core.settlement import settle
-from fairfeeder.flows.backtest.devices import Carried, SimulatedDevices
-from fairfeeder.flows.backtest.homes import Behaviour, live_interval, shown_prices
+from fairfeeder.flows.backtest.devices import SimulatedDevices
+from fairfeeder.flows.backtest.homes import Behaviour, with_devices_run
 from fairfeeder.flows.backtest.inputs import DayInputs
 from fairfeeder.flows.billing.day import Settlement, bill_day
 from fairfeeder.flows.checking.check import (
-    CheckOutcome,
     amend_plan,
     check_sources,
-    without_response,
 )
-from fairfeeder.flows.planning.horizon import pull_look_ahead
+from fairfeeder.flows.homes.offer import Offer, offer_in
+from fairfeeder.flows.homes.response import HomeResponse
+from fairfeeder.flows.planning.carry_over import CarryOver
+from fairfeeder.flows.planning.making import Brief, make_plan
 from fairfeeder.flows.planning.margins import margins_for
-from fairfeeder.flows.planning.scheduling import schedule_day
-from fairfeeder.flows.site.inputs import Conditions
+from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.market import Market
-from fairfeeder.flows.stored.plan import Interval, Plan, Published, clear_day
-from fairfeeder.flows.stored.schedules import DeviceRows, LookAhead, Scheduling
+from fairfeeder.flows.stored.plan import Interval, Plan, Published
 from fairfeeder.readers.timegrid import Period, moment_at
-from fairfeeder.storage.backtest_tables import NO_MARKET
 
 
 class LenientMarket(Market):
@@ -70,6 +67,8 @@ class Replay:
     settlement: Settlement
     regrets: tuple[tuple[Period, Floats], ...] = ()
     """Of each plan with devices, the day-ahead one first: its intervals, and each home's regret."""
+    foreseen: CarryOver = field(default_factory=CarryOver)
+    """What the plan in force at tomorrow's gate closure expected this day to leave."""
 
 
 def true_homes(market: Market, inputs: DayInputs) -> list[Households]:
@@ -80,75 +79,55 @@ def true_homes(market: Market, inputs: DayInputs) -> list[Households]:
 
 
 def replay_policy(
-    market: Market, inputs: DayInputs, homes: list[Households], carried: dict[Any, Carried]
+    market: Market,
+    inputs: DayInputs,
+    homes: list[Households],
+    foreseen: CarryOver,
+    devices: SimulatedDevices | None,
 ) -> Replay:
     forecast, margins_at = inputs.forecast, margins_for(market, inputs.errors)
-    policy, devices = market.rules.fairness.policy, None
-    # Starting cold makes a day's result the same whichever worker has it, and in whatever order.
-    if inputs.look_ahead:
-        devices = SimulatedDevices(market, inputs, carried.get(policy))
-        plan = schedule_day(market, forecast, inputs.look_ahead, devices.as_foreseen(), margins_at)
-    else:
-        agents = market.agents(forecast.demand_kw, forecast.pv_kw)
-        plan = clear_day(market, forecast, agents, None, margins_at)
-    replay = _live_through(market, inputs, homes, plan, devices, is_market=True)
-    if devices:
-        replay.behaviour.devices, carried[policy] = devices.finish()
-    return replay
+    horizon = devices.as_foreseen(foreseen.devices) if devices else None
+    plan = make_plan(market, Brief(forecast, margins_at, horizon, foreseen))
+    return _live_through(market, inputs, homes, plan, devices, is_market=True)
 
 
 def replay_no_market(
-    market: LenientMarket, inputs: DayInputs, homes: list[Households], carried: dict[Any, Carried]
+    market: LenientMarket,
+    inputs: DayInputs,
+    homes: list[Households],
+    foreseen: CarryOver,
+    devices: SimulatedDevices | None,
 ) -> Replay:
-    forecast, intervals = inputs.forecast, []
-    agents, devices, plan = (
-        market.agents(forecast.demand_kw, forecast.pv_kw),
-        None,
-        Plan(forecast, forecast, ()),
-    )
-    if inputs.look_ahead:
-        devices = SimulatedDevices(market, inputs, carried.get(NO_MARKET))
-        plan = _at_wholesale(market, forecast, inputs.look_ahead, devices)
-    positions = market.grid.positions
-    for at, (expected, price) in enumerate(zip(agents, forecast.price.tolist(), strict=True)):
-        dlmp, device_kw = np.full(len(market.aggregators), price), np.zeros_like(expected.pv_kw)
-        if plan.devices:
-            device_kw = market.device_kw(plan.devices.power_kw[at])
-            expected = replace(expected, device_kw=device_kw)
-        consumption, pv = respond(expected, dlmp[expected.aggregator], market.rules)
+    """Everyone answers the wholesale price, and is limited by nothing."""
+    forecast, intervals, rows, scheduling = inputs.forecast, [], None, None
+    if devices and market.fleet:
+        horizon = devices.as_foreseen(foreseen.devices)
+        whole = forecast.followed_by(horizon.look_ahead)
+        given = wholesale_offer(market, whole).price, whole.demand_kw, whole.pv_kw, market.rules
+        schedule = best_answer(market.fleet.devices, horizon.needs, *given)
+        dlmp = np.repeat(whole.price[:, None], len(market.aggregators), axis=1)
+        rows, scheduling = horizon.scheduled(market.fleet, schedule, dlmp)
+    positions = foreseen.positions or market.grid.positions
+    offer = wholesale_offer(market, forecast)
+    no_limits = Envelopes(*np.full((3, len(market.roster.households)), np.nan))
+    for at, agents in enumerate(market.agents(forecast.demand_kw, forecast.pv_kw)):
+        price = float(forecast.price[at])
+        device_kw = market.device_kw(rows.power_kw[at]) if rows else np.zeros_like(agents.pv_kw)
+        expected = replace(agents, device_kw=device_kw) if rows else agents
+        answer = HomeResponse(market.rules).to(offer[at], expected)
+        consumption, pv = answer.consumption_kw, answer.pv_kw
         flow = market.flow(consumption - pv + device_kw, expected.demand_kw, positions=positions)
-        positions = flow.positions
+        positions, dlmp = flow.positions, np.full(len(market.aggregators), price)
         powers = consumption, pv, flow.import_kw, market.base_import_at(positions)
         published = Published("optimal", dlmp, *powers, None, device_kw, positions=positions)
-        intervals.append(Interval(market, expected, price, stored=published))
-    plan = replace(plan, intervals=tuple(intervals))
-    replay = _live_through(market, inputs, homes, plan, devices, is_market=False)
-    if devices:
-        replay.behaviour.devices, carried[NO_MARKET] = devices.finish()
-    return replay
+        intervals.append(Interval(market, expected, price, stored=published, envelopes=no_limits))
+    plan = Plan(forecast, forecast, tuple(intervals), rows, scheduling)
+    return _live_through(market, inputs, homes, plan, devices, is_market=False)
 
 
-def _at_wholesale(
-    market: Market, forecast: Conditions, look_ahead: Conditions, devices: SimulatedDevices
-) -> Plan:
-    """The devices' best answer to the wholesale price, in a plan that has no intervals yet."""
-    assert market.fleet is not None
-    horizon, count = devices.as_foreseen(), len(forecast.period)
-    whole = forecast.followed_by(look_ahead)
-    dlmp = np.repeat(whole.price[:, None], len(market.aggregators), axis=1)
-    given = shown_prices(market, dlmp), whole.demand_kw, whole.pv_kw, market.rules
-    schedule = best_answer(market.fleet.devices, horizon.needs, *given)
-    rows, later = DeviceRows.of(market.fleet.devices, horizon.needs, schedule), schedule[count:]
-    scheduling = Scheduling(
-        forecast.period,
-        horizon.sessions,
-        horizon.needs.sessions.energy_kwh,
-        horizon.needs.initial_kwh,
-        LookAhead(
-            look_ahead.period, later.power_kw, later.stored_kwh, dlmp[count:], look_ahead.price
-        ),
-    )
-    return Plan(forecast, forecast, (), rows[:count], scheduling)
+def wholesale_offer(market: Market, conditions: Conditions) -> Offer:
+    prices = market.site.settings.billing.capped(conditions.price)
+    return Offer.unlimited(np.repeat(prices[:, None], len(market.roster.households), axis=1))
 
 
 def _live_through(
@@ -162,9 +141,10 @@ def _live_through(
     site, period, baseline = market.site, inputs.forecast.period, inputs.baseline
     if baseline is None:
         return _as_planned(market, day_ahead)
-    plan, (readings, implied, sources) = day_ahead, inputs.start_simulation()
-    behaviour, look_ahead = Behaviour.blank(baseline.demand_kw), inputs.look_ahead
-    reoptimised, plans = np.zeros(len(period), bool), [day_ahead]
+    plan, plans, behaviour = day_ahead, [day_ahead], Behaviour.blank(baseline.demand_kw)
+    readings, implied, sources = inputs.start_simulation(behaviour.device_kw)
+    look_ahead, reoptimised = inputs.look_ahead, np.zeros(len(period), bool)
+    response, foreseen = HomeResponse.at(site.settings), CarryOver()
     next_gate = site.gate_closure(site.day_of(period.start) + timedelta(1))
     for i, second in enumerate(period.edges[:-1].tolist()):
         at = moment_at(second)
@@ -174,58 +154,55 @@ def _live_through(
                 market, sources, plan, at, inputs.errors, horizon, inputs.has_newer_forecasts
             )
             if verdict.triggers:
-                look_ahead = _look_ahead(market, inputs, plan, at)
-                plans.append(_amend(market, plan, verdict, look_ahead))
+                plans.append(amend_plan(market, plan, verdict))
                 plan, reoptimised[i] = plan.overlaid(plans[-1]), True
+                look_ahead = horizon.look_ahead if horizon else None
         elif devices and 0 <= (at - next_gate).total_seconds() < period.seconds:
-            look_ahead = _look_ahead(market, inputs, plan, at)
+            look_ahead = devices.as_known(plan).look_ahead
             plan = _with_tomorrows_prices(plan, look_ahead)
-        if devices:
-            devices.note_gate_closure(plan)
-        live_interval(market, plan, i, homes[i], look_ahead, devices, behaviour, is_market)
+        if 0 <= (next_gate - at).total_seconds() < period.seconds:
+            foreseen = _foreseen(market, day_ahead, plan, devices)
+
+        interval, true = plan.intervals[i], homes[i]
+        if devices and look_ahead:
+            true = with_devices_run(market, plan[i:], true, look_ahead, devices)
+        offer = offer_in(interval)
+        behaviour.record(i, true, answer := response.to(offer, true))
         readings.demand_kw[i] = np.where(
-            np.isnan(baseline.demand_kw[i]), np.nan, behaviour.consumption_kw[i]
+            np.isnan(baseline.demand_kw[i]), np.nan, answer.consumption_kw
         )
-        readings.pv_kw[i] = np.where(np.isnan(baseline.pv_kw[i]), np.nan, behaviour.pv_kw[i])
+        readings.pv_kw[i] = np.where(np.isnan(baseline.pv_kw[i]), np.nan, answer.pv_kw)
         if is_market and inputs.has_newer_forecasts:
-            metered, first = (
-                (readings.demand_kw[i], readings.pv_kw[i]),
-                day_ahead.intervals[i].households,
+            implied.demand_kw[i], implied.pv_kw[i] = response.undone(
+                offer, interval.households, readings.demand_kw[i], readings.pv_kw[i], true.device_kw
             )
-            expected = replace(first, device_kw=behaviour.device_kw[i] if devices else None)
-            implied.demand_kw[i], implied.pv_kw[i] = without_response(
-                market, plan.intervals[i], expected, *metered
-            )
+    behaviour.devices = devices.rows if devices else None
     # The checks saw people's own use. The meters that are billed see the devices too.
     readings = replace(readings, demand_kw=readings.demand_kw + behaviour.device_kw)
     settlement = bill_day(market, day_ahead, plan, readings)
     schedulings = [each.scheduling for each in plans if each.scheduling]
     regrets = tuple((each.period, each.regret) for each in schedulings if each.regret is not None)
-    return Replay(day_ahead, plan, reoptimised, behaviour, readings, settlement, regrets)
+    return Replay(day_ahead, plan, reoptimised, behaviour, readings, settlement, regrets, foreseen)
 
 
-def _look_ahead(market: Market, inputs: DayInputs, plan: Plan, at: datetime) -> Conditions | None:
-    if inputs.devices is None:
-        return None
-    return pull_look_ahead(market.site, inputs.devices.forecasters, plan.forecast, at)
+def _foreseen(
+    market: Market, day_ahead: Plan, in_force: Plan, devices: SimulatedDevices | None
+) -> CarryOver:
+    # A start changes the result only under common ascent. Without one, a day's result is the same
+    # to the last digit whichever worker has it.
+    is_ascent = market.rules.fairness.policy == "common-ascent"
+    return CarryOver(
+        [interval.warm_start for interval in day_ahead.intervals] if is_ascent else (),
+        in_force.positions_before(len(in_force.intervals)),
+        devices.foreseen(in_force) if devices else None,
+    )
 
 
-def _with_tomorrows_prices(plan: Plan, look_ahead: Conditions | None) -> Plan:
-    assert plan.scheduling is not None and look_ahead is not None
+def _with_tomorrows_prices(plan: Plan, look_ahead: Conditions) -> Plan:
+    assert plan.scheduling is not None
     later = plan.scheduling.look_ahead
     later = replace(later, dlmp=np.broadcast_to(look_ahead.price[:, None], later.dlmp.shape))
     return replace(plan, scheduling=replace(plan.scheduling, look_ahead=later))
-
-
-def _amend(
-    market: Market, plan: Plan, verdict: CheckOutcome, look_ahead: Conditions | None
-) -> Plan:
-    amendment = amend_plan(market, plan, verdict, look_ahead)
-    if market.rules.fairness.policy == "common-ascent":
-        # Its result depends on its start, so even a clearing that is overruled later counts.
-        for interval in amendment.intervals:
-            interval.clear()
-    return amendment
 
 
 def _as_planned(market: Market, plan: Plan) -> Replay:
@@ -245,4 +222,5 @@ def _as_planned(market: Market, plan: Plan) -> Replay:
         Behaviour(consumption_kw, pv_kw, 0 * pv_kw, 0 * pv_kw),
         None,
         replace(billed, operator=operator, bills=bills),
+        foreseen=_foreseen(market, plan, plan, None),
     )

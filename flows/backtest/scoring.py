@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from fairfeeder.core.arrays import Bools, Floats
+from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.devices.model import unmet_price
 from fairfeeder.core.market.curtailment import curtailment_cost, import_tariff
 from fairfeeder.core.market.results import Limit
@@ -24,7 +25,7 @@ from fairfeeder.flows.backtest.violations import (
     find_violations,
     margin_tests,
 )
-from fairfeeder.flows.site.inputs import Conditions
+from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.stored.tabulate import Tables, starts
 from fairfeeder.storage.backtest_tables import BILLS, ELEMENTS, OUTCOMES
 from fairfeeder.storage.columns import pick
@@ -41,17 +42,24 @@ class Score:
     limits: list[Limit]
     """Those that bind in the plan in force, interval after interval."""
     margins: list[MarginTest]
+    positions: Positions
+    """Where the day truly leaves the controls."""
 
 
 def score_day(
-    market: LenientMarket, inputs: DayInputs, homes: list[Households], replay: Replay
+    market: LenientMarket,
+    inputs: DayInputs,
+    homes: list[Households],
+    replay: Replay,
+    positions: Positions,
 ) -> Score:
+    """`positions` are where the day before truly left the controls."""
     period, price = inputs.forecast.period, inputs.forecast.price
     demand, available = np.array([h.demand_kw for h in homes]), np.array([h.pv_kw for h in homes])
     done = replay.behaviour
     consumption, pv = done.consumption_kw, done.pv_kw
     # As in the clearing, reactive power follows the baseline and not the response.
-    flows = list(market.flows(done.power_kw, demand, market.grid.positions))
+    flows = list(market.flows(done.power_kw, demand, positions or market.grid.positions))
     violations = find_violations(market, flows, (consumption + pv).sum(axis=1))
     utility = [
         utility_of(h, market.rules).value(c) for h, c in zip(homes, consumption, strict=True)
@@ -105,7 +113,14 @@ def score_day(
         "total": bills.total.sum(axis=0),
         "benefit": value.sum(axis=0) * period.hours - bills.total.sum(axis=0),
     }
-    return Score(by_interval, by_household, violations, [*chain(*limits)], [*chain(*tests)])
+    return Score(
+        by_interval,
+        by_household,
+        violations,
+        [*chain(*limits)],
+        [*chain(*tests)],
+        flows[-1].positions,
+    )
 
 
 def _device_costs(market: LenientMarket, own_kw: Floats, done: Behaviour) -> Floats | float:

@@ -12,10 +12,10 @@ from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.margins import exceeded_margins
 from fairfeeder.core.market.results import Limit
 from fairfeeder.core.market.terms import Households
-from fairfeeder.flows.planning.margins import near_margins
 from fairfeeder.flows.site.excess import excess_of, past_tolerance
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.plan import Interval
+from fairfeeder.flows.stored.tabulate import near_margins
 
 _UNITS = {"min_voltage": "pu", "max_voltage": "pu", "current": "A"}
 

@@ -7,7 +7,8 @@ import numpy as np
 from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.core.errors import InputError, PowerFlowError
 from fairfeeder.core.settlement import Bills, Position, rebate_shares, settle
-from fairfeeder.flows.site.inputs import Conditions
+from fairfeeder.flows.homes.offer import offered_prices
+from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.plan import Plan
 from fairfeeder.flows.stored.tabulate import Tables, household_keys, repeated, starts
@@ -95,10 +96,8 @@ def bill_day(
     energy = _energy(market, in_force, readings, placement, estimates, is_billed)
     plans = day_ahead, in_force
     dlmps = [_published(plan, "dlmp")[:, placement.aggregator] for plan in plans]
-    optimal = [_published(plan, "status")[:, None] == "optimal" for plan in plans]
     first_price, last_price = (
-        billing.billed_price(dlmp, is_optimal, plan.forecast.price[:, None])
-        for plan, dlmp, is_optimal in zip(plans, dlmps, optimal, strict=True)
+        offered_prices(plan.intervals, billing, placement.aggregator) for plan in plans
     )
     planned_kwh = placement.arrange(_published(day_ahead, "power_kw")) * period.hours * is_billed
     net_kwh = energy.import_kwh - energy.export_kwh
@@ -123,7 +122,7 @@ def bill_day(
     )
     shares = rebate_shares(billing.rebate, energy.import_kwh + energy.export_kwh, is_billed)
     bills = settle(households, operator, billing.rule, shares)
-    failed = ~(optimal[0] & optimal[1])[:, 0]
+    failed = np.any([_published(plan, "status") != "optimal" for plan in plans], axis=0)
     return Settlement(
         period, households, operator, bills, energy, shares, dlmps[0], dlmps[1], failed
     )

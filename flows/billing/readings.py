@@ -10,7 +10,8 @@ import pyarrow as pa
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.messages import listed
 from fairfeeder.flows.billing.day import Estimates, Placement, filled
-from fairfeeder.flows.site.inputs import Conditions, Sources
+from fairfeeder.flows.site.conditions import Conditions
+from fairfeeder.flows.site.inputs import Sources
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.matrices import matrices
 from fairfeeder.flows.stored.recall import recall_conditions
@@ -19,7 +20,7 @@ from fairfeeder.forecasts.households import Roster
 from fairfeeder.forecasts.interface import Quantity
 from fairfeeder.readers.timegrid import DAY, Period, delivery_day
 from fairfeeder.storage.in_force import settlement_in_force
-from fairfeeder.storage.older_bills import borrowers
+from fairfeeder.storage.older_runs import borrowers
 from fairfeeder.storage.store import StoredRun
 
 _PAST_DAYS = 28

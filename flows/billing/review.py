@@ -7,7 +7,7 @@ import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.flows.billing.day import Estimates, Placement, Settlement
-from fairfeeder.flows.site.inputs import Conditions
+from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.matrices import positions
 from fairfeeder.flows.stored.plan import Plan

@@ -7,7 +7,6 @@ from pydantic import ValidationError
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.feeders.model import Feeder
 from fairfeeder.feeders.read import read_feeder
-from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import attempt
 from fairfeeder.flows.site.problems import explain
@@ -16,7 +15,7 @@ from fairfeeder.flows.stored.changes import setting_changes
 from fairfeeder.storage.disk import checksum
 from fairfeeder.storage.in_force import settlement_in_force
 from fairfeeder.storage.kept_files import kept_feeder
-from fairfeeder.storage.older_bills import recorded_section
+from fairfeeder.storage.older_runs import recorded_section
 from fairfeeder.storage.store import StoredRun
 
 _SECTIONS = ("feeder", "supply", "market", "billing")
@@ -42,11 +41,7 @@ def site_as_of(site: Site, run: StoredRun) -> Site:
         now = getattr(site.settings, name)
         then = recorded_section(recorded, name)
         if name == "billing" and run.record.kind != "settlement":
-            then = (
-                now.model_dump()
-                if BillingSettings.recorded(recorded) == BillingSettings()
-                else then
-            )
+            then = now.for_plan(recorded).model_dump()
         for key, value in now:
             if {name, f"{name}.{key}"} & set(site.overridden) or (name, key) == ("feeder", "path"):
                 then[key] = value

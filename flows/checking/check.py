@@ -3,16 +3,16 @@
 import math
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from functools import partial
 
 import numpy as np
 
-from fairfeeder.core.arrays import Bools, Floats
+from fairfeeder.core.arrays import Floats
 from fairfeeder.core.errors import FairfeederError
-from fairfeeder.core.market.response import undo_response
-from fairfeeder.core.market.terms import Households
 from fairfeeder.flows.checking.device_triggers import device_triggers
 from fairfeeder.flows.checking.limit_triggers import broken_limit, spare_margin
+from fairfeeder.flows.homes.device_horizon import DeviceHorizon
+from fairfeeder.flows.homes.offer import offer_in
+from fairfeeder.flows.homes.response import HomeResponse
 from fairfeeder.flows.planning.carried_errors import (
     WINDOW_MINUTES,
     carried_demand_kw,
@@ -20,22 +20,22 @@ from fairfeeder.flows.planning.carried_errors import (
     fade,
     ratio,
 )
-from fairfeeder.flows.planning.horizon import Horizon
+from fairfeeder.flows.planning.carry_over import CarryOver
+from fairfeeder.flows.planning.making import Brief, make_plan
 from fairfeeder.flows.planning.margins import MarginsAt, margin_warnings, margins_for, no_margins
 from fairfeeder.flows.planning.past_errors import PastErrors
-from fairfeeder.flows.planning.scheduling import schedule_day
-from fairfeeder.flows.site.inputs import Conditions, Sources, pull_forecasts, pull_readings
+from fairfeeder.flows.site.conditions import Conditions
+from fairfeeder.flows.site.inputs import Sources, pull_forecasts, pull_readings
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.site.settings import RealTimeSettings
 from fairfeeder.flows.site.wording import during
-from fairfeeder.flows.stored.plan import Interval, Plan
+from fairfeeder.flows.stored.plan import Plan
 from fairfeeder.forecasts.sources.auction import in_the_next_auction
 from fairfeeder.readers.timegrid import Period
 
 _PV_SHARE = 1 / 3
 """Demand counts as at least this share of PV, or a small error in a sunny hour would trigger."""
 _SAME_KW = 1e-9
-_AT_LIMIT = 0.98
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class CheckOutcome:
     uncorrected: Conditions
     readings: Conditions
     margins_at: MarginsAt = no_margins
-    horizon: Horizon | None = None
+    horizon: DeviceHorizon | None = None
     """What the devices now need, if the site has any."""
 
 
@@ -72,7 +72,7 @@ def check_sources(
     plan: Plan,
     at: datetime,
     errors: PastErrors | None = None,
-    horizon: Horizon | None = None,
+    horizon: DeviceHorizon | None = None,
     with_newer: bool = True,
 ) -> CheckOutcome:
     """The check of operation and of backtests: ask the meters and forecasts, and judge the plan."""
@@ -125,10 +125,10 @@ def check_plan(
         shares.append(share)
         if share > settings.threshold and _is_news(market, errors, expected, found, when.period):
             triggers.append(text)
-    changed = _differs(outlook, ahead.forecast)
+    changed = outlook.differs_from(ahead.forecast)
     if not changed.any():
         triggers = []
-    elif not triggers and (seen or _differs(uncorrected, ahead.uncorrected).any()):
+    elif not triggers and (seen or uncorrected.differs_from(ahead.uncorrected).any()):
         triggers = broken_limit(market, ahead, outlook, changed, margins_at)
     if seen and not triggers and margins_at is not no_margins:
         triggers = spare_margin(market, ahead, outlook, margins_at)
@@ -163,46 +163,12 @@ def _is_news(
     return any(map(errors.is_unusual, period.edges.tolist(), missed_kw))
 
 
-def amend_plan(
-    market: Market, plan: Plan, verdict: CheckOutcome, look_ahead: Conditions | None = None
-) -> Plan:
-    """The intervals still to come, on the outlook. `plan.overlaid(...)` puts them in force.
-
-    A site with devices needs the `look_ahead`. At any other, the intervals may be yet to clear.
-    """
-    outlook, margins_at = verdict.outlook, verdict.margins_at
-    ahead = plan[-len(outlook.period) :]
-    positions = plan.positions_before(len(plan.intervals) - len(ahead.intervals))
-    if verdict.horizon and look_ahead:
-        amended = schedule_day(
-            market,
-            outlook,
-            look_ahead,
-            verdict.horizon,
-            margins_at,
-            before=ahead,
-            positions=positions,
-        )
-        return replace(amended, uncorrected=verdict.uncorrected)
-    changed = _differs(outlook, ahead.forecast) | (outlook.price != ahead.forecast.price)
-    agents, intervals = market.agents(outlook.demand_kw, outlook.pv_kw), list(ahead.intervals)
-    for i, planned in enumerate(ahead.intervals):
-        if changed[i] or planned.is_stored or margins_at is not no_margins or market.grid.positions:
-            margins = partial(margins_at, outlook.period[i:], agents[i])
-            price, start = float(outlook.price[i]), planned.warm_start
-            intervals[i] = Interval(
-                market, agents[i], price, start, "plan", margins=margins, positions=positions
-            )
-        if market.grid.positions:
-            # Controls carry over, so each interval waits for the one before.
-            positions = intervals[i].clear().positions
-    return Plan(outlook, verdict.uncorrected, tuple(intervals))
-
-
-def _differs(one: Conditions, other: Conditions) -> Bools:
-    """For each interval."""
-    gaps = np.abs(one.demand_kw - other.demand_kw) + np.abs(one.pv_kw - other.pv_kw)
-    return gaps.max(axis=1) > _SAME_KW
+def amend_plan(market: Market, plan: Plan, verdict: CheckOutcome) -> Plan:
+    """The intervals still to come, on the outlook. `plan.overlaid(...)` puts them in force."""
+    first = len(plan.intervals) - len(verdict.outlook.period)
+    carried = CarryOver(positions=plan.positions_before(first))
+    brief = Brief(verdict.outlook, verdict.margins_at, verdict.horizon, carried, plan[first:])
+    return replace(make_plan(market, brief), uncorrected=verdict.uncorrected)
 
 
 def _mean(conditions: Conditions) -> tuple[Floats, Floats]:
@@ -237,33 +203,13 @@ def _baseline(
     demand, pv = np.maximum(readings.demand_kw, 0), np.maximum(readings.pv_kw, 0)
     if site.real_time.responding:
         for i, interval in enumerate(past.intervals):
-            demand[i], pv[i] = without_response(
-                market, interval, interval.households, demand[i], pv[i]
+            device_kw = None if readings.device_kw is None else readings.device_kw[i]
+            demand[i], pv[i] = HomeResponse.at(site).undone(
+                offer_in(interval), interval.households, demand[i], pv[i], device_kw
             )
     demand = np.where(no_demand, past.forecast.demand_kw, demand)
     pv = np.where(no_pv, past.forecast.pv_kw, pv)
     return replace(readings, demand_kw=demand, pv_kw=pv), warnings
-
-
-def without_response(
-    market: Market, interval: Interval, homes: Households, consumption_kw: Floats, pv_kw: Floats
-) -> tuple[Floats, Floats]:
-    """The demand and available PV behind readings of homes that answered this interval's plan.
-
-    `homes` is the forecast, which stands where a price or a limit hid them.
-    """
-    published, metered = interval.published, np.nan_to_num([consumption_kw, pv_kw])
-    prices = market.site.settings.billing.capped(published.dlmp[market.roster.aggregator])
-    demand_kw, available_kw = undo_response(homes, prices, market.rules, *metered)
-    if market.site.settings.real_time.responding == "pv":
-        demand_kw = consumption_kw
-    if market.site.settings.homes_keep_to_envelopes:
-        # PV that is held at the export limit shows only that there was at least as much.
-        export_kw = pv_kw - consumption_kw - (0.0 if homes.device_kw is None else homes.device_kw)
-        is_held = export_kw >= _AT_LIMIT * interval.envelop().export_limit_kw
-        available_kw = np.where(is_held, np.maximum(available_kw, homes.pv_kw), available_kw)
-    unread = np.isnan(consumption_kw), np.isnan(pv_kw)
-    return np.where(unread[0], np.nan, demand_kw), np.where(unread[1], np.nan, available_kw)
 
 
 def _deviation(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats, sums
-from fairfeeder.flows.planning.horizon import Horizon
+from fairfeeder.flows.homes.device_horizon import DeviceHorizon
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.site.wording import clock
 from fairfeeder.flows.stored.plan import Plan
@@ -18,12 +18,12 @@ _LEAST_KWH = 0.5
 _CAR_TOLERANCE_KWH = 1.0
 
 
-def device_triggers(market: Market, plan: Plan, horizon: Horizon) -> list[str]:
+def device_triggers(market: Market, plan: Plan, horizon: DeviceHorizon) -> list[str]:
     """`plan` is the day's plan in force, and `horizon` what is now known of the rest of it."""
     return [*_sessions(market, plan, horizon), *_levels(market, plan, horizon)]
 
 
-def _levels(market: Market, plan: Plan, horizon: Horizon) -> list[str]:
+def _levels(market: Market, plan: Plan, horizon: DeviceHorizon) -> list[str]:
     assert market.fleet is not None and plan.devices is not None
     at = plan.forecast.period.index(horizon.period.start)
     planned, found = plan.devices.start_kwh[at], horizon.needs.initial_kwh
@@ -40,7 +40,7 @@ def _levels(market: Market, plan: Plan, horizon: Horizon) -> list[str]:
     ]
 
 
-def _sessions(market: Market, plan: Plan, horizon: Horizon) -> list[str]:
+def _sessions(market: Market, plan: Plan, horizon: DeviceHorizon) -> list[str]:
     assert market.fleet is not None and plan.scheduling is not None
     start, end = horizon.period.first_second, plan.forecast.period.end.timestamp()
     planned, known = plan.scheduling.sessions.during(start, end), horizon.sessions
@@ -65,7 +65,7 @@ def _sessions(market: Market, plan: Plan, horizon: Horizon) -> list[str]:
     return _charged(market, plan, horizon)
 
 
-def _charged(market: Market, plan: Plan, horizon: Horizon) -> list[str]:
+def _charged(market: Market, plan: Plan, horizon: DeviceHorizon) -> list[str]:
     """Cars that have taken more or less than their schedule gave them."""
     assert market.fleet is not None and plan.devices is not None and plan.scheduling is not None
     scheduling, day, count = plan.scheduling, plan.forecast.period, len(market.fleet)

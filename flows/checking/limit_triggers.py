@@ -7,11 +7,12 @@ import numpy as np
 from fairfeeder.core.arrays import Bools
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.grid import PowerFlow
-from fairfeeder.core.market.response import respond
 from fairfeeder.core.market.terms import Households, Margins
+from fairfeeder.flows.homes.offer import offer_in
+from fairfeeder.flows.homes.response import HomeResponse
 from fairfeeder.flows.planning.margins import MarginsAt
+from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.excess import Excess, excess_of, past_tolerance
-from fairfeeder.flows.site.inputs import Conditions
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.site.wording import during
 from fairfeeder.flows.stored.plan import Interval, Plan
@@ -32,10 +33,10 @@ def broken_limit(
         try:
             flow, gross_kw = _answer(market, interval, homes, flow)
             excess = excess_of(market, flow, margins)
-            if published.status != "optimal" or margins:
+            is_capped = (offer_in(interval).price != published.dlmp[homes.aggregator]).any()
+            if published.status != "optimal" or margins or is_capped:
                 # Clearing again cannot mend what the plan could not; only a worsening counts.
-                planned = published.power_kw, interval.households.demand_kw
-                as_planned = market.flow(*planned, positions=published.positions)
+                as_planned, _ = _answer(market, interval, interval.households, flow)
                 excess = excess.worse_than(excess_of(market, as_planned, margins))
             breach = _breach(market, flow, excess, gross_kw)
             if breach and margins and not _breach(market, flow, excess_of(market, flow), gross_kw):
@@ -89,9 +90,9 @@ def _on_outlook(interval: Interval, outlook: Conditions, at: int) -> Households:
 def _answer(
     market: Market, interval: Interval, homes: Households, near: PowerFlow | None
 ) -> tuple[PowerFlow, float]:
-    """The power flow when these homes answer the published prices, and their use plus PV."""
-    published = interval.published
-    consumption, pv = respond(homes, published.dlmp[market.roster.aggregator], market.rules)
+    """The power flow when these homes answer as the market expects, and their use plus PV."""
+    published, answer = interval.published, HomeResponse(market.rules).to(offer_in(interval), homes)
+    consumption, pv = answer.consumption_kw, answer.pv_kw
     power_kw, positions = consumption - pv + published.device_kw, published.positions
     flow = market.flow(power_kw, homes.demand_kw, near, positions or market.grid.positions)
     return flow, float((consumption + pv).sum())

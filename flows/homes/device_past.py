@@ -1,7 +1,7 @@
 """What the devices have done: the schedules in force, corrected by readings and homes' reports."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from datetime import date, datetime, timedelta
 
 import numpy as np
@@ -9,19 +9,20 @@ import pyarrow as pa
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.devices.model import Devices
-from fairfeeder.core.errors import Problem
+from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.flows.homes.device_horizon import KnownDevices
 from fairfeeder.flows.homes.device_sources import DeviceSources, open_device_sources
 from fairfeeder.flows.homes.device_state import LONGEST_STAY_SECONDS, DeviceState
+from fairfeeder.flows.site.inputs import Sources, source_context
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.site.market import attempt, site_fleet
+from fairfeeder.flows.site.market import Market, attempt, site_fleet
 from fairfeeder.flows.stored.matrices import matrices
 from fairfeeder.flows.stored.schedules import DeviceRows
 from fairfeeder.forecasts.interface import SourceContext
 from fairfeeder.forecasts.sessions import SessionLog
 from fairfeeder.readers.timegrid import DAY, Period
 from fairfeeder.storage.device_reports import DeviceReport, read_reports
-from fairfeeder.storage.device_tables import DEVICES
-from fairfeeder.storage.in_force import rows_in_force, standing_plans
+from fairfeeder.storage.in_force import Overlay, standing_plans
 
 _LEVELS_FOLLOWED_SECONDS = 2 * DAY
 """Longer ago, a level that was off has been taken into a plan already."""
@@ -35,10 +36,7 @@ class DevicePast:
     def __init__(self, site: Site, sources: DeviceSources, household_count: int) -> None:
         self._site, self.sources, self._household_count = site, sources, household_count
         self._days: dict[date, pa.Table] = {}
-        self.draw_kw, self.feed_kw = sources.fleet.ratings_kw(household_count)
-
-    def reports(self, as_of: datetime) -> list[DeviceReport]:
-        return read_reports(self._site.store, as_of - _REPORTS_KEPT, as_of)
+        _, self.feed_kw = sources.fleet.ratings_kw(household_count)
 
     def power_kw(self, period: Period, as_of: datetime) -> Floats:
         """Intervals by households: as measured, or else as scheduled, or else 0."""
@@ -117,9 +115,29 @@ class DevicePast:
             minutes = self._site.settings.interval_minutes
             plans = standing_plans(self._site.store, day)
             plans = [run for run in plans if run.record.interval_minutes == minutes]
-            parts = [rows for _, rows in rows_in_force(plans, DEVICES.name)]
-            self._days[day] = pa.concat_tables([DEVICES.schema.empty_table(), *parts])
+            self._days[day] = Overlay(plans).read("devices")
         return self._days[day]
+
+
+@dataclass(frozen=True)
+class LiveDevices(KnownDevices):
+    """The devices as operation knows them: from the store, the sources and the homes' reports."""
+
+    @classmethod
+    def open(cls, market: Market, forecasters: Sources, as_of: datetime) -> "LiveDevices | None":
+        if market.fleet is None:
+            return None
+        site, problems = market.site, list[Problem]()
+        context = source_context(site, market.roster)
+        sources = open_device_sources(site, market.fleet, context, problems)
+        if problems:
+            raise InputError(problems)
+        reports = read_reports(site.store, as_of - _REPORTS_KEPT, as_of)
+        return cls(site, sources, forecasters, as_of, reports)
+
+    def state(self, rest_of_day: Period) -> DeviceState:
+        past = DevicePast(self.site, self.sources, self.forecasters.household_count)
+        return past.state(rest_of_day, self.as_of, self.sessions(rest_of_day), self.reports)
 
 
 def _change_kwh(

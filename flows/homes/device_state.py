@@ -36,6 +36,15 @@ class DeviceState:
             np.where(np.isnan(self.level_kwh), np.nan, level_kwh), past, past_kw[dropped:]
         )
 
+    def moved(self, old: Fleet, new: Fleet) -> "DeviceState":
+        """For the devices of another day's members. A new one starts from its initial level."""
+        places = np.array([old.names.index(n) if n in old.names else -1 for n in new.names])
+        return DeviceState(
+            np.where(places < 0, new.initial_kwh, self.level_kwh[places]),
+            self.past,
+            np.where(places < 0, np.nan, self.past_kw[:, places]),
+        )
+
     def delivered_kwh(self, fleet: Fleet, log: SessionLog) -> Floats:
         """By session, what it has had by now; 0 for one that is over or still to come.
 

@@ -12,16 +12,19 @@ from fairfeeder.readers.timegrid import Period
 
 
 class DeviceLoad(Protocol):
-    @property
-    def draw_kw(self) -> Floats:
-        """By household: the most that its devices can draw."""
-
-    @property
-    def feed_kw(self) -> Floats:
-        """By household: the most that they can give."""
-
     def power_kw(self, period: Period, as_of: datetime) -> Floats:
         """Intervals by households, drawn less given; never NaN."""
+
+
+@dataclass(frozen=True)
+class DevicePower:
+    devices: DeviceLoad
+
+    def read(self, period: Period, as_of: datetime) -> Reading:
+        return Reading(period, self.devices.power_kw(period, as_of))
+
+    def fingerprint(self) -> str:
+        return "devices"
 
 
 @dataclass(frozen=True)

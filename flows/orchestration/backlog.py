@@ -2,9 +2,9 @@
 
 from datetime import date, datetime, timedelta
 
+from fairfeeder.flows.runner import already_done
 from fairfeeder.flows.settlement import has_new_readings
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.summaries.outcomes import already_done
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force
 from fairfeeder.storage.store import StoredRun
 

@@ -18,7 +18,7 @@ Send = Callable[[Message], Awaitable[None]]
 
 
 @dataclass(frozen=True)
-class Guard:
+class PasswordGate:
     """An ASGI application around Prefect's."""
 
     app: Callable[[Message, Receive, Send], Awaitable[None]]

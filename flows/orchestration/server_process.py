@@ -7,7 +7,7 @@ import threading
 
 from filelock import FileLock
 
-from fairfeeder.flows.orchestration.server_guard import Guard
+from fairfeeder.flows.orchestration.server_guard import PasswordGate
 
 
 def main(port: int) -> None:
@@ -20,7 +20,7 @@ def main(port: int) -> None:
     gc.freeze()
     gc.enable()
     config = uvicorn.Config(
-        Guard(app),
+        PasswordGate(app),
         host="127.0.0.1",
         port=port,
         log_level="warning",

@@ -1,14 +1,13 @@
 """Each interval's margins: the site's past errors at that time of day and lead time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.margins import least_samples, margins_from_errors
-from fairfeeder.core.market.results import Clearing
 from fairfeeder.core.market.terms import Households, Margins
 from fairfeeder.flows.planning.past_errors import LEAST_DAYS, PastErrors
 from fairfeeder.flows.site.market import Market
@@ -75,38 +74,3 @@ def margin_warnings(market: Market, errors: PastErrors | None, period: Period) -
         f"they need {max(LEAST_DAYS, -(-least // per_day))} days with both a forecast and "
         f"readings, and the site has {errors.days}.",
     )
-
-
-def near_margins(market: Market, clearing: Clearing) -> list[dict[str, Any]]:
-    """Rows of the `margins` table: every limit that the plan comes within three margins of."""
-    flow, margins, grid, bounds = clearing.chosen.flow, clearing.margins, market.grid, market.bounds
-    if flow is None or margins is None:
-        return []
-    voltages, currents = grid.network.voltages.names, grid.network.currents.names
-    limits: dict[str, tuple[Sequence[str], Any, Any, Any]] = {
-        "min_voltage": (voltages, flow.voltage_pu, grid.min_voltage_pu, margins.min_voltage_pu),
-        "max_voltage": (voltages, flow.voltage_pu, grid.max_voltage_pu, margins.max_voltage_pu),
-        "current": (currents, flow.current_a, grid.network.max_current_a, margins.current_a),
-    }
-    if market.rules.supply.mode == "market":
-        limits["import"] = (["substation"], flow.import_kw, bounds.max_import_kw, margins.import_kw)
-        limits["export"] = (
-            ["substation"],
-            -flow.import_kw,
-            -bounds.min_import_kw,
-            margins.export_kw,
-        )
-    rows = []
-    for kind, (names, *numbers) in limits.items():
-        value, limit, margin = (np.broadcast_to(each, len(names)) for each in numbers)
-        rows += [
-            {
-                "element": names[at],
-                "kind": kind,
-                "value": value[at],
-                "limit": limit[at],
-                "margin": margin[at],
-            }
-            for at in np.flatnonzero(np.abs(limit - value) < 3 * margin).tolist()
-        ]
-    return rows

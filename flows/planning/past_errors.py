@@ -15,7 +15,8 @@ from fairfeeder.flows.planning.carried_errors import (
     carried_pv_kw,
     fade,
 )
-from fairfeeder.flows.site.inputs import Conditions, Sources, pull_forecasts, pull_readings
+from fairfeeder.flows.site.conditions import Conditions
+from fairfeeder.flows.site.inputs import Sources, pull_forecasts, pull_readings
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.matrices import matrices
 from fairfeeder.forecasts.interface import Quantity

@@ -8,7 +8,7 @@ from pydantic import model_validator
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.settlement import BillingRule, RebateRule
 from fairfeeder.readers.sections import AnyCase, Number, Section
-from fairfeeder.storage.older_bills import recorded_section
+from fairfeeder.storage.older_runs import recorded_section
 
 
 class BillingSettings(Section):
@@ -32,6 +32,11 @@ class BillingSettings(Section):
     def recorded(cls, settings: dict[str, Any]) -> Self:
         """Those among a stored run's settings."""
         return cls(**recorded_section(settings, "billing"))
+
+    def for_plan(self, settings: dict[str, Any]) -> Self:
+        """The rules of a plan with these settings. If it names none, the choice is still open."""
+        recorded = self.recorded(settings)
+        return self if recorded == type(self)() else recorded
 
     def __str__(self) -> str:
         bounds = (("floor", self.price_floor), ("cap", self.price_cap))

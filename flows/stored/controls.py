@@ -1,7 +1,6 @@
 """The controls' positions in the store: written with a plan, and read back to carry on from."""
 
 from collections.abc import Sequence
-from datetime import date, timedelta
 
 import numpy as np
 import pyarrow as pa
@@ -12,8 +11,7 @@ from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.matrices import matrices, repeated, starts
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.control_tables import CONTROLS
-from fairfeeder.storage.in_force import standing_plans
-from fairfeeder.storage.store import StoredRun, StoreError
+from fairfeeder.storage.in_force import Overlay
 
 
 def controls_tables(
@@ -33,13 +31,12 @@ def controls_tables(
     return {CONTROLS.name: CONTROLS.build(columns)}
 
 
-def recall_positions(market: Market, run: StoredRun, period: Period) -> list[Positions]:
-    """By interval; empty if the run had no controls acting. A new control is as in its file."""
-    controls = market.feeder.network.controls
-    if controls is None or CONTROLS.name not in run.record.tables:
+def recall_positions(market: Market, plans: Overlay, period: Period) -> list[Positions]:
+    """By interval; empty where no controls acted. A new control is as in its file."""
+    if (controls := market.feeder.network.controls) is None:
         return [()] * len(period)
     names = [control.name for control in controls.members]
-    (stored,) = matrices(run.read(CONTROLS.name), period, "control", names, "position")
+    (stored,) = matrices(plans.read(CONTROLS.name), period, "control", names, "position")
     return [
         tuple(
             default if np.isnan(setting) else control.position_of(setting)
@@ -47,21 +44,7 @@ def recall_positions(market: Market, run: StoredRun, period: Period) -> list[Pos
                 controls.members, controls.positions, row, strict=True
             )
         )
+        if not np.isnan(row).all()
+        else ()
         for row in stored
     ]
-
-
-def positions_before(market: Market, day: date) -> Positions:
-    """Where the plan in force leaves the controls as the day begins; else as in their file."""
-    if not market.grid.positions:
-        return ()
-    yesterday = day - timedelta(days=1)
-    period = market.site.period(yesterday)
-    try:
-        for run in reversed(standing_plans(market.site.store, yesterday)):
-            (positions,) = recall_positions(market, run, period[len(period) - 1 :])
-            return positions or market.grid.positions
-    except StoreError:
-        # A damaged yesterday must not cost today's plan.
-        pass
-    return market.grid.positions

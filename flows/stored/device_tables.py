@@ -14,6 +14,7 @@ from fairfeeder.forecasts.sessions import SessionLog
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.columns import pick
 from fairfeeder.storage.device_tables import DEVICES, FLEET, LOOK_AHEAD, REGRET, SESSIONS
+from fairfeeder.storage.in_force import Overlay
 from fairfeeder.storage.store import StoredRun
 
 _COLUMNS = tuple(field.name for field in fields(DeviceRows))
@@ -100,12 +101,18 @@ def recall_fleet(run: StoredRun) -> Fleet | None:
 
 
 def recall_devices(
-    market: Market, run: StoredRun, period: Period
+    market: Market, plans: Overlay, day: Period
 ) -> tuple[DeviceRows | None, Scheduling | None]:
-    fleet = market.fleet
-    if fleet is None or DEVICES.name not in run.record.tables:
+    """The schedules in force, and what the newest of them assumed."""
+    fleet, scheduled = (
+        market.fleet,
+        [run for run in plans.plans if DEVICES.name in run.record.tables],
+    )
+    if fleet is None or not scheduled:
         return None, None
-    rows = DeviceRows(*matrices(run.read(DEVICES.name), period, "device", fleet.names, *_COLUMNS))
+    rows = DeviceRows(*matrices(plans.read(DEVICES.name), day, "device", fleet.names, *_COLUMNS))
+    run = scheduled[-1]
+    period = day[len(day) - run.read("metrics").num_rows :]
     table = run.read(SESSIONS.name)
     device = positions(table["device"], fleet.names)
     times = (table[name].cast(pa.int64()).to_numpy() / _MICRO for name in ("arrival", "departure"))

@@ -1,10 +1,9 @@
 """A day's plan in memory, and the clearing of its intervals. No files are touched here."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,11 +13,8 @@ from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.envelopes import Envelopes, envelopes_for
 from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.results import Clearing, Status
-from fairfeeder.core.market.starts import StartHistory
 from fairfeeder.core.market.terms import Households, Margins, WarmStart
-from fairfeeder.flows.planning.margins import MarginsAt, no_margins
-from fairfeeder.flows.planning.progress import Progress
-from fairfeeder.flows.site.inputs import Conditions
+from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.schedules import DeviceRows, Scheduling
 
@@ -188,35 +184,6 @@ class Plan:
             devices,
             later.scheduling or self.scheduling,
         )
-
-
-def clear_day(
-    market: Market,
-    forecast: Conditions,
-    agents: Sequence[Households],
-    start: WarmStart | Sequence[WarmStart | None] | None = None,
-    margins_at: MarginsAt = no_margins,
-    positions: Positions = (),
-    progress: Progress | None = None,
-) -> Plan:
-    """Clear the intervals in turn; `start` is the day before's last interval, or all of them."""
-    history = StartHistory(market.rules, start if isinstance(start, Sequence) else [start])
-    intervals, last_is = [], "previous-day"
-    for at, (households, price) in enumerate(zip(agents, forecast.price.tolist(), strict=True)):
-        if progress:
-            progress.doing = f"Clearing interval {at + 1} of {len(agents)}"
-        nearest = history.start_for(households, price)
-        started_from = last_is if nearest is history.last else "history"
-        margins = partial(margins_at, forecast.period[at:], households)
-        interval = Interval(
-            market, households, price, nearest, started_from, margins=margins, positions=positions
-        )
-        positions = interval.clear().positions
-        if cleared := interval.clear().warm_start:
-            history.add(cleared)
-            last_is = "previous-interval"
-        intervals.append(interval)
-    return Plan(forecast, forecast, tuple(intervals))
 
 
 @contextmanager

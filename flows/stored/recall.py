@@ -1,7 +1,8 @@
 """From the store's tables back to rosters, inputs and plans."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import date, datetime, timedelta
+from datetime import date, datetime
 
 import numpy as np
 import pyarrow.compute as pc
@@ -10,7 +11,7 @@ from fairfeeder.core.arrays import Floats
 from fairfeeder.core.envelopes import Envelopes
 from fairfeeder.core.market.terms import WarmStart
 from fairfeeder.feeders.read import read_feeder
-from fairfeeder.flows.site.inputs import Conditions
+from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import Market, attempt, build_market, site_fleet, site_roster
 from fairfeeder.flows.stored.changes import changed_devices, changed_files, require_same_site
@@ -23,8 +24,9 @@ from fairfeeder.forecasts.members import MeterLink
 from fairfeeder.readers.tables.names import fold
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.device_tables import ENVELOPES
-from fairfeeder.storage.in_force import day_ahead_in_force, standing_plans
-from fairfeeder.storage.store import StoredRun, StoreError
+from fairfeeder.storage.in_force import Overlay, standing_plans
+from fairfeeder.storage.older_runs import roster_meters
+from fairfeeder.storage.store import StoredRun
 from fairfeeder.storage.tables import ROSTER_NUMBERS
 
 
@@ -62,10 +64,9 @@ def recall_plans(market: Market, day_ahead: StoredRun, before: datetime | None =
         for run in standing_plans(market.site.store, day_ahead.record.day)
         if run.record.kind == "real-time" and (before is None or run.record.as_of < before)
     ]
-    planned = in_force = recall_plan(market, day_ahead)
-    for run in amendments:
-        in_force = in_force.overlaid(recall_plan(market, run, in_force))
-    return StoredDay(market, planned, in_force, (day_ahead, *amendments))
+    overlay, planned = Overlay([day_ahead, *amendments]), recall_plan(market, Overlay([day_ahead]))
+    in_force = recall_plan(market, overlay) if amendments else planned
+    return StoredDay(market, planned, in_force, overlay.plans)
 
 
 def recall_roster(run: StoredRun) -> Roster:
@@ -86,7 +87,7 @@ def recall_roster(run: StoredRun) -> Roster:
         aggregators=tuple(
             Aggregator(name, homes[name][0], homes[name][1], f"aggregator {name}") for name in names
         ),
-        meter=tuple(pc.coalesce(table["meter"], table["household"]).to_pylist()),
+        meter=tuple(roster_meters(table)),
         **{name: table[name].to_numpy() for name in ROSTER_NUMBERS},
     )
 
@@ -113,33 +114,35 @@ def period_of(run: StoredRun) -> Period:
     return Period(first, len(starts), record.interval_minutes, record.timezone)
 
 
-def recall_conditions(run: StoredRun, table: str, roster: Roster, period: Period) -> Conditions:
+def recall_conditions(
+    run: StoredRun | Overlay, table: str, roster: Roster, period: Period
+) -> Conditions:
     """A run's `forecasts` or `readings`, with NaN for households and intervals that it lacks."""
     columns = "demand_kw", "pv_kw", "wholesale_price"
     demand, pv, price = matrices(run.read(table), period, "household", roster.households, *columns)
     return Conditions(period, demand, pv, np.fmax.reduce(price, axis=1))
 
 
-def recall_plan(market: Market, run: StoredRun, beneath: Plan | None = None) -> Plan:
-    """A stored plan. Households and aggregators that it lacks stay as in the plan `beneath`."""
-    period, metrics = period_of(run), run.read("metrics")
+def recall_plan(market: Market, plans: Overlay) -> Plan:
+    period, metrics, names = (
+        period_of(plans.plans[0]),
+        plans.read("metrics"),
+        market.roster.households,
+    )
     columns = "demand_forecast_kw", "pv_forecast_kw", "consumption_kw", "pv_kw", "device_kw"
-    households = run.read("households")
-    found = matrices(households, period, "household", market.roster.households, *columns)
-    found += matrices(run.read("prices"), period, "aggregator", market.aggregators, "dlmp")
-    given = recall_conditions(run, "forecasts", market.roster, period)
-    found += [given.demand_kw, given.pv_kw]
-    if beneath:
-        spares = _as_matrices(beneath[-len(period) :])
-        found = [np.where(np.isnan(a), b, a) for a, b in zip(found, spares, strict=True)]
-    demand, pv, consumption, produced, device_kw, dlmp, given_demand, given_pv = found
+    demand, pv, consumption, produced, device_kw = matrices(
+        plans.read("households"), period, "household", names, *columns
+    )
+    (dlmp,) = matrices(plans.read("prices"), period, "aggregator", market.aggregators, "dlmp")
     price, import_kw, base_kw = (
         metrics[name].to_numpy() for name in ("wholesale_price", "import_kw", "base_import_kw")
     )
-    statuses, warm_starts = metrics["status"].to_pylist(), recall_warm_starts(market, run)
+    statuses, warm_starts = metrics["status"].to_pylist(), recall_warm_starts(market, plans)
     device_kw, intervals = np.nan_to_num(device_kw), []
-    is_held, limits = _held_by_margins(run, period), _recall_envelopes(market, run, period)
-    controls = recall_positions(market, run, period)
+    held = plans.read("limits").filter((pc.field("margin") > 0) & ~pc.field("broken"))
+    is_held = np.isin(starts(period), held["interval_start"]).tolist()
+    limits = [Envelopes(*row) for row in zip(*recall_limits(plans, period, names), strict=True)]
+    controls = recall_positions(market, plans, period)
     for i, agents in enumerate(market.agents(demand, pv)):
         powers = consumption[i], produced[i], import_kw[i], base_kw[i]
         stored = Published(
@@ -149,64 +152,27 @@ def recall_plan(market: Market, run: StoredRun, beneath: Plan | None = None) -> 
         intervals.append(
             Interval(market, homes, float(price[i]), stored=stored, envelopes=limits[i])
         )
-    uncorrected = Conditions(period, given_demand, given_pv, price)
+    uncorrected = recall_conditions(plans, "forecasts", market.roster, period)
     forecast = Conditions(period, demand, pv, price)
-    return Plan(forecast, uncorrected, tuple(intervals), *recall_devices(market, run, period))
+    devices = recall_devices(market, plans, period)
+    return Plan(forecast, replace(uncorrected, price=price), tuple(intervals), *devices)
 
 
-def _held_by_margins(run: StoredRun, period: Period) -> list[bool]:
-    if "margins" not in run.record.tables:
-        return [False] * len(period)
-    held = run.read("limits").filter((pc.field("margin") > 0) & ~pc.field("broken"))
-    return np.isin(starts(period), held["interval_start"]).tolist()
+def recall_limits(plans: Overlay, period: Period, households: Sequence[str]) -> list[Floats]:
+    """The limits on devices, import and export, each as intervals by households."""
+    names = ENVELOPES.schema.names[2:]
+    return matrices(plans.read(ENVELOPES.name), period, "household", households, *names)
 
 
-def _recall_envelopes(market: Market, run: StoredRun, period: Period) -> list[Envelopes]:
-    """A plan from before there were envelopes limits nobody."""
-    homes, names = market.roster.households, ENVELOPES.schema.names[2:]
-    table = (
-        run.read(ENVELOPES.name)
-        if ENVELOPES.name in run.record.tables
-        else ENVELOPES.schema.empty_table()
-    )
-    return [
-        Envelopes(*row)
-        for row in zip(*matrices(table, period, "household", homes, *names), strict=True)
-    ]
-
-
-def _as_matrices(plan: Plan) -> list[Floats]:
-    published = [interval.published for interval in plan.intervals]
-    return [
-        plan.forecast.demand_kw,
-        plan.forecast.pv_kw,
-        np.array([interval.consumption_kw for interval in published]),
-        np.array([interval.pv_kw for interval in published]),
-        np.array([interval.device_kw for interval in published]),
-        np.array([interval.dlmp for interval in published]),
-        plan.uncorrected.demand_kw,
-        plan.uncorrected.pv_kw,
-    ]
-
-
-def recall_warm_starts(market: Market, run: StoredRun) -> list[WarmStart | None]:
+def recall_warm_starts(market: Market, plans: Overlay) -> list[WarmStart | None]:
     """One for each interval of a plan; None where it is not optimal or lacks an aggregator."""
-    where = period_of(run), "aggregator", market.aggregators
+    where = period_of(plans.plans[0]), "aggregator", market.aggregators
     quantities = "demand_forecast_kw", "pv_forecast_kw", "efficient_power_kw"
-    found = matrices(run.read("allocations"), *where, *quantities)
-    found += matrices(run.read("prices"), *where, "efficient_dlmp", "dlmp")
+    found = matrices(plans.read("allocations"), *where, *quantities)
+    found += matrices(plans.read("prices"), *where, "efficient_dlmp", "dlmp")
     return [
         WarmStart(row["wholesale_price"], *(matrix[i] for matrix in found))
         if row["status"] == "optimal" and not np.isnan(found[0][i]).any()
         else None
-        for i, row in enumerate(run.read("metrics").to_pylist())
+        for i, row in enumerate(plans.read("metrics").to_pylist())
     ]
-
-
-def starts_from_day_before(market: Market, day: date) -> list[WarmStart | None]:
-    try:
-        run = day_ahead_in_force(market.site.store, day - timedelta(days=1))
-        return recall_warm_starts(market, run) if run else []
-    except StoreError:
-        # A start only saves time, so a damaged yesterday must not cost today's plan.
-        return []

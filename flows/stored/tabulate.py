@@ -1,16 +1,15 @@
 """From plans, inputs and the feeder to the store's tables."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from fairfeeder.core.arrays import Floats
-from fairfeeder.core.market.results import COMPONENTS, Allocation, Limit
-from fairfeeder.flows.planning.margins import near_margins
-from fairfeeder.flows.site.inputs import Conditions
+from fairfeeder.core.market.results import COMPONENTS, Allocation, Clearing, Limit
+from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.controls import controls_tables
 from fairfeeder.flows.stored.device_tables import devices_table, scheduling_tables
@@ -264,3 +263,38 @@ def site_tables(market: Market) -> Tables:
         "buses": tables.BUSES.build(layout),
         "branches": tables.BRANCHES.build(links),
     }
+
+
+def near_margins(market: Market, clearing: Clearing) -> list[dict[str, Any]]:
+    """Rows of the `margins` table: every limit that the plan comes within three margins of."""
+    flow, margins, grid, bounds = clearing.chosen.flow, clearing.margins, market.grid, market.bounds
+    if flow is None or margins is None:
+        return []
+    voltages, currents = grid.network.voltages.names, grid.network.currents.names
+    limits: dict[str, tuple[Sequence[str], Any, Any, Any]] = {
+        "min_voltage": (voltages, flow.voltage_pu, grid.min_voltage_pu, margins.min_voltage_pu),
+        "max_voltage": (voltages, flow.voltage_pu, grid.max_voltage_pu, margins.max_voltage_pu),
+        "current": (currents, flow.current_a, grid.network.max_current_a, margins.current_a),
+    }
+    if market.rules.supply.mode == "market":
+        limits["import"] = (["substation"], flow.import_kw, bounds.max_import_kw, margins.import_kw)
+        limits["export"] = (
+            ["substation"],
+            -flow.import_kw,
+            -bounds.min_import_kw,
+            margins.export_kw,
+        )
+    rows = []
+    for kind, (names, *numbers) in limits.items():
+        value, limit, margin = (np.broadcast_to(each, len(names)) for each in numbers)
+        rows += [
+            {
+                "element": names[at],
+                "kind": kind,
+                "value": value[at],
+                "limit": limit[at],
+                "margin": margin[at],
+            }
+            for at in np.flatnonzero(np.abs(limit - value) < 3 * margin).tolist()
+        ]
+    return rows

@@ -5,7 +5,7 @@ import numpy as np
 from fairfeeder.core.messages import listed
 from fairfeeder.flows.billing.day import Settlement
 from fairfeeder.flows.billing.review import Findings
-from fairfeeder.flows.site.inputs import Conditions
+from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import Market
 

@@ -11,7 +11,8 @@ from fairfeeder.feeders.describe import describe_feeder
 from fairfeeder.feeders.model import Feeder
 from fairfeeder.feeders.read import read_feeder
 from fairfeeder.flows.homes.device_sources import open_device_sources
-from fairfeeder.flows.site.inputs import mismatch, open_sources, source_context
+from fairfeeder.flows.homes.sources import open_sources
+from fairfeeder.flows.site.inputs import mismatch, source_context
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import attempt, connect, site_fleet, site_roster, store_problems
 from fairfeeder.flows.summaries.bills import billing_note

@@ -1,30 +1,16 @@
-"""What the day-ahead, real-time and settlement jobs share.
-
-A job hands each of its steps to a `Runner`, which calls it directly or as a Prefect task.
-"""
+"""What the day-ahead, real-time and settlement jobs give back."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import date, datetime
-from typing import Any, Protocol, TypeVar
+from datetime import datetime
+from typing import Any
 
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.stored.plan import Plan
-from fairfeeder.storage.records import Kind, RunRecord
+from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import StoredRun
 
-T = TypeVar("T")
-
 NO_PLAN = "The day had no day-ahead plan"
-
-
-class Runner(Protocol):
-    def __call__(self, step: Callable[..., T], /, *arguments: Any) -> T: ...
-
-
-def directly(step: Callable[..., T], /, *arguments: Any) -> T:
-    return step(*arguments)
 
 
 @dataclass(frozen=True)
@@ -63,9 +49,3 @@ def interval_counts(plan: Plan) -> dict[str, Any]:
 
 def plan_warnings(plan: Plan) -> tuple[str, ...]:
     return plan.scheduling.warnings if plan.scheduling else ()
-
-
-def already_done(site: Site, kind: Kind, day: date, request: str | None) -> StoredRun | None:
-    """The run that an earlier attempt at the same request stored."""
-    runs = site.store.runs([kind], day) if request else ()
-    return next((run for run in runs if run.record.request == request), None)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fairfeeder.core.arrays import Bools
 from fairfeeder.readers.series.parts import ComputedPart, Part
-from fairfeeder.readers.series.resample import Rules, resample
+from fairfeeder.readers.series.resample import ResamplingRules, resample
 from fairfeeder.readers.series.units import Unit
 from fairfeeder.readers.timegrid import DAY, HOUR, Period, delivery_day, moment_at, wall_clock
 
@@ -27,7 +27,9 @@ def estimate_of_the_last_hour(parts: list[Part], period: Period) -> Part | None:
     midnight = int(delivery_day(day, period.timezone, 60).edges[-1])
     if wall_clock(np.array([end]), AUCTION_ZONE)[0] % DAY or midnight - end > FURTHEST_WEST:
         return None
-    last = resample(parts, Period(end - HOUR, 1, 60, period.timezone), Rules(np.array([-np.inf])))
+    last = resample(
+        parts, Period(end - HOUR, 1, 60, period.timezone), ResamplingRules(np.array([-np.inf]))
+    )
     span = np.array([end]), np.array([midnight])
     return ComputedPart(parts[0].name, *span, np.zeros(1, int), _PER_KWH, last.values)
 

@@ -60,7 +60,7 @@ class Content:
 
 
 @dataclass(frozen=True)
-class Parsed:
+class ParsedFile:
     files: list[SeriesFile]
     strangers: dict[Content, tuple[str, ...]]
     """The names in each file that were not asked for."""
@@ -208,7 +208,7 @@ class FileSet:
 
         return results, bool(lone)
 
-    def parse(self, contents: list[Content], request: SeriesRequest) -> Parsed:
+    def parse(self, contents: list[Content], request: SeriesRequest) -> ParsedFile:
         results, has_lone = self._attempts(contents, request)
         files = [result for result in results if isinstance(result, SeriesFile)]
         errors = [result for result in results if isinstance(result, InputError)]
@@ -236,7 +236,7 @@ class FileSet:
             for content, result in zip(contents, results, strict=True)
             if isinstance(result, SeriesFile | NoHouseholdError) and result.strangers
         }
-        return Parsed(files, strangers, broken, warnings)
+        return ParsedFile(files, strangers, broken, warnings)
 
 
 def _unreadable(path: Path, error: InputError) -> Content:

@@ -11,14 +11,14 @@ import numpy as np
 from fairfeeder.core.errors import InputError
 from fairfeeder.forecasts.interface import Reading, SourceUnavailableError
 from fairfeeder.forecasts.sources.base import Role
-from fairfeeder.forecasts.sources.file_set import Content, FileSet, Parsed
+from fairfeeder.forecasts.sources.file_set import Content, FileSet, ParsedFile
 from fairfeeder.forecasts.sources.links import Links
 from fairfeeder.forecasts.sources.series_source import NoDataError, Series, SeriesSource
 from fairfeeder.readers.meters.deliveries import delivery_order
 from fairfeeder.readers.meters.metered import assemble
 from fairfeeder.readers.series.parts import Part
 from fairfeeder.readers.series.request import SeriesRequest
-from fairfeeder.readers.series.resample import Rules
+from fairfeeder.readers.series.resample import ResamplingRules
 from fairfeeder.readers.tables import capped
 from fairfeeder.readers.timegrid import MINUTE, Period
 
@@ -34,7 +34,7 @@ class FileSource(SeriesSource):
         self.is_remote = any(each.is_remote for each in self._sets)
         self._shown = ", ".join(each.shown for each in self._sets)
         self._latest: tuple[object, Series] | None = None
-        self._strangers: list[tuple[FileSet, Parsed]] = []
+        self._strangers: list[tuple[FileSet, ParsedFile]] = []
 
     def __reduce__(self) -> tuple[type, tuple[Role]]:
         return FileSource, (self.role,)  # Another process reads the files for itself.
@@ -123,7 +123,7 @@ class FileSource(SeriesSource):
         found: list[tuple[FileSet, list[Content]]],
         errors: list[InputError],
         request: SeriesRequest,
-    ) -> list[tuple[FileSet, Parsed]]:
+    ) -> list[tuple[FileSet, ParsedFile]]:
         """Adds to `errors` why any of the paths gives nothing."""
         parsed = []
         for each, contents in found:
@@ -214,7 +214,7 @@ class FileSource(SeriesSource):
         with suppress(InputError):
             if parts:
                 metered = assemble(series.name, self._in_order_of_delivery(parts), request)
-                add(names, metered.resample(period, Rules(np.zeros(len(names)))).values)
+                add(names, metered.resample(period, ResamplingRules(np.zeros(len(names)))).values)
         return totals
 
 

@@ -22,7 +22,7 @@ from fairfeeder.readers.meters.flows import having
 from fairfeeder.readers.meters.metered import Metered
 from fairfeeder.readers.meters.registers import MOST_KW_OF_A_HOME
 from fairfeeder.readers.series.parts import Part
-from fairfeeder.readers.series.resample import Rules, resample, touches
+from fairfeeder.readers.series.resample import ResamplingRules, resample, touches
 from fairfeeder.readers.series.resampled import SHOWN_FAULTS, Resampled
 from fairfeeder.readers.timegrid import DAY, MINUTE, Period, local_label, moment_at
 
@@ -114,7 +114,7 @@ class SeriesSource(SiteSource):
         return Links.of(names, own, self.role.context.timezone)
 
     @cached_property
-    def _rules(self) -> Rules:
+    def _rules(self) -> ResamplingRules:
         role = self.role
         floors: Floats = np.zeros(len(self.links.names))
         if role.quantity == "price" or role.is_signed:
@@ -124,7 +124,7 @@ class SeriesSource(SiteSource):
             floors = self.links.by_name(-np.fmax(_STANDBY_KW, _STANDBY_SHARE * sizes))
         elif role.quantity == "demand" and role.is_measurement and role.context.feed_kw is not None:
             floors = self.links.by_name(-_BEYOND_A_RATING * role.context.feed_kw)
-        return Rules(
+        return ResamplingRules(
             floors,
             role.settings.max_gap_minutes * MINUTE,
             clips=role.quantity != "demand",

@@ -9,7 +9,7 @@ from fairfeeder.readers.formats import (
     nord_pool,
     omie,
 )
-from fairfeeder.readers.formats.building import Source
+from fairfeeder.readers.formats.building import FormatSource
 from fairfeeder.readers.tables import Table
 from fairfeeder.readers.tables.cells import Cells
 
@@ -17,7 +17,7 @@ _OF_ROWS = (nem12.read, green_button.read_blocks, eda.read, omie.read)
 _OF_DOCUMENTS = (green_button.read_xml, entsoe.read, nord_pool.read, forecast_solar.read)
 
 
-def recognise(source: Source, content: bytes | Cells) -> Table | None:
+def recognise(source: FormatSource, content: bytes | Cells) -> Table | None:
     """`content` is XML or JSON in UTF-8, or the rows of a CSV file or a sheet."""
     if isinstance(content, bytes):
         return next((t for read in _OF_DOCUMENTS if (t := read(source, content)) is not None), None)

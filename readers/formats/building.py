@@ -20,7 +20,7 @@ from fairfeeder.readers.tables.reading import EmptyTableError
 
 
 @dataclass(frozen=True)
-class Source:
+class FormatSource:
     name: str
     settings: FileSettings
     timezone: str

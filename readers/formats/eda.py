@@ -6,7 +6,7 @@ header rows. Only the totals are what the meter read: the rest is how the commun
 
 import numpy as np
 
-from fairfeeder.readers.formats.building import Source, first_rows
+from fairfeeder.readers.formats.building import FormatSource, first_rows
 from fairfeeder.readers.series.stamp_text import has_date
 from fairfeeder.readers.tables import Table
 from fairfeeder.readers.tables.cells import Cells
@@ -19,7 +19,7 @@ _TOTALS = {
 _HEADER_ROWS = 40
 
 
-def read(source: Source, cells: Cells) -> Table | None:
+def read(source: FormatSource, cells: Cells) -> Table | None:
     labels = [column_key(row[0]) for row in first_rows(cells, 6)]
     if "meteringpointid" not in labels:
         return None

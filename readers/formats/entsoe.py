@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from fairfeeder.readers.formats.building import Source, instant
+from fairfeeder.readers.formats.building import FormatSource, instant
 from fairfeeder.readers.tables import Table
 from fairfeeder.readers.timegrid import MINUTE
 
@@ -12,7 +12,7 @@ _FORM = "ENTSO-E's price document"
 _MOST_POINTS = 40_000
 
 
-def read(source: Source, text: bytes) -> Table | None:
+def read(source: FormatSource, text: bytes) -> Table | None:
     if b"<Publication_MarketDocument" not in text[:1000]:
         return None
     rows = []

@@ -4,14 +4,14 @@ from datetime import datetime, time, timedelta
 from itertools import groupby, pairwise
 from zoneinfo import ZoneInfo
 
-from fairfeeder.readers.formats.building import Source
+from fairfeeder.readers.formats.building import FormatSource
 from fairfeeder.readers.tables import Table
 from fairfeeder.readers.zones import parse_zone
 
 _FORM = "Forecast.Solar's estimate"
 
 
-def read(source: Source, text: bytes) -> Table | None:
+def read(source: FormatSource, text: bytes) -> Table | None:
     if b'"result"' not in text or not (b'"watt_hours_period"' in text or b'"watt_hours"' in text):
         return None
     reply = source.json(text)

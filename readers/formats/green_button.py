@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from fairfeeder.readers.formats.building import Source, first_rows
+from fairfeeder.readers.formats.building import FormatSource, first_rows
 from fairfeeder.readers.tables import Table
 from fairfeeder.readers.tables.cells import Cells
 from fairfeeder.readers.tables.names import tidy
@@ -22,7 +22,7 @@ _BLOCK_FLOWS = {"delivered": "usage", "consumption": "usage", "received": "expor
 _TITLE_ROWS = 40
 
 
-def read_xml(source: Source, text: bytes) -> Table | None:
+def read_xml(source: FormatSource, text: bytes) -> Table | None:
     if not text.lstrip().startswith(b"<") or b"naesb.org/espi" not in text:
         return None
     entries = list(source.xml(text).iter("entry"))
@@ -95,7 +95,7 @@ def _rows(block: Element, kind: Element) -> list[tuple[str, str, int, int, float
     ]
 
 
-def read_blocks(source: Source, cells: Cells) -> Table | None:
+def read_blocks(source: FormatSource, cells: Cells) -> Table | None:
     """Each day has a block of energy delivered to the home, and one of energy received from it."""
     head = first_rows(cells, _TITLE_ROWS)
     first = next((at for at, row in enumerate(head) if _BLOCK.match(_spaced(row[0]))), None)

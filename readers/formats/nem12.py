@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from fairfeeder.readers.formats.building import Source, first_rows
+from fairfeeder.readers.formats.building import FormatSource, first_rows
 from fairfeeder.readers.tables import Table
 from fairfeeder.readers.tables.cells import Cells
 from fairfeeder.readers.timegrid import HOUR
@@ -21,7 +21,7 @@ _QUALITY = {"E": "estimated", "S": "estimated", "F": "estimated", "N": "missing"
 _DAY = re.compile(r"\d{8}")
 
 
-def read(source: Source, cells: Cells) -> Table | None:
+def read(source: FormatSource, cells: Cells) -> Table | None:
     head = [[*row, "", ""] for row in first_rows(cells, 3)]
     has_header = any(row[0] == "100" and row[1].upper() == "NEM12" for row in head)
     begins = [row[0] for row in head[:2]] == ["200", "300"] and _DAY.fullmatch(head[1][1])

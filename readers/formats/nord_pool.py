@@ -1,12 +1,12 @@
 """A reply of Nord Pool's data portal, with a price for each delivery area."""
 
-from fairfeeder.readers.formats.building import Source, instant
+from fairfeeder.readers.formats.building import FormatSource, instant
 from fairfeeder.readers.tables import Table
 
 _FORM = "Nord Pool's day-ahead prices"
 
 
-def read(source: Source, text: bytes) -> Table | None:
+def read(source: FormatSource, text: bytes) -> Table | None:
     if b'"multiAreaEntries"' not in text and b'"multiIndexEntries"' not in text:
         return None
     reply = source.json(text)

@@ -5,7 +5,7 @@ from datetime import date, datetime
 
 import numpy as np
 
-from fairfeeder.readers.formats.building import Source, first_rows
+from fairfeeder.readers.formats.building import FormatSource, first_rows
 from fairfeeder.readers.tables import Table
 from fairfeeder.readers.tables.cells import Cells
 from fairfeeder.readers.timegrid import delivery_day
@@ -18,7 +18,7 @@ _OF_CLOCK = {"Europe/Madrid": _SPAIN, "Europe/Lisbon": _PORTUGAL}
 _DATE = re.compile(r"\d\d?/\d\d?/\d{4}")
 
 
-def read(source: Source, cells: Cells) -> Table | None:
+def read(source: FormatSource, cells: Cells) -> Table | None:
     first = first_rows(cells, 1)[0][0].upper()
     is_report = first.startswith("OMIE") and "MERCADO" in first
     is_list = first == "MARGINALPDBC" and not (source.settings.column or "").startswith("column")

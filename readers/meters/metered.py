@@ -17,7 +17,7 @@ from fairfeeder.readers.meters.totals import Remarks, differenced
 from fairfeeder.readers.series.meanings import PHASES
 from fairfeeder.readers.series.parts import Part
 from fairfeeder.readers.series.request import SeriesRequest
-from fairfeeder.readers.series.resample import Resampled, Rules, resample
+from fairfeeder.readers.series.resample import Resampled, ResamplingRules, resample
 from fairfeeder.readers.timegrid import DAY, MINUTE, Period
 
 _FINEST_MINUTES = 5
@@ -95,7 +95,7 @@ class Metered:
             facts["cumulative"] = f"{listed_in_quotes(names, 8)}, of which differences are taken"
         return facts
 
-    def resample(self, period: Period, rules: Rules) -> Resampled:
+    def resample(self, period: Period, rules: ResamplingRules) -> Resampled:
         """By meter. At a grid meter the values are the net flow, and `flows` has the rest."""
         if not self.is_grid and len(self.channels) == 1:
             return resample(self.parts, period, rules)
@@ -119,7 +119,7 @@ class Metered:
         )
         return max(math.gcd(minutes, *self._lengths), _FINEST_MINUTES) if is_needed else minutes
 
-    def _flow(self, flow: str, period: Period, rules: Rules) -> Resampled:
+    def _flow(self, flow: str, period: Period, rules: ResamplingRules) -> Resampled:
         """The whole where a file gives it, else the sum of the tariffs, else that of the phases."""
         own = {register: each for (name, register), each in self.channels.items() if name == flow}
         families = (
@@ -142,7 +142,7 @@ class Metered:
         own = [each.excused(period) for (name, _), each in self.channels.items() if name == flow]
         return np.logical_and.reduce([np.ones((len(period), self.count), bool), *own])
 
-    def _of_grid(self, period: Period, rules: Rules) -> Resampled:
+    def _of_grid(self, period: Period, rules: ResamplingRules) -> Resampled:
         unsigned = replace(rules, floors=np.zeros(self.count))
         net = self._flow("net", period, replace(rules, floors=np.full(self.count, -np.inf)))
         imports = self._flow("import", period, unsigned)

@@ -23,19 +23,21 @@ _SLIGHT_KWH = 0.05
 _HIGH_KW = 20.0
 
 
-class Verdict(IntEnum):
+class RegisterVerdict(IntEnum):
     INTERVALS = -2
     OPEN = 0
     LIKELY_CUMULATIVE = 1
     CUMULATIVE = 2
 
 
-def judge(seconds: Ints, kwh: Floats, sounds_cumulative: bool, is_signed: bool = False) -> Verdict:
+def judge(
+    seconds: Ints, kwh: Floats, sounds_cumulative: bool, is_signed: bool = False
+) -> RegisterVerdict:
     """Values of intervals fall about as often as they rise. A register falls only when it is
     reset, replaced or unread. `seconds` ascend, and no value is NaN."""
     steps = np.diff(kwh)
     rises, falls = int((steps > 0).sum()), steps < 0
-    likely = Verdict.LIKELY_CUMULATIVE if sounds_cumulative else Verdict.OPEN
+    likely = RegisterVerdict.LIKELY_CUMULATIVE if sounds_cumulative else RegisterVerdict.OPEN
     if not rises and not falls.any():
         return likely
     level, hours = abs(float(np.median(kwh))), float(np.median(np.diff(seconds))) / HOUR
@@ -47,21 +49,25 @@ def judge(seconds: Ints, kwh: Floats, sounds_cumulative: bool, is_signed: bool =
         and is_beyond_a_home
         and (falls.sum() <= rises / 4 or (is_signed and level > 200 * stride))
     ):
-        return Verdict.CUMULATIVE
+        return RegisterVerdict.CUMULATIVE
     if is_signed and sounds_cumulative and level > 10 * stride:
-        return Verdict.CUMULATIVE
+        return RegisterVerdict.CUMULATIVE
     to_nothing = falls & (kwh[1:] <= np.maximum(0.1 * kwh[:-1], 0)) & (kwh[1:] >= 0)
     others = int((falls & ~to_nothing).sum())
     if falls.sum() > max(rises / 3, 1) or others > 1 + rises / 50:
-        return Verdict.INTERVALS
+        return RegisterVerdict.INTERVALS
     if sounds_cumulative:
-        return Verdict.CUMULATIVE if rises >= _TELLING_RISES or dwarfs_steps else likely
+        return RegisterVerdict.CUMULATIVE if rises >= _TELLING_RISES or dwarfs_steps else likely
     is_long = rises >= _TELLING_RISES and seconds[-1] - seconds[0] >= _TELLING_SECONDS
     # A straight ramp that starts again each day is a made-up profile, and not a counter.
     is_ramp = is_long and falls.any() and not dwarfs_steps and np.ptp(steps[steps > 0]) < 1e-9
     if is_long and not is_ramp and (not others or dwarfs_steps or rises > 2 * _TELLING_RISES):
-        return Verdict.CUMULATIVE
-    return Verdict.LIKELY_CUMULATIVE if dwarfs_steps and not falls.any() else Verdict.OPEN
+        return RegisterVerdict.CUMULATIVE
+    return (
+        RegisterVerdict.LIKELY_CUMULATIVE
+        if dwarfs_steps and not falls.any()
+        else RegisterVerdict.OPEN
+    )
 
 
 def stands_high(seconds: Ints, kwh: Floats) -> bool:
@@ -72,7 +78,7 @@ def stands_high(seconds: Ints, kwh: Floats) -> bool:
 
 
 @dataclass(frozen=True)
-class Differences:
+class RegisterDifferences:
     kwh: Floats
     """By interval of the grid; NaN where the register does not tell."""
     estimated: Bools
@@ -84,7 +90,7 @@ class Differences:
 
 def difference(
     seconds: Ints, kwh: Floats, flagged: Bools, edges: Ints, timezone: str, is_signed: bool
-) -> Differences:
+) -> RegisterDifferences:
     """The energy between the grid's `edges`, from a register's readings in order of time."""
     walls = wall_clock(seconds, timezone)
     is_daily = not is_signed and _resets_daily(walls, kwh)
@@ -92,7 +98,9 @@ def difference(
     seconds, kwh, flagged, walls = seconds[kept], kwh[kept], flagged[kept], walls[kept]
     if len(seconds) < 2:
         unknown = np.full(len(edges) - 1, np.nan)
-        return Differences(unknown, np.zeros(len(unknown), bool), int((~kept).sum()), 0, is_daily)
+        return RegisterDifferences(
+            unknown, np.zeros(len(unknown), bool), int((~kept).sum()), 0, is_daily
+        )
     spans, steps = np.diff(seconds), np.diff(kwh)
     usual = max(commonest(spans), int(edges[1] - edges[0]))
     is_gap = spans > 1.5 * usual
@@ -125,7 +133,7 @@ def difference(
     energy = on_grid(np.nan_to_num(steps)).round(9)
     energy[on_grid(np.isnan(steps)) > 0] = np.nan
     is_estimate = (on_grid(estimated) > 0) & ~np.isnan(energy)
-    return Differences(energy, is_estimate, int((~kept).sum()), int(resets.sum()), is_daily)
+    return RegisterDifferences(energy, is_estimate, int((~kept).sum()), int(resets.sum()), is_daily)
 
 
 def _crosses_midnight(walls: Ints, usual: int) -> Bools:

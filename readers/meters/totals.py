@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from fairfeeder.core.messages import listed_in_quotes
-from fairfeeder.readers.meters.registers import Verdict, difference, judge, stands_high
+from fairfeeder.readers.meters.registers import RegisterVerdict, difference, judge, stands_high
 from fairfeeder.readers.meters.survey import gather, sampled
 from fairfeeder.readers.series.parts import Channel, ComputedPart, Origin, Part, part_of
 from fairfeeder.readers.series.request import SeriesRequest
@@ -64,7 +64,7 @@ def _cumulative_columns(parts: Sequence[Part]) -> tuple[list[np.ndarray], bool]:
     for part in parts:
         if part.unit.kind == "energy" and part.origin.cumulative is None:
             groups[part.origin.channel, part.origin.label].append(part)
-    verdicts: dict[tuple[Channel, str, int], Verdict] = {}
+    verdicts: dict[tuple[Channel, str, int], RegisterVerdict] = {}
     for (channel, label), group in groups.items():
         sounds, is_signed = group[0].origin.sounds_cumulative, channel.flow == "net"
         for target, points in sampled(group, at_stamps=True).items():
@@ -72,7 +72,7 @@ def _cumulative_columns(parts: Sequence[Part]) -> tuple[list[np.ndarray], bool]:
                 points.seconds, points.values, sounds, is_signed
             )
             if channel.flow in _AT_A_GRID_METER and stands_high(points.seconds, points.values):
-                verdicts[channel, label, target] = Verdict.LIKELY_CUMULATIVE
+                verdicts[channel, label, target] = RegisterVerdict.LIKELY_CUMULATIVE
 
     def of(part: Part) -> np.ndarray:
         key = part.origin.channel, part.origin.label
@@ -82,18 +82,18 @@ def _cumulative_columns(parts: Sequence[Part]) -> tuple[list[np.ndarray], bool]:
     own = [of(part) for part in parts]
     votes: dict[str, int] = defaultdict(int)
     for part, found in zip(parts, own, strict=True):
-        votes[part.name] += int(found[found != Verdict.OPEN].sum())
+        votes[part.name] += int(found[found != RegisterVerdict.OPEN].sum())
     # So is a meter that stands still, among others whose files have the same header.
     alike: dict[tuple[Channel, str], int] = defaultdict(int)
     for (channel, label, _), verdict in verdicts.items():
-        alike[channel, label] += int(verdict) * (abs(verdict) == Verdict.CUMULATIVE)
+        alike[channel, label] += int(verdict) * (abs(verdict) == RegisterVerdict.CUMULATIVE)
     chosen, by_values = [], False
     for part, found in zip(parts, own, strict=True):
         if part.unit.kind != "energy" or part.origin.cumulative is not None:
             chosen.append(np.full(len(found), bool(part.origin.cumulative)))
             continue
         vote = votes[part.name] or alike[part.origin.channel, part.origin.label]
-        is_sure = np.abs(found) == Verdict.CUMULATIVE
+        is_sure = np.abs(found) == RegisterVerdict.CUMULATIVE
         chosen.append(np.where(is_sure, found > 0, vote > 0))
         by_values |= bool(chosen[-1].any()) and not part.origin.sounds_cumulative
     return chosen, by_values

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.core.errors import InputError
 from fairfeeder.core.messages import quoted
-from fairfeeder.readers.series.stamp_text import Day, Point, Stamp, parse_count, parse_stamp
+from fairfeeder.readers.series.stamp_text import Day, Stamp, StampPoint, parse_count, parse_stamp
 from fairfeeder.readers.series.time_columns import TimeColumns
 from fairfeeder.readers.tables import Table
 from fairfeeder.readers.tables.names import fold, tidy
@@ -191,7 +191,7 @@ def _read(
     def ordinal(day: Day | None) -> int | None:
         return day and (day.day_first if order else day.month_first)
 
-    nothing = Point(None, None)
+    nothing = StampPoint(None, None)
 
     def fields(stamp: Stamp | None) -> tuple[int | None, ...]:
         start, end = (stamp.start, stamp.end or nothing) if stamp else (nothing, nothing)

@@ -10,7 +10,7 @@ from fairfeeder.core.arrays import Floats, Ints
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import listed_in_quotes, quoted
 from fairfeeder.readers.formats import recognise
-from fairfeeder.readers.formats.building import Source
+from fairfeeder.readers.formats.building import FormatSource
 from fairfeeder.readers.formats.suppliers import Supplier, supplier_of
 from fairfeeder.readers.meters.totals import holds_registers
 from fairfeeder.readers.series import clock
@@ -61,7 +61,7 @@ def read_series(
 ) -> SeriesFile:
     options = table_options(settings, request.households)
     if settings.time_column is None and settings.household_column is None:
-        options["recognise"] = partial(recognise, Source(name, settings, request.timezone))
+        options["recognise"] = partial(recognise, FormatSource(name, settings, request.timezone))
     table = read_table(data, name=name, sheet=settings.sheet, **options)
     if not len(table):
         raise EmptyTableError(Problem(name, "", "The table has no rows.", "Export it again."))

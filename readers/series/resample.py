@@ -20,7 +20,7 @@ _MEASURED = 2**24
 
 
 @dataclass(frozen=True)
-class Rules:
+class ResamplingRules:
     floors: Floats
     """The lowest value for each column."""
     max_gap_seconds: int = 0
@@ -43,7 +43,7 @@ class _Stretch:
     """Which of the part's intervals, counted from `first`, lie in the window and are known."""
 
 
-def resample(parts: Sequence[Part], period: Period, rules: Rules) -> Resampled:
+def resample(parts: Sequence[Part], period: Period, rules: ResamplingRules) -> Resampled:
     """The mean of each interval."""
     margin = rules.max_gap_seconds + 1 if rules.max_gap_seconds else 0
     found = _resample(parts, period, rules, margin, with_nights=False)
@@ -59,7 +59,7 @@ def resample(parts: Sequence[Part], period: Period, rules: Rules) -> Resampled:
 
 
 def _resample(
-    parts: Sequence[Part], period: Period, rules: Rules, margin: int, with_nights: bool
+    parts: Sequence[Part], period: Period, rules: ResamplingRules, margin: int, with_nights: bool
 ) -> Resampled:
     grid = period.edges
     stretches = list(_stretches(parts, grid[0] - margin, grid[-1] + margin, rules.known_until))
@@ -119,7 +119,7 @@ def _stretches(parts: Sequence[Part], start: int, end: int, known: float) -> Ite
 class _Canvas:
     """A grid so fine that every value is constant between two neighbours of its edges."""
 
-    def __init__(self, fine: Ints, period: Period, rules: Rules) -> None:
+    def __init__(self, fine: Ints, period: Period, rules: ResamplingRules) -> None:
         self.fine, self._period, self._rules = fine, period, rules
         # Memory that is never written costs nothing, and one part often brings the whole array.
         shape = len(fine) - 1, len(rules.floors)

@@ -61,7 +61,7 @@ class Day(NamedTuple):
     may_lead_with_year: bool = False
 
 
-class Point(NamedTuple):
+class StampPoint(NamedTuple):
     day: Day | None
     second: int | None
     """Of the day. 24:00 is a whole day."""
@@ -72,8 +72,8 @@ class Point(NamedTuple):
 
 
 class Stamp(NamedTuple):
-    start: Point
-    end: Point | None = None
+    start: StampPoint
+    end: StampPoint | None = None
 
 
 def parse_stamp(text: str, dash_is_range: bool = False) -> Stamp | None:
@@ -114,7 +114,7 @@ def is_bare_number(text: str) -> bool:
 
 
 @lru_cache(maxsize=4)  # A range ends where the next begins.
-def _parse_point(text: str) -> Point | None:
+def _parse_point(text: str) -> StampPoint | None:
     match = _DATE.match(text)
     if match is None:
         return _parse_clock(text)
@@ -122,13 +122,13 @@ def _parse_point(text: str) -> Point | None:
     if day is None:
         return None
     if not rest:
-        return Point(day, None)
+        return StampPoint(day, None)
     clock = _parse_clock(rest)
-    return clock and Point(day, *clock[1:])
+    return clock and StampPoint(day, *clock[1:])
 
 
 @lru_cache(maxsize=4096)
-def _parse_clock(text: str) -> Point | None:
+def _parse_clock(text: str) -> StampPoint | None:
     if text.endswith(" dst"):  # Summer time in whatever zone: the first pass of a repeated hour.
         point = _parse_clock(text.removesuffix(" dst"))
         return point and point._replace(fold=0)
@@ -150,7 +150,7 @@ def _parse_clock(text: str) -> Point | None:
     if total > DAY or (zone and offset is None):
         return None
     mark = match["mark"] or match["late_mark"]
-    return Point(None, total, offset, -1 if mark is None else int(mark != "a"), zone)
+    return StampPoint(None, total, offset, -1 if mark is None else int(mark != "a"), zone)
 
 
 @lru_cache(maxsize=4096)
@@ -190,17 +190,17 @@ def _ordinal(year: str, month: str | int, day: str) -> int | None:
     return ordinal if 1900 < full_year < 2200 else None
 
 
-def _from_number(text: str) -> Point | None:
+def _from_number(text: str) -> StampPoint | None:
     """A packed date, a spreadsheet's serial day, or a count since 1970 in s, ms, us or ns."""
     if (packed := _PACKED.fullmatch(text)) and (day := _parse_date(packed[1])):
-        clock = _parse_clock(packed[2]) if packed[2] else Point(None, None)
-        return clock and Point(day, clock.second)
+        clock = _parse_clock(packed[2]) if packed[2] else StampPoint(None, None)
+        return clock and StampPoint(day, clock.second)
     number = float(text.replace(",", "."))
     if _SERIALS[0] <= number < _SERIALS[1]:
         days, second = divmod(round((number - _SERIAL_1970) * DAY / MINUTE) * MINUTE, DAY)
-        return Point(Day(days, days), second)
+        return StampPoint(Day(days, days), second)
     for scale in (1, 1e3, 1e6, 1e9):
         if _EPOCHS[0] <= number / scale < _EPOCHS[1]:
             days, second = divmod(round(number / scale), DAY)
-            return Point(Day(days, days), second, 0)
+            return StampPoint(Day(days, days), second, 0)
     return None

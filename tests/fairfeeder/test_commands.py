@@ -98,7 +98,7 @@ def test_only_commands_that_store_need_a_store_that_can_be_written(operated):
     blocked, at = ("--set", "store=site.toml/store"), ("--at", f"{DAY}T03:00")
     assert read_interval(
         load_site(operated.path, parse_overrides(blocked[1:])), at[1]
-    ).wholesale_price == pytest.approx(0.066)
+    ).planned.wholesale_price == pytest.approx(0.066)
     for command in (("settle", "--date", DAY), ("real-time", *at)):
         ran = run(*command, operated, "--local", *blocked)
         assert (ran.code, "Results cannot be stored" in ran.err) == (2, True)

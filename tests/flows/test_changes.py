@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import fairfeeder
-from fairfeeder.flows.site.inputs import open_sources, pull_forecasts
+from fairfeeder.flows.homes.sources import open_sources
+from fairfeeder.flows.site.inputs import pull_forecasts
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.site.market import open_market
 from fairfeeder.flows.site.overrides import parse_overrides

@@ -7,11 +7,14 @@ import pytest
 import fairfeeder
 from fairfeeder.core.market.results import COMPONENTS
 from fairfeeder.flows.day_ahead import plan_day, validate_plan
-from fairfeeder.flows.site.inputs import open_sources, pull_forecasts
+from fairfeeder.flows.homes.sources import open_sources
+from fairfeeder.flows.planning.carry_over import CarryOver
+from fairfeeder.flows.planning.making import Brief, make_plan
+from fairfeeder.flows.site.inputs import pull_forecasts
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.site.market import open_market
 from fairfeeder.flows.site.overrides import parse_overrides
-from fairfeeder.flows.stored.plan import Plan, clear_day
+from fairfeeder.flows.stored.plan import Plan
 from fairfeeder.readers.timegrid import delivery_days
 from tests.support.cli import run
 from tests.support.shared import shared_path
@@ -242,7 +245,7 @@ def test_every_full_day_of_a_measured_year_clears_and_validates(tmp_path):
     days, start = [], None
     for day in pd.date_range("2016-08-02", "2017-07-30").date:
         given = forecast.during(site.period(day))
-        days.append(clear_day(market, given, market.agents(given.demand_kw, given.pv_kw), start))
+        days.append(make_plan(market, Brief(given, carried=CarryOver([start]))))
         start = days[-1].intervals[-1].warm_start
     assert {len(plan.intervals) for plan in days} == {23, 24, 25}
     intervals = tuple(interval for plan in days for interval in plan.intervals)

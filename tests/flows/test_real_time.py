@@ -6,12 +6,13 @@ import pytest
 
 import fairfeeder
 from fairfeeder.flows.checking.check import amend_plan, check_plan
+from fairfeeder.flows.homes.sources import open_sources
+from fairfeeder.flows.planning.making import Brief, make_plan
 from fairfeeder.flows.real_time import monitor
-from fairfeeder.flows.site.inputs import open_sources, pull_forecasts, pull_readings
+from fairfeeder.flows.site.inputs import pull_forecasts, pull_readings
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.site.market import open_market
 from fairfeeder.flows.site.overrides import parse_overrides
-from fairfeeder.flows.stored.plan import clear_day
 from fairfeeder.flows.stored.recall import recall_day
 from fairfeeder.storage.in_force import day_ahead_in_force
 from tests.support.cli import run
@@ -287,7 +288,7 @@ def test_a_replay_in_memory_equals_the_day_run_through_the_store(tmp_path, day, 
     sources = open_sources(opened, market.roster)
     forecast = pull_forecasts(sources, period, opened.gate_closure(day))
     readings = pull_readings(sources, period, period.end)
-    plan = clear_day(market, forecast, market.agents(forecast.demand_kw, forecast.pv_kw))
+    plan = make_plan(market, Brief(forecast))
     site.plan()
     for at in period.starts[-9:].to_pydatetime():
         verdict = check_plan(market, plan, at, readings, forecast)

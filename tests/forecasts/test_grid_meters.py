@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 
 import fairfeeder
 from fairfeeder.flows.homes.own_use import OwnUse
-from fairfeeder.flows.site.inputs import open_sources, pull_forecasts, pull_readings
+from fairfeeder.flows.homes.sources import open_sources
+from fairfeeder.flows.site.inputs import pull_forecasts, pull_readings
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.site.market import site_roster
 from tests.support.cli import run

@@ -78,6 +78,30 @@ def test_it_runs_beside_a_users_own_modules(tmp_path, wheel, install):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("start", ["root", "editable"])
+def test_a_checkout_without_links_plans_a_day_and_writes_its_report(tmp_path, start):
+    root, ignored = tmp_path / "checkout", shutil.ignore_patterns("__pycache__")
+    for name in ("fairfeeder", ".editable", *LINKS):
+        shutil.copytree(ROOT / name, root / name, symlinks=True, ignore=ignored)
+    for link in [path for path in root.rglob("*") if path.is_symlink()]:
+        target = str(link.readlink())
+        link.unlink()
+        link.write_text(target)  # As git writes a link on Windows.
+    site = SmallSite(tmp_path / "site")
+    where = {"cwd": root} if start == "root" else {"cwd": tmp_path}
+    where["env"] = os.environ | {"PYTHONPATH": "" if start == "root" else str(root / ".editable")}
+    for arguments in (
+        ["-m", "fairfeeder", "day-ahead", site.path, "--date", str(DAY), "--local"],
+        ["-m", "fairfeeder", "report", site.path, "--output", tmp_path / "day.html"],
+        ["-c", "import fairfeeder.flows as flows; print(flows.__file__)"],
+    ):
+        ran = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, **where)
+        assert ran.returncode == 0, ran.stderr
+    assert Path(ran.stdout.strip()) == root / "flows" / "__init__.py"
+    assert "lane" in (tmp_path / "day.html").read_text("utf-8")
+
+
+@pytest.mark.slow
 def test_import_linter_sees_into_the_linked_packages(tmp_path):
     if shutil.which("lint-imports", path=Path(sys.executable).parent) is None:
         pytest.skip("needs import-linter, from the dev extra")

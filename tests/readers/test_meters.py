@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from fairfeeder.core.errors import InputError
 from fairfeeder.readers.meters.deliveries import delivery_order
-from fairfeeder.readers.meters.registers import Verdict, difference, judge
+from fairfeeder.readers.meters.registers import RegisterVerdict, difference, judge
 from fairfeeder.readers.series.meanings import meaning_of
 from tests.readers.downloads import DAY, Home, both
 from tests.support.sources import LATER, Site, moments, text
@@ -258,7 +258,7 @@ EDGES = 3600 * np.arange(49) + int(moments(DAY)[0].timestamp())
 
 def differences(kwh, seconds=EDGES):
     kwh = np.array(kwh, float)
-    assert judge(seconds, kwh, False) == Verdict.CUMULATIVE
+    assert judge(seconds, kwh, False) == RegisterVerdict.CUMULATIVE
     return difference(seconds, kwh, np.zeros(len(kwh), bool), EDGES, "Europe/Berlin", False)
 
 
@@ -274,7 +274,7 @@ def test_a_register_keeps_its_total_through_dropouts_and_spikes(seed):
     assert found.kwh.sum() == pytest.approx(used.sum())
     assert_allclose(found.kwh[~found.estimated], used[~found.estimated], atol=1e-8)
     assert found.estimated.sum() == length + 3
-    assert judge(EDGES[:-1], used, False) == Verdict.INTERVALS
+    assert judge(EDGES[:-1], used, False) == RegisterVerdict.INTERVALS
 
 
 @pytest.mark.parametrize("new_reading", [0.0, 31.0])

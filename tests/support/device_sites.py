@@ -51,10 +51,6 @@ class DeviceSite(SmallSite):
         self.edit("site.toml", "[market]", '[market]\ntariff_on = "import"')
         self.add(SOURCES)
 
-    def add(self, text):
-        with (self.path / "site.toml").open("a") as file:
-            file.write(text)
-
     def sessions(self, name, *rows):
         lines = [f"birch-car,{arrival},{departure},{kwh}\n" for arrival, departure, kwh in rows]
         (self.path / name).write_text("device,arrival,departure,energy_kwh\n" + "".join(lines))

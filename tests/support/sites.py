@@ -72,6 +72,10 @@ class Folder:
         assert old in text
         (self.path / name).write_text(text.replace(old, new, 1))
 
+    def add(self, text):
+        with (self.path / "site.toml").open("a") as file:
+            file.write(text)
+
     def meter(self, demand, pv):
         self.write("metered_demand.csv", demand)
         self.write("metered_pv.csv", pv)

@@ -10,7 +10,7 @@ import httpx
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.storage.tokens import issue_token
 from fairfeeder.web.server import Address, WebServer
-from fairfeeder.web.sites import Service
+from fairfeeder.web.sites import WebService
 
 ZONE = ZoneInfo("Europe/Berlin")
 OPENADR = "/openadr3/3.1.0"
@@ -24,7 +24,7 @@ class Running(ExitStack):
     def __init__(self, *sites, at="12:20"):
         super().__init__()
         self.sites, self.now = sites, local(sites[0].day, at)
-        self.service = Service([site.path for site in sites], {}, self._utc_now)
+        self.service = WebService([site.path for site in sites], {}, self._utc_now)
         server = WebServer(self.service, Address("127.0.0.1", 0))
         self.url = server.url
         self.enter_context(server.in_background())

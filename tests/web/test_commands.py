@@ -18,7 +18,7 @@ from fairfeeder.flows.site.loading import load_site
 from fairfeeder.storage.device_reports import read_reports
 from fairfeeder.storage.in_force import day_ahead_in_force
 from fairfeeder.web import server
-from fairfeeder.web.sites import Service
+from fairfeeder.web.sites import WebService
 from tests.deployments.live import LiveSite
 from tests.support.cli import run
 from tests.support.sites import METERS, copy_of
@@ -126,7 +126,7 @@ def test_it_warns_when_it_is_exposed_without_tls(plain, monkeypatch, caplog, hos
         return Reporting(fileno=socket.create_server(("127.0.0.1", 0)).detach())
 
     monkeypatch.setattr(server, "_listen", listen)
-    with server.WebServer(Service([plain.path], {}), server.Address(host, 0)).in_background():
+    with server.WebServer(WebService([plain.path], {}), server.Address(host, 0)).in_background():
         assert ("without TLS" in caplog.text) == warns
 
 

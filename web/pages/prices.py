@@ -54,7 +54,7 @@ def bars(values: Floats, styles: list[str], low: float, high: float) -> list[Bar
 
 
 @dataclass(frozen=True)
-class Explanation:
+class PriceExplanation:
     heading: str
     sentence: str
     rows: list[tuple[str, str, str, bool]]
@@ -157,7 +157,7 @@ class DayPrices:
         rows = enumerate(zip(*columns.values(), strict=True))
         return list(columns), [(self.level(at), edge(self.day.period, at), [*r]) for at, r in rows]
 
-    def explanation(self, at: int, heading: str) -> Explanation:
+    def explanation(self, at: int, heading: str) -> PriceExplanation:
         """Why this interval costs more than the day's median one."""
         period, price = self.day.period, self.units.price
         usual = int(self.price.argsort(kind="stable")[(len(self.price) - 1) // 2])
@@ -176,7 +176,7 @@ class DayPrices:
             if then[part] or usually[part] or part == "wholesale"
         ]
         totals = price(self.price[at]), price(self.price[usual])
-        return Explanation(heading, sentence, rows, (edge(period, at), "Usual"), totals)
+        return PriceExplanation(heading, sentence, rows, (edge(period, at), "Usual"), totals)
 
     def _rounded_parts(self, at: int) -> dict[str, float]:
         """So that the figures as shown add up to the price as shown."""
@@ -186,7 +186,7 @@ class DayPrices:
         return dict(zip(_PARTS, rounded.tolist(), strict=True))
 
 
-def why_dear(days: list[DayPrices]) -> Explanation | None:
+def why_dear(days: list[DayPrices]) -> PriceExplanation | None:
     """Of the current interval if it is dear, or else of the dearest to come."""
     if days and days[0].now >= 0 and days[0].is_dear[days[0].now]:
         return days[0].explanation(days[0].now, "Why it is dear now")

@@ -27,7 +27,7 @@ from fairfeeder.web.pages.home import home_page
 from fairfeeder.web.pages.rendering import document, page
 from fairfeeder.web.refusals import RefusalError
 from fairfeeder.web.routes.home import standing_reports, stated_row, statements_of, store_report
-from fairfeeder.web.sites import LiveSite, Service, in_thread
+from fairfeeder.web.sites import LiveSite, WebService, in_thread
 
 _COOKIE_SECONDS = 400 * 86_400
 """The longest that browsers keep one."""
@@ -123,7 +123,7 @@ async def own_statement(home: FromResident, month: str, request: Request) -> Res
 
 
 async def statement_document(
-    request: Request, service: Service, live: LiveSite, month: str, household: str
+    request: Request, service: WebService, live: LiveSite, month: str, household: str
 ) -> Response:
     statements = await statements_of(live, month)
     name = stated_row(statements, household)["household"]

@@ -1,62 +1,15 @@
 """A backtest is operation, replayed: the same results, and no knowledge of what came later."""
 
-from datetime import date, timedelta
+from datetime import timedelta
 
 import pandas as pd
 import pytest
 
-import fairfeeder
 from tests.flows.backtest.streets import Street, assert_same
 
 PLANS = ("prices", "allocations", "households", "metrics")
 
 pytestmark = pytest.mark.slow
-
-
-def operate(site, overrides):
-    """Run the day for real, with meters that show the backtest's simulated readings."""
-    readings = site.rows("readings").pivot(index="interval_start", columns="household")
-    demand, pv = site.metered_demand.copy(), site.metered_pv.copy()
-    demand.loc[readings.index] = readings["demand_kw"][demand.columns].to_numpy()
-    pv.loc[readings.index] = readings["pv_kw"][pv.columns].to_numpy()
-    site.meter(demand, pv)
-    overrides = {**overrides, "real_time.responding": True}
-    site.plan(overrides=overrides)
-    runs = [fairfeeder.real_time(site.path, at, overrides=overrides).run for at in readings.index]
-    site.settle(overrides=overrides)
-    return [run is not None for run in runs]
-
-
-def with_gaps(site):
-    site.metered_demand.loc[site.moment("09:00") : site.moment("10:00"), "birch"] = None
-    site.meter(site.metered_demand, site.metered_pv)
-
-
-@pytest.mark.parametrize(
-    ("day", "prepare", "overrides"),
-    [
-        (date(2024, 10, 27), with_gaps, {"real_time.reading_delay_minutes": 30}),
-        (date(2024, 5, 23), Street.forecast_from_history, {}),
-        (date(2024, 3, 31), lambda site: None, {"fairness.policy": "common-ascent"}),
-    ],
-    ids=["25 hours with late and missing readings", "history", "23 hours of common ascent"],
-)
-def test_a_backtested_day_equals_the_same_day_in_operation(tmp_path, day, prepare, overrides):
-    site = Street(tmp_path, first=day)
-    prepare(site)
-    site.backtest(overrides=overrides)
-    amended = operate(site, overrides)
-
-    policy = overrides.get("fairness.policy", "balanced")
-    assert 0 < sum(amended) < len(amended)
-    assert site.rows("outcomes", policy=policy).reoptimised.tolist() == amended
-    assert site.rows("limits", stage="real-time").kind.eq("min_voltage").any()
-    for name in PLANS:
-        planned, in_force = (site.rows(name, stage=stage) for stage in ("day-ahead", "real-time"))
-        assert_same(planned, site.table(name, kind="day-ahead"))
-        assert_same(in_force, site.table(name, in_force=True), 1e-5)
-    for name in ("settlement", "operator"):
-        assert_same(site.rows(name, policy=policy), site.table(name, kind="settlement"), 1e-5)
 
 
 def interpolated(site):

@@ -172,5 +172,5 @@ def test_devices_are_billed_as_metered_and_as_planned(planned_days, tmp_path):
 
 def test_scheduling_is_a_step_of_the_prefect_flow(site, through_prefect):
     ran = run("day-ahead", site, "--date", DAY)
-    assert (ran.code, "task schedule-devices" in ran.err) == (0, True), ran.err
+    assert (ran.code, "task clear" in ran.err) == (0, True), ran.err
     assert len(fairfeeder.load_table(site.path, "devices")) == 3 * 24

@@ -1,4 +1,4 @@
-"""What billing needs of runs that an earlier release wrote, in today's terms."""
+"""Runs that an earlier release wrote, in today's terms. All conversion of old stores is here."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from fairfeeder.core.messages import quoted
 from fairfeeder.storage.disk import StoreError
-from fairfeeder.storage.in_force import rows_in_force
+from fairfeeder.storage.in_force import Overlay
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import Store, StoredRun
 
@@ -38,6 +39,11 @@ def borrowers(plan: RunRecord, quantity: str, households: Sequence[str]) -> set[
     }
 
 
+def roster_meters(roster: pa.Table) -> list[str]:
+    """Release 0.1.0 read every household under its own name."""
+    return pc.coalesce(roster["meter"], roster["household"]).to_pylist()
+
+
 def billed_by_products(bills: RunRecord) -> bool:
     """Whether these bills charge the DLMPs of intervals that are not optimal, as 0.1.0 did."""
     return bool(bills.not_optimal) and "findings" not in bills.details
@@ -55,6 +61,7 @@ def settlement_rows(store: Store, bills: StoredRun) -> pa.Table:
         export_kwh=np.maximum(-rows.billed_kwh, 0),
         estimated=rows.metered_kwh.isna(),
         billed_price=rows.real_time_dlmp,
+        billed_day_ahead_price=rows.day_ahead_dlmp,
         tariff_kwh=demand_kw * bills.record.interval_minutes / 60,
     )
     return pa.Table.from_pandas(rows.reset_index(), table.schema, preserve_index=False)
@@ -69,7 +76,5 @@ def _demand_kw(store: Store, bills: StoredRun) -> pd.Series:
     found = [plan for plan in plans if plan]
     if len(found) < len(plans):
         raise StoreError(f"A plan behind run {bills.record.id} is gone. Settle its day again.")
-    ruling = pa.concat_tables([rows for _, rows in rows_in_force(found, "households")])
-    for rows in (ruling, found[0].read("households")):
-        demand_kw = demand_kw.fillna(rows.to_pandas().set_index(_ROW).consumption_kw)
-    return demand_kw
+    planned = Overlay(found).read("households").to_pandas().set_index(_ROW)
+    return demand_kw.fillna(planned.consumption_kw)
