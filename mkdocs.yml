@@ -46,6 +46,7 @@ nav:
       - limits.md
       - real-time.md
       - operating.md
+      - upgrading.md
       - store.md
       - web.md
       - controllers.md

@@ -12,7 +12,6 @@ from fairfeeder.flows.planning.margins import margin_warnings, margins_for
 from fairfeeder.flows.planning.past_errors import ErrorReader
 from fairfeeder.flows.planning.progress import progress_lines
 from fairfeeder.flows.runner import Runner, already_done, directly
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.inputs import Sources, pull_forecasts
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import Market, attempt, open_market, store_problems
@@ -21,6 +20,7 @@ from fairfeeder.flows.stored.plan import Plan, one_thread
 from fairfeeder.flows.stored.tabulate import input_tables, plan_tables
 from fairfeeder.flows.summaries.diagnosis import diagnose
 from fairfeeder.flows.summaries.outcomes import JobResult, interval_counts, plan_warnings
+from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import Store, StoredRun

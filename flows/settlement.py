@@ -22,7 +22,6 @@ from fairfeeder.flows.billing.members import members_of, membership_notes, place
 from fairfeeder.flows.billing.review import Findings, Reviewer
 from fairfeeder.flows.homes.sources import open_sources
 from fairfeeder.flows.runner import Runner, already_done, directly
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.inputs import Sources, pull_readings
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import Market, build_market, site_roster
@@ -33,6 +32,7 @@ from fairfeeder.flows.stored.recall import StoredDay, recall_plans, recall_roste
 from fairfeeder.flows.stored.tabulate import conditions_table, site_tables
 from fairfeeder.flows.summaries.bills import billing_warnings
 from fairfeeder.flows.summaries.outcomes import JobResult
+from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import StoredRun

@@ -37,11 +37,6 @@ def settlement_in_force(store: Store, day: date) -> StoredRun | None:
     return next((run for run in store.runs(["settlement"], day) if not run.record.draft), None)
 
 
-def rows_in_force(plans: Sequence[StoredRun], table: str) -> list[tuple[StoredRun, pa.Table]]:
-    """Each plan that rules some interval, with its rows for those intervals."""
-    return Overlay(plans).parts(table)
-
-
 class Overlay:
     """A day's plans laid over one another, and read like one run.
 
@@ -115,9 +110,9 @@ def day_in_force(store: Store, day: date, table: str) -> list[tuple[StoredRun, p
     """
     pack, day_ahead = store.pack(day), day_ahead_in_force(store, day)
     if pack is None or day_ahead is None or pack.record.as_of <= day_ahead.record.as_of:
-        ruling = rows_in_force(standing_plans(store, day), table)
+        ruling = Overlay(standing_plans(store, day)).parts(table)
         return [(run, with_run(rows, run)) for run, rows in ruling]
-    ruling = rows_in_force([day_ahead] if pack.record.draft else [day_ahead, pack], table)
+    ruling = Overlay([day_ahead] if pack.record.draft else [day_ahead, pack]).parts(table)
     return [(day_ahead, with_run(rows, run)) for run, rows in ruling]
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from fairfeeder.storage.disk import StoreError, entries, flush, readable
-from fairfeeder.storage.in_force import rows_in_force
+from fairfeeder.storage.in_force import Overlay
 from fairfeeder.storage.records import ID_FORMAT, RunRecord
 from fairfeeder.storage.runs import PACK, RUN_NAME, StoredRun, open_run, pack_among
 from fairfeeder.storage.staging import RunWriter, workspace
@@ -64,7 +64,7 @@ def _tables_in_force(plans: list[StoredRun]) -> dict[str, pa.Table]:
         name: pa.concat_tables(pieces, promote_options="default")
         for name in names
         if "interval_start" in TABLES[name].schema.names and name != READINGS.name
-        if (pieces := [rows for _, rows in rows_in_force(plans, name)])
+        if (pieces := [rows for _, rows in Overlay(plans).parts(name)])
     }
 
 

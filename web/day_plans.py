@@ -14,12 +14,12 @@ from fairfeeder.flows.site.market import build_market, site_roster
 from fairfeeder.flows.site.settings import SiteSettings
 from fairfeeder.flows.stored.changes import require_same_site
 from fairfeeder.flows.stored.device_tables import recall_fleet
-from fairfeeder.flows.stored.matrices import matrices
 from fairfeeder.flows.stored.recall import period_of, recall_roster
 from fairfeeder.forecasts.households import Roster
 from fairfeeder.readers.tables.names import fold
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.in_force import Overlay
+from fairfeeder.storage.matrices import matrices
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import StoredRun
 from fairfeeder.web.members import Community, Member

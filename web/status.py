@@ -19,8 +19,8 @@ from fairfeeder.flows.site.months import Month
 from fairfeeder.readers.timegrid import delivery_days, moment_at
 from fairfeeder.reports.limits import limit_name, network_limits, ranked
 from fairfeeder.storage.in_force import (
+    Overlay,
     day_ahead_in_force,
-    rows_in_force,
     settlement_in_force,
     standing_plans,
 )
@@ -207,7 +207,7 @@ def _outlook(site: Site, now: datetime) -> Outlook:
     plans = [standing_plans(site.store, day) for day in (today, today + _DAY)]
 
     def ahead(table: str) -> pa.Table | None:
-        parts = [rows for each in plans for _, rows in rows_in_force(each, table)]
+        parts = [rows for each in plans for _, rows in Overlay(each).parts(table)]
         since = pa.scalar(now - timedelta(hours=hours))
         return pa.concat_tables(parts).filter(pc.field("interval_start") > since) if parts else None
 

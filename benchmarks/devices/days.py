@@ -16,9 +16,9 @@ from benchmarks.speed.cases import NETWORK_LIMITS, line_data
 from benchmarks.speed.markdown import Table
 from fairfeeder.core.devices.model import Needs, Schedule
 from fairfeeder.flows.day_ahead import clear, plan_day
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.loading import Site, load_site
 from fairfeeder.flows.site.market import Market
+from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.storage.store import StoredRun
 
 _MARKETS = {

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from fairfeeder.core.arrays import Floats
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.recall import recall_conditions
+from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.forecasts.interface import Quantity, Reading
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans

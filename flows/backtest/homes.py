@@ -9,10 +9,10 @@ from fairfeeder.core.market.terms import Households
 from fairfeeder.flows.backtest.devices import Signals, SimulatedDevices
 from fairfeeder.flows.homes.offer import offer_in
 from fairfeeder.flows.homes.response import HomePower, HomeResponse
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.plan import Plan
 from fairfeeder.flows.stored.schedules import DeviceRows
+from fairfeeder.forecasts.conditions import Conditions
 
 
 @dataclass

@@ -11,19 +11,19 @@ from fairfeeder.core.errors import FairfeederError, InputError, Problem
 from fairfeeder.flows.backtest.archive import Archive, KeptForecast, values_of
 from fairfeeder.flows.homes.device_horizon import heat_forecast, horizon_period, pull_look_ahead
 from fairfeeder.flows.homes.device_sources import DeviceSources, open_device_sources
-from fairfeeder.flows.homes.own_use import OwnUse
 from fairfeeder.flows.homes.past_offers import WithoutResponse
 from fairfeeder.flows.homes.sources import open_sources
 from fairfeeder.flows.planning.past_errors import ErrorReader, PastErrors
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.inputs import Sources, pull_forecasts, pull_readings, source_context
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import Market
+from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.forecasts.devices import Fleet
 from fairfeeder.forecasts.interface import Quantity, Reading, Source, SourceUnavailableError
 from fairfeeder.forecasts.sources import ArraySource, open_forecast
 from fairfeeder.forecasts.sources.connection import FromConnection
 from fairfeeder.forecasts.sources.files import FileSource
+from fairfeeder.forecasts.sources.own_use import OwnUse
 from fairfeeder.forecasts.sources.series_source import NoDataError
 from fairfeeder.readers.timegrid import Period
 

@@ -225,7 +225,7 @@ def _record(
         not_optimal=int(flagged.sum()),
         warnings=(
             *market.feeder.warnings,
-            *remarks(market, days, in_advance, sorted(gathered.changed)),
+            *remarks(market, days, in_advance, sorted(gathered.changed), request.stored),
         ),
         inputs={**market.provenance, "fingerprints": stamp},
         details={

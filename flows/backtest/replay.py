@@ -26,9 +26,9 @@ from fairfeeder.flows.homes.response import HomeResponse
 from fairfeeder.flows.planning.carry_over import CarryOver
 from fairfeeder.flows.planning.making import Brief, make_plan
 from fairfeeder.flows.planning.margins import margins_for
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.plan import Interval, Plan, Published
+from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.readers.timegrid import Period, moment_at
 
 

@@ -25,8 +25,8 @@ from fairfeeder.flows.backtest.violations import (
     find_violations,
     margin_tests,
 )
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.stored.tabulate import Tables, starts
+from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.storage.backtest_tables import BILLS, ELEMENTS, OUTCOMES
 from fairfeeder.storage.columns import pick
 

@@ -8,10 +8,10 @@ from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.core.errors import InputError, PowerFlowError
 from fairfeeder.core.settlement import Bills, Position, rebate_shares, settle
 from fairfeeder.flows.homes.offer import offered_prices
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.plan import Plan
 from fairfeeder.flows.stored.tabulate import Tables, household_keys, repeated, starts
+from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.forecasts.sources.auction import in_the_next_auction
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.tables import OPERATOR, SETTLEMENT

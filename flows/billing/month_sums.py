@@ -4,8 +4,8 @@ import pandas as pd
 import pyarrow as pa
 
 from fairfeeder.flows.site.months import Month
-from fairfeeder.flows.stored.matrices import matrices
 from fairfeeder.readers.timegrid import delivery_day
+from fairfeeder.storage.matrices import matrices
 from fairfeeder.storage.older_runs import settlement_rows
 from fairfeeder.storage.statement_tables import STATEMENT_DAYS
 from fairfeeder.storage.store import Store, StoredRun

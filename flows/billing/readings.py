@@ -10,16 +10,16 @@ import pyarrow as pa
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.messages import listed
 from fairfeeder.flows.billing.day import Estimates, Placement, filled
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.inputs import Sources
 from fairfeeder.flows.site.market import Market
-from fairfeeder.flows.stored.matrices import matrices
 from fairfeeder.flows.stored.recall import recall_conditions
 from fairfeeder.forecasts import profiles
+from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.forecasts.households import Roster
 from fairfeeder.forecasts.interface import Quantity
 from fairfeeder.readers.timegrid import DAY, Period, delivery_day
 from fairfeeder.storage.in_force import settlement_in_force
+from fairfeeder.storage.matrices import matrices
 from fairfeeder.storage.older_runs import borrowers
 from fairfeeder.storage.store import StoredRun
 

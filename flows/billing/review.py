@@ -7,11 +7,11 @@ import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.flows.billing.day import Estimates, Placement, Settlement
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.market import Market
-from fairfeeder.flows.stored.matrices import positions
 from fairfeeder.flows.stored.plan import Plan
+from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.storage.in_force import settlement_in_force
+from fairfeeder.storage.matrices import positions
 
 _NO_POWER_KW = 1e-6
 _LEAST_PAYOUT_KWH = 0.01

@@ -7,29 +7,29 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from fairfeeder.core.arrays import Floats
-from fairfeeder.core.errors import FairfeederError
-from fairfeeder.flows.checking.device_triggers import device_triggers
-from fairfeeder.flows.checking.limit_triggers import broken_limit, spare_margin
-from fairfeeder.flows.homes.device_horizon import DeviceHorizon
-from fairfeeder.flows.homes.offer import offer_in
-from fairfeeder.flows.homes.response import HomeResponse
-from fairfeeder.flows.planning.carried_errors import (
+from fairfeeder.core.carried_errors import (
     WINDOW_MINUTES,
     carried_demand_kw,
     carried_pv_kw,
     fade,
     ratio,
 )
+from fairfeeder.core.errors import FairfeederError
+from fairfeeder.flows.checking.device_triggers import device_triggers
+from fairfeeder.flows.checking.limit_triggers import broken_limit, spare_margin
+from fairfeeder.flows.homes.device_horizon import DeviceHorizon
+from fairfeeder.flows.homes.offer import offer_in
+from fairfeeder.flows.homes.response import HomeResponse
 from fairfeeder.flows.planning.carry_over import CarryOver
 from fairfeeder.flows.planning.making import Brief, make_plan
 from fairfeeder.flows.planning.margins import MarginsAt, margin_warnings, margins_for, no_margins
 from fairfeeder.flows.planning.past_errors import PastErrors
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.inputs import Sources, pull_forecasts, pull_readings
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.site.settings import RealTimeSettings
 from fairfeeder.flows.site.wording import during
 from fairfeeder.flows.stored.plan import Plan
+from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.forecasts.sources.auction import in_the_next_auction
 from fairfeeder.readers.timegrid import Period
 

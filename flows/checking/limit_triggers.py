@@ -11,11 +11,11 @@ from fairfeeder.core.market.terms import Households, Margins
 from fairfeeder.flows.homes.offer import offer_in
 from fairfeeder.flows.homes.response import HomeResponse
 from fairfeeder.flows.planning.margins import MarginsAt
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.excess import Excess, excess_of, past_tolerance
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.site.wording import during
 from fairfeeder.flows.stored.plan import Interval, Plan
+from fairfeeder.forecasts.conditions import Conditions
 
 _SOON_MINUTES = 60
 """A margin is judged only this far ahead. Later checks know more about the time after."""

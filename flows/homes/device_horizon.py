@@ -13,10 +13,10 @@ from fairfeeder.core.devices.model import Needs, Schedule
 from fairfeeder.core.errors import FairfeederError
 from fairfeeder.flows.homes.device_sources import DeviceSources
 from fairfeeder.flows.homes.device_state import DeviceState, needs_of
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.inputs import Sources, pull_forecasts
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.stored.schedules import DeviceRows, LookAhead, Scheduling
+from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.forecasts.devices import Fleet
 from fairfeeder.forecasts.sessions import SessionLog
 from fairfeeder.readers.timegrid import Period

@@ -16,13 +16,13 @@ from fairfeeder.flows.homes.device_state import LONGEST_STAY_SECONDS, DeviceStat
 from fairfeeder.flows.site.inputs import Sources, source_context
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import Market, attempt, site_fleet
-from fairfeeder.flows.stored.matrices import matrices
 from fairfeeder.flows.stored.schedules import DeviceRows
 from fairfeeder.forecasts.interface import SourceContext
 from fairfeeder.forecasts.sessions import SessionLog
 from fairfeeder.readers.timegrid import DAY, Period
 from fairfeeder.storage.device_reports import DeviceReport, read_reports
 from fairfeeder.storage.in_force import Overlay, standing_plans
+from fairfeeder.storage.matrices import matrices
 
 _LEVELS_FOLLOWED_SECONDS = 2 * DAY
 """Longer ago, a level that was off has been taken into a plan already."""

@@ -10,10 +10,10 @@ import numpy as np
 
 from fairfeeder.core.arrays import Floats, Ints
 from fairfeeder.flows.site.billing import BillingSettings
-from fairfeeder.flows.stored.matrices import matrices
 from fairfeeder.flows.stored.plan import Interval
 from fairfeeder.flows.stored.recall import period_of, recall_limits
 from fairfeeder.storage.in_force import Overlay
+from fairfeeder.storage.matrices import matrices
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from fairfeeder.core.market.terms import Households
 from fairfeeder.flows.homes.offer import Offer, stored_offer
 from fairfeeder.flows.homes.response import HomeResponse
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.stored.matrices import matrices
 from fairfeeder.flows.stored.recall import period_of
 from fairfeeder.forecasts.agents import agent_parameters
 from fairfeeder.forecasts.households import Roster
@@ -18,6 +17,7 @@ from fairfeeder.forecasts.interface import Quantity, Reading, Source
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.disk import StoreError
 from fairfeeder.storage.in_force import Overlay
+from fairfeeder.storage.matrices import matrices
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.flows.homes.device_past import open_device_past
-from fairfeeder.flows.homes.own_use import DevicePower, OwnUse
 from fairfeeder.flows.homes.past_offers import PastOffers, WithoutResponse
 from fairfeeder.flows.site.inputs import QUANTITIES, Sources, source_context
 from fairfeeder.flows.site.loading import Site
@@ -13,6 +12,7 @@ from fairfeeder.forecasts.households import Roster
 from fairfeeder.forecasts.interface import Quantity, Source
 from fairfeeder.forecasts.sources import open_forecast, open_measurement
 from fairfeeder.forecasts.sources.connection import Connection, FromConnection
+from fairfeeder.forecasts.sources.own_use import DevicePower, OwnUse
 
 _POWERS: tuple[Quantity, ...] = ("demand", "pv")
 

@@ -16,9 +16,9 @@ from fairfeeder.flows.homes.device_horizon import DeviceHorizon
 from fairfeeder.flows.planning.carry_over import CarryOver
 from fairfeeder.flows.planning.margins import MarginsAt, no_margins
 from fairfeeder.flows.planning.progress import Progress
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.plan import Interval, Plan
+from fairfeeder.forecasts.conditions import Conditions
 
 
 @dataclass(frozen=True)
@@ -115,19 +115,19 @@ def _with_devices(market: Market, brief: Brief, horizon: DeviceHorizon) -> Plan:
     )
     rows, scheduling = horizon.scheduled(market.fleet, found.schedule, found.prices)
     warnings = (*_regret_warning(market, found.regret), *found.notes)
-    scheduling = replace(
-        scheduling, regret=found.regret, start=found.start, passes=found.passes, warnings=warnings
-    )
+    scheduling = replace(scheduling, regret=found.regret, passes=found.passes, warnings=warnings)
     return Plan(forecast, forecast, intervals, rows, scheduling)
 
 
 def _plan_start(before: Plan) -> PlanStart:
+    """Only from what the store keeps, so that a backtest amends a plan just as operation does."""
     assert before.devices is not None and before.scheduling is not None
-    later, start = before.scheduling.look_ahead, before.scheduling.start
-    if start is not None:
-        return start[len(start.power_kw) - len(before.devices) - len(later.period) :]
-    dlmp = np.array([interval.published.dlmp for interval in before.intervals])
-    return PlanStart(np.vstack([before.devices.power_kw, later.power_kw]), dlmp)
+    published = [interval.published for interval in before.intervals]
+    return PlanStart(
+        np.vstack([before.devices.power_kw, before.scheduling.look_ahead.power_kw]),
+        np.array([each.dlmp for each in published]),
+        np.array([each.sharing for each in published]),
+    )
 
 
 def _regret_warning(market: Market, regret: Floats) -> tuple[str, ...]:

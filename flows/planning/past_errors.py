@@ -8,20 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.core.carried_errors import WINDOW_MINUTES, carried_demand_kw, carried_pv_kw, fade
 from fairfeeder.core.errors import FairfeederError
-from fairfeeder.flows.planning.carried_errors import (
-    WINDOW_MINUTES,
-    carried_demand_kw,
-    carried_pv_kw,
-    fade,
-)
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.inputs import Sources, pull_forecasts, pull_readings
 from fairfeeder.flows.site.market import Market
-from fairfeeder.flows.stored.matrices import matrices
+from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.forecasts.interface import Quantity
 from fairfeeder.readers.timegrid import DAY, HOUR, wall_clock
 from fairfeeder.storage.in_force import day_ahead_in_force
+from fairfeeder.storage.matrices import matrices
 
 LEAST_DAYS = 3
 _USUAL_SHARE = 0.975

@@ -9,9 +9,9 @@ import numpy as np
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.errors import InputError, Problem
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import attempt
+from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.forecasts.households import Roster
 from fairfeeder.forecasts.interface import (
     Quantity,

@@ -8,10 +8,10 @@ import pyarrow as pa
 from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.market.results import Clearing
 from fairfeeder.flows.site.market import Market
-from fairfeeder.flows.stored.matrices import matrices, repeated, starts
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.control_tables import CONTROLS
 from fairfeeder.storage.in_force import Overlay
+from fairfeeder.storage.matrices import matrices, repeated, starts
 
 
 def controls_tables(

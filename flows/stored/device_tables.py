@@ -7,7 +7,6 @@ import pyarrow as pa
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.flows.site.market import Market
-from fairfeeder.flows.stored.matrices import matrices, positions, repeated, starts
 from fairfeeder.flows.stored.schedules import DeviceRows, LookAhead, Scheduling
 from fairfeeder.forecasts.devices import FLEET_NUMBERS, Fleet, make_fleet
 from fairfeeder.forecasts.sessions import SessionLog
@@ -15,6 +14,7 @@ from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.columns import pick
 from fairfeeder.storage.device_tables import DEVICES, FLEET, LOOK_AHEAD, REGRET, SESSIONS
 from fairfeeder.storage.in_force import Overlay
+from fairfeeder.storage.matrices import matrices, positions, repeated, starts
 from fairfeeder.storage.store import StoredRun
 
 _COLUMNS = tuple(field.name for field in fields(DeviceRows))

@@ -1,4 +1,4 @@
-"""A day's plan in memory, and the clearing of its intervals. No files are touched here."""
+"""A day's plan in memory, as it is cleared or as it was stored. No files are touched here."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -14,9 +14,9 @@ from fairfeeder.core.envelopes import Envelopes, envelopes_for
 from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.results import Clearing, Status
 from fairfeeder.core.market.terms import Households, Margins, WarmStart
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.schedules import DeviceRows, Scheduling
+from fairfeeder.forecasts.conditions import Conditions
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,8 @@ class Published:
     """Whether a limit binds that its margin has tightened."""
     positions: Positions = ()
     """Of the controls; empty if none was acting."""
+    sharing: Floats | None = None
+    """The DLMPs' budget and fairness components together."""
 
     @property
     def power_kw(self) -> Floats:
@@ -143,6 +145,7 @@ class Interval:
             np.zeros(len(clearing.household_pv_kw)) if device_kw is None else device_kw,
             any(limit.margin > 0 and not limit.broken for limit in clearing.limits),
             clearing.positions,
+            clearing.components["budget"] + clearing.components["fairness"],
         )
 
     @property

@@ -11,20 +11,20 @@ from fairfeeder.core.arrays import Floats
 from fairfeeder.core.envelopes import Envelopes
 from fairfeeder.core.market.terms import WarmStart
 from fairfeeder.feeders.read import read_feeder
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import Market, attempt, build_market, site_fleet, site_roster
 from fairfeeder.flows.stored.changes import changed_devices, changed_files, require_same_site
 from fairfeeder.flows.stored.controls import recall_positions
 from fairfeeder.flows.stored.device_tables import recall_devices, recall_fleet
-from fairfeeder.flows.stored.matrices import matrices, positions, starts
 from fairfeeder.flows.stored.plan import Interval, Plan, Published
+from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.forecasts.households import Aggregator, Roster
 from fairfeeder.forecasts.members import MeterLink
 from fairfeeder.readers.tables.names import fold
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.device_tables import ENVELOPES
 from fairfeeder.storage.in_force import Overlay, standing_plans
+from fairfeeder.storage.matrices import matrices, positions, starts
 from fairfeeder.storage.older_runs import roster_meters
 from fairfeeder.storage.store import StoredRun
 from fairfeeder.storage.tables import ROSTER_NUMBERS
@@ -133,7 +133,9 @@ def recall_plan(market: Market, plans: Overlay) -> Plan:
     demand, pv, consumption, produced, device_kw = matrices(
         plans.read("households"), period, "household", names, *columns
     )
-    (dlmp,) = matrices(plans.read("prices"), period, "aggregator", market.aggregators, "dlmp")
+    dlmp, budget, fairness = matrices(
+        plans.read("prices"), period, "aggregator", market.aggregators, "dlmp", "budget", "fairness"
+    )
     price, import_kw, base_kw = (
         metrics[name].to_numpy() for name in ("wholesale_price", "import_kw", "base_import_kw")
     )
@@ -146,7 +148,14 @@ def recall_plan(market: Market, plans: Overlay) -> Plan:
     for i, agents in enumerate(market.agents(demand, pv)):
         powers = consumption[i], produced[i], import_kw[i], base_kw[i]
         stored = Published(
-            statuses[i], dlmp[i], *powers, warm_starts[i], device_kw[i], is_held[i], controls[i]
+            statuses[i],
+            dlmp[i],
+            *powers,
+            warm_starts[i],
+            device_kw[i],
+            is_held[i],
+            controls[i],
+            budget[i] + fairness[i],
         )
         homes = replace(agents, device_kw=device_kw[i]) if market.fleet else agents
         intervals.append(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from fairfeeder.core.arrays import Floats
-from fairfeeder.core.devices.model import Devices, Needs, PlanStart, Schedule
+from fairfeeder.core.devices.model import Devices, Needs, Schedule
 from fairfeeder.forecasts.sessions import SessionLog
 from fairfeeder.readers.timegrid import Period
 
@@ -78,6 +78,5 @@ class Scheduling:
     look_ahead: LookAhead
     regret: Floats | None = None
     """By household. This and the rest are absent from a plan that was read from the store."""
-    start: PlanStart | None = None
     passes: int = 0
     warnings: tuple[str, ...] = ()

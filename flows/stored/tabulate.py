@@ -9,16 +9,16 @@ import pyarrow as pa
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.market.results import COMPONENTS, Allocation, Clearing, Limit
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.controls import controls_tables
 from fairfeeder.flows.stored.device_tables import devices_table, scheduling_tables
-from fairfeeder.flows.stored.matrices import repeated, starts
 from fairfeeder.flows.stored.plan import Interval, Plan
+from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage import tables
 from fairfeeder.storage.columns import TableSpec, pick
 from fairfeeder.storage.device_tables import ENVELOPES, MARGINS
+from fairfeeder.storage.matrices import repeated, starts
 
 Tables = dict[str, pa.Table]
 

@@ -190,7 +190,11 @@ def _element(row: Row, money: str) -> str:
 
 
 def remarks(
-    market: Market, days: Sequence[Row], in_advance: Sequence[str], changed: Sequence[str]
+    market: Market,
+    days: Sequence[Row],
+    in_advance: Sequence[str],
+    changed: Sequence[str],
+    is_stored: bool,
 ) -> tuple[str, ...]:
     """The run's warnings. `days` are the rows of that table."""
     settings, found = market.site.settings, list(market.roster.warnings)
@@ -210,9 +214,9 @@ def remarks(
             "The site has no measurements, so this is the day-ahead stage alone, scored as if "
             "the forecasts came true."
         )
-    elif settings.real_time.responding:
+    elif settings.real_time.responding and is_stored:
         found.append(
-            "real_time.responding is set, but the measurements are taken as the baseline: any "
+            "real_time.responding is set, but stored readings are taken as the baseline: any "
             "response that they already hold is counted again."
         )
     if in_advance:

@@ -5,9 +5,9 @@ import numpy as np
 from fairfeeder.core.messages import listed
 from fairfeeder.flows.billing.day import Settlement
 from fairfeeder.flows.billing.review import Findings
-from fairfeeder.flows.site.conditions import Conditions
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import Market
+from fairfeeder.forecasts.conditions import Conditions
 
 FINDINGS = {
     "never_read": ("Never had a reading, and so not billed", "", "Check its `meter` and `from`."),

@@ -9,11 +9,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fairfeeder
-from fairfeeder.flows.homes.own_use import OwnUse
 from fairfeeder.flows.homes.sources import open_sources
 from fairfeeder.flows.site.inputs import pull_forecasts, pull_readings
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.site.market import site_roster
+from fairfeeder.forecasts.sources.own_use import OwnUse
 from tests.support.cli import run
 from tests.support.shared import shared_path
 from tests.support.sites import DAY, HOMES, SITE, SmallSite

@@ -12,7 +12,7 @@ import pytest
 
 import fairfeeder
 from fairfeeder.flows.site.loading import load_site
-from fairfeeder.storage.in_force import rows_in_force, standing_plans
+from fairfeeder.storage.in_force import Overlay, standing_plans
 from fairfeeder.storage.store import StoreError
 from fairfeeder.storage.validation import validate
 from tests.support.cli import run
@@ -120,7 +120,7 @@ def test_the_plan_in_force_is_the_last_decided_by_the_start(site):
 
     late, _tied, _overtaken = amend(20), amend(6), amend(11.2)
     early, noon, _draft = amend(6), amend(11.7), amend(15, draft=True)
-    ruling = rows_in_force(standing_plans(opened.store, DAY), "metrics")
+    ruling = Overlay(standing_plans(opened.store, DAY)).parts("metrics")
     assert [(run.record.id, len(rows)) for run, rows in ruling] == [
         (day_ahead.record.id, 6),
         (early, 6),

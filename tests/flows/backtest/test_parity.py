@@ -67,10 +67,11 @@ def assert_parity(site, days, overrides, names, tolerance):
 
 
 def test_two_days_with_margins_envelopes_devices_taps_and_a_failed_hour(tmp_path):
-    site = DeviceSite(tmp_path, min_voltage=0.975, days_before=6, days_after=3)
-    (tmp_path / "lane.dss").write_text(LANE)
+    site = DeviceSite(tmp_path, min_voltage=0.96, days_before=6, days_after=3)
+    (tmp_path / "lane.dss").write_text(
+        LANE.replace("New Load", "Edit Line.down normamps=17\nNew Load")
+    )
     site.edit("site.toml", '"feeder.csv"\nnominal_kv = 0.4', '"lane.dss"\nexisting_loads = "drop"')
-    site.edit("site.toml", "[market]", "max_voltage_pu = 1.015\n\n[market]")
     (tmp_path / "log.csv").write_text((tmp_path / "sessions.csv").read_text())
     site.add(LOGGED)
     random = np.random.default_rng(3)
@@ -78,12 +79,12 @@ def test_two_days_with_margins_envelopes_devices_taps_and_a_failed_hour(tmp_path
         frame * random.uniform(0.85, 1.15, frame.shape) for frame in (site.demand, site.pv)
     )
     site.meter(site.metered_demand, site.metered_pv)
-    # The reactive power of so much demand breaks the limit whatever the homes do.
-    site.demand.loc[pd.Timestamp(f"{DAY} 05:00", tz=ZONE)] = 40.0
+    # The reactive power of so much demand overloads the line whatever the homes do.
+    site.demand.loc[pd.Timestamp(f"{DAY} 05:00", tz=ZONE), "cedar"] = 40.0
     site.write("demand.csv", site.demand)
     overrides = {"margins.confidence": 0.8, "real_time.trigger": "unusual"}
     names = "prices", "households", "envelopes", "devices", "controls"
-    assert_parity(site, [DAY, DAY + timedelta(1)], overrides, names, 1e-4)
+    assert_parity(site, [DAY, DAY + timedelta(1)], overrides, names, 1e-5)
 
     assert (rows(site, "metrics", stage="real-time").status != "optimal").sum() == 1
     assert rows(site, "limits", stage="real-time").margin.gt(0).any()
