@@ -25,4 +25,8 @@ Kind = Annotated[
     ),
 ]
 Date = Annotated[str | None, Option("--date", metavar="DAY", help="A local day, as 2024-05-23.")]
+FirstDay = Annotated[
+    str | None, Option("--from", metavar="DAY", help="With --to: the first of several days.")
+]
+LastDay = Annotated[str | None, Option("--to", metavar="DAY", help="The last of them.")]
 Run = Annotated[str | None, Option("--run", metavar="ID", help="A run, as `runs` lists it.")]

@@ -90,6 +90,7 @@ def build_agents(
     return Brief(forecast, margins_for(market, errors), horizon, carried), (
         *market.roster.warnings,
         *(market.fleet.warnings if market.fleet else ()),
+        *(devices.sources.warnings if devices else ()),
         *forecast.warnings,
         *margin_warnings(market, errors, forecast.period),
     )

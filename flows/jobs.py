@@ -1,14 +1,16 @@
 """Starting a job, here or through Prefect, for the commands and the API alike."""
 
-from collections.abc import Sequence
-from datetime import date, datetime
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from datetime import date, datetime, timedelta
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from fairfeeder.core.errors import InputError
+from fairfeeder.core.errors import FairfeederError, InputError, Problem
 from fairfeeder.flows.day_ahead import plan_day
+from fairfeeder.flows.planning.day_count import days_done
 from fairfeeder.flows.real_time import correct_day
 from fairfeeder.flows.settlement import settle_day
 from fairfeeder.flows.site.loading import Site, load_site, read_site
@@ -18,6 +20,9 @@ from fairfeeder.flows.site.readiness import require_meters_and_store
 from fairfeeder.flows.site.times import parse_day, parse_moment
 from fairfeeder.flows.summaries.diagnosis import diagnose
 from fairfeeder.flows.summaries.outcomes import JobResult
+from fairfeeder.forecasts.sources.listing import one_listing
+
+_MOST_DAYS = 3660
 
 
 def day_ahead(
@@ -64,6 +69,35 @@ def settle(
     if local:
         return settle_day(site, **options)
     return _through_prefect("settlement", site, overrides, options)
+
+
+def day_by_day(
+    job: Callable[..., JobResult],
+    path: str | Path,
+    overrides: Overrides,
+    span: tuple[str, str],
+    *options: bool,
+) -> Iterator[tuple[date, JobResult | FairfeederError]]:
+    """Run `day_ahead` or `settle` for each day in turn. A day that fails holds up no other."""
+    site, local = load_site(path, overrides), options[-1]
+    first, last = (parse_day(site, day) for day in span)
+    if not 0 <= (last - first).days < _MOST_DAYS:
+        fix = f"Give a first and a last day, in that order and at most {_MOST_DAYS:,} days in all."
+        raise InputError(Problem("", "--from", f"{first} to {last} cannot be run.", fix))
+    count, name = (last - first).days + 1, "Planning" if job is day_ahead else "Settling"
+    with ExitStack() as stack:
+        if not local:
+            from fairfeeder.flows.orchestration.server import prefect_server
+
+            stack.enter_context(prefect_server())
+        stack.enter_context(one_listing())
+        advance = stack.enter_context(days_done(name, count))
+        for day in (first + timedelta(offset) for offset in range(count)):
+            try:
+                yield day, job(path, overrides, day, *options)
+            except FairfeederError as error:
+                yield day, error
+            advance(1)
 
 
 def backtest(

@@ -1,5 +1,6 @@
 """The settlement job: pull a day's readings, bill, validate, write."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 
@@ -8,8 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.messages import listed
 from fairfeeder.flows.billing import readings as billing_readings
 from fairfeeder.flows.billing import terms as billing_terms
+from fairfeeder.flows.billing.audit import misbilled_meters
 from fairfeeder.flows.billing.day import (
     Estimates,
     Placement,
@@ -19,7 +22,9 @@ from fairfeeder.flows.billing.day import (
     settlement_tables,
 )
 from fairfeeder.flows.billing.members import members_of, membership_notes, place
+from fairfeeder.flows.billing.renames import renamed_meters
 from fairfeeder.flows.billing.review import Findings, Reviewer
+from fairfeeder.flows.day_ahead import plan_day
 from fairfeeder.flows.homes.sources import open_sources
 from fairfeeder.flows.runner import Runner, already_done, directly
 from fairfeeder.flows.site.inputs import Sources, pull_readings
@@ -51,6 +56,8 @@ class BillableDay:
     placement: Placement
     earlier_bills: StoredRun | None
     warnings: tuple[str, ...]
+    renamed: Mapping[str, str]
+    """By old name, the meters of households that the files now know by another."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +81,8 @@ def settle_day(
     """
     run = already_done(site, "settlement", day, request)
     if run is None:
+        if _is_to_be_planned_late(site, day):
+            plan_day(site, day, step=step)
         billable = step(read_plans, site, day)
         metered = step(read_meters, billable, replace)
         settlement, findings = step(bill, billable, metered)
@@ -100,12 +109,20 @@ def settle_day(
     return JobResult(run, run.record.not_optimal)
 
 
+def _is_to_be_planned_late(site: Site, day: date) -> bool:
+    """A day that is billed at the wholesale price still needs a plan, for estimates and losses."""
+    is_over = site.period(day).end <= datetime.now(UTC)
+    is_asked = site.settings.billing.unpublished == "wholesale"
+    return is_asked and is_over and day_ahead_in_force(site.store, day) is None
+
+
 def read_plans(site: Site, day: date) -> BillableDay:
     require_meters_and_store(site)
     plan = day_ahead_in_force(site.store, day)
     if plan is None:
         message = f"There is no day-ahead plan in force for {day}, so there is nothing to settle."
         fix = f"`fairfeeder day-ahead SITE --date {day}` makes one."
+        fix += " If the market did not run on that day, `settle --wholesale` bills it without."
         raise InputError(Problem(str(site.store.path), "", message, fix))
     precedent = billing_terms.precedent(site, plan)
     then = billing_terms.site_as_of(site, precedent)
@@ -115,17 +132,28 @@ def read_plans(site: Site, day: date) -> BillableDay:
     has_file = site.path(site.settings.households).exists()
     in_file = site_roster(site, feeder) if has_file else None
     billed = None if precedent is plan else recall_roster(precedent)
-    market = build_market(then, feeder, members_of(day, planned.roster, billed, in_file))
+    members = members_of(day, planned.roster, billed, in_file)
+    if renamed := renamed_meters(then, members, in_file, day) if in_file else {}:
+        members = members_of(day, planned.roster, billed, in_file, renamed)
+    market = build_market(then, feeder, members)
     placement = place(market, planned)
     warnings = (
         *billing_terms.edits_passed_over(site, then, precedent),
         *feeder_warnings,
         *membership_notes(market, planned, placement, in_file, day),
+        *(
+            f"{new} is taken to be {old}, renamed, and this day stays on the bill of {old}. "
+            f"If they are two, give {new} a `from` day."
+            for old, new in renamed.items()
+        ),
+        *billing_terms.prices_unseen(then, plan),
     )
     if any(not run.record.draft for run in site.store.runs(["statements"], day)):
         warnings += (f"{day:%Y-%m} is closed. Any difference goes on the next open month.",)
     earlier = settlement_in_force(site.store, day)
-    return BillableDay(day, market, recall_plans(planned, plan), placement, earlier, warnings)
+    return BillableDay(
+        day, market, recall_plans(planned, plan), placement, earlier, warnings, renamed
+    )
 
 
 def _pull(billable: BillableDay, replace: bool) -> tuple[Sources, Conditions, datetime]:
@@ -133,6 +161,10 @@ def _pull(billable: BillableDay, replace: bool) -> tuple[Sources, Conditions, da
     period, sources = site.period(billable.day), open_sources(site, roster)
     as_of = max(datetime.now(UTC), period.end)
     readings = pull_readings(sources, period, as_of)
+    in_force, placement = billable.plans.in_force, billable.placement
+    export_kw = -placement.arrange(np.array([i.published.power_kw for i in in_force.intervals]))
+    has_pv = placement.arrange(in_force.forecast.pv_kw).any(axis=0) | (roster.pv_kwp > 0)
+    readings = billing_readings.doubting_blank_exports(readings, export_kw, has_pv)
     earlier = billable.earlier_bills
     if earlier and not replace and earlier.record.interval_minutes == period.minutes:
         billed = billing_readings.recall_readings(earlier, roster, period)
@@ -168,11 +200,29 @@ def has_new_readings(site: Site, day: date) -> bool:
     return billing_readings.differ(_pull(billable, replace=False)[1], billed)
 
 
+def audit_day(site: Site, day: date) -> list[str]:
+    """How the bills in force break the invariant, on the files as they are now."""
+    billable = read_plans(site, day)
+    bills, roster = billable.earlier_bills, billable.market.roster
+    if (
+        bills is None
+        or bills.record.interval_minutes != billable.market.site.settings.interval_minutes
+    ):
+        return []
+    billed = recall_roster(bills)
+    meters = dict(zip(billed.households, billed.meter, strict=True))
+    meters |= {old: new for old, new in billable.renamed.items() if old in meters}
+    return misbilled_meters(bills.read("settlement"), meters, roster, _pull(billable, False)[1])
+
+
 def bill(billable: BillableDay, metered: MeteredDay) -> tuple[Settlement, Findings]:
     market, plans, placement = billable.market, billable.plans, billable.placement
     readings, estimates = metered.readings, metered.estimates
     with one_thread():
-        billed = bill_day(market, plans.day_ahead, plans.in_force, readings, placement, estimates)
+        late = market.site.settings.billing.at_wholesale(plans.runs[0].record, readings.period)
+        billed = bill_day(
+            market, plans.day_ahead, plans.in_force, readings, placement, estimates, late
+        )
     reviewer = Reviewer(market, plans.in_force, placement, readings, estimates, billed)
     return billed, reviewer.findings(billable.day)
 
@@ -186,6 +236,12 @@ def validate_bills(billable: BillableDay, metered: MeteredDay, settlement: Settl
     names = pa.array(market.roster.households).filter(unknown)
     for name in ("settlement", "readings", "roster") if unknown.any() else ():
         tables[name] = tables[name].filter(~pc.field("household").isin(names))
+    meters = dict(zip(market.roster.households, market.roster.meter, strict=True))
+    if faults := misbilled_meters(tables["settlement"], meters, market.roster, metered.readings):
+        message = f"The bills for {billable.day} would be wrong: {listed(faults)}."
+        raise InputError(
+            Problem(market.roster.file, "", message, "Give each meter to one household.")
+        )
     return validate(tables)
 
 

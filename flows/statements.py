@@ -12,11 +12,13 @@ import pyarrow as pa
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import listed
 from fairfeeder.flows.billing.ledger import Ledger
+from fairfeeder.flows.settlement import audit_day
 from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.site.market import store_problems
+from fairfeeder.flows.site.market import attempt, store_problems
 from fairfeeder.flows.site.months import Month
 from fairfeeder.forecasts.households import natural_order
+from fairfeeder.forecasts.sources.listing import one_listing
 from fairfeeder.readers.days import listed_days
 from fairfeeder.readers.tables.names import fold
 from fairfeeder.storage.in_force import standing_plans
@@ -73,6 +75,8 @@ def state_month(
     problems = _closing_problems(ledger, month) if close else []
     if month not in ledger.closed:
         problems += _missing_days(ledger, month, draft)
+    if close and not problems:
+        problems = _misbilled_days(ledger, month)
     if problems := [*problems, *store_problems(site)]:
         raise InputError(problems)
     drawn = _draw_up(ledger, month, close)
@@ -113,6 +117,11 @@ def _closing_problems(ledger: Ledger, month: Month) -> list[Problem]:
             "Leave out --close to write its statements again. To change a bill, settle its day "
             "again: the difference goes on the next open month.",
         )
+    if (end := ledger.site.period(month.days[-1]).end) > datetime.now(UTC):
+        return problem(
+            "This month is still running, and a closed month never changes.",
+            f"Close it from {ledger.site.day_of(end)} on. --draft shows it as it stands.",
+        )
     if later := [each for each in ledger.closed if each > month]:
         return problem(
             f"A later month, {later[0]}, is closed already, and months are closed in order.",
@@ -127,6 +136,18 @@ def _closing_problems(ledger: Ledger, month: Month) -> list[Problem]:
     return []
 
 
+def _misbilled_days(ledger: Ledger, month: Month) -> list[Problem]:
+    """A day whose files cannot be read, or whose plan is gone, stands as it was billed."""
+    problems = []
+    with one_listing():
+        for day in (bills.record.day for bills in ledger.settlements(month)):
+            if faults := attempt([], audit_day, ledger.site, day):
+                message = f"The bills are not those of the meters: {listed(faults, most=3)}."
+                fix = f"Run `fairfeeder settle SITE --date {day}`, and then close the month."
+                problems.append(Problem(str(ledger.site.store.path), str(day), message, fix))
+    return problems
+
+
 def _missing_days(ledger: Ledger, month: Month, draft: bool) -> list[Problem]:
     where = str(ledger.site.store.path), str(month)
     unsettled, settle = ledger.unsettled(month), "`fairfeeder settle SITE --date DAY`"
@@ -138,14 +159,26 @@ def _missing_days(ledger: Ledger, month: Month, draft: bool) -> list[Problem]:
         return []
     fix = f"Settle each with {settle}, or ask for a --draft."
     if not all(map(ledger.is_planned, unsettled)):
-        fix += " If the market did not run on days that have no plan, give --skip-unplanned."
+        fix += (
+            " If the market did not run on days that have no plan, `settle --wholesale` bills them "
+            "at the wholesale price, and --skip-unplanned leaves them unbilled."
+        )
     return [Problem(*where, f"These days are not settled: {listed_days(unsettled)}.", fix)]
 
 
 def _draw_up(ledger: Ledger, month: Month, close: bool) -> MonthStatements:
     daily, scale = ledger.daily(month), ledger.per_major_unit
     corrections, warnings = _corrections(ledger, month)
-    own = ledger.rounded(daily)
+    own, spelling = (
+        ledger.rounded(daily),
+        ledger.spelling([*corrections.household, *daily.household]),
+    )
+    corrections["household"] = [spelling[fold(name)] for name in corrections.household]
+    if ledger.is_passed_over(month):
+        warnings.append(
+            "A later month is closed, so these bills go on the next open month as a correction. "
+            "Do not send these pages."
+        )
     names = sorted({*own.index, *corrections.household}, key=natural_order)
     rows = own.reindex(names, fill_value=0)
     rows["correction"] = corrections.groupby("household").amount.sum().reindex(names, fill_value=0)
@@ -183,11 +216,39 @@ def _draw_up(ledger: Ledger, month: Month, close: bool) -> MonthStatements:
         details={
             "basis": ledger.basis(month),
             "unsettled": [str(day) for day in ledger.unsettled(month)],
+            "unbilled": _unbilled_days(ledger, month, daily, settlements),
             "terms": _terms(settlements),
             "findings": _findings(settlements),
         },
     )
     return MonthStatements(record, tables)
+
+
+def _unbilled_days(
+    ledger: Ledger, month: Month, daily: pd.DataFrame, settlements: list[RunRecord]
+) -> dict[str, list[str]]:
+    """By household: the days on which it was a member, and for which it has no bill."""
+    roster, billed = ledger.roster, set(zip(daily.day, daily.household, strict=True))
+    for bills in settlements:
+        unread = set(map(fold, bills.details.get("findings", {}).get("never_read", ())))
+        billed -= {pair for pair in billed if pair[0] == str(bills.day) and fold(pair[1]) in unread}
+    meters = {
+        (day, fold(meter))
+        for day, name, meter in zip(daily.day, daily.household, daily.meter, strict=True)
+        if (day, name) in billed
+    }
+    names, found = set(daily.household), dict[str, list[str]]()
+    for link in roster.meters if roster else ():
+        assert roster is not None
+        name = roster.households[link.household]
+        for day in map(str, filter(link.covers, month.days)):
+            if (
+                name in names
+                and (day, name) not in billed
+                and (day, fold(link.meter)) not in meters
+            ):
+                found.setdefault(name, []).append(day)
+    return {name: sorted(days) for name, days in found.items()}
 
 
 def _corrections(ledger: Ledger, month: Month) -> tuple[pd.DataFrame, list[str]]:

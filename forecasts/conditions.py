@@ -10,7 +10,7 @@ from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.readers.timegrid import Period
 
 _SAME_KW = 1e-9
-_OPTIONAL_ARRAYS = ("import_kw", "export_kw", "estimated", "device_kw")
+_OPTIONAL_ARRAYS = ("import_kw", "export_kw", "estimated", "device_kw", "blank_export")
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,12 @@ class Conditions:
     """By household: it has a grid meter and no PV meter, so demand and PV are import and export."""
     device_kw: Floats | None = None
     """Set if the devices' power has been taken out of the readings."""
+    blank_export: Bools | None = None
+    """Where the export is 0 only because a file's whole export column is blank."""
 
     def __getitem__(self, part: slice) -> "Conditions":
         cut = (None if (own := getattr(self, n)) is None else own[part] for n in _OPTIONAL_ARRAYS)
-        import_kw, export_kw, estimated, device_kw = cut
+        import_kw, export_kw, estimated, device_kw, blank_export = cut
         # Not `replace`, which would take longer than the slicing.
         return Conditions(
             self.period[part],
@@ -55,6 +57,7 @@ class Conditions:
             self.strangers_kwh,
             self.is_net,
             device_kw,
+            blank_export,
         )
 
     def during(self, period: Period) -> "Conditions":

@@ -3,7 +3,7 @@
 import glob
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from datetime import tzinfo
 from functools import cached_property
 from pathlib import Path
@@ -17,6 +17,7 @@ from fairfeeder.forecasts.devices import Fleet, in_kilo_units
 from fairfeeder.forecasts.interface import SourceContext
 from fairfeeder.forecasts.settings import SourceSettings
 from fairfeeder.readers.series.instants import read_instants
+from fairfeeder.readers.series.time_columns import find_column
 from fairfeeder.readers.tables import Table, capped, match_names, read_table
 from fairfeeder.readers.zones import parse_zone
 
@@ -28,9 +29,21 @@ _ALIASES = {
     **dict.fromkeys(("device_id", "charger", "charger_id", "charge_point", "car"), "device"),
     **dict.fromkeys(("start", "start_time", "arrival_time", "plug_in", "connected"), "arrival"),
     **dict.fromkeys(("end", "end_time", "departure_time", "plug_out", "disconnected"), "departure"),
-    **dict.fromkeys(("energy", "energy_wh", "kwh"), "energy_kwh"),
+    **dict.fromkeys(
+        ("energy", "energy_wh", "kwh", "energy_session", "session_energy"), "energy_kwh"
+    ),
+    **dict.fromkeys(("user_id", "vehicle", "wallbox", "loadpoint"), "device"),
+    **dict.fromkeys(("plugin_time", "connection_time", "start_plugin"), "arrival"),
+    **dict.fromkeys(("plugout_time", "disconnect_time", "end_plugout"), "departure"),
 }
-_KEYS = {"source", "path", "timezone", "day_first", "encoding", "decimal", "sheet"}
+_KEYS = {
+    *("source", "path", "timezone", "day_first", "encoding", "decimal", "sheet"),
+    *("household_column", "time_column", "column"),
+}
+_NAME_THE_COLUMNS = (
+    "Or name the file's own: the car's with `household_column`, the two times with "
+    '`time_column = ["arrival", "departure"]`, and the energy with `column`.'
+)
 
 
 @dataclass(frozen=True)
@@ -74,14 +87,19 @@ class SessionLog:
             found[ours] = (begun & (other.departure[theirs] > self.arrival[ours, None])).any(axis=1)
         return found
 
-    def without_repeats(self) -> "SessionLog":
-        """By car and arrival. Of one session's rows, the most complete and then the last counts."""
+    def without_repeats(self, by_departure: bool = False) -> "SessionLog":
+        """By car and arrival. Of one session's rows, the most complete and then the last counts.
+
+        With `by_departure`, complete rows that end differently are needs of their own: so much by
+        18:00, and so much more by 07:00.
+        """
         gaps = np.isnan(self.departure).astype(int) + np.isnan(self.energy_kwh)
-        ordered = self[np.lexsort((-gaps, self.arrival, self.device))]
-        is_last = (np.diff(ordered.device, append=-1) != 0) | (
-            np.diff(ordered.arrival, append=np.inf) != 0
-        )
-        return ordered[is_last]
+        ends = np.nan_to_num(self.departure) * by_departure
+        order = np.lexsort((ends, -gaps, self.arrival, self.device))
+        ordered, is_whole = self[order], gaps[order] == 0
+        is_last = np.diff(ordered.device, append=-1) != 0
+        is_last |= np.diff(ordered.arrival, append=np.inf) != 0
+        return ordered[is_last | (is_whole & (np.diff(ends[order], append=0) != 0))]
 
 
 class SessionFiles:
@@ -92,6 +110,11 @@ class SessionFiles:
     ) -> None:
         self._settings, self._key, self._fleet, self._context = settings, key, fleet, context
         self.is_measurement = key.startswith("measurements")
+        self._left_out: list[Problem] = []
+        if settings.time_column is not None and len(np.atleast_1d(settings.time_column)) != 2:
+            raise self._error(
+                "`time_column` must name two columns.", "List the arrival's, then the departure's."
+            )
         if stray := sorted(set(settings.redacted()) - _KEYS):
             raise self._error(f"A table of sessions does not take `{stray[0]}`.", "Remove it.")
 
@@ -112,7 +135,16 @@ class SessionFiles:
     @cached_property
     def log(self) -> SessionLog:
         logs = (self._read(path) for path in self.paths)
-        return sum(logs, SessionLog.empty()).without_repeats()
+        return sum(logs, SessionLog.empty()).without_repeats(
+            by_departure=not self.is_measurement and len(self.paths) == 1
+        )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """One bad row must not stop a street's plan, so it is left out."""
+        problems = self._left_out if self.log is not None else []
+        more = [f"And {len(problems) - 5:,} more sessions were left out."] * (len(problems) > 5)
+        return (*(f"{problem} It was left out." for problem in problems[:5]), *more)
 
     def fingerprint(self) -> str:
         content = b"".join(path.read_bytes() for path in self.paths)
@@ -123,11 +155,23 @@ class SessionFiles:
 
     def _read(self, path: Path) -> SessionLog:
         keys = self._settings
-        expect = (*_REQUIRED, "known_at")
+        times = keys.time_column or (None, None)
+        given = zip(_REQUIRED, (keys.household_column, *times, keys.column), strict=True)
+        named = {name: header for name, header in given if header}
+        expect = (*_REQUIRED, "known_at", *named.values())
         table = read_table(
             path, expect=expect, encoding=keys.encoding, decimal=keys.decimal, sheet=keys.sheet
         )
-        columns = table.locate(_REQUIRED, ("known_at",), _ALIASES)
+        columns = {name: find_column(table, header, name) for name, header in named.items()}
+        try:
+            rest = [name for name in _REQUIRED if name not in named]
+            columns |= table.locate(
+                rest, ("known_at",), {a: n for a, n in _ALIASES.items() if n in rest}
+            )
+        except InputError as error:
+            raise InputError(
+                replace(p, fix=f"{p.fix} {_NAME_THE_COLUMNS}") for p in error.problems
+            ) from None
         if not len(table):
             return SessionLog.empty()
         problems: list[Problem] = []
@@ -136,14 +180,18 @@ class SessionFiles:
         assert zone is not None
         arrival, departure, announced = _read_times(table, columns, zone, keys.day_first, problems)
         energy_kwh = _read_energy(table, columns["energy_kwh"], problems)
-        if problems:
+        faulty = {problem.place.partition(", column")[0] for problem in problems}
+        is_sound = np.array([table.place(row) not in faulty for row in range(len(table))])
+        # A fault in every row is the file's, such as its unit. A young log has too few to tell.
+        if not is_sound.any() and (len(table) > 2 or not self.is_measurement):
             raise InputError(capped(problems))
+        self._left_out += problems
         unannounced = arrival if self.is_measurement else -np.inf
         known_at = np.where(np.isnan(announced), unannounced, np.minimum(announced, arrival))
         log = SessionLog(
             device, arrival, departure, energy_kwh, known_at, np.zeros(len(table), bool)
         )
-        return log[device >= 0]
+        return log[(device >= 0) & is_sound & ~np.isnan(arrival)]
 
 
 def _read_devices(table: Table, column: int, fleet: Fleet, problems: list[Problem]) -> Ints:
@@ -161,9 +209,7 @@ def _read_devices(table: Table, column: int, fleet: Fleet, problems: list[Proble
         else:
             continue
         problems.append(table.cell_problem(row, column, message, fix))
-        if len(problems) > 20:
-            break
-    return np.where(places < len(fleet), places, -1)
+    return np.where(np.isin(places, fleet.devices.of_kind("ev")), places, -1)
 
 
 def _read_times(

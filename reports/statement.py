@@ -106,6 +106,7 @@ def statement_page(statements: MonthStatements, household: str) -> str:
     largest = max(days[["import_kwh", "export_kwh"]].to_numpy().max(initial=0), _SHOWN_KWH)
     dates = [date.fromisoformat(day) for day in days.day]
     unsettled = [date.fromisoformat(day) for day in record.details["unsettled"]]
+    unbilled = map(date.fromisoformat, record.details.get("unbilled", {}).get(household, ()))
     return (
         templates()
         .get_template("statement.html")
@@ -118,6 +119,7 @@ def statement_page(statements: MonthStatements, household: str) -> str:
             meters=[meter for meter in days.meter.unique() if meter != household],
             issued=long_date(record.as_of.astimezone(ZoneInfo(record.timezone)).date()),
             unsettled=listed_days(unsettled),
+            unbilled=listed_days([day for day in unbilled if day not in unsettled]),
             days=[
                 {**row, "label": f"{day:%a} {day.day}", "is_weekend": day.weekday() >= 5}
                 for day, row in zip(dates, days.to_dict("records"), strict=True)

@@ -39,8 +39,20 @@ def issue_statements(
     """Store a month's statements and write their files. Gives each member's page too."""
     folder = statements_folder(site, month, output)
     run = state_month(site, month, close=close, draft=draft, skip_unplanned=skip_unplanned)
+    _remove_earlier_pages(site, run, folder)
     pages = write_statements(MonthStatements.of(run), folder)
     return run, replace(summarise_statements(run), location=str(folder)), pages
+
+
+def _remove_earlier_pages(site: Site, run: StoredRun, folder: Path) -> None:
+    """Those of this month's drafts, or one who is no longer billed would be sent theirs."""
+    for draft in site.store.runs(["statements"], run.record.day):
+        if draft.record.id != run.record.id:
+            for name in _file_names(draft.read("statements")["household"].to_pylist()):
+                if (
+                    page := folder / name
+                ).is_file() and draft.record.id.encode() in page.read_bytes():
+                    page.unlink()
 
 
 def statements_folder(site: Site, month: Month, output: Path | None = None) -> Path:

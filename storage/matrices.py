@@ -7,13 +7,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.readers.tables.names import fold
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.columns import pick
 
 
 def positions(column: pa.ChunkedArray, names: Sequence[str]) -> Ints:
-    """Each cell's place among the names, or -1."""
-    return pc.index_in(column, value_set=pa.array(names, pa.string())).fill_null(-1).to_numpy()
+    """Each cell's place among the names, or -1. A name may since have changed its case."""
+    found = pc.index_in(column, value_set=pa.array(names, pa.string()))
+    if found.null_count:
+        stored = set(column.unique().drop_null().to_pylist())
+        strays = {fold(name): name for name in stored.difference(names)}
+        names = [name if name in stored else strays.get(fold(name), name) for name in names]
+        found = pc.index_in(column, value_set=pa.array(names, pa.string()))
+    return found.fill_null(-1).to_numpy()
 
 
 def matrices(

@@ -7,7 +7,7 @@ from datetime import date, datetime
 import numpy as np
 
 from fairfeeder.core.arrays import Floats
-from fairfeeder.flows.billing.members import members_of, place
+from fairfeeder.flows.billing.members import former_names, members_of, place
 from fairfeeder.flows.billing.terms import feeder_as_of, precedent, site_as_of
 from fairfeeder.flows.homes.offer import stored_offer
 from fairfeeder.flows.site.market import build_market, site_roster
@@ -72,11 +72,17 @@ class HomeDay:
 
 class DayPlan:
     def __init__(
-        self, plans: Overlay, terms: SiteSettings, roster: Roster, paying: Mapping[str, int]
+        self,
+        plans: Overlay,
+        terms: SiteSettings,
+        roster: Roster,
+        paying: Mapping[str, int],
+        former_names: Mapping[str, str],
     ) -> None:
         """`paying` gives, for each household that is billed, its aggregator in the `roster`."""
         day_ahead, aggregators = plans.plans[0], [each.name for each in roster.aggregators]
         self.plans, self.terms, self.day = plans, terms, day_ahead.record.day
+        self._former_names = former_names
         self._period = period = period_of(day_ahead)
         planned = {fold(name): name for name in roster.households}
         names = [planned.get(key, key) for key in paying]
@@ -101,7 +107,8 @@ class DayPlan:
                 self._devices.setdefault(fold(home), {})[name] = own
 
     def home(self, member: Member) -> HomeDay | None:
-        if (key := fold(member.name)) not in self._places or not member.belongs_on(self.day):
+        key = self._former_names.get(fold(member.name), fold(member.name))
+        if key not in self._places or not member.belongs_on(self.day):
             return None
         at, aggregator = self._places[key]
         offer = self._offer[:, at]
@@ -120,6 +127,7 @@ class DayPlan:
     def _parts(self, price: Floats, aggregator: int) -> dict[str, Floats]:
         wholesale = self._metrics["wholesale_price"].to_numpy()
         is_optimal = np.array(self._metrics["status"].to_pylist()) == "optimal"
+        is_optimal &= ~self.terms.billing.at_wholesale(self.plans.plans[0].record, self._period)
         dlmp, loss, budget, fairness = (column[:, aggregator] for column in self._prices)
         uncapped = np.where(is_optimal, dlmp, wholesale)
         loss, sharing = (np.nan_to_num(part) * is_optimal for part in (loss, budget + fairness))
@@ -145,10 +153,11 @@ def read_day_plan(community: Community, day: date, known: DayPlan | None = None)
         require_same_site(site, day_ahead)
     roster, ruling = recall_roster(day_ahead), precedent(site, day_ahead)
     paying = dict(zip(map(fold, roster.households), roster.aggregator.tolist(), strict=True))
-    expected = community.roster.members_on(day)
+    expected, renamed = community.roster.members_on(day), {}
     if any(fold(name) not in paying for name in np.array(community.roster.households)[expected]):
         paying = _with_newcomers(community, day_ahead, ruling)
-    return DayPlan(plans, site_as_of(site, ruling).settings, roster, paying)
+        renamed = former_names(roster, community.roster, day)
+    return DayPlan(plans, site_as_of(site, ruling).settings, roster, paying, renamed)
 
 
 def _with_newcomers(

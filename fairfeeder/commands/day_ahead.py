@@ -2,16 +2,18 @@ from typing import Annotated
 
 from typer import Option
 
-from fairfeeder import terminal
+from fairfeeder.commands.days import run_days
 from fairfeeder.flows.site.overrides import parse_overrides
-from fairfeeder.options import Draft, Local, Set, SitePath
+from fairfeeder.options import Draft, FirstDay, LastDay, Local, Set, SitePath
 
 
 def command(
     site: SitePath,
     date: Annotated[
-        str, Option("--date", metavar="DAY", help="A local day, as 2024-05-23.")
-    ] = "tomorrow",
+        str | None, Option("--date", metavar="DAY", help="A local day; tomorrow by default.")
+    ] = None,
+    first_day: FirstDay = None,
+    last_day: LastDay = None,
     draft: Draft = False,
     replace: Annotated[
         bool, Option("--replace", help="Replace the plan of a day that has begun.")
@@ -20,8 +22,6 @@ def command(
     overrides: Set = None,
 ) -> None:
     """Plan a day and store the plan."""
-    with terminal.prefect_starting(local):
-        from fairfeeder.flows import jobs
-
-        result = jobs.day_ahead(site, parse_overrides(overrides), date, draft, replace, local)
-    terminal.finish(result)
+    date = date if date is not None or first_day or last_day else "tomorrow"
+    days = date, first_day, last_day
+    run_days("day_ahead", site, parse_overrides(overrides), days, (draft, replace, local))

@@ -2,14 +2,22 @@ from typing import Annotated
 
 from typer import Option
 
-from fairfeeder import terminal
+from fairfeeder.commands.days import run_days
 from fairfeeder.flows.site.overrides import parse_overrides
-from fairfeeder.options import Draft, Local, Set, SitePath
+from fairfeeder.options import Date, Draft, FirstDay, LastDay, Local, Set, SitePath
 
 
 def command(
     site: SitePath,
-    date: Annotated[str, Option("--date", metavar="DAY", help="A local day, as 2024-05-23.")],
+    date: Date = None,
+    first_day: FirstDay = None,
+    last_day: LastDay = None,
+    wholesale: Annotated[
+        bool,
+        Option(
+            "--wholesale", help="Bill hours that had no published price at the wholesale price."
+        ),
+    ] = False,
     draft: Draft = False,
     replace: Annotated[
         bool,
@@ -19,8 +27,5 @@ def command(
     overrides: Set = None,
 ) -> None:
     """Bill a day from its plans and meter readings."""
-    with terminal.prefect_starting(local):
-        from fairfeeder.flows import jobs
-
-        result = jobs.settle(site, parse_overrides(overrides), date, draft, replace, local)
-    terminal.finish(result)
+    keys = parse_overrides([*(overrides or ()), *["billing.unpublished=wholesale"] * wholesale])
+    run_days("settle", site, keys, (date, first_day, last_day), (draft, replace, local))

@@ -252,7 +252,12 @@ class InputReader:
             forecasts,
             meters,
             self._pasts,
-            (*warnings, *forecast.warnings, *(baseline.warnings if baseline else ())),
+            (
+                *warnings,
+                *forecast.warnings,
+                *(devices.warnings if devices else ()),
+                *(baseline.warnings if baseline else ()),
+            ),
             tuple(name for name, kept in firsts.items() if kept.first.known_in_advance),
             tuple(archive.used),
             self._errors.before(day),

@@ -18,9 +18,9 @@ from fairfeeder.flows.backtest.checkpoints import digest
 from fairfeeder.flows.backtest.chunk import Chunk
 from fairfeeder.flows.backtest.dispatch import PlainTasks, Tasks, dispatch, require_dask
 from fairfeeder.flows.backtest.inputs import InputReader
-from fairfeeder.flows.backtest.progress import progress
 from fairfeeder.flows.backtest.request import Request
 from fairfeeder.flows.backtest.totals import SUMMED, combine, scores_table
+from fairfeeder.flows.planning.day_count import days_done
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import Market, open_market, store_problems
 from fairfeeder.flows.stored.device_tables import fleet_table
@@ -148,7 +148,10 @@ def _in_order(request: Request, chunks: list[Chunk], tasks: Tasks) -> Generator[
     if done:
         logger.info("Resuming: %d of %d days are already done.", done, total)
     left = [chunk for chunk in chunks if chunk not in ready]
-    with progress(total, done) as advance, closing(dispatch(request, left, tasks, advance)) as work:
+    with (
+        days_done("Backtest", total, done) as advance,
+        closing(dispatch(request, left, tasks, advance)) as work,
+    ):
         for chunk in chunks:
             while chunk not in ready:
                 ready.add(next(work))

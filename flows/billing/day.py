@@ -86,6 +86,7 @@ def bill_day(
     readings: Conditions,
     placement: Placement | None = None,
     estimates: Estimates | None = None,
+    at_wholesale: Bools | None = None,
 ) -> Settlement:
     """Bill the market's households, which are those of the plans unless `placement` is given."""
     period, billing = day_ahead.forecast.period, market.site.settings.billing
@@ -97,7 +98,8 @@ def bill_day(
     plans = day_ahead, in_force
     dlmps = [_published(plan, "dlmp")[:, placement.aggregator] for plan in plans]
     first_price, last_price = (
-        offered_prices(plan.intervals, billing, placement.aggregator) for plan in plans
+        offered_prices(plan.intervals, billing, placement.aggregator, at_wholesale)
+        for plan in plans
     )
     planned_kwh = placement.arrange(_published(day_ahead, "power_kw")) * period.hours * is_billed
     net_kwh = energy.import_kwh - energy.export_kwh

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import Counter
+from collections.abc import Iterable
 from datetime import date
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import site_roster
 from fairfeeder.flows.site.months import Month
 from fairfeeder.forecasts.households import Roster, natural_order
+from fairfeeder.readers.tables.names import fold
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force
 from fairfeeder.storage.statement_tables import ENERGIES, LINES
 from fairfeeder.storage.store import StoredRun
@@ -44,11 +46,36 @@ class Ledger:
         if month not in self._settlements:
             found = (settlement_in_force(self.site.store, day) for day in month.days)
             self._settlements[month] = [bills for bills in found if bills]
+            if self.is_passed_over(month):
+                # Trial bills from before anybody's `from` day are owed by nobody.
+                due = self.member_days(month)
+                self._settlements[month] = [
+                    b for b in self._settlements[month] if b.record.day in due
+                ]
         return self._settlements[month]
+
+    def is_passed_over(self, month: Month) -> bool:
+        """Whether a later month was closed while this one had nothing to bill."""
+        return month not in self.closed and any(other > month for other in self.closed)
+
+    @cached_property
+    def accounted(self) -> list[Month]:
+        """The months whose later bills are corrections: those closed, and those passed over."""
+        begun = {Month.of(day) for day in self.site.store.days("settlement")}
+        passed = (each for each in begun if self.is_passed_over(each) and self.settlements(each))
+        return sorted({*self.closed, *passed})
+
+    def member_days(self, month: Month) -> list[date]:
+        return [day for day in month.days if not self.roster or self.roster.members_on(day).any()]
+
+    def spelling(self, names: Iterable[str]) -> dict[str, str]:
+        """By folded name: as the households file has it, or else as the last of these."""
+        listed = self.roster.households if self.roster else ()
+        return {fold(name): name for name in (*names, *listed)}
 
     def days_due(self, month: Month) -> list[date]:
         """The days that must be settled: those on which anybody is a member."""
-        days = [day for day in month.days if not self.roster or self.roster.members_on(day).any()]
+        days = self.member_days(month)
         return [day for day in days if not self._skip_unplanned or self.is_planned(day)]
 
     def is_planned(self, day: date) -> bool:
@@ -84,7 +111,7 @@ class Ledger:
 
     def basis(self, month: Month) -> dict[str, str]:
         """The fingerprint of each month whose bills this month's statements account for."""
-        corrected = list(self.closed) if self.is_next_to_close(month) else []
+        corrected = self.accounted if self.is_next_to_close(month) else []
         return {str(each): self.fingerprint(each) for each in (*corrected, month)}
 
     def daily(self, month: Month) -> pd.DataFrame:
@@ -93,7 +120,9 @@ class Ledger:
                 message = f"Run {run.record.id}, for {run.record.day}, is in {then}."
                 fix = "Set the currency back, or give the site a new store for the new one."
                 raise InputError(self.site.problem("currency", message, fix))
-        return month_sums(self.site.store, self.settlements(month))
+        sums = month_sums(self.site.store, self.settlements(month))
+        spelling = self.spelling(sums.household)
+        return sums.assign(household=[spelling[fold(name)] for name in sums.household])
 
     def rounded(self, daily: pd.DataFrame) -> pd.DataFrame:
         """By member: the energies, and the lines and the total in whole minor units."""
@@ -106,24 +135,30 @@ class Ledger:
     def changed_since_stated(self) -> list[Month]:
         """The closed months with days that were settled again since the last close."""
         stated = self.closed[max(self.closed)].record.details["basis"] if self.closed else {}
-        return [each for each in self.closed if stated.get(str(each)) != self.fingerprint(each)]
+        return [each for each in self.accounted if stated.get(str(each)) != self.fingerprint(each)]
 
     def lost_days(self, month: Month) -> list[date]:
         """Days that a closed month billed, and whose settlements are no longer in the store."""
+        if month not in self.closed:
+            return []
         billed = self.closed[month].read("statement_days")["day"].unique().to_pylist()
         there = {str(bills.record.day) for bills in self.settlements(month)}
         return [date.fromisoformat(day) for day in billed if day not in there]
 
     def corrections(self, month: Month) -> dict[str, int]:
         """By member: a closed month's bills as they now stand, less all that was stated for it."""
-        owed = Counter(self.rounded(self.daily(month)).total.to_dict())
-        stated = self.closed[month].read("statements").to_pandas()
-        parts = [(stated.household, stated.total - stated.correction)]
+        totals = self.rounded(self.daily(month)).total
+        owed, parts = Counter(totals.rename(fold).to_dict()), []
+        if month in self.closed:
+            stated = self.closed[month].read("statements").to_pandas()
+            parts.append((stated.household, stated.total - stated.correction))
         for later in (run for each, run in self.closed.items() if each > month):
             rows = later.read("corrections").to_pandas()
             rows = rows[rows.corrected_month == str(month)]
             parts.append((rows.household, rows.amount))
         for names, amounts in parts:
             units = nearest_units(amounts.to_numpy(float) * self.per_major_unit)
-            owed.subtract(dict(zip(names, units.tolist(), strict=True)))
-        return {name: int(units) for name, units in owed.items() if units}
+            for name, amount in zip(names, units.tolist(), strict=True):
+                owed[fold(name)] -= amount
+        spelling = self.spelling([*(name for names, _ in parts for name in names), *totals.index])
+        return {spelling[key]: int(units) for key, units in owed.items() if units}

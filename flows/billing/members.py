@@ -1,5 +1,6 @@
 """Who is billed for a day: those who were planned for, amended by the households file."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
@@ -13,6 +14,7 @@ from fairfeeder.flows.billing.day import Placement
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.recall import with_listed_meters
 from fairfeeder.forecasts.households import Aggregator, Roster, natural_order
+from fairfeeder.forecasts.sources.links import meter_ids
 from fairfeeder.readers.tables.names import fold
 from fairfeeder.storage.tables import ROSTER_NUMBERS
 
@@ -36,7 +38,7 @@ class _Member:
 
     @property
     def meter(self) -> str:
-        return fold(self.roster.meter[self.at])
+        return self.roster.meter[self.at]
 
 
 def _by_name(roster: Roster | None) -> dict[str, _Member]:
@@ -45,22 +47,36 @@ def _by_name(roster: Roster | None) -> dict[str, _Member]:
     return {fold(name): _Member(roster, at) for at, name in enumerate(roster.households)}
 
 
-def members_of(day: date, planned: Roster, billed: Roster | None, in_file: Roster | None) -> Roster:
+def members_of(
+    day: date,
+    planned: Roster,
+    billed: Roster | None,
+    in_file: Roster | None,
+    renamed: Mapping[str, str] | None = None,
+) -> Roster:
     """The day's members, from its plan, its earlier bills and the households file as it is now.
 
     Only dates in the file take a household off a day. One whose row was removed, renamed or
-    edited stays where it was, so that tidying the file changes no old bill.
+    edited stays where it was, so that tidying the file changes no old bill. `renamed` gives the
+    meters of those that the meter files now know by another name.
     """
-    known, listed_now = _by_name(billed) | _by_name(planned), _by_name(in_file)
+    was_planned = _by_name(planned)
+    known, listed_now = _by_name(billed) | was_planned, _by_name(in_file)
     today = _by_name(in_file.on(day) if in_file else None)
+    meters = {key: each.meter for key, each in (known | _by_name(billed)).items()}
+    meters |= {fold(name): meter for name, meter in (renamed or {}).items()}
     members = {key: each for key, each in known.items() if key in today or key not in listed_now}
-    unlisted = {each.meter: key for key, each in members.items() if key not in listed_now}
+    unlisted = {id_: key for key in members.keys() - listed_now for id_ in meter_ids(meters[key])}
     dated = {fold(link.meter) for link in (in_file.meters if in_file else ()) if link.first_day}
     for key, each in today.items():
-        if each.meter in unlisted and key not in known and each.meter not in dated:
+        holders = {unlisted[id_] for id_ in meter_ids(each.meter) if id_ in unlisted}
+        if holders and key not in was_planned and fold(each.meter) not in dated:
+            members.pop(key, None)
             continue
-        members.pop(unlisted.get(each.meter, ""), None)
+        for holder in holders:
+            members.pop(holder, None)
         members.setdefault(key, each)
+        meters[key] = each.meter
     chosen = sorted(members.values(), key=lambda each: natural_order(each.name))
     aggregators = {each.aggregator.name: each.aggregator for each in chosen}
     aggregators |= {each.name: each for each in planned.aggregators}
@@ -75,10 +91,19 @@ def members_of(day: date, planned: Roster, billed: Roster | None, in_file: Roste
         places=tuple(each.roster.places[each.at] for each in chosen),
         aggregator=np.array([position[each.aggregator.name] for each in chosen]),
         aggregators=tuple(aggregators.values()),
-        meter=tuple(each.roster.meter[each.at] for each in chosen),
+        meter=tuple(meters[fold(each.name)] for each in chosen),
         **numbers,
     )
     return with_listed_meters(roster, in_file, day)
+
+
+def former_names(planned: Roster, in_file: Roster, day: date) -> dict[str, str]:
+    """By the name that the file gives it now: each planned household that has kept its meter."""
+    members = members_of(day, planned, None, in_file)
+    holders = {meter_ids(each.meter): key for key, each in _by_name(members).items()}
+    today = _by_name(in_file.on(day))
+    found = {key: holders.get(meter_ids(each.meter), key) for key, each in today.items()}
+    return {key: former for key, former in found.items() if former != key}
 
 
 def place(market: Market, planned: Market) -> Placement:

@@ -2,21 +2,23 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import datetime
+from datetime import date, datetime
 
 import numpy as np
 import pyarrow as pa
 
-from fairfeeder.core.arrays import Bools, Floats
+from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.core.messages import listed
 from fairfeeder.flows.billing.day import Estimates, Placement, filled
 from fairfeeder.flows.site.inputs import Sources
 from fairfeeder.flows.site.market import Market
-from fairfeeder.flows.stored.recall import recall_conditions
+from fairfeeder.flows.stored.recall import recall_roster
 from fairfeeder.forecasts import profiles
 from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.forecasts.households import Roster
 from fairfeeder.forecasts.interface import Quantity
+from fairfeeder.forecasts.sources.links import meter_ids
+from fairfeeder.readers.tables.names import fold
 from fairfeeder.readers.timegrid import DAY, Period, delivery_day
 from fairfeeder.storage.in_force import settlement_in_force
 from fairfeeder.storage.matrices import matrices
@@ -30,13 +32,34 @@ _METHODS = {"demand": profiles.DEMAND, "pv": profiles.PV}
 
 
 def recall_readings(bills: StoredRun, roster: Roster, period: Period) -> Conditions:
-    """What a settlement was made from, with NaN for the households that it lacks."""
-    table = bills.read("readings")
+    """What a settlement was made from, meter by meter, with NaN for the meters that it lacks."""
+    table, billed = bills.read("readings"), recall_roster(bills)
     table = table.append_column("marked", table["estimated"].cast(pa.float64()))
-    columns = "import_kw", "export_kw", "marked"
-    imported, exported, marked = matrices(table, period, "household", roster.households, *columns)
-    readings = recall_conditions(bills, "readings", roster, period)
-    return replace(readings, import_kw=imported, export_kw=exported, estimated=marked == 1)
+    columns = "demand_kw", "pv_kw", "import_kw", "export_kw", "marked", "wholesale_price"
+    *by_home, price = matrices(table, period, "household", billed.households, *columns)
+    places = earlier_places(roster, billed)
+    demand, pv, imported, exported, marked = (
+        np.where(places < 0, np.nan, values[:, places]) for values in by_home
+    )
+    price = np.fmax.reduce(price, axis=1)
+    return Conditions(period, demand, pv, price, (), {}, imported, exported, marked == 1)
+
+
+def doubting_blank_exports(readings: Conditions, expected_kw: Floats, has_pv: Bools) -> Conditions:
+    """An export column with nothing in it is 0 only where no export is to be expected."""
+    if readings.blank_export is None or readings.import_kw is None or readings.export_kw is None:
+        return readings
+    unknown = readings.blank_export & has_pv & (readings.import_kw == 0)
+    demand, pv, imported, exported = (np.where(unknown, np.nan, kw) for kw in _powers(readings))
+    doubtful = readings.blank_export & ~unknown & (expected_kw > 0)
+    return replace(
+        readings,
+        demand_kw=demand,
+        pv_kw=pv,
+        import_kw=imported,
+        export_kw=exported,
+        estimated=_marked(readings) | doubtful,
+    )
 
 
 def _powers(readings: Conditions) -> list[Floats]:
@@ -55,6 +78,8 @@ def keeping_the_billed(readings: Conditions, billed: Conditions, roster: Roster)
     (demand, pv, *grid), (old_demand, old_pv, *old_grid) = _powers(readings), _powers(billed)
     weakened = _marked(readings) & ~_marked(billed) & ~np.isnan(old_demand)
     lost = weakened | (np.isnan(demand) & ~np.isnan(old_demand))
+    if readings.blank_export is not None:
+        lost |= readings.blank_export & (old_grid[1] > 0)
     # Where a PV reading has gone, a grid meter's export stands in for it, and import for demand.
     is_same_flow = (grid[0] == old_grid[0]) & (grid[1] == old_grid[1])
     lost |= is_same_flow & (pv == grid[1]) & (demand == grid[0]) & (old_pv != pv)
@@ -173,19 +198,56 @@ class OwnPast:
 
     def _stored(self, period: Period, wanted: Bools) -> Iterator[tuple[int, Floats]]:
         """Earlier days' billed readings of the wanted households, each with its first interval."""
-        site, column = self._market.site, f"{self._quantity}_kw"
-        names = [self._market.roster.households[at] for at in np.flatnonzero(wanted)]
+        site, roster = self._market.site, self._market.roster
         first_day, last_day = site.day_of(period.start), site.day_of(period[-1:].start)
         for day in site.store.days("settlement"):
             if not first_day <= day <= last_day or day >= site.day_of(self._day.start):
                 continue
             if bills := settlement_in_force(site.store, day):
                 own = delivery_day(day, period.timezone, bills.record.interval_minutes)
-                (values,) = matrices(bills.read("readings"), own, "household", names, column)
+                then = replace(roster, meter=_meters_on(roster, day))
+                values = getattr(recall_readings(bills, then, own), f"{self._quantity}_kw")[
+                    :, wanted
+                ]
                 yield period.index(own.start), _resampled(values, own.minutes, period.minutes)
+
+
+def _meters_on(roster: Roster, day: date) -> tuple[str, ...]:
+    then = {link.household: link.meter for link in roster.meters if link.covers(day)}
+    return tuple(then.get(at, meter) for at, meter in enumerate(roster.meter))
 
 
 def _resampled(power_kw: Floats, minutes: int, wanted_minutes: int) -> Floats:
     if minutes >= wanted_minutes:
         return power_kw.repeat(minutes // wanted_minutes, axis=0)
     return power_kw.reshape(-1, wanted_minutes // minutes, power_kw.shape[1]).mean(axis=1)
+
+
+def earlier_places(now: Roster, billed: Roster) -> Ints:
+    """For each household, whose earlier readings are its own: their place in `billed`, or -1.
+
+    Readings belong to the meter. They stay with the household only if it was, or is now, read
+    under its own name, and nobody else has taken its meter.
+    """
+    by_meter = {meter_ids(meter): at for at, meter in enumerate(billed.meter)}
+    by_name = {fold(name): at for at, name in enumerate(billed.households)}
+    taken = {key: at for at, meter in enumerate(now.meter) for key in meter_ids(meter)}
+
+    def place(at: int) -> int:
+        name, meter = fold(now.households[at]), meter_ids(now.meter[at])
+        if meter in by_meter or name not in by_name:
+            return by_meter.get(meter, -1)
+        old = meter_ids(billed.meter[by_name[name]])
+        is_free = all(taken.get(key, at) == at for key in old)
+        return by_name[name] if is_free and (old & meter or name in old | meter) else -1
+
+    return np.array([place(at) for at in range(len(now.households))], int)
+
+
+def net_kw(readings: Conditions) -> Floats:
+    """As read at each connection; NaN where it was not."""
+    net = readings.demand_kw - np.nan_to_num(readings.pv_kw)
+    if readings.import_kw is None or readings.export_kw is None:
+        return net
+    metered = readings.import_kw - readings.export_kw
+    return np.where(np.isnan(metered), net, metered)

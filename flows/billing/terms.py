@@ -7,17 +7,19 @@ from pydantic import ValidationError
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.feeders.model import Feeder
 from fairfeeder.feeders.read import read_feeder
+from fairfeeder.flows.site.billing import began_before
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import attempt
 from fairfeeder.flows.site.problems import explain
 from fairfeeder.flows.site.settings import SiteSettings
 from fairfeeder.flows.stored.changes import setting_changes
 from fairfeeder.storage.disk import checksum
-from fairfeeder.storage.in_force import settlement_in_force
+from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force
 from fairfeeder.storage.kept_files import kept_feeder
 from fairfeeder.storage.older_runs import recorded_section
 from fairfeeder.storage.store import StoredRun
 
+_DAYS_OF_AN_OUTAGE = 31
 _SECTIONS = ("feeder", "supply", "market", "billing")
 _BEHIND_THE_BILLS = (
     *("feeder.nominal_kv", "feeder.source_voltage_pu", "feeder.existing_loads", "supply.mode"),
@@ -62,6 +64,22 @@ def edits_passed_over(site: Site, billed: Site, run: StoredRun) -> tuple[str, ..
         f"This day keeps the settings of run {run.record.id}: {'; '.join(changes)}. "
         "To bill it with a new value, give that with --set.",
     )
+
+
+def prices_unseen(site: Site, day_ahead: StoredRun) -> tuple[str, ...]:
+    """A warning for a plan that came late. A site that only ever plans past days gets none."""
+    day, store = day_ahead.record.day, site.store
+    if not (count := int(began_before(day_ahead.record, site.period(day)).sum())):
+        return ()
+    late = f"{count} intervals began before this day was planned"
+    if site.settings.billing.unpublished == "wholesale":
+        return (f"{late}, and are billed at the wholesale price.",)
+    for earlier in [each for each in store.days("day-ahead") if each < day][-_DAYS_OF_AN_OUTAGE:]:
+        plan = day_ahead_in_force(store, earlier)
+        if plan and not began_before(plan.record, site.period(earlier)).any():
+            fix = "`settle --wholesale` bills them at the wholesale price instead."
+            return (f"{late}, so nobody saw their prices. {fix}",)
+    return ()
 
 
 def feeder_as_of(site: Site, run: StoredRun) -> tuple[Feeder, tuple[str, ...]]:

@@ -44,6 +44,12 @@ class DeviceSources:
     def _logged(self) -> SessionLog:
         return with_open_sessions_closed(self.logged.log) if self.logged else SessionLog.empty()
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(
+            text for files in (self.announced, self.logged) if files for text in files.warnings
+        )
+
     def real_sessions(self) -> SessionLog:
         """What really happened: the chargers' log or, with none, the forecast's file."""
         return self._logged if self.logged else self._announced

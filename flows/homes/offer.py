@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.stored.plan import Interval
 from fairfeeder.flows.stored.recall import period_of, recall_limits
@@ -44,10 +44,17 @@ def offer_in(interval: Interval) -> Offer:
     return Offer(price, limits.device_limit_kw, limits.import_limit_kw, limits.export_limit_kw)
 
 
-def offered_prices(intervals: Sequence[Interval], billing: BillingSettings, paying: Ints) -> Floats:
+def offered_prices(
+    intervals: Sequence[Interval],
+    billing: BillingSettings,
+    paying: Ints,
+    at_wholesale: Bools | None = None,
+) -> Floats:
     """Intervals by households, each of which pays the prices of the aggregator in `paying`."""
     dlmp = np.array([interval.publish().dlmp for interval in intervals])
     is_optimal = np.array([[interval.published.status == "optimal"] for interval in intervals])
+    if at_wholesale is not None:
+        is_optimal &= ~at_wholesale[:, None]
     wholesale = np.array([[interval.wholesale_price] for interval in intervals])
     return billing.billed_price(dlmp[:, paying], is_optimal, wholesale)
 
@@ -63,6 +70,7 @@ def stored_offer(
     aggregators, places = np.unique([name or "" for name in paying], return_inverse=True)
     (dlmp,) = matrices(plans.read("prices"), period, "aggregator", aggregators.tolist(), "dlmp")
     is_optimal = np.array(metrics["status"].to_pylist())[:, None] == "optimal"
+    is_optimal &= ~billing.at_wholesale(plans.plans[0].record, period)[:, None]
     price = billing.billed_price(dlmp, is_optimal, metrics["wholesale_price"].to_numpy()[:, None])
     price = np.where(aggregators == "", np.nan, price)[:, places]
     return Offer(price, *recall_limits(plans, period, households))

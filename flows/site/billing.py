@@ -1,6 +1,6 @@
 """The `billing` section of the site file."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -8,7 +8,14 @@ from pydantic import model_validator
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.settlement import BillingRule, RebateRule
 from fairfeeder.readers.sections import AnyCase, Number, Section
+from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.older_runs import recorded_section
+from fairfeeder.storage.records import RunRecord
+
+
+def began_before(day_ahead: RunRecord, period: Period) -> Bools:
+    """By interval: whether nobody can have seen this plan's price for it."""
+    return period.edges[:-1] < (day_ahead.created_at or day_ahead.as_of).timestamp()
 
 
 class BillingSettings(Section):
@@ -17,6 +24,8 @@ class BillingSettings(Section):
     price_cap: Number | None = None
     price_floor: Number | None = None
     """Both are per kWh, before the tariff."""
+    unpublished: Annotated[Literal["plan", "wholesale"], AnyCase] = "plan"
+    """The price of an interval that began before its day had a plan."""
 
     @model_validator(mode="after")
     def _cap_is_not_below_the_floor(self) -> Self:
@@ -36,7 +45,9 @@ class BillingSettings(Section):
     def for_plan(self, settings: dict[str, Any]) -> Self:
         """The rules of a plan with these settings. If it names none, the choice is still open."""
         recorded = self.recorded(settings)
-        return self if recorded == type(self)() else recorded
+        if recorded.model_dump(exclude_defaults=True, exclude={"unpublished"}):
+            return recorded.model_copy(update={"unpublished": self.unpublished})
+        return self
 
     def __str__(self) -> str:
         bounds = (("floor", self.price_floor), ("cap", self.price_cap))
@@ -44,6 +55,10 @@ class BillingSettings(Section):
         return ", ".join(
             [f"rule {self.rule}", f"rebate {self.rebate}", *(limits or ["no cap or floor"])]
         )
+
+    def at_wholesale(self, day_ahead: RunRecord, period: Period) -> Bools:
+        """By interval: whether the plan came too late to count."""
+        return began_before(day_ahead, period) & (self.unpublished == "wholesale")
 
     def capped(self, prices: Floats) -> Floats:
         """The prices within the floor and the cap."""

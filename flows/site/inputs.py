@@ -140,4 +140,5 @@ def _pull(
         estimated=np.logical_or.reduce(flags) if flags else None,
         strangers_kwh=demand.strangers_kwh() if demand.strangers_kwh else {},
         is_net=demand.is_net if demand.flows else None,
+        blank_export=demand.flows["blank_export"] > 0 if "blank_export" in demand.flows else None,
     )

@@ -83,6 +83,7 @@ def diagnose(
             if isinstance(each, SessionFiles):
                 described = attempt(found.problems, describe_sessions, site, each) or ()
                 found.facts += [(key, fact) for fact in described]
+                found.warnings += each.warnings if described else ()
             elif meters or key.startswith("forecasts"):
                 _read(site, key, each, day, as_of or now, found)
     return found

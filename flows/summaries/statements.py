@@ -56,6 +56,13 @@ def _to_check(record: RunRecord, rows: pd.DataFrame) -> list[str]:
             "Net consumers who are paid over the month, before the tariff: "
             f"{listed(paid.household)}."
         )
+    drafted = set(record.details["unsettled"])
+    if (
+        days := {day for own in record.details.get("unbilled", {}).values() for day in own}
+        - drafted
+    ):
+        unbilled = listed_days(sorted(map(date.fromisoformat, days)))
+        warnings.append(f"Some or all members have no bill for {unbilled}, and their pages say so.")
     labels = {kind: words[0] for kind, words in FINDINGS.items()}
     for kind, label in {"missing": "Missing readings, billed as estimates", **labels}.items():
         if cases := record.details["findings"].get(kind):

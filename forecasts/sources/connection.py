@@ -71,7 +71,8 @@ class Connection:
             routine=tuple(text for each in readings for text in each.routine),
             span=(min(spans)[0], max(end for _, end in spans)) if spans else None,
             absent=absent,
-            flows={"import": imports, "export": exports},
+            flows={"import": imports, "export": exports}
+            | {name: flow for name, flow in grid.flows.items() if name == "blank_export"},
             estimated=np.any(flags, axis=0) if is_flagged else None,
             is_net=~has_pv_meter & ~_absent(grid),
         )

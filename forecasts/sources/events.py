@@ -20,12 +20,16 @@ _WARNINGS: dict[Event, str] = {
     ),
     "replaced": "{detail} for {who}. Values replaced: {count}, {first}. " + RULE,
     "estimated": "readings of {who} are estimated, not measured: {count}, {first}.",
+    "blank_export": (
+        "the export column of {who} has no value at all, {first}, and is read as 0. If the home "
+        "does export, download the file again."
+    ),
     "impossible": (
         "{detail} is more than a home's connection carries, so it counts as missing. Such readings "
         "of {who}: {count}, {first}. If they are real, set `max_kw` above them."
     ),
 }
-ROUTINE: tuple[Event, ...] = ("replaced", "estimated")
+ROUTINE: tuple[Event, ...] = ("replaced", "estimated", "blank_export")
 """Expected in weeks of readings, and so not repeated by a forecast that is made from them."""
 
 

@@ -1,22 +1,22 @@
-"""The files behind one `path`. Each is parsed once in a process, while it stays the same."""
+"""The files behind one `path`. Each is parsed once, while it stays the same."""
 
 import glob
 import hashlib
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fairfeeder.core.errors import InputError, Problem
+from fairfeeder.core.errors import InputError
 from fairfeeder.forecasts.addresses import is_url, redact
 from fairfeeder.forecasts.sources.base import Role
 from fairfeeder.forecasts.sources.download import api_key, download
+from fairfeeder.forecasts.sources.file_archive import FileArchive, Loaded
+from fairfeeder.forecasts.sources.listing import MAX_FILES, FileListing, list_files
 from fairfeeder.forecasts.sources.series_source import NoDataError
 from fairfeeder.readers.series.cache import SizedCache
 from fairfeeder.readers.series.channels import OtherQuantityError
@@ -31,15 +31,20 @@ from fairfeeder.readers.tables import capped, limits
 from fairfeeder.readers.tables.reading import EmptyTableError
 from fairfeeder.readers.tables.slices import Slices
 from fairfeeder.readers.tables.text import read_bytes
-from fairfeeder.readers.timegrid import MINUTE
+from fairfeeder.readers.timegrid import DAY, MINUTE, Period
 
-MAX_FILES = 100_000
 STREAM_OVER_BYTES = 64 * 2**20
 _SMALLER_IN_A_LARGE_GLOB = 16
 _BYTES_PER_STAMP = 100
 _DOWNLOAD_KEPT_SECONDS = 60
-# File times are coarse, so a file this fresh could change again without showing it.
-_SETTLED_NANOSECONDS = 50_000_000
+_ARCHIVE_FROM_FILES = 20
+_CONTEXT = 36 * DAY
+"""A period is read with this much around it: a register is read across gaps of up to 35 days."""
+_READ_BACK, _READ_AHEAD = 60 * DAY, 30 * DAY
+"""And with this much more, since margins go back through the weeks, and a backtest forwards."""
+_ALWAYS_LISTED_FILES = 200
+_LISTING_LASTS = 100
+"""A longer listing is used for this many times as long as it took: a job reads many periods."""
 
 _learnt: SizedCache[Any] = SizedCache(capacity=2 * MAX_FILES, at_least=1)
 _parsed: SizedCache[SeriesFile] = SizedCache(capacity=256 * 2**20, at_least=3)
@@ -53,6 +58,8 @@ class Content:
     held_bytes: int = 0
     slices: Slices | None = None
     """Of a file that is streamed, and never loaded."""
+    loaded: Loaded | None = None
+    """Of files that come from the archive, parsed."""
 
     @cached_property
     def sha256(self) -> str:
@@ -76,24 +83,80 @@ class FileSet:
         self.is_remote, self.shown = is_url(self._path), redact(self._path)
         self._question = role.digest(*names)
         self._download: tuple[float, Content] | None = None
+        self._listing: tuple[float, FileListing] | None = None
+        self._window: tuple[object, tuple[float, float], list[Content] | None] | None = None
+        self.span: tuple[int, int] | None = None
+        """Of all the files, if only some of them were read."""
 
     def forget_download(self) -> None:
         self._download = None
 
-    def contents(self, request: SeriesRequest) -> list[Content]:
+    def contents(self, request: SeriesRequest, period: Period | None = None) -> list[Content]:
+        """Given a period, these may be only the files that bear on it."""
         if not self.is_remote:
-            return self._local_contents(request)
+            listing = self._listed()
+            return self._archived(listing, request, period) or self._local_contents(
+                listing, request
+            )
         if self._download is None or time.monotonic() > self._download[0]:
             body = download(self.role, self._path, key=api_key(self.role))
             content = Content(self.shown, hashlib.sha256(body).hexdigest, lambda: body)
             self._download = time.monotonic() + _DOWNLOAD_KEPT_SECONDS, content
         return [self._download[1]]
 
-    def _local_contents(self, request: SeriesRequest) -> list[Content]:
-        paths, over = self._paths(), STREAM_OVER_BYTES
-        with suppress(OSError):  # A file that has gone is named when it is read.
-            if sum(path.stat().st_size for path in paths) > over and len(paths) > 1:
-                over //= _SMALLER_IN_A_LARGE_GLOB
+    def _listed(self) -> FileListing:
+        began = time.monotonic()
+        if self._listing is None or began >= self._listing[0]:
+            listing = list_files(self.role, self._path)
+            lasts = _LISTING_LASTS * (len(listing.names) > _ALWAYS_LISTED_FILES)
+            self._listing = began + lasts * (time.monotonic() - began), listing
+        return self._listing[1]
+
+    def _archived(
+        self, listing: FileListing, request: SeriesRequest, period: Period | None
+    ) -> list[Content] | None:
+        """None unless these are many meter files, each small enough to be held."""
+        if not (self.role.is_measurement and request.households):
+            return None
+        is_large = listing.sizes.max() > STREAM_OVER_BYTES // _SMALLER_IN_A_LARGE_GLOB
+        if len(listing.names) < _ARCHIVE_FROM_FILES or is_large:
+            return None
+        first, last = -np.inf, np.inf
+        if period is not None:
+            first, last = period.first_second - _CONTEXT, period.end.timestamp() + _CONTEXT
+        state = request, listing.keys.tobytes()
+        if self._window and self._window[0] == state:
+            (since, until), contents = self._window[1:]
+            if contents is None or (since <= first and last <= until):
+                return contents
+        first, last = first - _READ_BACK, last + _READ_AHEAD
+        window = FileArchive(self.role, self._read).window(listing, request, first, last)
+        contents = (
+            None
+            if window is None
+            else [
+                Content(
+                    f.names[0],
+                    partial(str, f.sha256),
+                    partial(read_bytes, Path(f.names[0])),
+                    loaded=f,
+                )
+                for f in window.files
+            ]
+        )
+        self._window, self.span = (state, (first, last), contents), window.span if window else None
+        return contents
+
+    def _read(
+        self, data: bytes, name: str, day_first: bool | None, request: SeriesRequest
+    ) -> SeriesFile:
+        settings = self.role.settings.model_copy(update={"day_first": day_first})
+        return read_series(data, name, settings, self._of_file(name, request))
+
+    def _local_contents(self, listing: FileListing, request: SeriesRequest) -> list[Content]:
+        paths, over = list(map(Path, listing.names)), STREAM_OVER_BYTES
+        if listing.sizes.sum() > over and len(paths) > 1:
+            over //= _SMALLER_IN_A_LARGE_GLOB
 
         def find_slices(path: Path) -> Slices | None:
             if not request.households:
@@ -101,38 +164,15 @@ class FileSet:
             return open_long(path, over, self.role.settings, self._of_file(str(path), request))
 
         question = f"{self._question} {over}"
-        contents = [_local(path, question, partial(find_slices, path)) for path in paths]
+        contents = [
+            _local(path, key, size, question, partial(find_slices, path))
+            for path, key, size in zip(
+                paths, listing.keys.tolist(), listing.sizes.tolist(), strict=True
+            )
+        ]
         name = self.shown if len(paths) > 1 else contents[0].name
         limits.check_bytes(name, sum(content.held_bytes for content in contents))
         return contents
-
-    def _paths(self) -> list[Path]:
-        folder = self.role.context.folder
-        # A site file written on Windows has backslashes.
-        for written in dict.fromkeys([self._path, self._path.replace("\\", "/")]):
-            with suppress(OSError, RuntimeError, ValueError):
-                written = str(Path(written).expanduser())
-                if (folder / written).is_dir():
-                    written = f"{glob.escape(written)}/**/*"
-                elif (folder / written).exists():
-                    return [folder / written]
-        if not glob.has_magic(written):
-            fix = f"Check {self.role.key}.path."
-            raise NoDataError(Problem(str(folder / written), "", "There is no such file.", fix))
-        names = sorted(glob.glob(written, root_dir=folder, recursive=True))  # noqa: PTH207
-        # Excel keeps a lock file beside each workbook that is open.
-        paths = [folder / name for name in names if not Path(name).name.startswith("~$")]
-        if len(paths) > MAX_FILES:
-            message = f"It matches {len(paths):,} files; the limit is {MAX_FILES:,}."
-            raise self.role.error(message, "Narrow the pattern.", "path")
-        if files := [path for path in paths if path.is_file()]:
-            return files
-        # `meters/*` may match a folder for each home.
-        inside = (file for path in paths for file in sorted(path.glob("[!.~]*")) if file.is_file())
-        if files := list(islice(inside, MAX_FILES)):
-            return files
-        fix = f"Check {self.role.key}.path."
-        raise NoDataError(Problem(str(folder / written), "", "No file matches.", fix))
 
     def _of_file(self, name: str, request: SeriesRequest) -> SeriesRequest:
         folder, site = Path(name).parent, self.role.context.folder
@@ -209,7 +249,9 @@ class FileSet:
         return results, bool(lone)
 
     def parse(self, contents: list[Content], request: SeriesRequest) -> ParsedFile:
-        results, has_lone = self._attempts(contents, request)
+        results, has_lone = [each.loaded.result for each in contents if each.loaded], False
+        if not results:
+            results, has_lone = self._attempts(contents, request)
         files = [result for result in results if isinstance(result, SeriesFile)]
         errors = [result for result in results if isinstance(result, InputError)]
         irrelevant = (NoHouseholdError, OtherQuantityError) if files else ()
@@ -248,17 +290,12 @@ def _unreadable(path: Path, error: InputError) -> Content:
     return Content(str(path), hashlib.sha256(str(error).encode()).hexdigest, load)
 
 
-def _local(path: Path, question: str, find_slices: Callable[[], Slices | None]) -> Content:
+def _local(
+    path: Path, identity: int, size: int, question: str, find_slices: Callable[[], Slices | None]
+) -> Content:
     """`question` stands for all that `find_slices` depends on but the file."""
-    try:
-        status = path.stat()
-    except OSError:
-        raise NoDataError(Problem(str(path), "", "The file has just been removed.")) from None
-    identity = str(path), status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
     def remembered(key: str, find: Callable[[], Any]) -> Any:
-        if 0 <= time.time_ns() - status.st_ctime_ns < _SETTLED_NANOSECONDS:
-            return find()
         return _learnt.get((identity, key), lambda: (find(), 1))
 
     try:
@@ -273,5 +310,5 @@ def _local(path: Path, question: str, find_slices: Callable[[], Slices | None]) 
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
-    held = 0 if slices else status.st_size
+    held = 0 if slices else size
     return Content(str(path), partial(remembered, "sha256", digest), read, held, slices)

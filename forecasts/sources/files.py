@@ -14,13 +14,13 @@ from fairfeeder.forecasts.sources.base import Role
 from fairfeeder.forecasts.sources.file_set import Content, FileSet, ParsedFile
 from fairfeeder.forecasts.sources.links import Links
 from fairfeeder.forecasts.sources.series_source import NoDataError, Series, SeriesSource
-from fairfeeder.readers.meters.deliveries import delivery_order
+from fairfeeder.readers.meters.deliveries import delivery_order, without_superseded
 from fairfeeder.readers.meters.metered import assemble
 from fairfeeder.readers.series.parts import Part
 from fairfeeder.readers.series.request import SeriesRequest
 from fairfeeder.readers.series.resample import ResamplingRules
 from fairfeeder.readers.tables import capped
-from fairfeeder.readers.timegrid import MINUTE, Period
+from fairfeeder.readers.timegrid import DAY, MINUTE, Period
 
 _MOST_STRANGERS = 1000
 """A table with more is a utility's, and they are other feeders' meters."""
@@ -49,7 +49,7 @@ class FileSource(SeriesSource):
         return Links.of(role.households, roster.meters, role.context.timezone, rows)
 
     def series(self, period: Period) -> Series:
-        return self._series(period.minutes)
+        return self._series(period.minutes, period)
 
     def _series_as_of(self, period: Period, as_of: datetime) -> Series:
         return self.series(period)
@@ -93,22 +93,22 @@ class FileSource(SeriesSource):
         )
 
     def _contents(
-        self, request: SeriesRequest
+        self, request: SeriesRequest, period: Period | None = None
     ) -> tuple[list[tuple[FileSet, list[Content]]], list[NoDataError]]:
         """Of several paths, some may have no file yet."""
         found, absent = [], []
         for each in self._sets:
             try:
-                found.append((each, each.contents(request)))
+                found.append((each, each.contents(request, period)))
             except NoDataError as error:
                 absent.append(error)
         if not found:
             raise NoDataError([problem for error in absent for problem in error.problems])
         return found, absent
 
-    def _series(self, minutes: int) -> Series:
+    def _series(self, minutes: int, period: Period | None = None) -> Series:
         request = self._request(minutes)
-        found, absent = self._contents(request)
+        found, absent = self._contents(request, period)
         key = minutes, [(each.name, each.sha256) for _, contents in found for each in contents]
         if self._latest is None or self._latest[0] != key:
             try:
@@ -147,10 +147,10 @@ class FileSource(SeriesSource):
         files = [file for _, each in parsed for file in each.files]
         name, digest = contents[0].name, contents[0].sha256
         understood = {"file": self._shown}
-        if len(contents) > 1:
+        if (count := sum(len(each.loaded.names) if each.loaded else 1 for each in contents)) > 1:
             name = str(self.role.context.folder / self._shown)
             digest = hashlib.sha256("".join(file.sha256 for file in contents).encode()).hexdigest()
-            understood["file"] += f" ({len(contents):,} files)"
+            understood["file"] += f" ({count:,} files)"
         for key in files[0].understood:
             understood[key] = " | ".join(_few([file.understood[key] for file in files], 3))
         parts = self._in_order_of_delivery([part for file in files for part in file.parts])
@@ -173,16 +173,20 @@ class FileSource(SeriesSource):
             _few(warnings, 10),
             metered,
             capped(problem for error in broken for problem in error.problems),
+            archived=[each.span for each, _ in found if each.span],
         )
 
     def _in_order_of_delivery(self, parts: list[Part]) -> list[Part]:
         """A later reading corrects an earlier one. Two forecasts, or two prices, have to agree."""
-        reach: dict[str, int] = {}
-        for part in parts:
-            reach[part.name] = max(reach.get(part.name, 0), int(part.ends[-1]))
-        if len(reach) < 2 or not self.role.is_measurement or not self.role.households:
+        if not self.role.is_measurement or not self.role.households:
             return parts
-        order = delivery_order(reach)
+        parts, spans = without_superseded(parts), dict[str, tuple[int, int]]()
+        for part in parts:
+            first, last = spans.get(part.name, (int(part.starts[0]), 0))
+            spans[part.name] = min(first, int(part.starts[0])), max(last, int(part.ends[-1]))
+        if len(spans) < 2:
+            return parts
+        order = delivery_order(spans, self.links.names)
         return [replace(p, origin=replace(p.origin, delivery=order[p.name])) for p in parts]
 
     def _strangers_kwh(self, series: Series, period: Period) -> dict[str, float]:
@@ -203,7 +207,7 @@ class FileSource(SeriesSource):
         request, parts = replace(self._request(period.minutes), households=names, meter_ids=0), []
         for each, parsed in self._strangers:
             proved = next((f.day_first for f in parsed.files if f.day_first is not None), None)
-            for content in parsed.strangers:
+            for content in (one for one in parsed.strangers if _may_touch(one, period)):
                 with suppress(InputError):  # The file is already warned of.
                     order = (
                         proved
@@ -216,6 +220,11 @@ class FileSource(SeriesSource):
                 metered = assemble(series.name, self._in_order_of_delivery(parts), request)
                 add(names, metered.resample(period, ResamplingRules(np.zeros(len(names)))).values)
         return totals
+
+
+def _may_touch(content: Content, period: Period) -> bool:
+    first, last = content.loaded.span if content.loaded else (-np.inf, np.inf)
+    return first <= period.end.timestamp() + DAY and last >= period.first_second - DAY
 
 
 def _few(texts: list[str], limit: int) -> list[str]:

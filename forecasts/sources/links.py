@@ -13,11 +13,16 @@ from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.forecasts.members import Membership, MeterLink
 from fairfeeder.readers.series.resampled import Resampled
 from fairfeeder.readers.tables.names import fold
-from fairfeeder.readers.timegrid import Period, delivery_day
+from fairfeeder.readers.timegrid import DAY, Period, delivery_day, wall_clock
 
 _AND = re.compile(r"\s+\+\s+")
 """Between the IDs of a home that has two metering points, such as one for each direction."""
 _OWN, _ON_THE_DAY_OF_A_CHANGE, _BY_NAME = range(3)
+
+
+def meter_ids(meter: str) -> frozenset[str]:
+    """The IDs in a cell of the `meter` column, whatever their case."""
+    return frozenset(map(fold, _AND.split(meter)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +125,9 @@ class Links:
             self._gathered(found, active, (self.rank == rank) & has_values[self.name])
             for rank in np.union1d(self.rank, [_OWN])
         )
-        for other in others:
+        for rank, other in zip(np.union1d(self.rank, [_OWN])[1:], others, strict=True):
+            if rank == _ON_THE_DAY_OF_A_CHANGE:
+                _add_where_they_take_turns(result, other, period)
             flows = {
                 n: np.where(result.gaps, other.flows[n], own) for n, own in result.flows.items()
             }
@@ -151,6 +158,27 @@ class Links:
         return result
 
 
+def _add_where_they_take_turns(own: Resampled, other: Resampled, period: Period) -> None:
+    """A meter's file may hold zeros for the hours before it was fitted, or after it was removed.
+
+    So the two are added up on a day on which they both count in no more than one interval.
+    """
+
+    def counts(found: Resampled) -> Bools:
+        return np.any([np.abs(each) > 0 for each in (found.values, *found.flows.values())], axis=0)
+
+    days = np.unique(wall_clock(period.edges[:-1], period.timezone) // DAY, return_inverse=True)[1]
+    shared = np.zeros((days.max(initial=0) + 1, own.values.shape[1]), int)
+    np.add.at(shared, days, counts(own) & counts(other))
+    added = (
+        (shared[days] <= 1) & counts(other) & ~np.isnan(own.values) & (own.values != other.values)
+    )
+    own.values = np.where(added, own.values + other.values, own.values)
+    own.flows = {n: np.where(added, flow + other.flows[n], flow) for n, flow in own.flows.items()}
+    if own.estimated is not None and other.estimated is not None:
+        own.estimated |= added & other.estimated
+
+
 def _on_days_of_change(
     meters: Sequence[MeterLink], everyone: Sequence[Membership]
 ) -> Iterator[tuple[MeterLink, int]]:
@@ -162,5 +190,6 @@ def _on_days_of_change(
         if (new.first_day - old.last_day).days != 1 or old.meter == new.meter:
             continue
         for link, day in ((old, new.first_day), (new, old.last_day)):
-            if not any(row.meter == link.meter and row.covers(day) for row in everyone):
+            rows: list[Membership | MeterLink] = [*everyone, *meters]
+            if not any(fold(row.meter) == fold(link.meter) and row.covers(day) for row in rows):
                 yield replace(link, first_day=day, last_day=day), _ON_THE_DAY_OF_A_CHANGE

@@ -1,7 +1,7 @@
 """The rules that hold for every source that has a time series behind it."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
@@ -48,11 +48,13 @@ class Series:
     """Why some of the files cannot be read."""
     is_final: bool = False
     """Whether it is from an archive, which will not gain what it lacks."""
+    archived: Sequence[tuple[int, int]] = ()
+    """The spans of files of which only some are among the parts."""
 
     @cached_property
     def span(self) -> tuple[int, int]:
-        first = min(int(part.starts[0]) for part in self.parts)
-        return first, max(int(part.ends.max()) for part in self.parts)
+        spans = [*self.archived, *((int(p.starts[0]), int(p.ends.max())) for p in self.parts)]
+        return min(spans)[0], max(last for _, last in spans)
 
     @cached_property
     def resolution(self) -> str:

@@ -8,13 +8,14 @@ from fairfeeder.readers.formats import (
     nem12,
     nord_pool,
     omie,
+    sdat,
 )
 from fairfeeder.readers.formats.building import FormatSource
 from fairfeeder.readers.tables import Table
 from fairfeeder.readers.tables.cells import Cells
 
 _OF_ROWS = (nem12.read, green_button.read_blocks, eda.read, omie.read)
-_OF_DOCUMENTS = (green_button.read_xml, entsoe.read, nord_pool.read, forecast_solar.read)
+_OF_DOCUMENTS = (green_button.read_xml, entsoe.read, sdat.read, nord_pool.read, forecast_solar.read)
 
 
 def recognise(source: FormatSource, content: bytes | Cells) -> Table | None:

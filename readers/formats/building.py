@@ -52,6 +52,7 @@ class FormatSource:
         ends: Any,
         columns: Mapping[str, Any],
         titles: Sequence[str] = (),
+        revised: Any = None,
     ) -> Table:
         """`starts` and `ends` are seconds since 1970."""
         if not len(starts):
@@ -61,9 +62,11 @@ class FormatSource:
         )
         arrays = [pa.chunked_array([pa.array(cells)]) for cells in (*stamps, *columns.values())]
         cells = _Entries(["start", "end", *columns], arrays)
-        return Table(
+        table = Table(
             self.name, cells, np.arange(cells.count), cells.names, form=form, titles=titles
         )
+        table.revised = None if revised is None else np.array(revised, np.int64)
+        return table
 
     def xml(self, text: bytes) -> Element:
         """The document, without namespaces."""

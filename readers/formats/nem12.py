@@ -29,13 +29,11 @@ def read(source: FormatSource, cells: Cells) -> Table | None:
         return None
     from nemreader.nem_reader import parse_nem12_rows
 
-    last = [0]
+    last, (kept, updated) = [0], _newest_records(cells)
 
     def records() -> Iterator[list[str]]:
-        for last[0] in range(cells.count):
-            row = [cell.strip() for cell in cells.row(last[0])]
-            if row[0] in ("200", "300", "400", "900"):
-                yield [re.sub(r"^(\d*),(\d+)$", r"\1.\2", c) if "," in c else c for c in row]
+        for last[0], row in kept:
+            yield [re.sub(r"^(\d*),(\d+)$", r"\1.\2", c) if "," in c else c for c in row]
 
     try:
         meters = parse_nem12_rows(records(), source.name).readings
@@ -53,6 +51,8 @@ def read(source: FormatSource, cells: Cells) -> Table | None:
             if scale.isna().any():
                 raise source.error(f"Channel {suffix!r} of {meter!r} is not in Wh, kWh or MWh.")
             frame["kWh"] = pd.to_numeric(frame["read_value"]) * scale
+            days = frame["t_start"].dt.strftime("%Y%m%d")
+            frame["revised"] = [updated.get((meter, suffix, day), 0) for day in days]
             frames.append(frame.assign(NMI=meter, channel=f"{suffix} {flow} register {suffix[1:]}"))
     if not frames:
         return source.table("NEM12", [], [], {})
@@ -69,4 +69,25 @@ def read(source: FormatSource, cells: Cells) -> Table | None:
         for name in ("t_start", "t_end")
     )
     columns = {name: whole[name].to_numpy() for name in ("NMI", "channel", "kWh", "quality")}
-    return source.table("NEM12", starts, ends, columns)
+    return source.table("NEM12", starts, ends, columns, revised=whole["revised"])
+
+
+def _newest_records(cells: Cells) -> tuple[list[tuple[int, list[str]]], dict[tuple[str, ...], int]]:
+    """The records with their rows, less the days that the file revises later; and the
+    `UpdateDateTime` of each meter, suffix and day."""
+    records: list[tuple[int, list[str], tuple[str, ...], int]] = []
+    updated: dict[tuple[str, ...], int] = {}
+    stream, day, stamp = [""] * 9, tuple[str, ...](), 0
+    for at in range(cells.count):
+        row = [cell.strip() for cell in cells.row(at)]
+        if row[0] in ("200", "900"):
+            stream, day, stamp = row + [""] * 9, (), 0
+        elif row[0] == "300" and stream[8].isdecimal() and int(stream[8]):
+            # The values are followed by their quality, a reason's code and its words.
+            text = "".join(row[5 + 1440 // int(stream[8]) :][:1])
+            day = stream[1], stream[4], "".join(row[1:2])
+            stamp = int(text.ljust(14, "0")) if re.fullmatch(r"\d{12}(\d\d)?", text) else 0
+            updated[day] = max(updated.get(day, 0), stamp)
+        if row[0] in ("200", "300", "400", "900"):
+            records.append((at, row, day, stamp))
+    return [(at, row) for at, row, day, stamp in records if stamp in (0, updated.get(day))], updated

@@ -89,6 +89,16 @@ _SUPPLIERS = (
         {"bn01": "consumption", "bn02": _SET_ASIDE, "bn03": _SET_ASIDE},
     ),
     Supplier("DSMR-reader", ("hourstart", "electricity1", "electricity2"), {"unit": "kWh"}),
+    Supplier(
+        "GivEnergy",
+        ("powergridpower", "totalgridimport"),
+        {
+            "unit": "kWh",
+            "cumulative": True,
+            "import_column": "total grid import",
+            "export_column": "total grid export",
+        },
+    ),
     Supplier("Home Assistant", ("entityid", "state", "lastchanged"), logs_changes=True),
     Supplier(
         "SMA",

@@ -23,6 +23,7 @@ from fairfeeder.readers.timegrid import DAY, MINUTE, Period
 _FINEST_MINUTES = 5
 _FILES_OF_A_METER = 12
 _SAMPLE_CELLS = 500_000
+_FIRST_ROWS = 200
 _NAMES = {"net": "signed net flow", "pv": "PV"}
 
 
@@ -163,15 +164,44 @@ class Metered:
             import_kw - export_kw,
             {"import": import_kw, "export": export_kw},
         )
+        assumed = np.isnan(exports.values) & (export_kw == 0)
+        if assumed.any() and (blank := assumed & self._blank_exports(period)).any():
+            found.flows["blank_export"] = blank.astype(float)
+            found.count("blank_export", blank, period.edges)
         if self.has("pv").any():
             found.flows["pv"] = self._flow(
                 "pv", period, replace(rules, sleeps_at_night=True)
             ).values
         return found
 
+    @cached_property
+    def _blank_spans(self) -> list[tuple[int, int, int]]:
+        """The meter, start and end of each file whose export columns have no value at all."""
+        spans, with_values = {}, set()
+        for part in flows.with_flow(self.parts, "export"):
+            is_blank = np.isnan(part.raw(0, min(len(part.starts), _FIRST_ROWS)).values).all(axis=0)
+            if is_blank.any():
+                is_blank = np.isnan(part.raw(0, len(part.starts)).values).all(axis=0)
+            with_values |= {(part.name, at) for at in part.targets[~is_blank].tolist()}
+            for at in part.targets[is_blank].tolist():
+                spans[part.name, at] = at, int(part.starts[0]), int(part.ends[-1])
+        return [span for key, span in spans.items() if key not in with_values]
+
+    def _blank_exports(self, period: Period) -> Bools:
+        blank, edges = np.zeros((len(period), self.count), bool), period.edges
+        for meter, start, end in self._blank_spans:
+            blank[(edges[1:] > start) & (edges[:-1] < end), meter] = True
+        return blank
+
     def survey(self, shared: dict[tuple[str, str], Bools]) -> None:
         """Learn from the values when a channel that has none means 0."""
-        for meter, points in self._samples():
+        samples = self._samples()
+        exporting = {
+            meter
+            for meter, points in samples
+            if any(flow == "export" and len(each.seconds) for (flow, _), each in points.items())
+        }
+        for meter, points in samples:
             exports = [each for (flow, _), each in points.items() if flow == "export"]
             imports = [each for (flow, _), each in points.items() if flow in ("import", "net")]
             for key, own in points.items():
@@ -180,7 +210,9 @@ class Metered:
                 ]
                 if rivals and key[1] not in PHASES and _take_turns([own], rivals):
                     self.channels[key].is_sparse[meter] = True
-            if not (imports and exports):
+            # A column with nothing in it says nothing of how the meter's other files are written.
+            is_blank = meter in exporting and not any(len(each.seconds) for each in exports)
+            if not (imports and exports) or is_blank:
                 continue
             has_zeros = any((each.values == 0).any() for each in exports)
             if _take_turns(exports, imports) and any(len(each.seconds) for each in exports):

@@ -144,7 +144,14 @@ class GridChoice(Choice):
             unknown = self._flowing([at for at in rest if at in usable], None)
             is_stated = any(each.said == "key" and each.flow == "net" for each in channels.values())
             energies = self._with(unknown, lambda each: each.unit or each.kind or self.is_wide)
-            left_out += [] if is_stated else self._with(energies, lambda e: not e.meaning.register)
+            left_out += (
+                []
+                if is_stated
+                else self._with(
+                    energies,
+                    lambda e: not (e.meaning.register or (e.meaning.is_cumulative and not e.kind)),
+                )
+            )
         if left_out := [at for at in dict.fromkeys(left_out) if self.filled(at)]:
             self.warnings.append(
                 f"{self.file}: left out {self._labels(left_out)}. If that is import or export, "

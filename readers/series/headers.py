@@ -53,8 +53,8 @@ NOT_A_COUNT = _vocabulary("kw kwh w wh watt length duration minutes per read rea
     *QUANTITY.values()
 )
 CHANNEL = _vocabulary(
-    "channel direction flow register registre type typ tipo tyyppi kind quantity obis richtung "
-    "energierichtung kanal richting sens rodzaj tariff tarif tarief phase entity suffix"
+    "channel direction flow register registre type typ tipo tyyppi kind quantity obis obiscode "
+    "richtung energierichtung kanal richting sens rodzaj tariff tarif tarief phase entity suffix"
 )
 UNIT = _vocabulary("unit units uom einheit eenheid unité unite unidad unità enhet jednostka")
 CURRENCY = _vocabulary("currency währung")

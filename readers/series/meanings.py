@@ -18,6 +18,7 @@ _FLOWS: dict[Flow, re.Pattern[str]] = {
         r"\bexport(?!at(?:eur|or))|feed.?in|fed in|einspeis|eingespeist|terug|inje[ck]|injec|immess"
         r"|immissi|vertid|excedent|surplus|uberschuss|inmatning|rue?ck(?:liefer|speis)|\breturn"
         r"|\breceived|\bsold\b|verkauf|\bvend[ui]|\bsalg|\bmyynti|verkkoon|\boddan[aey]\b|dodavka"
+        r"|ylijaama|overskud|overskott"
         r"|outflow|betaplal|\b2\.(?:8|9|29)\.\d|(?<![\w-])a-(?!\w)|(?<![\w-])-a\b"
         rf"|\b(?:to|ins|naar|vers|alla|in) {_GRID}|\bgrid out\b"
     ),
@@ -44,6 +45,7 @@ _NOT_ENERGY = re.compile(
     r"\bgas\b|\bgaz\b|water|wasser|\bm3\b|therms?\b|reactiv|reattiv|reativ|blind|k?var ?h?\b"
     r"|apparent|volt(?:age|s)?\b(?<!otovolt)|spann[ui]ng|tension|frequen|\bhz\b|factor|temperat"
     r"|\bcosts?\b|kosten|coste|\bcout|price|preis|prijs|\bprix|precio|[€$£%]|\b(?:eur|usd|gbp)\b"
+    r"|°[cf]"
     r"|co2|carbon|current ?[\[(]a|\bm(?:ax|in)(?:imum)?\b(?<!\d min)|inductiv|capacitiv|indutiv"
 )
 _A_SHARE = re.compile(

@@ -88,6 +88,8 @@ class Part(ABC):
     targets: Ints
     unit: Unit
     origin: Origin = field(default=Origin(), kw_only=True)
+    revised: Ints | None = field(default=None, kw_only=True)
+    """For each value, a number that is higher for a later revision; 0 where it is not known."""
 
     @cached_property
     def longest(self) -> int:

@@ -12,8 +12,9 @@ from fairfeeder.core.messages import listed_in_quotes, quoted
 from fairfeeder.readers.formats import recognise
 from fairfeeder.readers.formats.building import FormatSource
 from fairfeeder.readers.formats.suppliers import Supplier, supplier_of
+from fairfeeder.readers.meters.agreement import Registers
 from fairfeeder.readers.meters.totals import holds_registers
-from fairfeeder.readers.series import clock
+from fairfeeder.readers.series import clock, headers
 from fairfeeder.readers.series.day_rows import stack_days
 from fairfeeder.readers.series.file_unit import find_unit
 from fairfeeder.readers.series.layout import Layout, Selection, find_layout, select_rows
@@ -27,6 +28,7 @@ from fairfeeder.readers.series.units import without_unit
 from fairfeeder.readers.settings import FileSettings
 from fairfeeder.readers.tables import Table, limits, read_table
 from fairfeeder.readers.tables.reading import EmptyTableError
+from fairfeeder.readers.timegrid import DAY, HOUR
 
 MAX_REPEATS = 20
 _HEADER_HINTS = 200
@@ -68,12 +70,18 @@ def read_series(
     table, supplier = stack_days(table, request.households), supplier_of(table)
     try:
         return _read_rows(table, supplier, settings, request)
+    except _CountsBackwardsError:
+        return _read_rows(table, supplier, settings.model_copy(update={"stamps": "end"}), request)
     except StampEdgeError:
         # A register is read at its stamp, which neither starts nor ends anything.
         file = _read_rows(table, supplier, settings.model_copy(update={"stamps": "start"}), request)
         if holds_registers(file.parts):
             return file
         raise
+
+
+class _CountsBackwardsError(Exception):
+    """The table opens with a register's reading, and each value is the use since the last."""
 
 
 def _read_rows(
@@ -111,6 +119,7 @@ def _read_rows(
 
     real = real_entries(table, stamps)
     series, kinds, owners = series[stamps.kept], kinds[stamps.kept], owners[stamps.kept]
+    real = _without_totals(stamps, series, real)
     steps = np.zeros(len(real), int)
     if by_row is not None or series.any():
         steps = meter_steps(stamps.located.seconds[real], series[real])[series[real]]
@@ -140,7 +149,61 @@ def _read_rows(
                 origin=origin_of(selection, stamps, settings, supplier),
             )
             parts += [_sorted(part)] if by_row is None else _spread(part, owners[entries])
+    if table.revised is not None:
+        parts = [_with_revisions(part, table.revised) for part in parts]
+    if request.households and not layout.owners.by_column:
+        used_columns = {
+            *times.every,
+            *layout.values.tolist(),
+            *layout.kinds.columns,
+            layout.owners.column,
+        }
+        unused = [at for at in range(len(table.columns)) if at not in used_columns]
+        registers = Registers(table, rows, unused, request.timezone)
+        parts = [each for part in parts for each in registers.reconciled(part)]
+        stamps.warnings.extend(dict.fromkeys(registers.warnings))
+        heading = " ".join(table.columns[at] for at in times.telling)
+        if registers.counts_backwards and not (
+            settings.stamps or headers.edge(heading) or times.numbered
+        ):
+            _settle_the_edge(table, registers, parts)
     return described(parts, table, times, layout, stamps, given, supplier, request.noun)
+
+
+def _settle_the_edge(table: Table, registers: Registers, parts: list[Part]) -> None:
+    if registers.opens_with_a_reading:
+        raise _CountsBackwardsError
+    # Rows within a day show by their first and last stamps which edge those are. Days cannot.
+    if min(part.longest for part in parts) >= DAY - HOUR:
+        message = (
+            "Each value is what the register gained since the row before, so stamps may mark ends."
+        )
+        fix = (
+            'Set `stamps` to "end" if a row is dated the morning after its day, or else to "start".'
+        )
+        raise InputError(Problem(table.name, "", message, fix))
+
+
+def _without_totals(stamps: Stamps, series: Ints, entries: Ints) -> Ints:
+    """Less the rows that span shorter rows of the same series, as a day's total does."""
+    length = stamps.length[entries]
+    if len(np.unique(length[~np.isnan(length)])) < 2 or stamps.at_end:
+        return entries
+    starts = series[entries] * 2**34 + stamps.located.seconds[entries]
+    shortest = np.nanmin(length)
+    fine = np.sort(starts[length < 2 * shortest])
+    # A total that spans a change of the clock has no trusted length, and a twin at its start.
+    spanned = np.searchsorted(fine, starts + np.nan_to_num(length)) - np.searchsorted(fine, starts)
+    is_total = (length >= 2 * shortest) & (spanned > 1)
+    return entries[~(is_total | (np.isnan(length) & np.isin(starts, fine) & is_total.any()))]
+
+
+def _with_revisions(part: Part, by_row: Ints) -> Part:
+    assert isinstance(part, TablePart)
+    rows = np.broadcast_to(
+        part.rows.reshape(len(part.starts), -1), (len(part.starts), len(part.targets))
+    )
+    return replace(part, revised=np.where(rows < 0, 0, by_row[rows]))
 
 
 def origin_of(

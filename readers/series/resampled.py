@@ -11,7 +11,15 @@ from fairfeeder.core.errors import Problem
 
 SHOWN_FAULTS = 20
 Event: TypeAlias = Literal[
-    "clipped", "filled", "held", "dark", "estimated", "confirmed", "replaced", "impossible"
+    "clipped",
+    "filled",
+    "held",
+    "dark",
+    "estimated",
+    "confirmed",
+    "replaced",
+    "impossible",
+    "blank_export",
 ]
 """`confirmed` is an estimate that a measured value replaced."""
 
@@ -40,7 +48,8 @@ class Resampled:
     """Where values are missing for another reason than a fault."""
     estimated: Bools | None = None
     flows: dict[str, Floats] = field(default_factory=dict)
-    """At a grid meter: `import`, `export`, and `pv` if its files have that too."""
+    """At a grid meter: `import`, `export`, and `pv` if its files have that too. `blank_export`
+    is above 0 where the export is 0 only because a file's whole column is blank."""
     problems: list[Problem] = field(default_factory=list)
     """The first few cells that cannot be used, which count as missing."""
     fault_count: int = 0

@@ -23,7 +23,11 @@ _MONTH_NAMES = (
     "november novembre noviembre",
     "december dezember décembre diciembre dicembre",
 )
-_WEEKDAY = r"(?:(?:mo|tu|we|th|fr|sa|su|di|mi|do|so)[a-z]*\.?,? )?"
+# In any language, if a time of day follows the date. `Total 31.5.2024` is no stamp.
+_WEEKDAY = (
+    r"(?:(?:(?:mo|tu|we|th|fr|sa|su|di|mi|do|so)[a-z]*"
+    r"|[^\W\d_]{2,12}(?:-feira)?(?=.*\d,? \d\d?[:.]\d\d))\.?,? )??"
+)
 _WORD = r"[^\W\d_]{3,10}"
 _DATE = re.compile(
     _WEEKDAY + r"(\d{4}[-/.] ?\d\d?[-/.] ?\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)(?![\d:])"

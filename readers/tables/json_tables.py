@@ -40,7 +40,7 @@ def _whole_number(digits: str) -> int | str:
 
 def _tables(node: Any, depth: int) -> Iterator[dict[str, list[Any]]]:
     if _is_records(node):
-        records = [flat for record in node for flat in _unnested(record)]
+        records = [_flat(inner, _DEPTH) for record in node for inner in _unnested(record)]
         keys = dict.fromkeys(key for record in records for key in record)
         yield {key: [record.get(key) for record in records] for key in keys}
     elif isinstance(node, dict) and depth:
@@ -54,6 +54,19 @@ def _tables(node: Any, depth: int) -> Iterator[dict[str, list[Any]]]:
         for table in [lists, *inner] if len(lists) > 1 else inner:
             count = max(map(len, table.values()), default=0)
             yield table | {key: [text] * count for key, text in shared.items() if key not in table}
+
+
+def _flat(record: dict[str, Any], depth: int) -> dict[str, Any]:
+    """`{"grid": {"import": 1}}` becomes a column `grid import`."""
+    if not depth or not any(isinstance(value, dict) for value in record.values()):
+        return record
+    found: dict[str, Any] = {}
+    for key, value in record.items():
+        if isinstance(value, dict):
+            found |= {f"{key} {name}": cell for name, cell in _flat(value, depth - 1).items()}
+        else:
+            found[key] = value
+    return found
 
 
 def _is_records(node: Any) -> bool:

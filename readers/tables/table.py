@@ -58,6 +58,8 @@ class Table:
         self.notes = tuple(notes)
         self.titles = tuple(titles)
         """The cells above the header."""
+        self.revised: Ints | None = None
+        """By row, if the format says: a number that is higher for a later revision, or 0."""
         self._cells, self._rows, self._decimal = cells, rows, decimal
         self._marks: dict[bytes, str | None] = {}
         self._split_decimals: dict[bytes, SplitDecimals] = {}

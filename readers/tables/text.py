@@ -19,6 +19,8 @@ _MARKS = (
 WESTERN = "cp1252"
 # Western words have an accent here and there. Other scripts, read as Western, are runs of them.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
+# Excel's `CSV (Macintosh)` ends lines with a return alone. These are its fixed space and umlauts.
+_CLASSIC_MAC = re.compile(rb"(?<![A-Za-z])\xca(?![A-Za-z])|[a-zA-Z][\x8a\x8e\x8f\x9a\x9f][a-z]")
 _UTF8_LETTER = re.compile(rb"[\xc3-\xc5][\x80-\xbf]|\xe2[\x80-\x88][\x80-\xbf]")
 _SAVE_AS_UTF8 = (
     "Save it as UTF-8. For a source, `encoding` also serves; for households, `households_encoding`."
@@ -60,6 +62,8 @@ def to_utf8(
         try:
             text = data.decode(codec)
         except UnicodeError as error:
+            if not declared and b"\n" not in data and _CLASSIC_MAC.search(data):
+                return to_utf8(data, name, "mac-roman")
             if declared or _NOT_WESTERN.search(data) or _UTF8_LETTER.search(data):
                 line = data.count(b"\n", 0, getattr(error, "start", 0)) + first_line
                 message = f"The text is not valid {codec.upper()}."

@@ -336,7 +336,7 @@ def test_a_later_delivery_replaces_an_earlier_one_whatever_the_files_times(site,
 
 
 def test_the_download_that_reaches_further_is_the_later():
-    assert delivery_order({"may.csv": 10**9, "june.csv": 2 * 10**9}) == {
+    assert delivery_order({"may.csv": (0, 10**9), "june.csv": (0, 2 * 10**9)}) == {
         "may.csv": 0,
         "june.csv": 1,
     }

@@ -14,16 +14,16 @@ logger = logging.getLogger("fairfeeder")
 
 
 @contextmanager
-def progress(total: int, done: int) -> Iterator[Callable[[int], None]]:
+def days_done(job: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
     """Gives a function to call with each number of days newly done."""
     if not sys.stderr.isatty():
-        yield _Lines(total, done).advance
+        yield _Lines(job, total, done).advance
         return
     from rich import progress as bars
     from rich.console import Console
 
     columns = (
-        *("Backtest", bars.BarColumn(), bars.MofNCompleteColumn(), "days,"),
+        *(job, bars.BarColumn(), bars.MofNCompleteColumn(), "days,"),
         *(bars.TimeRemainingColumn(), "remaining"),
     )
     with bars.Progress(
@@ -39,7 +39,8 @@ def progress(total: int, done: int) -> Iterator[Callable[[int], None]]:
 
 
 class _Lines:
-    def __init__(self, total: int, done: int) -> None:
+    def __init__(self, job: str, total: int, done: int) -> None:
+        self._job = job
         self._total, self._done, self._resumed_at = total, done, done
         self._began, self._last_line = time.monotonic(), -math.inf
 
@@ -51,4 +52,6 @@ class _Lines:
         self._last_line = now
         seconds = left * (now - self._began) / (self._done - self._resumed_at)
         remaining = timedelta(seconds=round(seconds))
-        logger.info("Backtest: %d of %d days, %s remaining", self._done, self._total, remaining)
+        logger.info(
+            "%s: %d of %d days, %s remaining", self._job, self._done, self._total, remaining
+        )
