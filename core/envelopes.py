@@ -5,13 +5,14 @@ power flow meets a limit of the feeder. The homes that can affect that limit sto
 others rise further. Import and export are separate cases.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats, largest, sums
 from fairfeeder.core.controls.settling import settle
+from fairfeeder.core.devices.model import Devices
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.grid import Grid, PowerFlow
 from fairfeeder.core.headroom import Limits, OperatingPoint, quantities
@@ -52,6 +53,29 @@ class Envelopes:
         return (f"If every home draws envelopes.min_device_kw, the limit at {places} is broken.",)
 
 
+@dataclass(frozen=True)
+class Hardware:
+    """By household: what its devices cannot do."""
+
+    least_kw: Floats
+    """The highest of its devices' least powers."""
+    running_kw: Floats
+    """Their planned power while they run, which a short last run raises above its mean."""
+    phase_rating_kw: Floats | None
+    """By terminal, the rating of those that are on one phase."""
+
+    @classmethod
+    def of(cls, devices: Devices, power_kw: Floats, count: int) -> "Hardware":
+        least_kw = np.zeros(count)
+        np.maximum.at(least_kw, devices.household, devices.least_kw)
+        running_kw = np.where(power_kw > 0, np.maximum(power_kw, devices.least_kw), power_kw)
+        return cls(
+            least_kw,
+            devices.by_household(running_kw, count),
+            devices.by_phase(devices.power_kw, count),
+        )
+
+
 def envelopes_for(
     grid: Grid,
     households: Households,
@@ -60,6 +84,7 @@ def envelopes_for(
     draw_kw: Floats | None = None,
     feed_kw: Floats | None = None,
     min_device_kw: float = 0.0,
+    hardware: "Hardware | None" = None,
 ) -> Envelopes:
     """`draw_kw` and `feed_kw` are, by household, the most that its devices can draw and give."""
     nothing = np.zeros(len(households.aggregator))
@@ -68,13 +93,20 @@ def envelopes_for(
     )
     own_kw = clearing.household_consumption_kw - clearing.household_pv_kw
     feeder = _Feeder(grid, households, clearing, rules)
+    hardware = hardware or Hardware(nothing, device_kw, None)
+    importing = _Feeder(grid, households, clearing, rules, hardware.phase_rating_kw)
 
-    drawing = _Direction(feeder, 1.0, own_kw, device_kw, draw_kw)
-    free_kw = drawing.limits_kw(draw_kw > 0)
+    free_kw = _Direction(importing, 1.0, own_kw, hardware.running_kw, draw_kw).limits_kw(
+        draw_kw > 0
+    )
+    # A limit too low to run at is no use, and a controller might round it up.
+    free_kw = np.where(
+        free_kw < hardware.least_kw - _LEVEL_KW, np.maximum(hardware.running_kw, 0), free_kw
+    )
     device_limit_kw = np.maximum(free_kw, min_device_kw)
     broken: tuple[str, ...] = ()
     if (np.minimum(device_limit_kw, draw_kw) > free_kw).any():
-        broken = feeder.broken_at(own_kw + np.fmin(device_limit_kw, draw_kw))
+        broken = importing.broken_at(own_kw + np.fmin(device_limit_kw, draw_kw))
 
     most_export_kw = households.pv_kw + feed_kw - clearing.household_consumption_kw
     feeding = _Direction(feeder, -1.0, nothing, -(own_kw + device_kw), most_export_kw)
@@ -93,9 +125,18 @@ class _Feeder:
     """
 
     def __init__(
-        self, grid: Grid, households: Households, clearing: Clearing, rules: Rules
+        self,
+        grid: Grid,
+        households: Households,
+        clearing: Clearing,
+        rules: Rules,
+        phase_rating_kw: Floats | None = None,
     ) -> None:
-        self._grid, self._households, self._rules = grid.at(clearing.positions), households, rules
+        """With `phase_rating_kw`, what a home draws beyond its plan is on those phases first."""
+        self._grid = grid.at(clearing.positions).carrying(households)
+        self._households, self._rules, self._phase_rating_kw = households, rules, phase_rating_kw
+        self._planned_kw = clearing.household_consumption_kw - clearing.household_pv_kw
+        self._planned_kw += 0.0 if households.device_kw is None else households.device_kw
         self._owner, self._count = households.aggregator, len(grid.connections)
         self._margins, self.planned = clearing.margins, clearing.chosen.flow
         self._size_kw = float(np.abs(clearing.chosen.power_kw).sum() + households.demand_kw.sum())
@@ -117,16 +158,25 @@ class _Feeder:
         return np.maximum(self._limits.excess(quantities(self.planned)), 0.0)
 
     def _flow(self, power_kw: Floats) -> PowerFlow | None:
-        by_aggregator = sums(self._owner, power_kw, self._count)
-        if (key := by_aggregator.tobytes()) not in self._solved:
+        if (key := power_kw.tobytes()) not in self._solved:
             if len(self._solved) == _KEPT_FLOWS:
                 del self._solved[next(iter(self._solved))]
-            self._solved[key] = self._solve(by_aggregator)
+            self._solved[key] = self._solve(power_kw)
         return self._solved[key]
 
-    def _solve(self, by_aggregator: Floats) -> PowerFlow | None:
+    def _solve(self, power_kw: Floats) -> PowerFlow | None:
+        grid, homes, by_aggregator = (
+            self._grid,
+            self._households,
+            sums(self._owner, power_kw, self._count),
+        )
+        if self._phase_rating_kw is not None and homes.phase_kw is not None:
+            spare_kw = self._phase_rating_kw - homes.phase_kw
+            share = (power_kw - self._planned_kw) / np.maximum(spare_kw.sum(axis=1), 1e-9)
+            phase_kw = homes.phase_kw + spare_kw * np.clip(share, 0, 1)[:, None]
+            grid = grid.carrying(replace(homes, phase_kw=phase_kw))
         try:
-            self._last = settle(self._grid, by_aggregator, self._reactive_kvar, self._last).flow
+            self._last = settle(grid, by_aggregator, self._reactive_kvar, self._last).flow
         except PowerFlowError:
             return None
         return self._last

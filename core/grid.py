@@ -17,9 +17,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from fairfeeder.core.arrays import Complexes, Floats
+from fairfeeder.core.arrays import Complexes, Floats, sums
 from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.errors import PowerFlowError
+from fairfeeder.core.market.terms import Households
 from fairfeeder.core.network import GROUND, Connection, Network, Terminal
 
 # Up to about this many multiplications a round, dense sensitivities beat sparse ones.
@@ -105,6 +106,12 @@ class Grid:
         self._is_small = len(terminals) ** 2 * (4 * len(terminals) + phasor_count) <= _DENSE_WORK
         if self._is_small:
             self.shares = self.shares.toarray().astype(complex)
+        self._places = np.full((len(sizes), max(sizes.max(initial=0), 3)), -1)
+        """Each aggregator's terminals."""
+        self._places[np.arange(self._places.shape[1]) < sizes[:, None]] = [
+            position[t] for t in attached
+        ]
+        self._imbalance_kw: Floats | None = None
         self.origin = self
         """The grid that this one was moved from by `at`, if it was."""
         self._moved: dict[Positions, Grid] = {}
@@ -113,6 +120,8 @@ class Grid:
     def _factorise(self, network: Network) -> None:
         """Work out all that depends on the controls' positions."""
         self.network, free = network, self._free
+        self.bare = self
+        """The same grid at the same positions, with nothing of one interval's homes in it."""
         self.positions: Positions = network.controls.positions if network.controls else ()
         rows = sparse.csr_array(network.admittance, dtype=complex)[free]
         self.free_admittance = rows[:, free]
@@ -138,10 +147,26 @@ class Grid:
                 for matrix in (self.drop(identity), self.shift(identity))
             )
 
+    def carrying(self, homes: Households) -> "Grid":
+        """The same grid in one interval, with what sums by aggregator do not say of its homes."""
+        if homes.phase_kw is None:
+            return self.bare
+        places, is_there = self._places[homes.aggregator, :3], homes.phase_kw != 0
+        alone_kw = sums(places[is_there], homes.phase_kw[is_there], len(self._background_kva))
+        total_kw = sums(homes.aggregator, homes.phase_kw.sum(axis=1), len(self.connections))
+        return self.bare._with(alone_kw - self.shares.dot(total_kw).real)
+
+    def _with(self, imbalance_kw: Floats | None) -> "Grid":
+        grid = copy(self)
+        grid._imbalance_kw = imbalance_kw
+        return grid
+
     def at(self, positions: Positions) -> "Grid":
         """The same grid with its controls at these positions; with none given, this one."""
         if not positions or not self.positions or positions == self.positions:
             return self
+        if self is not self.bare:
+            return self.bare.at(positions)._with(self._imbalance_kw)
         origin, moved = self.origin, self._moved
         if positions == origin.positions:
             return origin
@@ -179,7 +204,7 @@ class Grid:
     def base_case(self) -> PowerFlow:
         """The feeder with no households: background load and no-load losses alone."""
         nothing = np.zeros(len(self.connections))
-        return self.flow(nothing, nothing)
+        return self.flow(nothing, nothing) if self is self.bare else self.bare.base_case
 
     def flow(
         self, power_kw: Floats, reactive_kvar: Floats, near: PowerFlow | None = None
@@ -192,6 +217,8 @@ class Grid:
     ) -> PowerFlow:
         """The same from a guess of the terminal voltages."""
         kva = self.shares.dot(power_kw + 1j * reactive_kvar) + self._background_kva
+        if self._imbalance_kw is not None:
+            kva += self._imbalance_kw
         voltage = self._settle(kva, self.no_load_terminals if guess is None else guess)
         phasors = self._no_load_phasors + self.shift((kva / voltage).conj())
         magnitudes = np.abs(phasors)

@@ -95,12 +95,12 @@ class SparseSensitivities:
     def __init__(self, grid: Grid, flow: PowerFlow) -> None:
         self._grid, self._flow = grid, flow
         self._inverse = 1.0 / flow.terminal_voltage
-        if grid not in _patterns:
-            _patterns[grid] = TangentPattern(grid)
+        if grid.bare not in _patterns:
+            _patterns[grid.bare] = TangentPattern(grid)
         if grid.origin not in _modes:
             _modes[grid.origin] = _loss_modes(grid.origin), grid.shares.T.tocsr()
         self._modes, self._owners = _modes[grid.origin]
-        self._tangent = Tangent(_patterns[grid], flow.terminal_kva * self._inverse**2)
+        self._tangent = Tangent(_patterns[grid.bare], flow.terminal_kva * self._inverse**2)
         self._projections = _projections(grid, flow)
         only_import = np.zeros(grid.magnitude_count + 1)
         only_import[grid.import_index] = 1.0

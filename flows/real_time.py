@@ -147,11 +147,9 @@ def check(site: Site, plan: StoredRun, at: datetime) -> Review:
     day = recall_day(site, plan, before=at)
     market, in_force, period = day.market, day.in_force, day.in_force.forecast.period
     sources, horizon = open_sources(site, market.roster), None
-    if in_force.scheduling and (devices := LiveDevices.open(market, sources, at)):
-        first, final_kwh = first_open(period, at), in_force.scheduling.final_kwh
-        horizon = devices.horizon(
-            in_force.forecast, first, devices.state(period[first:]), final_kwh
-        )
+    if devices := LiveDevices.open(market, sources, at):
+        first = first_open(period, at)
+        horizon = devices.horizon(in_force.forecast, first, devices.state(period[first:]))
     errors = ErrorReader(market, sources).before(plan.record.day)
     with one_thread():
         verdict = check_sources(market, sources, in_force, at, errors, horizon)

@@ -32,13 +32,19 @@ from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import Market, build_market, site_roster
 from fairfeeder.flows.site.readiness import require_meters_and_store
 from fairfeeder.flows.stored.changes import require_same_site
+from fairfeeder.flows.stored.device_tables import recall_fleet
 from fairfeeder.flows.stored.plan import one_thread
 from fairfeeder.flows.stored.recall import StoredDay, recall_plans, recall_roster
 from fairfeeder.flows.stored.tabulate import conditions_table, site_tables
 from fairfeeder.flows.summaries.bills import billing_warnings
 from fairfeeder.flows.summaries.outcomes import JobResult
 from fairfeeder.forecasts.conditions import Conditions
-from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force
+from fairfeeder.storage.in_force import (
+    Overlay,
+    day_ahead_in_force,
+    settlement_in_force,
+    standing_plans,
+)
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.store import StoredRun
 from fairfeeder.storage.tables import READINGS
@@ -128,7 +134,9 @@ def read_plans(site: Site, day: date) -> BillableDay:
     then = billing_terms.site_as_of(site, precedent)
     require_same_site(then, plan)
     feeder, feeder_warnings = billing_terms.feeder_as_of(then, precedent)
-    planned = build_market(then, feeder, recall_roster(plan))
+    planned = build_market(
+        then, feeder, recall_roster(plan), recall_fleet(Overlay(standing_plans(site.store, day)))
+    )
     has_file = site.path(site.settings.households).exists()
     in_file = site_roster(site, feeder) if has_file else None
     billed = None if precedent is plan else recall_roster(precedent)

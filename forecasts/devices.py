@@ -2,10 +2,11 @@
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from fairfeeder.core.devices.model import Devices, Kind
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import did_you_mean, listed_in_quotes, quoted
 from fairfeeder.forecasts.households import natural_order
-from fairfeeder.readers.tables import Table, capped, match_names, read_table
+from fairfeeder.readers.tables import Table, capped, is_missing, match_names, read_table
 from fairfeeder.readers.tables.names import column_key, fold
 
 MAX_DEVICES = 10_000
@@ -40,6 +41,7 @@ _NUMBERS = {
     "reserve_kwh": _Number(("battery",), 0, 0, math.inf, "0 or more"),
     "standing_loss": _Number(("heat",), 0.02, 0, 1 - _TINY, "from 0 to under 1, such as 0.02"),
     "initial_kwh": _Number(("battery", "heat"), 0, 0, math.inf, "0 or more"),
+    "min_power_kw": _Number(("ev", "heat"), 0, 0, math.inf, "0 or more"),
 }
 FLEET_NUMBERS = tuple(_NUMBERS)
 _REQUIRED = ("device", "household", "kind", "power_kw")
@@ -49,6 +51,7 @@ _ALIASES = {
     "type": "kind",
     **dict.fromkeys(("power", "power_w", "rating", "rating_kw"), "power_kw"),
     **dict.fromkeys(("capacity", "capacity_wh"), "capacity_kwh"),
+    **dict.fromkeys(("min_power", "min_power_w", "minimum_power_kw"), "min_power_kw"),
     "reserve": "reserve_kwh",
     "initial": "initial_kwh",
 }
@@ -73,6 +76,10 @@ class Fleet:
     others: tuple[str, ...] = ()
     """Devices of homes that are not members just now, which other files may still name."""
     warnings: tuple[str, ...] = ()
+    phases: tuple[str, ...] = ()
+    """By device, as the file has it; empty for all of its home's."""
+    rows: Mapping[str, Problem] = field(default_factory=dict)
+    """By name: where its phase is written."""
 
     def __len__(self) -> int:
         return len(self.names)
@@ -83,7 +90,7 @@ class Fleet:
     def ratings_kw(self, household_count: int) -> tuple[Floats, Floats]:
         """By household, the most that its devices can draw, and feed in."""
         devices = self.devices
-        batteries_kw = np.where(devices.kind == "battery", devices.power_kw, 0.0)
+        batteries_kw = devices.power_kw * devices.gives_back
         draw_kw = devices.by_household(devices.power_kw, household_count)
         return draw_kw, devices.by_household(batteries_kw, household_count)
 
@@ -91,30 +98,59 @@ class Fleet:
         """The devices of these homes, numbered as they are."""
         places = {name: at for at, name in enumerate(households)}
         kept = [at for at, home in enumerate(self.households) if home in places]
-        arrays = {field.name: getattr(self.devices, field.name)[kept] for field in fields(Devices)}
-        arrays["household"] = np.array([places[self.households[at]] for at in kept], np.intp)
+        numbered = np.array([places[self.households[at]] for at in kept], np.intp)
         names = tuple(self.names[at] for at in kept)
         return replace(
             self,
             names=names,
             households=tuple(self.households[at] for at in kept),
-            devices=Devices(**arrays),
+            devices=replace(self.devices.only(np.array(kept, int)), household=numbered),
+            phases=tuple(self.phases[at] for at in kept),
             initial_kwh=self.initial_kwh[kept],
             others=(*self.others, *sorted(set(self.names) - set(names))),
         )
 
+    def joined_by(self, listed: "Fleet") -> "Fleet":
+        """These devices, and those of `listed` that are not among them. Call `among` on it."""
+        members = [(self, at) for at in range(len(self))]
+        members += [(listed, at) for at, name in enumerate(listed.names) if name not in self.names]
+
+        def column(of: Callable[[Fleet], Any]) -> list[Any]:
+            return [of(fleet)[at] for fleet, at in members]
+
+        numbers = {
+            name: np.array(column(attrgetter(name if name == "initial_kwh" else f"devices.{name}")))
+            for name in FLEET_NUMBERS
+        }
+        names, homes, kinds, phases = map(
+            column, map(attrgetter, ("names", "households", "devices.kind", "phases"))
+        )
+        return replace(
+            make_fleet(names, homes, kinds, numbers, phases), others=listed.others, rows=listed.rows
+        )
+
 
 def make_fleet(
-    names: Sequence[str], homes: Sequence[str], kinds: Sequence[str], numbers: dict[str, Floats]
+    names: Sequence[str],
+    homes: Sequence[str],
+    kinds: Sequence[str],
+    numbers: dict[str, Floats],
+    phases: Sequence[str],
 ) -> Fleet:
     """`numbers` has an array for each of `FLEET_NUMBERS`. Call `among` to number the homes."""
     order = sorted(range(len(names)), key=lambda at: natural_order(names[at]))
     arrays = {name: values[order] for name, values in numbers.items()}
     initial_kwh = arrays.pop("initial_kwh")
     unnumbered: Ints = np.full(len(order), -1)
-    devices = Devices(unnumbered, np.array([kinds[at] for at in order], np.str_), **arrays)
+    devices = Devices(
+        unnumbered, np.array([kinds[at] for at in order], np.str_), **arrays, phase=None
+    )
     return Fleet(
-        tuple(names[at] for at in order), tuple(homes[at] for at in order), devices, initial_kwh
+        tuple(names[at] for at in order),
+        tuple(homes[at] for at in order),
+        devices,
+        initial_kwh,
+        phases=tuple(phases[at] for at in order),
     )
 
 
@@ -122,7 +158,7 @@ def read_fleet(
     path: Path, households: Sequence[str], encoding: str | None = None, decimal: str | None = None
 ) -> Fleet:
     """`households` are all who were or will be members."""
-    optional = [name for name in _NUMBERS if name not in _REQUIRED]
+    optional = [name for name in _NUMBERS if name not in _REQUIRED] + ["phase"]
     table = read_table(path, expect=(*_REQUIRED, *optional), encoding=encoding, decimal=decimal)
     if len(table) > MAX_DEVICES:
         message = f"It lists {len(table):,} devices; the limit is {MAX_DEVICES:,}."
@@ -141,8 +177,15 @@ def read_fleet(
             f"{table.name}: ignored the columns {listed_in_quotes(unused)}. "
             f"The optional ones are {', '.join(optional)}."
         )
-    fleet = make_fleet(names, homes, kinds, numbers)
-    return replace(fleet, warnings=tuple(warnings)).among(households)
+    phases = [""] * len(table) if "phase" not in columns else table.text(columns["phase"])
+    phases = ["" if is_missing(cell) else cell for cell in phases]
+    rows = {
+        names[at]: table.cell_problem(at, columns["phase"], "")
+        for at, cell in enumerate(phases)
+        if cell
+    }
+    fleet = make_fleet(names, homes, kinds, numbers, phases)
+    return replace(fleet, warnings=tuple(warnings), rows=rows).among(households)
 
 
 def in_kilo_units(table: Table, column: int, among: Sequence[int]) -> tuple[Floats, list[Problem]]:
@@ -214,6 +257,11 @@ def _read_numbers(
         for row in np.flatnonzero(given[name] & (numbers[name] > capacity)).tolist():
             message = f"It is {numbers[name][row]:g}, above the capacity of {capacity[row]:g} kWh."
             problems.append(table.cell_problem(row, columns[name], message, "Lower it."))
+    for row in np.flatnonzero(numbers["min_power_kw"] > numbers["power_kw"]).tolist():
+        least_kw, rating_kw = numbers["min_power_kw"][row], numbers["power_kw"][row]
+        message = f"It is {least_kw:g}, above the rating of {rating_kw:g} kW."
+        fix = "Lower it: 6 A is 1.38 kW on one phase, and 4.14 kW on three."
+        problems.append(table.cell_problem(row, columns["min_power_kw"], message, fix))
     # Half full, a new battery can start its first day in either direction.
     is_new = np.isin(kinds, "battery") & ~given["initial_kwh"]
     numbers["initial_kwh"][is_new] = ((numbers["reserve_kwh"] + capacity) / 2)[is_new]

@@ -7,10 +7,12 @@ from typing import Any
 import pandas as pd
 
 from fairfeeder.flows.site.wording import LIMIT_KINDS
+from fairfeeder.flows.stored.device_tables import last_scheduled
 from fairfeeder.flows.summaries import devices as words
 from fairfeeder.reports.day import ReportDay
 from fairfeeder.reports.page import rounded
 from fairfeeder.reports.wording import capitalised, share
+from fairfeeder.storage.in_force import Overlay
 
 _MOST_HOMES = 1000
 """Beyond so many homes with devices, the page holds those that move most."""
@@ -41,7 +43,9 @@ def devices_section(day: ReportDay, with_households: bool) -> DeviceSection | No
     if not _has(day, "devices"):
         return None
     rows = day.read("devices")
-    lacking = words.undelivered_sentence(rows)
+    scheduled = last_scheduled(Overlay(day.plans))
+    assert scheduled is not None
+    lacking = words.undelivered_sentence(rows, scheduled.read("look_ahead").to_pandas())
     if lacking and not with_households:
         lacking = lacking.partition(":")[0]
     moved = words.device_sentences(rows, day.units.interval_hours, _when(day))

@@ -20,6 +20,7 @@ def device_rules(rows: pd.DataFrame, fleet: pd.DataFrame, hours: float) -> Itera
     yield "the device is in the fleet", own.power_kw.notna()
     yield "power is charge less discharge", (rows.power_kw - charge + discharge).abs() <= _TOLERANCE
     yield "the device keeps to its rating", charge + discharge <= own.power_kw + _TOLERANCE
+    yield "a battery goes one way at a time", np.minimum(charge, discharge) <= _TOLERANCE
     yield "only a battery discharges", is_battery | (discharge <= _TOLERANCE)
     yield "the level is within the capacity", is_car | (level <= own.capacity_kwh + _TOLERANCE)
     lowest = np.minimum(own.reserve_kwh, rows.start_kwh) - _TOLERANCE

@@ -4,7 +4,7 @@ Each report is one line, added and flushed to disk before it is acknowledged.
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -17,7 +17,7 @@ _FOLDER = "device-reports"
 
 
 class DeviceReport(BaseModel):
-    """Either a store's level, or a car's session. A session replaces any that it overlaps."""
+    """Either a store's level, or a request for a car's session."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
@@ -27,7 +27,40 @@ class DeviceReport(BaseModel):
     arrival: AwareDatetime | None = None
     departure: AwareDatetime | None = None
     energy_kwh: float | None = None
-    """For the whole session, from its arrival."""
+    """For the whole session, from its arrival. 0 withdraws it."""
+    request: str | None = None
+    """What a later report changes or withdraws it by."""
+    household: str | None = None
+    """Who asked."""
+
+    def is_of(self, household: str, joined: datetime | None) -> bool:
+        """Whether it counts for the home that has the device now. A level is the device's own."""
+        if self.departure is None:
+            return True
+        is_theirs = self.household is None or self.household.casefold() == household.casefold()
+        return is_theirs and (
+            joined is None or self.household is not None or self.reported_at >= joined
+        )
+
+    def replaces(self, older: "DeviceReport") -> bool:
+        """A newer level does. So does a request that changes the older one, or overlaps it."""
+        if not (self.arrival and self.departure and older.arrival and older.departure):
+            return self.device == older.device
+        overlaps = self.arrival < older.departure and older.arrival < self.departure
+        return self.device == older.device and (overlaps or self.identity == older.identity)
+
+    @property
+    def identity(self) -> str:
+        return self.request or f"{self.reported_at.timestamp():.0f}"
+
+
+def standing_requests(reports: Iterable[DeviceReport]) -> list[DeviceReport]:
+    """Of reports in their order, the requests that no later one replaces."""
+    by_device: dict[str, list[DeviceReport]] = {}
+    for report in (each for each in reports if each.departure):
+        older = by_device.get(report.device, [])
+        by_device[report.device] = [*(old for old in older if not report.replaces(old)), report]
+    return [report for own in by_device.values() for report in own]
 
 
 def add_report(store: Store, report: DeviceReport) -> None:

@@ -31,7 +31,8 @@ FLEET = TableSpec(
     (
         *(_DEVICE, _HOUSEHOLD, _KIND, *_amounts("power_kw")),
         *_amounts("capacity_kwh efficiency wear reserve_kwh standing_loss", nullable=True),
-        *_amounts("initial_kwh final_kwh", nullable=True),
+        *_amounts("initial_kwh final_kwh min_power_kw", nullable=True),
+        Column("phase", "text", nullable=True),
     ),
 )
 SESSIONS = TableSpec(
@@ -50,10 +51,13 @@ LOOK_AHEAD = TableSpec(
         *(Column("start", "time"), _DEVICE, Column("power_kw")),
         *_amounts("stored_kwh"),
         *(Column("dlmp"), Column("wholesale_price")),
+        *_amounts("unmet_kwh", nullable=True),
     ),
 )
 REGRET = TableSpec(
-    "regret", ("interval_start", "household"), (INTERVAL_START, _HOUSEHOLD, *_amounts("regret"))
+    "regret",
+    ("interval_start", "household"),
+    (INTERVAL_START, _HOUSEHOLD, *_amounts("regret"), *_amounts("rounding_cost", nullable=True)),
 )
 ENVELOPES = TableSpec(
     "envelopes",

@@ -1,19 +1,22 @@
 """A day as the homes are told it: the plans in force, at the prices that will be billed."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
 
 import numpy as np
+import pyarrow.compute as pc
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.flows.billing.members import former_names, members_of, place
 from fairfeeder.flows.billing.terms import feeder_as_of, precedent, site_as_of
+from fairfeeder.flows.checking.device_triggers import SAME_KWH, SAME_SECONDS
 from fairfeeder.flows.homes.offer import stored_offer
 from fairfeeder.flows.site.market import build_market, site_roster
 from fairfeeder.flows.site.settings import SiteSettings
 from fairfeeder.flows.stored.changes import require_same_site
-from fairfeeder.flows.stored.device_tables import recall_fleet
+from fairfeeder.flows.stored.device_tables import last_scheduled, recall_fleet
 from fairfeeder.flows.stored.recall import period_of, recall_roster
 from fairfeeder.forecasts.households import Roster
 from fairfeeder.readers.tables.names import fold
@@ -30,10 +33,33 @@ _DEVICE_COLUMNS = ("power_kw", "stored_kwh", "unmet_kwh")
 
 
 @dataclass(frozen=True)
+class PlannedSession:
+    """A car's stay as a schedule had it. Times are seconds since 1970."""
+
+    arrival: float
+    departure: float
+    energy_kwh: float
+    due_kwh: float
+
+    def is_same(self, departure: float, energy_kwh: float) -> bool:
+        """To within what a check takes for the same session, and so does not plan again."""
+        return (
+            abs(departure - self.departure) <= SAME_SECONDS
+            and abs(energy_kwh - self.energy_kwh) <= SAME_KWH
+        )
+
+
+@dataclass(frozen=True)
 class DeviceDay:
     power_kw: Floats
     stored_kwh: Floats
     unmet_kwh: Floats
+    later_kw: Floats
+    """In the look-ahead. This and the rest are of the day's newest schedule."""
+    as_of: datetime
+    planned_from: int
+    """The second at which that schedule begins."""
+    sessions: Sequence[PlannedSession]
 
 
 @dataclass(frozen=True)
@@ -97,14 +123,7 @@ class DayPlan:
         (self._planned_kw,) = matrices(
             plans.read("households"), period, "household", names, "power_kw"
         )
-        self._devices: dict[str, dict[str, DeviceDay]] = {}
-        if fleet := recall_fleet(day_ahead):
-            columns = matrices(
-                plans.read("devices"), period, "device", fleet.names, *_DEVICE_COLUMNS
-            )
-            for at, (name, home) in enumerate(zip(fleet.names, fleet.households, strict=True)):
-                own = DeviceDay(*(column[:, at] for column in columns))
-                self._devices.setdefault(fold(home), {})[name] = own
+        self._devices = _device_days(plans, period)
 
     def home(self, member: Member) -> HomeDay | None:
         key = self._former_names.get(fold(member.name), fold(member.name))
@@ -140,6 +159,28 @@ class DayPlan:
             "cap": price - uncapped,
             "tariff": np.full(len(price), self.terms.market.tariff),
         }
+
+
+def _device_days(plans: Overlay, period: Period) -> dict[str, dict[str, DeviceDay]]:
+    """By folded name of the household, and then by device."""
+    fleet, run, found = recall_fleet(plans), last_scheduled(plans), dict[str, dict]()
+    if fleet is None or run is None:
+        return found
+    columns = matrices(plans.read("devices"), period, "device", fleet.names, *_DEVICE_COLUMNS)
+    later = run.read("look_ahead").rename_columns({"start": "interval_start"})
+    morning = period.shifted(len(period), len(later) // len(fleet))
+    columns += matrices(later, morning, "device", fleet.names, "power_kw")
+    sessions = defaultdict(list)
+    for row in run.read("sessions").filter(~pc.field("expected")).to_pylist():
+        times = row["arrival"].timestamp(), row["departure"].timestamp()
+        sessions[row["device"]].append(PlannedSession(*times, row["energy_kwh"], row["due_kwh"]))
+    newest = run.record.as_of, period_of(run).first_second
+    for at, (name, home) in enumerate(zip(fleet.names, fleet.households, strict=True)):
+        # A device that was added during the day rested until then.
+        power_kw, stored_kwh, unmet_kwh, later_kw = (np.nan_to_num(each[:, at]) for each in columns)
+        own = DeviceDay(power_kw, stored_kwh, unmet_kwh, later_kw, *newest, sessions[name])
+        found.setdefault(fold(home), {})[name] = own
+    return found
 
 
 def read_day_plan(community: Community, day: date, known: DayPlan | None = None) -> DayPlan | None:

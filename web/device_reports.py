@@ -1,19 +1,23 @@
 """What a home may say of a device, and what each has last said."""
 
+import secrets
+from collections.abc import Sequence
 from datetime import datetime, timedelta
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 from fairfeeder.forecasts.sessions import MAX_SESSION_KWH
 from fairfeeder.storage.device_reports import DeviceReport, add_report, read_reports
 from fairfeeder.storage.store import Store
-from fairfeeder.web.members import Device
+from fairfeeder.web.members import Device, Member
 from fairfeeder.web.refusals import RefusalError
 
 REACH = timedelta(days=7)
 """How far from now a session may begin or end."""
 _ROUND_OFF_KWH = 1e-6
+_SENSOR_ERROR = 0.05
+"""Of the capacity. A level that is this far out of range is taken as full, or as empty."""
 
 _Kwh = Annotated[float, Field(ge=0, strict=True, allow_inf_nan=False)]
 
@@ -23,7 +27,7 @@ class Told(BaseModel):
 
     model_config = ConfigDict(extra="forbid")
 
-    stored_kwh: _Kwh | None = Field(
+    stored_kwh: Annotated[float, Field(strict=True, allow_inf_nan=False)] | None = Field(
         default=None, description="The level of a battery or heat store now."
     )
     arrival: AwareDatetime | None = Field(
@@ -33,25 +37,49 @@ class Told(BaseModel):
     energy_kwh: _Kwh | None = Field(
         default=None, description="At the plug, from the arrival on. 0 withdraws a session."
     )
-
-
-def checked_report(device: Device, told: Told, now: datetime) -> DeviceReport:
-    # A check is as of a whole second, and must see a report made earlier within it.
-    now = now.replace(microsecond=0)
-    if device.kind == "ev":
-        told = told.model_copy(update={"arrival": told.arrival or now})
-    if fault := (_session_fault if device.kind == "ev" else _level_fault)(device, told, now):
-        raise RefusalError(422, fault)
-    # A check is as of a whole second, and must find a report from the second in which it starts.
-    return DeviceReport(
-        reported_at=now.replace(microsecond=0), device=device.name, **told.model_dump()
+    request: str | None = Field(
+        default=None,
+        max_length=40,
+        description="From an earlier answer: change that request. What is left out stays as it is.",
     )
 
 
-def _level_fault(device: Device, told: Told, _now: datetime) -> str | None:
+def checked_report(
+    member: Member, device: Device, told: Told, now: datetime, standing: Sequence[DeviceReport]
+) -> DeviceReport:
+    """One of the `standing` reports, if the same is asked again."""
+    # A check is as of a whole second, and must see a report made earlier within it.
+    now = now.replace(microsecond=0)
+    if device.kind != "ev":
+        if fault := _level_fault(device, told):
+            raise RefusalError(422, fault)
+        stored_kwh = min(max(told.stored_kwh or 0.0, 0.0), device.capacity_kwh or 0.0)
+        return DeviceReport(reported_at=now, device=device.name, stored_kwh=stored_kwh)
+    requests = [each for each in standing if each.device == device.name and each.energy_kwh]
+    if told.request is not None:
+        if (old := next((r for r in requests if r.identity == told.request), None)) is None:
+            raise RefusalError(422, "That request is over, or was cancelled. Make a new one.")
+        kept = old.model_dump(include={"arrival", "departure", "energy_kwh"})
+        told = Told(**kept | told.model_dump(exclude_none=True))
+    for old in requests:
+        is_as_begun = told.arrival is None and (old.arrival or now) <= now
+        is_same = (told.departure, told.energy_kwh) == (old.departure, old.energy_kwh)
+        if is_same and (is_as_begun or told.arrival == old.arrival):
+            return old
+    told = told.model_copy(update={"arrival": told.arrival or now})
+    if fault := _session_fault(device, told, now):
+        raise RefusalError(422, fault)
+    fields: dict[str, Any] = told.model_dump() | {"request": told.request or secrets.token_hex(6)}
+    return DeviceReport(reported_at=now, device=device.name, household=member.name, **fields)
+
+
+def _level_fault(device: Device, told: Told) -> str | None:
     if told.stored_kwh is None or len(told.model_dump(exclude_none=True)) > 1:
         return f"A device of kind {device.kind} reports `stored_kwh`, and nothing else."
-    if told.stored_kwh > (device.capacity_kwh or 0) + _ROUND_OFF_KWH:
+    error_kwh = _SENSOR_ERROR * (device.capacity_kwh or 0) + _ROUND_OFF_KWH
+    if told.stored_kwh < -error_kwh:
+        return f"`stored_kwh` is {told.stored_kwh:g}. It must be greater than or equal to 0."
+    if told.stored_kwh > (device.capacity_kwh or 0) + error_kwh:
         return (
             f"{told.stored_kwh:g} kWh is more than its capacity of {device.capacity_kwh:g} kWh. "
             "Give the level in kWh, and not in percent or Wh."
@@ -87,24 +115,19 @@ class ReportBook:
     def add(self, store: Store, report: DeviceReport) -> None:
         add_report(store, report)
         if self._standing is not None:
-            _note(self._standing, report)
+            self._note(report)
+
+    def _note(self, new: DeviceReport) -> None:
+        assert self._standing is not None
+        older = self._standing.get(new.device, [])
+        lasting = (old for old in older if old.departure and old.departure > new.reported_at)
+        self._standing[new.device] = [*(old for old in lasting if not new.replaces(old)), new]
 
     def standing(self, store: Store, devices: list[str], now: datetime) -> list[DeviceReport]:
         """Each store's last level, and the sessions that are neither over nor replaced."""
         if self._standing is None:
-            standing: dict[str, list[DeviceReport]] = {}
-            for report in read_reports(store, now - REACH, now):
-                _note(standing, report)
-            self._standing = standing
+            stored, self._standing = read_reports(store, now - REACH, now), {}
+            for report in stored:
+                self._note(report)
         reports = (report for device in devices for report in self._standing.get(device, []))
         return [each for each in reports if each.departure is None or each.departure > now]
-
-
-def _note(standing: dict[str, list[DeviceReport]], new: DeviceReport) -> None:
-    def outlasts(old: DeviceReport) -> bool:
-        if not (old.arrival and old.departure and new.arrival and new.departure):
-            return False
-        is_apart = old.departure <= new.arrival or new.departure <= old.arrival
-        return is_apart and old.departure > new.reported_at
-
-    standing[new.device] = [*filter(outlasts, standing.get(new.device, [])), new]

@@ -2,7 +2,7 @@
 
   days      plan every day; check regret with another solver, and the limits with pandapower
   markets   one day under each policy, utility, supply mode and interval length
-  peers     one day's efficient plan beside IPOPT and, if it is installed, PyPSA with HiGHS
+  peers     one day's efficient plan beside IPOPT and, if it is installed, PyPSA with HiGHS; and PIQP
   growth    one day with more and more homes, and as a whole process
 
 The one day is the first, unless --date names another.
@@ -31,13 +31,13 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     # BLAS reads these as it loads, so NumPy and casadi are imported only afterwards.
     os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
-    from benchmarks.devices import days, one_day
+    from benchmarks.devices import days, one_day, same_programs
 
     site, day = options.site, options.date or options.first_day
     sections = {
         "days": lambda: [days.every_day(site, options.first_day, options.last_day)],
         "markets": lambda: [days.every_market(site, day)],
-        "peers": lambda: [one_day.beside_peers(site, day)],
+        "peers": lambda: [one_day.beside_peers(site, day), same_programs.beside_piqp(site, day)],
         "growth": lambda: [one_day.growth(site, day, options.times), one_day.whole(site, day)],
     }
     for name in options.only or SECTIONS:

@@ -59,7 +59,9 @@ def plan(site: Site, day: date) -> Planned:
         if action is clear:
             market, brief = arguments
             forecast, horizon = brief.forecast, brief.devices
-            seen.extend([market, forecast.followed_by(horizon.look_ahead), horizon.needs])
+            seen.extend(
+                [market, forecast.followed_by(horizon.look_ahead), horizon.needs_to_plan_for]
+            )
             seen.extend([len(forecast.period), result.scheduling.passes])
             seen.append(time.process_time() - began)
         return result

@@ -124,15 +124,26 @@ def _add_battery(model, home, device, devices, needs, unmet_price, spread) -> No
         charge = home.charge[t, device]
         discharge = model.variable(0, rating, hours * devices.wear[device], hours * spread / rating)
         home.discharge[t, device], home.net_kw[t][discharge] = discharge, -1.0
-        model.row({charge: 1.0, discharge: 1.0}, -math.inf, rating)
         # A floor above the initial level is a need, which may go unmet.
         floor = max(devices.reserve_kwh[device], final if t == count - 1 else 0.0)
         floor = min(floor, capacity, initial + efficiency * rating * hours * (t + 1))
-        before, level = level, model.variable(min(floor, initial), capacity)
+        waiting = 0.0 if needs.worth is None else hours * 1e-4
+        before, level = level, model.variable(min(floor, initial), capacity, waiting)
         flows = {charge: -hours * efficiency, discharge: hours / efficiency}
         model.row({level: 1.0, before: -1.0, **flows}, 0.0, 0.0)
         if floor > initial:
             model.row({level: 1.0, short: 1.0}, floor, capacity)
+    if needs.worth is not None:
+        reserve, worth = devices.reserve_kwh[device], needs.worth[:, device]
+        slices = [model.variable(0, (capacity - reserve) / len(worth), -each) for each in worth]
+        model.row(
+            {level: 1.0, **dict.fromkeys(slices, -1.0)}, min(reserve, floor, initial), math.inf
+        )
+
+
+def _lack(model, need_kwh, unmet_price) -> int:
+    """The last kWh costs half as much again as the first."""
+    return model.variable(0, need_kwh, unmet_price, 0.5 * unmet_price / max(need_kwh, 1e-9))
 
 
 def _add_heat(model, home, device, devices, needs, unmet_price) -> None:
@@ -141,7 +152,7 @@ def _add_heat(model, home, device, devices, needs, unmet_price) -> None:
     level, kept = model.variable(initial, initial), (1 - devices.standing_loss[device]) ** hours
     for t, need in enumerate(hours * needs.heat_kw[:, device]):
         before, level = level, model.variable(0, capacity)
-        unmet = model.variable(0, need, unmet_price)
+        unmet = _lack(model, need, unmet_price)
         terms = {level: 1.0, before: -kept, home.charge[t, device]: -hours, unmet: -1.0}
         model.row(terms, -need, -need)
 
@@ -158,7 +169,7 @@ def _add_sessions(model, home, device, rating, needs, unmet_price) -> None:
                 shares[t][column], given[column] = 1.0, hours
         if given:
             due = energy * min((count - arrival) / (departure - arrival), 1.0)
-            model.row({**given, model.variable(0, due, unmet_price): 1.0}, due, energy)
+            model.row({**given, _lack(model, due, unmet_price): 1.0}, due, energy)
     for terms in shares.values():
         model.row(terms, 0.0, 0.0)
 
@@ -194,6 +205,12 @@ def _regrets(households, devices, needs, schedule, prices, demand_kw, pv_kw, rul
         own = demand_kw[:, household], pv_kw[:, household]
         homes.append(add_home(model, household, devices, needs, *own, rules, spread))
         owners += [household] * (len(model.columns) - len(owners))
+        for (t, device), column in homes[-1].discharge.items():
+            # Where it would be paid to go both ways at once, a battery only charges.
+            kept, paid = devices.efficiency[device] ** 2, prices[t, household]
+            paid += rules.tariff * (rules.tariff_on == "import")
+            if paid * (1 - kept) + devices.wear[device] * kept < 0:
+                model.columns[column] = (0.0, 0.0, *model.columns[column][2:])
         for t, terms in enumerate(homes[-1].net_kw):
             for column, sign in terms.items():
                 lower, upper, cost, curvature = model.columns[column]

@@ -12,7 +12,7 @@ import numpy as np
 from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.core.devices.model import SPREAD_PRICE, Devices, Needs, Schedule, unmet_price
 from fairfeeder.core.devices.program import Builder
-from fairfeeder.core.devices.stores import Batteries, Cars, HeatStores, plugged_rating_kw
+from fairfeeder.core.devices.stores import Cars, Costs, Stores, plugged_rating_kw
 from fairfeeder.core.market.curtailment import import_tariff
 from fairfeeder.core.market.terms import BACK_OFF_PRICE, Rules
 
@@ -39,22 +39,21 @@ class HomeProgram:
         aggregator: Ints,
         aggregator_count: int,
         curtailing: Bools,
-        cycling: Bools,
+        charging_only: Bools,
         spread_price: float = SPREAD_PRICE,
         device_limit_kw: Floats | None = None,
         export_limit_kw: Floats | None = None,
     ) -> None:
         """Arrays are intervals by households, and a limit of NaN is none.
 
-        PV may back off only where `curtailing`. Only where `cycling` is a battery that charges and
-        discharges at once kept to its rating.
+        PV may back off only where `curtailing`. Where `charging_only`, no battery discharges.
         """
         devices, needs, rules = homes.devices, homes.needs, homes.rules
         self._devices, count = devices, len(aggregator)
         self._rating_kw = plugged_rating_kw(devices, needs)
         self.draw_kw = devices.by_household(self._rating_kw, count)
         """The most that each home's devices can draw."""
-        feed_kw = devices.by_household(devices.power_kw * (devices.kind == "battery"), count)
+        feed_kw = devices.by_household(devices.power_kw * devices.gives_back, count)
         net_kw = homes.demand_kw - homes.pv_kw
         most_export_kw = feed_kw - net_kw
         capped = np.zeros(net_kw.shape, bool)
@@ -69,13 +68,11 @@ class HomeProgram:
 
         builder = Builder(aggregator, aggregator_count)
         surcharge = tariff * (most_export_kw <= 0)
-        on_use = surcharge + (rules.tariff - tariff)
-        costs = spread_price, unmet_price(rules)
-        self._stores = (
-            Batteries(builder, devices, needs, surcharge, *costs, cycling[:, devices.household]),
-            HeatStores(builder, devices, needs, on_use, *costs),
-            Cars(builder, devices, needs, on_use, *costs, self._rating_kw),
+        costs = Costs(
+            surcharge, surcharge + (rules.tariff - tariff), spread_price, unmet_price(rules)
         )
+        terms = builder, devices, needs, costs, self._rating_kw
+        self._stores, self._cars = Stores(*terms, charging_only[:, devices.household]), Cars(*terms)
         # The 1 kW below keeps a bound that the others imply from ever binding.
         if device_limit_kw is not None:
             at = np.nonzero(device_limit_kw < self.draw_kw)
@@ -98,18 +95,14 @@ class HomeProgram:
         builder.term(rows[at], builder.add(interval, home, export_kw))
         self.program = builder.program()
 
-    def schedule(self, x: Floats) -> Schedule:
+    def schedule(self, x: Floats) -> tuple[Schedule, Bools]:
+        """Also gives, intervals by households, where a battery was to go both ways at once."""
         upper = self.program.variables.upper
         rounded = np.where(x < _ROUNDING, 0.0, np.where(x > upper - _ROUNDING, upper, x))
         values = self.program.stated(rounded)
         schedule = Schedule(*np.zeros((4, *self._rating_kw.shape)))
-        for store in self._stores:
-            store.fill(schedule, values)
+        is_both = self._stores.fill(schedule, values)
+        self._cars.fill(schedule, values)
         np.minimum(schedule.charge_kw, self._rating_kw, out=schedule.charge_kw)
-        np.minimum(schedule.discharge_kw, self._rating_kw, out=schedule.discharge_kw)
-        return schedule
-
-    def overworked(self, schedule: Schedule) -> Bools:
-        """Where a home's battery is past its rating, charge and discharge together."""
-        excess = schedule.charge_kw + schedule.discharge_kw > self._rating_kw + 10 * _ROUNDING
-        return self._devices.by_household(1.0 * excess, self.draw_kw.shape[1]) > 0
+        np.minimum(schedule.discharge_kw, self._devices.power_kw, out=schedule.discharge_kw)
+        return schedule, self._devices.by_household(1.0 * is_both, self.draw_kw.shape[1]) > 0

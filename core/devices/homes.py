@@ -11,6 +11,7 @@ from fairfeeder.core.arrays import Bools, Floats, sums
 from fairfeeder.core.devices.home_program import HomeProgram, Homes
 from fairfeeder.core.devices.interior import solve
 from fairfeeder.core.devices.model import (
+    SHORTAGE_RISE,
     SPREAD_PRICE,
     Devices,
     Needs,
@@ -19,6 +20,7 @@ from fairfeeder.core.devices.model import (
     unmet_price,
 )
 from fairfeeder.core.devices.stores import battery_floors, energy_due
+from fairfeeder.core.devices.worth import worth_of_levels
 from fairfeeder.core.errors import FairfeederError
 from fairfeeder.core.market.curtailment import import_tariff, pv_share
 from fairfeeder.core.market.terms import BACK_OFF_PRICE, Rules
@@ -85,9 +87,23 @@ def cost_of(homes: Homes, schedule: Schedule, prices: Floats) -> Floats:
         (rules.tariff - tariff) * schedule.charge_kw,
     )
     hours = homes.needs.interval_hours
-    lacking = schedule.unmet_kwh.sum(axis=0) + shortfall_kwh(devices, homes.needs, schedule)
-    by_device = hours * running.sum(axis=0) + unmet_price(rules) * lacking
+    by_device = hours * running.sum(axis=0) + unmet_price(rules) * _lack(
+        devices, homes.needs, schedule
+    )
+    by_device -= worth_of_levels(devices, homes.needs, schedule.stored_kwh)
     return hours * hourly.sum(axis=0) + devices.by_household(by_device, count)
+
+
+def _lack(devices: Devices, needs: Needs, schedule: Schedule) -> Floats:
+    """By device, in kWh at the price of the first: `lack * (1 + rise * lack / need / 2)`."""
+    sessions, count = needs.sessions, len(needs)
+    lack_kwh = np.vstack([schedule.unmet_kwh, shortfall_kwh(devices, needs, schedule)])
+    need_kwh = np.zeros(lack_kwh.shape)
+    need_kwh[:count] = np.where(devices.kind == "heat", needs.interval_hours * needs.heat_kw, 0.0)
+    leaves = np.clip(np.ceil(sessions.departure).astype(int) - 1, 0, count)
+    np.add.at(need_kwh, (leaves, sessions.device), energy_due(needs))
+    share = np.divide(lack_kwh, need_kwh, out=np.zeros(lack_kwh.shape), where=need_kwh > 0)
+    return (lack_kwh * (1 + SHORTAGE_RISE * share / 2)).sum(axis=0)
 
 
 def shortfall_kwh(devices: Devices, needs: Needs, schedule: Schedule) -> Floats:
@@ -107,27 +123,26 @@ def _cheapest(
     export_limit_kw: Floats | None = None,
 ) -> Schedule:
     count, limits = prices.shape[1], (device_limit_kw, export_limit_kw)
-    cycling = cycling_pays(homes.devices, prices)
+    charging_only = wasting_pays(homes, prices)
     while True:
         stated = HomeProgram(
-            homes, np.arange(count), count, prices < 0, cycling, spread_price, *limits
+            homes, np.arange(count), count, prices < 0, charging_only, spread_price, *limits
         )
         solution = solve(stated.program, prices, homes.rules.retail_price + np.abs(prices).mean())
         if not solution.converged:
             raise FairfeederError("The devices' schedules could not be solved for at these prices.")
-        schedule = stated.schedule(solution.x)
-        missed = stated.overworked(schedule) & ~cycling
-        if not missed.any():
+        schedule, is_both = stated.schedule(solution.x)
+        if not is_both.any():
             return schedule
-        cycling = cycling | missed
+        charging_only = charging_only | is_both
 
 
-def cycling_pays(devices: Devices, prices: Floats) -> Bools:
+def wasting_pays(homes: Homes, prices: Floats) -> Bools:
     """Where a home is paid more for the energy that a battery can waste than the wear costs."""
-    own = devices.of_kind("battery")
+    devices, own = homes.devices, homes.devices.of_kind("battery")
     round_trip = devices.efficiency[own] ** 2
     pays = np.zeros((len(prices), len(devices)))
-    price = prices[:, devices.household[own]]
+    price = prices[:, devices.household[own]] + import_tariff(homes.rules)
     pays[:, own] = price * (1 - round_trip) + devices.wear[own] * round_trip < 0
     return devices.by_household(pays, prices.shape[1]) > 0
 
@@ -141,10 +156,12 @@ def _only(devices: Devices, needs: Needs, chosen: Bools) -> tuple[Devices, Needs
         old.departure[kept],
         old.energy_kwh[kept],
     )
-    return Devices(*(getattr(devices, f.name)[chosen] for f in fields(Devices))), replace(
+    return devices.only(chosen), replace(
         needs,
         initial_kwh=needs.initial_kwh[chosen],
         heat_kw=needs.heat_kw[:, chosen],
         sessions=sessions,
         final_kwh=None if needs.final_kwh is None else needs.final_kwh[chosen],
+        worth=None if needs.worth is None else needs.worth[:, chosen],
+        most_kw=None if needs.most_kw is None else needs.most_kw[:, chosen],
     )

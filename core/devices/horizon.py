@@ -9,7 +9,7 @@ from fairfeeder.core.arrays import Bools, Floats, sums
 from fairfeeder.core.devices.additions import Additions
 from fairfeeder.core.devices.bids import Demand, curtailment_bids
 from fairfeeder.core.devices.home_program import HomeProgram, Homes
-from fairfeeder.core.devices.homes import best_answer, cycling_pays
+from fairfeeder.core.devices.homes import best_answer, wasting_pays
 from fairfeeder.core.devices.interior import Solution, solve
 from fairfeeder.core.devices.linear_feeder import LinearFeeder
 from fairfeeder.core.devices.model import SPREAD_PRICE, Devices, Needs, PlanStart, Schedule
@@ -112,12 +112,14 @@ class Horizon:
         least_kw, most_kw = (pv_kw * pv_share(prices + t) for t in (0.0, import_tariff(rules)))
         output_kw = np.clip(demand_kw + device_kw, least_kw, most_kw)
         net_kw = self._demand.at(self._bid_at) + self._by_aggregator(device_kw - output_kw)
+        self._agents = agents
+        self._carry(np.minimum(power_kw, rating_kw))
         self.feeder.move_to(net_kw, draw_kw - self._by_aggregator(device_kw))
         self.additions = Additions(additions, self.feeder.import_slopes, rules)
 
         pressed = fixed_supply | ((self.feeder.excess > 0) & (net_kw.min(axis=1) < 0))
         self._curtailing = pressed | (self._prices.min(axis=1) < _LOW_PRICE)
-        self._cycling = cycling_pays(devices, prices)
+        self._charging_only = wasting_pays(self.homes, prices)
         self._ceiling = self._prices + rules.retail_price
         self._stated: HomeProgram | None = None
         self._last: Solution | None = None
@@ -128,7 +130,7 @@ class Horizon:
         homes, feeder = self.homes, self.feeder
         curtailing = np.broadcast_to(self._curtailing[:, None], self._cell.shape)
         stated = self._stated = self._stated or HomeProgram(
-            homes, self._owner, self._shape[1], curtailing, self._cycling
+            homes, self._owner, self._shape[1], curtailing, self._charging_only
         )
         coupling, slacks = feeder.rows(-self._pv_kw, self._prices, self._response, self.additions)
         others = [
@@ -147,8 +149,9 @@ class Horizon:
             solution = solve(*terms, others, coupling)
         if not solution.converged:
             return self._without_feeder(curtailing[:, 0])
-        schedule, self._prices = stated.schedule(solution.x), solution.prices
-        complete = not self._widen(stated.overworked(schedule))
+        (schedule, is_both), self._prices = stated.schedule(solution.x), solution.prices
+        complete = not self._widen(is_both)
+        self._carry(schedule.power_kw)
         overrun = feeder.overrun(coupling, solution.multipliers)
         # Once may be the fault of the linearisation.
         newly_lost = overrun & self._overrun & ~feeder.lost & complete
@@ -171,6 +174,11 @@ class Horizon:
             (stated.program, solution),
         )
 
+    def _carry(self, power_kw: Floats) -> None:
+        """Have the power flows see on which phases the devices draw this power."""
+        if (devices := self.homes.devices).on_one_phase.any():
+            self.feeder.carry(list(map(devices.running_in, self._agents, power_kw)))
+
     def rigid(self) -> Bools:
         """The intervals in which people buy too little to take up any error of the program."""
         return self._demand.at(self._prices).sum(axis=1) <= 0.01 * self.homes.demand_kw.sum(axis=1)
@@ -183,14 +191,14 @@ class Horizon:
         self.additions.values *= 0.5
         return Proposal(schedule, prices, False, curtailing, nothing > 0, nothing, nothing)
 
-    def _widen(self, overworked: Bools) -> bool:
+    def _widen(self, is_both: Bools) -> bool:
         """State what was left out on the prices so far and now matters. Says if there was any."""
         lowest, retail_price = self._prices.min(axis=1), self.homes.rules.retail_price
         missed = ((lowest < 0) & ~self._curtailing & self._pv_kw.any(axis=1)).any()
-        if missed or (overworked & ~self._cycling).any():
+        if missed or is_both.any():
             self._curtailing = self._curtailing | (lowest < _LOW_PRICE)
-            pays = cycling_pays(self.homes.devices, self._prices[:, self._owner])
-            self._cycling, self._stated = self._cycling | overworked | pays, None
+            pays = wasting_pays(self.homes, self._prices[:, self._owner])
+            self._charging_only, self._stated = self._charging_only | is_both | pays, None
         too_dear = self._demand.chokes_between(self._ceiling, self._prices)
         self._ceiling = np.maximum(self._ceiling, self._prices + retail_price)
         self._bid_at = self._demand.nearest_known(self._bid_at, self._prices)

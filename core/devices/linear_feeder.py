@@ -1,20 +1,22 @@
 """The feeder over a horizon as a few linear rows: the limits that are near, and its losses."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
-from fairfeeder.core.arrays import Bools, Floats, largest
+from fairfeeder.core.arrays import Bools, Floats, largest, sums
 from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.controls.settling import settle
 from fairfeeder.core.devices.additions import Additions
-from fairfeeder.core.devices.model import unmet_price
+from fairfeeder.core.devices.model import SHORTAGE_RISE, Devices, unmet_price
 from fairfeeder.core.devices.newton import Coupling
 from fairfeeder.core.devices.program import Variables
+from fairfeeder.core.devices.rounding import Room
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.grid import Grid
-from fairfeeder.core.headroom import Limits, OperatingPoint
-from fairfeeder.core.market.terms import Margins, Rules
+from fairfeeder.core.headroom import Limits, OperatingPoint, quantities
+from fairfeeder.core.market.terms import Households, Margins, Rules
 
 # In retail prices, for a kW past a limit. Far above any need, so only what cannot be helped is.
 _PENALTY = 1e3
@@ -32,6 +34,9 @@ _UNMOVABLE = 1e-4
 _SHARES = (1.0, 0.5, 0.2, 0.05, 0.01, 0.001, 0.0)
 # In steps: a current within a fifth of its rating.
 _NEAR_CURRENT = 4.0
+_MOST_ROOM_ROWS = 60
+# In steps: a limit this near binds.
+_BINDS = 0.01
 
 
 class LinearFeeder:
@@ -70,6 +75,33 @@ class LinearFeeder:
         self._cuts[interval] = {}
         if point := self._points[interval]:
             self._cut(interval, point)
+
+    def carry(self, agents: Sequence[Households]) -> None:
+        self._grids = [
+            grid.carrying(homes) for grid, homes in zip(self._grids, agents, strict=True)
+        ]
+
+    def room(self, interval: int, homes: Households, devices: Devices, power_kw: Floats) -> Room:
+        """What the devices may draw besides, or in place of, their `power_kw` at the last point."""
+        point, limits = self._points[interval], self._limits[interval]
+        if point is None or self._fixed_supply:
+            return Room(np.zeros((0, len(devices))), np.zeros(0))
+        excess, owner = limits.excess(point.values), homes.aggregator[devices.household]
+        most_kw = sums(owner, devices.power_kw * (devices.least_kw > 0), len(point.power_kw))
+        # One phase takes all of its device's power, and its neutral as much again.
+        reach = 1 + 5 * devices.on_one_phase.any()
+        stressed = limits.excess(point.values + reach * point.change(most_kw))
+        near = np.flatnonzero((stressed > 0) | (reach > 1) & (excess > -_NEAR_CURRENT * reach))
+        near = near[np.argsort(-excess[near])[:_MOST_ROOM_ROWS]]
+        slopes = limits.slopes(point, near)[:, owner]
+        for device in np.flatnonzero(devices.on_one_phase & (devices.least_kw > 0)).tolist():
+            step_kw = devices.least_kw[device] * (np.arange(len(devices)) == device)
+            grid = point.grid.carrying(devices.running_in(homes, power_kw + step_kw))
+            load_kw = point.power_kw + sums(owner, step_kw, len(point.power_kw))
+            with suppress(PowerFlowError):
+                flow = grid.flow(load_kw, self._reactive_kvar[interval], point.flow)
+                slopes[:, device] = (limits.excess(quantities(flow)) - excess)[near] / step_kw.sum()
+        return Room(slopes, np.maximum(-excess[near], 0.0), bool((excess[near] > -_BINDS).any()))
 
     def hold_controls(self, interval: int, positions: Positions) -> None:
         """Model a cleared interval at its own positions. In the others, the controls act."""
@@ -223,7 +255,9 @@ class LinearFeeder:
     def _penalties(self) -> Floats:
         """Where a limit is lost anyway, lessening the excess is worth little more than a need."""
         return np.where(
-            self.lost, 1.1 * unmet_price(self._rules), _PENALTY * self._rules.retail_price
+            self.lost,
+            1.1 * (1 + SHORTAGE_RISE) * unmet_price(self._rules),
+            _PENALTY * self._rules.retail_price,
         )
 
     def _loss_modes(self, response: Floats) -> tuple[Floats, Floats]:

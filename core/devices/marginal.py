@@ -46,7 +46,7 @@ def clear_at_expected_prices(
 ) -> Clearing | None:
     """The clearing whose prices are nearest to `expected`; None if that changes the allocation."""
     assert households.device_kw is not None
-    owner, count = households.aggregator, len(expected)
+    owner, count, grid = households.aggregator, len(expected), grid.carrying(households)
     offering = _with_offers(households, bidders, expected[owner[bidders]], rules)
     offered_kw = np.zeros(len(owner))
     offered_kw[bidders] = respond(offering, expected[owner], rules)[0][bidders]

@@ -17,6 +17,8 @@ from fairfeeder.core.devices.homes import regret, shortfall_kwh
 from fairfeeder.core.devices.horizon import Horizon, Proposal
 from fairfeeder.core.devices.marginal import clear_at_expected_prices, lone_bidders
 from fairfeeder.core.devices.model import REGRET_LIMIT, Devices, Needs, PlanStart, Schedule
+from fairfeeder.core.devices.phases import phase_caps_kw
+from fairfeeder.core.devices.rounding import Room, needs_rounding, runnable_schedule
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.results import Clearing
@@ -50,6 +52,8 @@ class DevicePlan:
     """By household: the money that rescheduling would save over the horizon, to within 1e-4."""
     passes: int
     notes: tuple[str, ...]
+    rounding_cost: Floats | None = None
+    """By household: what it pays besides, for devices that cannot run below a least power."""
 
     @property
     def start(self) -> PlanStart:
@@ -80,16 +84,22 @@ def plan_with_devices(
     margins = [None] * count if margins is None else [*margins, *[None] * count][:count]
     published = count if published is None else min(published, count)
     wholesale = np.asarray(wholesale, float)
+    needs = replace(needs, most_kw=phase_caps_kw(grids, agents, rules, devices, needs, margins))
     horizon = Horizon(grids, agents, wholesale, rules, devices, needs, margins, published, previous)
     planner = _Planner(horizon, grids, agents, wholesale, starts, margins, published)
     plan, settled = planner.next_pass(1)
-    best = plan
+    best, room = plan, planner.rooms(plan)
     while not settled and plan.passes < min(best.passes + _PATIENCE, MOST_PASSES):
         planner.learn_from(plan)
         plan, settled = planner.next_pass(plan.passes + 1)
-        best = min(plan, best, key=_faults)
-    notes = _notes(best, horizon.homes)
-    return replace(best, regret=planner.exact_regret(best), passes=plan.passes, notes=notes)
+        if (best := min(plan, best, key=_faults)) is plan:
+            room = planner.rooms(plan)
+    best = replace(best, regret=planner.exact_regret(best), passes=plan.passes)
+    if room:
+        best = planner.runnable(
+            best, runnable_schedule(devices, needs, best.schedule, room.__getitem__)
+        )
+    return replace(best, notes=_notes(best, horizon.homes))
 
 
 class _Planner:
@@ -115,14 +125,8 @@ class _Planner:
 
     def next_pass(self, passes: int) -> tuple[DevicePlan, bool]:
         """A plan, and whether it is settled, so that another pass would be no better."""
-        proposal, owner = self._propose(), self._agents[0].aggregator
-        device_kw = self._homes.devices.by_household(proposal.schedule.power_kw, len(owner))
-        # What is left of devices that cancel would be priced as a load.
-        device_kw[np.abs(device_kw) < 1e-6] = 0.0
-        households = tuple(
-            replace(agents, device_kw=kw)
-            for agents, kw in zip(self._agents, device_kw, strict=True)
-        )
+        proposal = self._propose()
+        households = self._running(proposal.schedule)
 
         def plan_of(clearings: Sequence[Clearing]) -> DevicePlan:
             prices = proposal.prices.copy()
@@ -139,6 +143,36 @@ class _Planner:
             if any(repriced):
                 plan = plan_of([a or b for a, b in zip(repriced, plan.clearings, strict=True)])
         return plan, self._settled(plan, proposal)
+
+    def _running(self, schedule: Schedule) -> tuple[Households, ...]:
+        return tuple(map(self._homes.devices.running_in, self._agents, schedule.power_kw))
+
+    def rooms(self, plan: DevicePlan) -> list[Room]:
+        """By interval, for the newest pass. None are needed if it can be run as it is."""
+        devices, feeder = self._homes.devices, self._horizon.feeder
+        if not needs_rounding(devices, plan.schedule):
+            return []
+        pairs = enumerate(zip(self._agents, plan.schedule.power_kw, strict=True))
+        return [feeder.room(at, homes, devices, power_kw) for at, (homes, power_kw) in pairs]
+
+    def runnable(self, plan: DevicePlan, schedule: Schedule) -> DevicePlan:
+        """The plan cleared again around a rounded schedule. Its regret stays that of the convex
+        one, and what any home could save beyond that is the cost of rounding."""
+        households = self._running(schedule)
+        clearings = self._clear(households)
+        found = replace(plan, schedule=schedule, households=households, clearings=tuple(clearings))
+        prices = plan.prices.copy()
+        for interval, clearing in enumerate(clearings):
+            if clearing.status != "optimal":
+                clearing = clearings[interval] = (
+                    self._at_prices(found, plan.prices, interval) or clearing
+                )
+            prices[interval] = clearing.chosen.dlmp
+        everyone = np.bincount(self._homes.devices.household, minlength=len(plan.regret)) > 0
+        cost = np.maximum(
+            self._solved_for(everyone, plan.regret, schedule, prices) - plan.regret, 0
+        )
+        return replace(found, clearings=tuple(clearings), prices=prices, rounding_cost=cost)
 
     def learn_from(self, plan: DevicePlan) -> None:
         power_kw = np.zeros(plan.prices.shape)
@@ -203,6 +237,11 @@ class _Planner:
         early = plan.passes == 1 and not self._horizon.rigid()[interval]
         if early or not apart[households.aggregator[bidders]].any():
             return None
+        return self._at_prices(plan, proposal.prices, interval)
+
+    def _at_prices(self, plan: DevicePlan, prices: Floats, interval: int) -> Clearing | None:
+        expected, households = prices[interval], plan.households[interval]
+        bidders = lone_bidders(households, self._homes.devices.household, expected, self._rules)
         grid = self._grids[interval].at(plan.clearings[interval].positions)
         terms = grid, households, self._wholesale[interval], self._rules
         clearing = clear_at_expected_prices(*terms, self._margins[interval], bidders, expected)
@@ -268,5 +307,5 @@ def _notes(plan: DevicePlan, homes: Homes) -> tuple[str, ...]:
         return ()
     return (
         f"The feeder leaves {len(short_kwh)} of the batteries {short_kwh.sum():.1f} kWh short of "
-        "their reserve, or of the level that they should end at.",
+        "their reserve.",
     )

@@ -87,7 +87,7 @@ class Builder:
         curvature: Numbers = 0.0,
         sign: Numbers = 0.0,
     ) -> Ints:
-        """New variables. One with a `lower` bound has no cost, curvature or sign."""
+        """New variables. One with a `lower` bound has no curvature or sign."""
         return _append(self._variables, interval, home, lower, upper, cost, curvature, sign)
 
     def equations(self, interval: Ints, home: Ints, target: Numbers) -> Ints:

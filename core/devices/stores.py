@@ -1,14 +1,17 @@
 """Each kind of device as variables and rows, and its schedule from their values.
 
-Costs are per hour. Levels are in kW times intervals, so every coefficient is near 1. `surcharge`,
-intervals by households, is the tariff where it is sure to fall on a device's power.
+Costs are per hour. Levels are in kW times intervals, so every coefficient is near 1.
 """
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats
-from fairfeeder.core.devices.model import Devices, Needs, Schedule
+from fairfeeder.core.devices.model import SHORTAGE_RISE, Devices, Needs, Schedule
 from fairfeeder.core.devices.program import Builder
+from fairfeeder.core.devices.worth import WAITING_PRICE
 
 # Less than this, in kW, is what the solver leaves of a 0.
 _TRACE_KW = 1e-4
@@ -17,7 +20,7 @@ _TRACE_KW = 1e-4
 def starting_levels(devices: Devices, needs: Needs) -> Floats:
     """By device, in kWh; 0 for cars."""
     levels = np.clip(needs.initial_kwh, 0.0, devices.capacity_kwh)
-    return np.where(devices.kind == "ev", 0.0, levels)
+    return np.where(devices.keeps_level, levels, 0.0)
 
 
 def battery_floors(devices: Devices, needs: Needs) -> Floats:
@@ -62,18 +65,38 @@ def plugged_rating_kw(devices: Devices, needs: Needs) -> Floats:
     stays = np.maximum(np.minimum(departure, starts + 1) - np.maximum(arrival, starts), 0.0)
     share = np.zeros((len(devices), count))
     np.add.at(share, sessions.device[order], stays.T)
-    return np.where(devices.kind == "ev", np.minimum(share.T, 1.0), 1.0) * devices.power_kw
+    rating_kw = np.where(devices.keeps_level, 1.0, np.minimum(share.T, 1.0)) * devices.power_kw
+    return rating_kw if needs.most_kw is None else np.minimum(rating_kw, needs.most_kw[:count])
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Per kWh. The tariffs are intervals by households, where they are sure to fall on a device."""
+
+    tariff_on_batteries: Floats
+    tariff_on_use: Floats
+    spread: float
+    unmet: float
+
+    def lack_of(self, need: Floats) -> dict[str, Any]:
+        """The terms of a variable for what is not delivered of this need."""
+        return {
+            "cost": self.unmet,
+            "curvature": SHORTAGE_RISE * self.unmet / np.maximum(need, 1e-3),
+        }
 
 
 def _spreading(spread_price: float, power_kw: Floats) -> Floats:
     return spread_price / np.maximum(power_kw, 1e-9)
 
 
-class Batteries:
-    """`level[t] = level[t-1] + efficiency * charge - discharge / efficiency + shortfall`.
+class Stores:
+    """Batteries and heat stores:
 
-    A shortfall stands in, at the price of unmet energy, for a rise in the floor that is not made.
-    `charge + discharge <= rating` has a row only where `cycling`; elsewhere one of the two is 0.
+        level[t] = kept * level[t-1] + efficiency * charge - discharge / efficiency - need + lack
+
+    A battery's lack stands in for a rise in its floor that is not made. It does not discharge where
+    `charging_only`: there it would be paid to waste energy, by doing both at once.
     """
 
     def __init__(
@@ -81,85 +104,67 @@ class Batteries:
         builder: Builder,
         devices: Devices,
         needs: Needs,
-        surcharge: Floats,
-        spread_price: float,
-        unmet_price: float,
-        cycling: Bools,
+        costs: Costs,
+        rating_kw: Floats,
+        charging_only: Bools,
     ) -> None:
-        own = self._own = devices.of_kind("battery")
-        hours = self._hours = needs.interval_hours
-        at = np.arange(len(needs))[:, None], devices.household[own]
-        rating, efficiency = devices.power_kw[own], devices.efficiency[own]
-        self._efficiency, self._capacity = efficiency, devices.capacity_kwh[own]
+        own = self._own = np.flatnonzero(devices.keeps_level)
+        self._needs = needs
+        stores = self._stores = devices.only(own)
+        hours, gives_back = needs.interval_hours, stores.gives_back
+        at = np.arange(len(needs))[:, None], stores.household
         self._initial = starting_levels(devices, needs)[own]
-        floors = battery_floors(devices, needs) / hours
-        rises = np.diff(np.maximum(floors, self._initial / hours), axis=0, prepend=0.0)
-        rises[0] -= self._initial / hours
+        initial, floors = self._initial / hours, np.zeros((len(needs), len(own)))
+        floors[:, gives_back] = battery_floors(devices, needs) / hours
+        rises = np.diff(np.maximum(floors, initial), axis=0, prepend=initial[None])
+        need = self._need_kw = np.where(gives_back, 0.0, needs.heat_kw[:, own])
 
-        spread, tariff = _spreading(spread_price, rating), surcharge[at]
+        spread, efficiency = _spreading(costs.spread, stores.power_kw), stores.one_way_efficiency
+        tariff = np.where(gives_back, costs.tariff_on_batteries[at], costs.tariff_on_use[at])
         # Without the spreading terms, a trace of wear is what keeps a battery from idle cycling.
-        wear = np.maximum(devices.wear[own], 0.0 if spread_price else 1e-6 * unmet_price)
-        self._charge = builder.add(*at, rating, cost=tariff, curvature=spread, sign=1.0)
-        self._discharge = builder.add(*at, rating, cost=wear - tariff, curvature=spread, sign=-1.0)
-        level = builder.add(*at, self._capacity / hours, lower=floors)
-        rows = builder.equations(*at, (at[0] == 0) * self._initial / hours)
+        wear = np.fmax(stores.wear, 0.0 if costs.spread else 1e-6 * costs.unmet)
+        giving_kw = stores.power_kw * (gives_back & ~charging_only[:, own])
+        self._charge = builder.add(*at, rating_kw[:, own], cost=tariff, curvature=spread, sign=1.0)
+        self._discharge = builder.add(
+            *at, giving_kw, cost=wear - tariff, curvature=spread, sign=-1.0
+        )
+        waiting = WAITING_PRICE * hours * gives_back * (needs.worth is not None)
+        level = builder.add(*at, stores.capacity_kwh / hours, lower=floors, cost=waiting)
+        self._lack = builder.add(*at, need, **costs.lack_of(need))
+        kept = stores.share_kept(hours)
+        rows = builder.equations(*at, (at[0] == 0) * kept * initial - need)
         builder.term(rows, level)
-        builder.term(rows[1:], level[:-1], -1.0)
+        builder.term(rows[1:], level[:-1], -kept)
         builder.term(rows, self._charge, -efficiency)
         builder.term(rows, self._discharge, 1.0 / efficiency)
-        builder.term(rows, builder.add(*at, rises, cost=unmet_price), -1.0)
+        builder.term(rows, np.array([self._lack, builder.add(*at, rises, cost=costs.unmet)]), -1.0)
+        if needs.worth is not None and gives_back.any():
+            # final level = floor + the slices that are filled, each at its worth
+            last, homes = at[0][-1], stores.household[gives_back]
+            usable = (stores.capacity_kwh - stores.reserve_kwh)[gives_back] / hours
+            worth = needs.worth[:, own[gives_back]]
+            floor = np.minimum(floors[-1], stores.reserve_kwh / hours)[gives_back]
+            rows = builder.equations(last, homes, floor)
+            builder.term(rows, level[-1, gives_back])
+            builder.term(rows, builder.add(last, homes, usable / len(worth), cost=-worth), -1.0)
 
-        interval, battery = both = np.nonzero(cycling[:, own])
-        rows = builder.equations(interval, at[1][battery], rating[battery])
-        idle = builder.add(interval, at[1][battery], 2 * rating[battery])
-        builder.term(rows, np.array([self._charge[both], self._discharge[both], idle]))
-
-    def fill(self, schedule: Schedule, values: Floats) -> None:
-        charge, discharge, efficiency = (
-            values[self._charge],
-            values[self._discharge],
-            self._efficiency,
-        )
+    def fill(self, schedule: Schedule, values: Floats) -> Bools:
+        """Gives where a battery was asked to do both at once: intervals by devices."""
+        stores, hours, own = self._stores, self._needs.interval_hours, self._own
+        charge, discharge = values[self._charge], values[self._discharge]
+        is_both = np.zeros(schedule.charge_kw.shape, bool)
+        is_both[:, own] = np.minimum(charge, discharge) > _TRACE_KW
+        efficiency = stores.one_way_efficiency
         gain = efficiency * charge - discharge / efficiency
-        one_way = np.minimum(charge, discharge) < _TRACE_KW
-        charge = np.where(one_way, np.maximum(gain, 0.0) / efficiency, charge)
-        discharge = np.where(one_way, np.maximum(-gain, 0.0) * efficiency, discharge)
-        schedule.charge_kw[:, self._own], schedule.discharge_kw[:, self._own] = charge, discharge
-        levels = self._initial + self._hours * gain.cumsum(axis=0)
-        schedule.stored_kwh[:, self._own] = np.clip(levels, 0.0, self._capacity)
-
-
-class HeatStores:
-    """`level[t] = (1 - standing_loss)**hours * level[t-1] + power - need + unmet`."""
-
-    def __init__(
-        self,
-        builder: Builder,
-        devices: Devices,
-        needs: Needs,
-        surcharge: Floats,
-        spread_price: float,
-        unmet_price: float,
-    ) -> None:
-        own = self._own = devices.of_kind("heat")
-        hours = self._hours = needs.interval_hours
-        at = np.arange(len(needs))[:, None], devices.household[own]
-        rating, need = devices.power_kw[own], needs.heat_kw[:, own]
-        kept = (1.0 - devices.standing_loss[own]) ** hours
-        spread = _spreading(spread_price, rating)
-        self._power = builder.add(*at, rating, cost=surcharge[at], curvature=spread, sign=1.0)
-        self._level = builder.add(*at, devices.capacity_kwh[own] / hours)
-        self._unmet = builder.add(*at, need, cost=unmet_price)
-        carried = (at[0] == 0) * kept * starting_levels(devices, needs)[own] / hours
-        rows = builder.equations(*at, carried - need)
-        builder.term(rows, self._level)
-        builder.term(rows[1:], self._level[:-1], -kept)
-        builder.term(rows, np.array([self._power, self._unmet]), -1.0)
-
-    def fill(self, schedule: Schedule, values: Floats) -> None:
-        schedule.charge_kw[:, self._own] = values[self._power]
-        schedule.stored_kwh[:, self._own] = self._hours * values[self._level]
-        schedule.unmet_kwh[:, self._own] = self._hours * values[self._unmet]
+        charge, discharge = np.maximum(gain, 0.0) / efficiency, np.maximum(-gain, 0.0) * efficiency
+        schedule.charge_kw[:, own], schedule.discharge_kw[:, own] = charge, discharge
+        schedule.unmet_kwh[:, own] = hours * values[self._lack]
+        level, kept = self._initial, stores.share_kept(hours)
+        for at, change in enumerate(hours * (gain - self._need_kw + values[self._lack])):
+            level = kept * level + change
+            schedule.stored_kwh[at, own] = level
+        schedule.stored_kwh[:, own] = np.clip(schedule.stored_kwh[:, own], 0.0, stores.capacity_kwh)
+        return is_both
 
 
 class Cars:
@@ -174,11 +179,10 @@ class Cars:
         builder: Builder,
         devices: Devices,
         needs: Needs,
-        surcharge: Floats,
-        spread_price: float,
-        unmet_price: float,
+        costs: Costs,
         rating_kw: Floats,
     ) -> None:
+        surcharge = costs.tariff_on_use
         self._needs, sessions, hours = needs, needs.sessions, needs.interval_hours
         plugged = sessions.plugged(len(needs))
         self._present = plugged > 0
@@ -190,10 +194,11 @@ class Cars:
             interval * len(devices) + device, return_inverse=True, return_counts=True
         )
         alone = sharing[place] == 1
-        spread = _spreading(spread_price, devices.power_kw)
+        spread = _spreading(costs.spread, devices.power_kw)
+        most_kw = plugged[interval, session] * devices.power_kw[device]
         self._power = builder.add(
             *at,
-            np.where(energy > 0, plugged[interval, session] * devices.power_kw[device], 0.0),
+            np.where(energy > 0, np.minimum(most_kw, rating_kw[interval, device]), 0.0),
             cost=alone * surcharge[at],
             curvature=alone * spread[device],
             sign=1.0 * alone,
@@ -205,7 +210,7 @@ class Cars:
         rows = builder.equations(*at, first * energy)
         builder.term(rows, np.array([self._power, lacking]))
         builder.term(rows[~first], lacking[~last], -1.0)
-        builder.term(rows, builder.add(*at, last * due, cost=unmet_price))
+        builder.term(rows, builder.add(*at, last * due, **costs.lack_of(due)))
 
         interval, device = np.divmod(places[sharing > 1], len(devices))
         at = interval, devices.household[device]

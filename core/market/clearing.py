@@ -50,6 +50,7 @@ def clear_interval(
     def clear(fixed: Grid, near: WarmStart | None) -> Clearing:
         return clear_at_positions(fixed, households, wholesale_price, rules, near, margins)
 
+    grid = grid.carrying(households)
     if not grid.positions:
         return clear(grid, start)
     return clear_with_controls(clear, grid, households, wholesale_price, rules, start)
@@ -66,7 +67,7 @@ def clear_at_positions(
     """The same, with the controls held where the grid has them."""
 
     def clear(applied: Margins | None) -> Clearing:
-        terms = grid, households, wholesale_price, rules
+        terms = grid.carrying(households), households, wholesale_price, rules
         usual, *others = _vanishing_slopes(households, rules)
         market = market_for(*terms, usual, applied)
         clearing = _clear(market, start)

@@ -36,7 +36,9 @@ def trace_front(
     margins: Margins | None = None,
 ) -> Front:
     """Up to `count` points, each of most welfare at its index and climbed from the one before."""
-    market = market_for(grid, households, wholesale_price, rules, margins=margins)
+    market = market_for(
+        grid.carrying(households), households, wholesale_price, rules, margins=margins
+    )
     climber, basis = Climber(market), rules.fairness.basis
     efficient = climber.efficient(starting_load(market, None))
     if efficient is None or efficient.status != "optimal":

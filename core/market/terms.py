@@ -33,6 +33,8 @@ class Households:
     """The net load of batteries, cars and heat: fixed in the interval, at unity power factor."""
     controlled: Bools | None = None
     """Whether the home has a controller, which follows prices and limits. None if all have."""
+    phase_kw: Floats | None = None
+    """Households by their three terminals: the part of `device_kw` that is on one alone."""
 
 
 @dataclass(frozen=True)

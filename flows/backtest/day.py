@@ -93,9 +93,9 @@ def _parts(
         if inputs.baseline:
             yield _labelled(_planned(ruled, replay.in_force), policy, "real-time")
         yield _labelled(_settled(ruled, replay) | _devices_did(market, replay), policy, stage)
-        for at, (period, regret) in enumerate(replay.regrets):
+        for at, scheduling in enumerate(replay.schedulings):
             yield _labelled(
-                {"regret": regret_table(market, period, regret)},
+                {"regret": regret_table(market, scheduling)},
                 policy,
                 stage if at else "day-ahead",
             )

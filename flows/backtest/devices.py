@@ -44,25 +44,33 @@ class SimulatedDevices:
         )
         self.state = state or DeviceState.initial(self._fleet, self._day)
         self._done: list[DeviceRows] = []
+        self.look_ahead = inputs.devices.look_ahead
+        self._worth: Floats | None = inputs.devices.worth
 
     def as_foreseen(self, state: DeviceState | None) -> DeviceHorizon:
         """What the day-ahead plan is made for."""
         site = self._market.site
         known = self._known(site.gate_closure(site.day_of(self._day.start)))
         horizon = known.horizon(self._forecast, 0, state)
-        return replace(horizon, pull_look_ahead=lambda: self._inputs.look_ahead)
+        given = self._inputs
+        return replace(
+            horizon, pull_look_ahead=lambda: given.look_ahead, find_worth=lambda _: given.worth
+        )
+
+    def look_ahead_with(self, horizon: DeviceHorizon) -> None:
+        """From now on, the homes' controllers expect of tomorrow what this horizon does."""
+        self.look_ahead, self._worth = horizon.look_ahead, horizon.needs_to_plan_for.worth
 
     def as_known(self, plan: Plan) -> DeviceHorizon:
         """What a check knows at the start of the next interval."""
-        assert plan.scheduling is not None
         at = len(self._done)
         known = self._known(self._day[at:].start)
-        return known.horizon(plan.forecast, at, self.state, plan.scheduling.final_kwh)
+        return known.horizon(plan.forecast, at, self.state)
 
     def _known(self, as_of: datetime) -> KnownDevices:
         return KnownDevices(self._market.site, self._sources, self._inputs.forecasters, as_of)
 
-    def true_needs(self, final_kwh: Floats | None = None, hindsight: bool = False) -> Needs:
+    def true_needs(self, hindsight: bool = False) -> Needs:
         """From the next interval on. A home knows of its car once it is there or announced."""
         at = len(self._done)
         period, log = horizon_period(self._day[at:]), self._sources.real_sessions()
@@ -71,7 +79,8 @@ class SimulatedDevices:
         heat_kw[: len(seen_kw)] = seen_kw
         if not hindsight:
             log = log[log.known_at < period.first_second + period.seconds]
-        return needs_of(self._fleet, self.state, period, log, heat_kw, final_kwh)[0]
+        needs, _ = needs_of(self._fleet, self.state, period, log, heat_kw)
+        return replace(needs, worth=self._worth)
 
     def answer(self, needs: Needs, signals: Signals, is_linear: bool = True) -> Floats:
         """Each device's power, intervals by devices, as its home would choose it."""
@@ -88,15 +97,15 @@ class SimulatedDevices:
         return own_controller(*given, signals.device_limit_kw, signals.export_limit_kw).power_kw
 
     def run(self, needs: Needs, requested_kw: Floats, limit_kw: Floats) -> Floats:
-        """Run the next interval within each home's limit, and give each home's device power."""
+        """Run the next interval within each home's limit, and give each device's power."""
         devices = self._fleet.devices
         done, _ = run_interval(devices, needs, requested_kw, limit_kw)
         self._done.append(DeviceRows.of(devices, needs, done))
         self.state = self.state.after(done.power_kw, done.stored_kwh[0])
-        return self._market.device_kw(done.power_kw[0])
+        return done.power_kw[0]
 
     def run_day(self, signals: Signals) -> Floats:
-        """All intervals on one plan, made with hindsight of cars and heat: power by household."""
+        """All intervals on one plan, made with hindsight of cars and heat: each device's power."""
         devices, needs = self._fleet.devices, self.true_needs(hindsight=True)
         requests = self.answer(needs, signals)[: len(self._day)]
         for requested_kw, limit_kw in zip(requests, signals.device_limit_kw, strict=False):
@@ -105,7 +114,7 @@ class SimulatedDevices:
             needs = later
         rows = self.rows
         self.state = self.state.after(rows.power_kw, needs.initial_kwh)
-        return self._market.device_kw(rows.power_kw)
+        return rows.power_kw
 
     @property
     def rows(self) -> DeviceRows:

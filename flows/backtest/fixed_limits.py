@@ -4,8 +4,6 @@ The limit that is as safe as the market is known only when all days are in. So e
 under each limit of a ladder, and the choice is made at the end.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import pyarrow as pa
 
@@ -52,7 +50,7 @@ def _live_under(
     if market.fleet:
         devices = SimulatedDevices(market, inputs, actual.devices)
         drawn_kw = devices.run_day(Signals(prices, whole.demand_kw, whole.pv_kw, limits, limits))
-        homes = [replace(each, device_kw=kw) for each, kw in zip(homes, drawn_kw, strict=True)]
+        homes = list(map(market.with_devices, homes, drawn_kw))
         rows, state = devices.rows, devices.state
         undelivered_kwh = float(car_energy_kwh(market, inputs, rows)[1].sum())
         heat_kwh = float(rows.unmet_kwh[:, market.fleet.devices.of_kind("heat")].sum())
@@ -62,7 +60,7 @@ def _live_under(
     for at, each in enumerate(homes):
         behaviour.record(at, each, response.to(offer[at], each))
     positions = actual.positions or market.grid.positions
-    flows = list(market.flows(behaviour.power_kw, (each.demand_kw for each in homes), positions))
+    flows = list(market.flows(behaviour.power_kw, homes, positions))
     nights.keep(limit_kw, Night(CarryOver((), flows[-1].positions, state)))
     gross_kw = (behaviour.consumption_kw + behaviour.pv_kw).sum(axis=1)
     columns = find_violations(market, flows, gross_kw).columns

@@ -1,6 +1,6 @@
 """What a replayed day's homes do: people, PV and devices, at their prices and within limits."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,6 +24,8 @@ class Behaviour:
     device_kw: Floats
     clipped_kw: Floats
     devices: DeviceRows | None = None
+    homes: list[Households] = field(default_factory=list)
+    """By interval, as they truly were."""
 
     @classmethod
     def blank(cls, like: Floats) -> "Behaviour":
@@ -37,6 +39,7 @@ class Behaviour:
     def record(self, at: int, homes: Households, answer: HomePower) -> None:
         self.consumption_kw[at], self.pv_kw[at] = answer.consumption_kw, answer.pv_kw
         self.clipped_kw[at] = answer.clipped_kw
+        self.homes.append(homes)
         if homes.device_kw is not None:
             self.device_kw[at] = homes.device_kw
 
@@ -45,19 +48,18 @@ def with_devices_run(
     market: Market,
     ahead: Plan,
     homes: Households,
-    look_ahead: Conditions,
     devices: SimulatedDevices,
 ) -> Households:
     """Run the devices in the first interval of `ahead`. `homes` are as they truly are in it."""
     assert ahead.devices is not None and ahead.scheduling is not None
-    signals = _signals(market, ahead, look_ahead, homes)
-    needs = devices.true_needs(ahead.scheduling.final_kwh)
+    signals = _signals(market, ahead, devices.look_ahead, homes)
+    needs = devices.true_needs()
     follows_plan = market.site.settings.backtest.devices == "schedule"
     if follows_plan and ahead.scheduling.passes:
         requested_kw = ahead.devices.power_kw[0]
     else:
         requested_kw = devices.answer(needs, signals, is_linear=not follows_plan)[0]
-    return replace(homes, device_kw=devices.run(needs, requested_kw, signals.device_limit_kw[0]))
+    return market.with_devices(homes, devices.run(needs, requested_kw, signals.device_limit_kw[0]))
 
 
 def _signals(market: Market, ahead: Plan, look_ahead: Conditions, homes: Households) -> Signals:

@@ -9,7 +9,12 @@ import numpy as np
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.errors import FairfeederError, InputError, Problem
 from fairfeeder.flows.backtest.archive import Archive, KeptForecast, values_of
-from fairfeeder.flows.homes.device_horizon import heat_forecast, horizon_period, pull_look_ahead
+from fairfeeder.flows.homes.device_horizon import (
+    KnownDevices,
+    heat_forecast,
+    horizon_period,
+    pull_look_ahead,
+)
 from fairfeeder.flows.homes.device_sources import DeviceSources, open_device_sources
 from fairfeeder.flows.homes.past_offers import WithoutResponse
 from fairfeeder.flows.homes.sources import open_sources
@@ -114,6 +119,8 @@ class DeviceInputs:
     expected_heat_kw: Floats
     """These two are as of gate closure; the second runs to the end of the look-ahead."""
     true_heat_kw: Floats
+    worth: Floats
+    """Of stored energy at the end of the look-ahead."""
 
 
 @dataclass(frozen=True)
@@ -275,9 +282,9 @@ class InputReader:
             sources.heat_measured, period, max(datetime.now(UTC), period.end)
         )
         true_kw = np.where(np.isnan(measured_kw), expected_kw[: len(period)], measured_kw)
-        return DeviceInputs(
-            sources, ahead, pull_look_ahead(site, ahead, forecast, gate), expected_kw, true_kw
-        )
+        look_ahead = pull_look_ahead(site, ahead, forecast, gate)
+        worth = KnownDevices(site, sources, ahead, gate).worth_after(forecast, look_ahead)
+        return DeviceInputs(sources, ahead, look_ahead, expected_kw, true_kw, worth)
 
     def _for_members(self, baseline: Conditions, day: date) -> Conditions:
         """One who is no member draws nothing, which is not a gap in the readings."""

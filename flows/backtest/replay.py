@@ -28,8 +28,9 @@ from fairfeeder.flows.planning.making import Brief, make_plan
 from fairfeeder.flows.planning.margins import margins_for
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.plan import Interval, Plan, Published
+from fairfeeder.flows.stored.schedules import Scheduling
 from fairfeeder.forecasts.conditions import Conditions
-from fairfeeder.readers.timegrid import Period, moment_at
+from fairfeeder.readers.timegrid import moment_at
 
 
 class LenientMarket(Market):
@@ -38,12 +39,12 @@ class LenientMarket(Market):
     def flow(
         self,
         power_kw: Floats,
-        demand_kw: Floats,
+        homes: Households,
         near: PowerFlow | None = None,
         positions: Positions = (),
     ) -> PowerFlow:
         try:
-            return super().flow(power_kw, demand_kw, near, positions)
+            return super().flow(power_kw, homes, near, positions)
         except PowerFlowError:
             base = self.grid.at(positions).base_case
             return replace(
@@ -65,8 +66,8 @@ class Replay:
     readings: Conditions | None
     """What the meters saw of it, NaN where the measurements have a gap; None with no meters."""
     settlement: Settlement
-    regrets: tuple[tuple[Period, Floats], ...] = ()
-    """Of each plan with devices, the day-ahead one first: its intervals, and each home's regret."""
+    schedulings: tuple[Scheduling, ...] = ()
+    """Of each plan that the market made for devices, the day-ahead one first."""
     foreseen: CarryOver = field(default_factory=CarryOver)
     """What the plan in force at tomorrow's gate closure expected this day to leave."""
 
@@ -104,7 +105,7 @@ def replay_no_market(
         horizon = devices.as_foreseen(foreseen.devices)
         whole = forecast.followed_by(horizon.look_ahead)
         given = wholesale_offer(market, whole).price, whole.demand_kw, whole.pv_kw, market.rules
-        schedule = best_answer(market.fleet.devices, horizon.needs, *given)
+        schedule = best_answer(market.fleet.devices, horizon.needs_to_plan_for, *given)
         dlmp = np.repeat(whole.price[:, None], len(market.aggregators), axis=1)
         rows, scheduling = horizon.scheduled(market.fleet, schedule, dlmp)
     positions = foreseen.positions or market.grid.positions
@@ -113,10 +114,10 @@ def replay_no_market(
     for at, agents in enumerate(market.agents(forecast.demand_kw, forecast.pv_kw)):
         price = float(forecast.price[at])
         device_kw = market.device_kw(rows.power_kw[at]) if rows else np.zeros_like(agents.pv_kw)
-        expected = replace(agents, device_kw=device_kw) if rows else agents
+        expected = market.with_devices(agents, rows.power_kw[at]) if rows else agents
         answer = HomeResponse(market.rules).to(offer[at], expected)
         consumption, pv = answer.consumption_kw, answer.pv_kw
-        flow = market.flow(consumption - pv + device_kw, expected.demand_kw, positions=positions)
+        flow = market.flow(consumption - pv + device_kw, expected, positions=positions)
         positions, dlmp = flow.positions, np.full(len(market.aggregators), price)
         powers = consumption, pv, flow.import_kw, market.base_import_at(positions)
         published = Published("optimal", dlmp, *powers, None, device_kw, positions=positions)
@@ -143,7 +144,7 @@ def _live_through(
         return _as_planned(market, day_ahead)
     plan, plans, behaviour = day_ahead, [day_ahead], Behaviour.blank(baseline.demand_kw)
     readings, implied, sources = inputs.start_simulation(behaviour.device_kw)
-    look_ahead, reoptimised = inputs.look_ahead, np.zeros(len(period), bool)
+    reoptimised = np.zeros(len(period), bool)
     response, foreseen = HomeResponse.at(site.settings), CarryOver()
     next_gate = site.gate_closure(site.day_of(period.start) + timedelta(1))
     for i, second in enumerate(period.edges[:-1].tolist()):
@@ -156,16 +157,17 @@ def _live_through(
             if verdict.triggers:
                 plans.append(amend_plan(market, plan, verdict))
                 plan, reoptimised[i] = plan.overlaid(plans[-1]), True
-                look_ahead = horizon.look_ahead if horizon else None
+                if devices and horizon:
+                    devices.look_ahead_with(horizon)
         elif devices and 0 <= (at - next_gate).total_seconds() < period.seconds:
-            look_ahead = devices.as_known(plan).look_ahead
-            plan = _with_tomorrows_prices(plan, look_ahead)
+            devices.look_ahead_with(devices.as_known(plan))
+            plan = _with_tomorrows_prices(plan, devices.look_ahead)
         if 0 <= (next_gate - at).total_seconds() < period.seconds:
             foreseen = _foreseen(market, day_ahead, plan, devices)
 
         interval, true = plan.intervals[i], homes[i]
-        if devices and look_ahead:
-            true = with_devices_run(market, plan[i:], true, look_ahead, devices)
+        if devices:
+            true = with_devices_run(market, plan[i:], true, devices)
         offer = offer_in(interval)
         behaviour.record(i, true, answer := response.to(offer, true))
         readings.demand_kw[i] = np.where(
@@ -180,9 +182,10 @@ def _live_through(
     # The checks saw people's own use. The meters that are billed see the devices too.
     readings = replace(readings, demand_kw=readings.demand_kw + behaviour.device_kw)
     settlement = bill_day(market, day_ahead, plan, readings)
-    schedulings = [each.scheduling for each in plans if each.scheduling]
-    regrets = tuple((each.period, each.regret) for each in schedulings if each.regret is not None)
-    return Replay(day_ahead, plan, reoptimised, behaviour, readings, settlement, regrets, foreseen)
+    schedulings = tuple(each.scheduling for each in plans if each.scheduling and is_market)
+    return Replay(
+        day_ahead, plan, reoptimised, behaviour, readings, settlement, schedulings, foreseen
+    )
 
 
 def _foreseen(

@@ -59,7 +59,9 @@ def score_day(
     done = replay.behaviour
     consumption, pv = done.consumption_kw, done.pv_kw
     # As in the clearing, reactive power follows the baseline and not the response.
-    flows = list(market.flows(done.power_kw, demand, positions or market.grid.positions))
+    flows = list(
+        market.flows(done.power_kw, done.homes or homes, positions or market.grid.positions)
+    )
     violations = find_violations(market, flows, (consumption + pv).sum(axis=1))
     utility = [
         utility_of(h, market.rules).value(c) for h, c in zip(homes, consumption, strict=True)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -121,7 +121,9 @@ def margin_tests(market: Market, interval: Interval, truth: Households) -> list[
     forecast, network = interval.households, market.grid.network
     error_kw = (truth.demand_kw - truth.pv_kw) - (forecast.demand_kw - forecast.pv_kw)
     real = market.flow(
-        interval.published.power_kw + error_kw, truth.demand_kw, positions=clearing.positions
+        interval.published.power_kw + error_kw,
+        replace(forecast, demand_kw=truth.demand_kw),
+        positions=clearing.positions,
     )
     exceeded = exceeded_margins(clearing.margins, clearing.chosen.flow, real)
     names = {

@@ -1,11 +1,12 @@
 """Settlement in memory: from a day's plans and readings to its bills."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.core.errors import InputError, PowerFlowError
+from fairfeeder.core.market.terms import Households
 from fairfeeder.core.settlement import Bills, Position, rebate_shares, settle
 from fairfeeder.flows.homes.offer import offered_prices
 from fairfeeder.flows.site.market import Market
@@ -112,7 +113,13 @@ def bill_day(
     reactive_demand_kw = (
         np.maximum(energy.consumption_kwh / period.hours - device_kw, 0) * is_billed
     )
-    taken_kw = _taken_kw(market, in_force, net_kwh / period.hours, reactive_demand_kw)
+    agents = market.agents(
+        reactive_demand_kw, np.maximum(energy.consumption_kwh - net_kwh, 0) / period.hours
+    )
+    for at, planned in enumerate(interval.households for interval in in_force.intervals):
+        if planned.phase_kw is not None:
+            agents[at] = replace(agents[at], phase_kw=placement.arrange(planned.phase_kw.T).T)
+    taken_kw = _taken_kw(market, in_force, net_kwh / period.hours, agents)
     # An hour of the next auction was planned at an estimate, at which nothing was bought.
     was_estimated = in_the_next_auction(period)
     wholesale = np.where(was_estimated, in_force.forecast.price, day_ahead.forecast.price)
@@ -188,9 +195,9 @@ def _bought_kw(market: Market, day_ahead: Plan) -> Floats:
     return filled(bought_kw, _published(day_ahead, "power_kw").sum(axis=1))
 
 
-def _taken_kw(market: Market, plan: Plan, power: Floats, demand: Floats) -> Floats:
+def _taken_kw(market: Market, plan: Plan, power: Floats, agents: list[Households]) -> Floats:
     """The import by interval, net of what the feeder would draw with no households."""
-    period, flows = plan.forecast.period, market.flows(power, demand, plan.positions_before(0))
+    period, flows = plan.forecast.period, market.flows(power, agents, plan.positions_before(0))
     imports = np.empty(len(period))
     for i in range(len(period)):
         try:

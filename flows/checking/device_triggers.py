@@ -11,8 +11,8 @@ from fairfeeder.forecasts.sessions import SessionLog
 from fairfeeder.readers.timegrid import MINUTE, moment_at
 
 # Within these, two sessions of a car are the same one: logs and apps round differently.
-_SAME_SECONDS = 10 * MINUTE
-_SAME_KWH = 0.2
+SAME_SECONDS = 10 * MINUTE
+SAME_KWH = 0.2
 _LEAST_KWH = 0.5
 """A smaller miss in a level is within a heat forecast's error of one hour."""
 _CAR_TOLERANCE_KWH = 1.0
@@ -20,6 +20,14 @@ _CAR_TOLERANCE_KWH = 1.0
 
 def device_triggers(market: Market, plan: Plan, horizon: DeviceHorizon) -> list[str]:
     """`plan` is the day's plan in force, and `horizon` what is now known of the rest of it."""
+    assert market.fleet is not None
+    at = plan.forecast.period.index(horizon.period.start)
+    is_new = (
+        np.isnan(plan.devices.charge_kw[at]) if plan.devices else np.ones(len(market.fleet), bool)
+    )
+    if is_new.any():
+        name = market.fleet.names[int(is_new.argmax())]
+        return [f"{name} is new, and has no schedule{_others(int(is_new.sum()))}."]
     return [*_sessions(market, plan, horizon), *_levels(market, plan, horizon)]
 
 
@@ -29,7 +37,7 @@ def _levels(market: Market, plan: Plan, horizon: DeviceHorizon) -> list[str]:
     planned, found = plan.devices.start_kwh[at], horizon.needs.initial_kwh
     share = market.site.settings.real_time.level_tolerance
     # At midnight the level was only foreseen, and every later interval builds on it.
-    allowed = np.maximum(share * market.fleet.devices.capacity_kwh, _LEAST_KWH) if at else _SAME_KWH
+    allowed = np.maximum(share * market.fleet.devices.capacity_kwh, _LEAST_KWH) if at else SAME_KWH
     off = np.flatnonzero(np.abs(found - planned) > allowed)
     if not len(off):
         return []
@@ -46,7 +54,7 @@ def _sessions(market: Market, plan: Plan, horizon: DeviceHorizon) -> list[str]:
     planned, known = plan.scheduling.sessions.during(start, end), horizon.sessions
     planned, due_kwh = planned[~planned.is_expected], horizon.needs.sessions.energy_kwh
     counts = ~known.is_expected & (known.arrival < end)
-    is_new = counts & (due_kwh > _SAME_KWH) & ~_found_in(known, planned)
+    is_new = counts & (due_kwh > SAME_KWH) & ~_found_in(known, planned)
     if is_new.any():
         first = int(is_new.argmax())
         day = market.site.day_of(horizon.period.start)
@@ -78,7 +86,7 @@ def _charged(market: Market, plan: Plan, horizon: DeviceHorizon) -> list[str]:
     here, since = scheduling.sessions.during(now, now), np.full(count, np.inf)
     np.minimum.at(since, here.device, np.maximum(here.arrival, scheduling.period.first_second))
     counts = (day.edges[1:, None] > since) & (day.edges[1:, None] <= now)
-    given_kwh = (plan.devices.charge_kw * counts).sum(axis=0) * day.hours
+    given_kwh = np.nansum(plan.devices.charge_kw * counts, axis=0) * day.hours
     planned_kwh = np.maximum(
         of_cars_plugged_in(scheduling.sessions, scheduling.due_kwh) - given_kwh, 0
     )
@@ -97,9 +105,9 @@ def _found_in(log: SessionLog, other: SessionLog) -> Bools:
     """For each session of `log`."""
     return (
         (log.device[:, None] == other.device)
-        & (np.abs(log.arrival[:, None] - other.arrival) <= _SAME_SECONDS)
-        & (np.abs(log.departure[:, None] - other.departure) <= _SAME_SECONDS)
-        & (np.abs(log.energy_kwh[:, None] - other.energy_kwh) <= _SAME_KWH)
+        & (np.abs(log.arrival[:, None] - other.arrival) <= SAME_SECONDS)
+        & (np.abs(log.departure[:, None] - other.departure) <= SAME_SECONDS)
+        & (np.abs(log.energy_kwh[:, None] - other.energy_kwh) <= SAME_KWH)
     ).any(axis=1)
 
 

@@ -94,7 +94,7 @@ def _answer(
     published, answer = interval.published, HomeResponse(market.rules).to(offer_in(interval), homes)
     consumption, pv = answer.consumption_kw, answer.pv_kw
     power_kw, positions = consumption - pv + published.device_kw, published.positions
-    flow = market.flow(power_kw, homes.demand_kw, near, positions or market.grid.positions)
+    flow = market.flow(power_kw, homes, near, positions or market.grid.positions)
     return flow, float((consumption + pv).sum())
 
 

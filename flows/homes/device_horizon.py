@@ -10,6 +10,7 @@ import numpy as np
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.devices.model import Needs, Schedule
+from fairfeeder.core.devices.worth import stored_worth
 from fairfeeder.core.errors import FairfeederError
 from fairfeeder.flows.homes.device_sources import DeviceSources
 from fairfeeder.flows.homes.device_state import DeviceState, needs_of
@@ -35,6 +36,12 @@ class DeviceHorizon:
     sessions: SessionLog
     """Those of `needs`, in its order."""
     pull_look_ahead: Callable[[], Conditions]
+    find_worth: Callable[[Conditions], Floats]
+    """From the look-ahead."""
+
+    @cached_property
+    def needs_to_plan_for(self) -> Needs:
+        return replace(self.needs, worth=self.find_worth(self.look_ahead))
 
     @cached_property
     def look_ahead(self) -> Conditions:
@@ -47,13 +54,22 @@ class DeviceHorizon:
         """A schedule and its prices, split into what is published and what is only assumed."""
         needs, ahead = self.needs, self.look_ahead
         count = len(self.period) - len(ahead.period)
-        later = schedule[count:]
+        later, stays = schedule[count:], needs.sessions
+        # What is left for after the look-ahead, less what the charger can give by then.
+        beyond = np.maximum(stays.departure - len(needs), 0) * needs.interval_hours
+        had_kwh = later.stored_kwh[-1, stays.device] - (
+            0 if stays.delivered_kwh is None else stays.delivered_kwh
+        )
+        lack_kwh = stays.energy_kwh - had_kwh - beyond * fleet.devices.power_kw[stays.device]
+        unmet_kwh = later.unmet_kwh.copy()
+        np.add.at(unmet_kwh[-1], stays.device, np.maximum(lack_kwh, 0) * (beyond > 0))
         return DeviceRows.of(fleet.devices, needs, schedule)[:count], Scheduling(
             self.period[:count],
             self.sessions,
             needs.sessions.energy_kwh,
-            needs.initial_kwh if needs.final_kwh is None else needs.final_kwh,
-            LookAhead(ahead.period, later.power_kw, later.stored_kwh, dlmp[count:], ahead.price),
+            LookAhead(
+                ahead.period, later.power_kw, later.stored_kwh, dlmp[count:], ahead.price, unmet_kwh
+            ),
         )
 
 
@@ -75,15 +91,25 @@ class KnownDevices:
         day: Conditions,
         first: int,
         state: DeviceState | None,
-        final_kwh: Floats | None = None,
     ) -> DeviceHorizon:
         """From interval `first` of the day's forecast on, at whose start the `state` holds."""
         site, fleet, period = self.site, self.sources.fleet, horizon_period(day.period[first:])
         state, log = state or DeviceState.initial(fleet, period), self.sessions(day.period[first:])
         heat_kw = heat_forecast(site, self.sources, period, self.as_of)
-        needs, sessions = needs_of(fleet, state, period, log, heat_kw, final_kwh)
+        needs, sessions = needs_of(fleet, state, period, log, heat_kw)
         look_ahead = partial(pull_look_ahead, site, self.forecasters, day, self.as_of)
-        return DeviceHorizon(period, needs, sessions, look_ahead)
+        return DeviceHorizon(period, needs, sessions, look_ahead, partial(self.worth_after, day))
+
+    def worth_after(self, day: Conditions, look_ahead: Conditions) -> Floats:
+        """Of what batteries hold as the look-ahead ends, if two more days go as tomorrow will."""
+        devices, rules = self.sources.fleet.devices, self.site.settings.rules()
+        if not devices.gives_back.any():
+            return np.zeros((1, len(devices)))
+        afternoon = pull_look_ahead(self.site, self.forecasters, day, self.as_of, afternoon=True)
+        parts = [afternoon, look_ahead] * 2
+        prices = np.concatenate([part.price for part in parts])
+        net_kw = np.vstack([part.demand_kw - part.pv_kw for part in parts])
+        return stored_worth(devices, day.period.hours, prices, net_kw, rules)
 
 
 def horizon_period(rest_of_day: Period) -> Period:
@@ -99,13 +125,16 @@ def heat_forecast(site: Site, sources: DeviceSources, period: Period, as_of: dat
     return np.vstack([today, today])[day.index(period.start) :][: len(period)]
 
 
-def pull_look_ahead(site: Site, sources: Sources, day: Conditions, as_of: datetime) -> Conditions:
-    """The next morning. Whatever is not known at `as_of` is as at the same time of `day`.
+def pull_look_ahead(
+    site: Site, sources: Sources, day: Conditions, as_of: datetime, afternoon: bool = False
+) -> Conditions:
+    """The next morning, or afternoon. What is not known at `as_of` is as at that time of `day`.
 
     A price file may hold tomorrow's prices already, but none is used before its gate closure.
     """
     period = horizon_period(day.period)[len(day.period) :]
-    same_hours = day[: len(period)]
+    same_hours = day[-len(period) :] if afternoon else day[: len(period)]
+    period = period.shifted(len(period) * afternoon, len(period))
     found = Conditions(period, same_hours.demand_kw, same_hours.pv_kw, same_hours.price)
     tomorrow = site.day_of(day.period.start) + timedelta(days=1)
     for quantity, source in sources.forecasts.items():

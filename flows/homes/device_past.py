@@ -85,7 +85,7 @@ class DevicePast:
             for device, (stored_kwh, share_left) in reported.get(row, {}).items():
                 level[device], is_observed[device] = stored_kwh + share_left * change[device], True
             level = np.clip(level, 0, devices.capacity_kwh)
-        if np.isnan(level[devices.kind != "ev"]).any():
+        if np.isnan(level[devices.keeps_level]).any():
             level = np.where(np.isnan(level), self._last_level(past, reports), level)
         return level
 
@@ -132,12 +132,29 @@ class LiveDevices(KnownDevices):
         sources = open_device_sources(site, market.fleet, context, problems)
         if problems:
             raise InputError(problems)
-        reports = read_reports(site.store, as_of - _REPORTS_KEPT, as_of)
+        homes = dict(zip(market.fleet.names, market.fleet.households, strict=True))
+        reports = [
+            report
+            for report in read_reports(site.store, as_of - _REPORTS_KEPT, as_of)
+            if report.is_of(
+                homes.get(report.device, ""), _joined(market, homes.get(report.device, ""))
+            )
+        ]
         return cls(site, sources, forecasters, as_of, reports)
 
     def state(self, rest_of_day: Period) -> DeviceState:
         past = DevicePast(self.site, self.sources, self.forecasters.household_count)
         return past.state(rest_of_day, self.as_of, self.sessions(rest_of_day), self.reports)
+
+
+def _joined(market: Market, household: str) -> datetime | None:
+    """When the household's membership began; None if it has no first day."""
+    roster = market.roster
+    days = [
+        link.first_day for link in roster.meters if roster.households[link.household] == household
+    ]
+    first = min((day or date.min for day in days), default=date.min)
+    return None if first == date.min else market.site.period(first).start
 
 
 def _change_kwh(
@@ -155,11 +172,9 @@ def _change_kwh(
     charge_kw = np.where(is_off_plan, np.maximum(measured_kw, 0), planned.charge_kw[0])
     discharge_kw = np.where(is_off_plan, np.maximum(-measured_kw, 0), planned.discharge_kw[0])
     need_kw = np.where(np.isnan(need_kw), planned.need_kw[0], need_kw)
-    # battery: h * (efficiency * charge - discharge / efficiency)
-    # heat:    h * (charge - need) - level * (1 - (1 - standing_loss)^h)
-    battery = hours * (devices.efficiency * charge_kw - discharge_kw / devices.efficiency)
-    heat = hours * (charge_kw - need_kw) - level * (1 - (1 - devices.standing_loss) ** hours)
-    return np.nan_to_num(np.where(devices.kind == "battery", battery, heat))
+    return np.nan_to_num(
+        devices.level_after(hours, level, charge_kw, discharge_kw, need_kw) - level
+    )
 
 
 def _reported_levels(

@@ -18,7 +18,7 @@ from fairfeeder.forecasts.interface import Source, SourceContext
 from fairfeeder.forecasts.sessions import SessionFiles, SessionLog
 from fairfeeder.forecasts.sources import open_named_series
 from fairfeeder.readers.timegrid import Period
-from fairfeeder.storage.device_reports import DeviceReport
+from fairfeeder.storage.device_reports import DeviceReport, standing_requests
 
 
 @dataclass(frozen=True)
@@ -99,10 +99,10 @@ class DeviceSources:
 
 
 def reported_sessions(fleet: Fleet, reports: Sequence[DeviceReport]) -> list[SessionLog]:
-    """One log for each report, oldest first."""
+    """One log for each request that stands."""
     cars = {fleet.names[at]: at for at in fleet.devices.of_kind("ev").tolist()}
     found = []
-    for report in reports:
+    for report in standing_requests(reports):
         if report.device in cars and report.arrival and report.departure:
             times = report.arrival.timestamp(), report.departure.timestamp()
             row = cars[report.device], *times, report.energy_kwh, report.reported_at.timestamp()

@@ -86,7 +86,6 @@ def needs_of(
     horizon: Period,
     log: SessionLog,
     heat_kw: Floats,
-    final_kwh: Floats | None = None,
 ) -> tuple[Needs, SessionLog]:
     """The needs, and the sessions of the log that they hold, in the same order."""
     start, end = horizon.first_second, horizon.end.timestamp()
@@ -101,4 +100,4 @@ def needs_of(
         delivered_kwh,
     )
     heat_kw, level_kwh = np.nan_to_num(heat_kw), np.nan_to_num(state.level_kwh)
-    return Needs(horizon.hours, level_kwh, heat_kw, sessions, final_kwh), ahead
+    return Needs(horizon.hours, level_kwh, heat_kw, sessions, fleet.devices.reserve_kwh), ahead

@@ -10,6 +10,7 @@ import numpy as np
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.devices.model import REGRET_LIMIT, PlanStart
 from fairfeeder.core.devices.planning import plan_with_devices
+from fairfeeder.core.envelopes import Hardware
 from fairfeeder.core.market.starts import StartHistory
 from fairfeeder.core.market.terms import Households
 from fairfeeder.flows.homes.device_horizon import DeviceHorizon
@@ -100,7 +101,7 @@ def _with_devices(market: Market, brief: Brief, horizon: DeviceHorizon) -> Plan:
         whole.price,
         market.rules,
         market.fleet.devices,
-        horizon.needs,
+        horizon.needs_to_plan_for,
         published=count,
         starts=[i.warm_start for i in in_force.intervals]
         if in_force
@@ -110,18 +111,34 @@ def _with_devices(market: Market, brief: Brief, horizon: DeviceHorizon) -> Plan:
     )
     solve_ms = 1000 * (time.perf_counter() - began) / count
     intervals = tuple(
-        Interval.cleared(market, found.households[at], whole.price[at], clearing, solve_ms)
+        Interval.cleared(
+            market,
+            found.households[at],
+            whole.price[at],
+            clearing,
+            solve_ms,
+            Hardware.of(
+                market.fleet.devices, found.schedule.power_kw[at], len(market.roster.households)
+            ),
+        )
         for at, clearing in enumerate(found.clearings)
     )
     rows, scheduling = horizon.scheduled(market.fleet, found.schedule, found.prices)
     warnings = (*_regret_warning(market, found.regret), *found.notes)
-    scheduling = replace(scheduling, regret=found.regret, passes=found.passes, warnings=warnings)
+    scheduling = replace(
+        scheduling,
+        regret=found.regret,
+        rounding_cost=found.rounding_cost,
+        passes=found.passes,
+        warnings=warnings,
+    )
     return Plan(forecast, forecast, intervals, rows, scheduling)
 
 
-def _plan_start(before: Plan) -> PlanStart:
+def _plan_start(before: Plan) -> PlanStart | None:
     """Only from what the store keeps, so that a backtest amends a plan just as operation does."""
-    assert before.devices is not None and before.scheduling is not None
+    if before.devices is None or before.scheduling is None:
+        return None
     published = [interval.published for interval in before.intervals]
     return PlanStart(
         np.vstack([before.devices.power_kw, before.scheduling.look_ahead.power_kw]),

@@ -40,7 +40,7 @@ class MarginsFromErrors:
         device_kw = 0.0 if homes.device_kw is None else homes.device_kw
         try:
             power_kw = homes.demand_kw - homes.pv_kw + device_kw
-            flow = market.flow(power_kw, homes.demand_kw, positions=market.grid.positions)
+            flow = market.flow(power_kw, homes, positions=market.grid.positions)
         except PowerFlowError:
             # The market must cut this load, so any lighter point is as near to where it will end.
             flow = market.grid.base_case

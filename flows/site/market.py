@@ -74,30 +74,36 @@ class Market:
         assert self.fleet is not None
         return self.fleet.devices.by_household(power_kw, len(self.roster.households))
 
+    def with_devices(self, homes: Households, power_kw: Floats) -> Households:
+        """`power_kw` is by device."""
+        assert self.fleet is not None
+        return self.fleet.devices.running_in(homes, power_kw)
+
     def agents(self, demand_kw: Floats, pv_kw: Floats) -> list[Households]:
         return agent_parameters(self.roster, demand_kw, pv_kw, self.site.settings.market.elasticity)
 
     def flow(
         self,
         power_kw: Floats,
-        demand_kw: Floats,
+        homes: Households,
         near: PowerFlow | None = None,
         positions: Positions = (),
     ) -> PowerFlow:
-        """The AC power flow for each household's net power, and the demand that sets its kvar.
+        """The AC power flow for each household's net power, with kvar by the demand in `homes`.
 
         The controls act from `positions`. With none, they stay where the feeder's file has them.
         """
-        reactive_kvar = self.rules.reactive_kvar(self.by_aggregator(demand_kw))
+        reactive_kvar = self.rules.reactive_kvar(self.by_aggregator(homes.demand_kw))
         load = self.by_aggregator(power_kw), reactive_kvar, near
-        return settle(self.grid.at(positions), *load).flow if positions else self.grid.flow(*load)
+        grid = self.grid.at(positions).carrying(homes)
+        return settle(grid, *load).flow if positions else grid.flow(*load)
 
     def flows(
-        self, powers_kw: Iterable[Floats], demands_kw: Iterable[Floats], positions: Positions
+        self, powers_kw: Iterable[Floats], agents: Iterable[Households], positions: Positions
     ) -> Iterator[PowerFlow]:
         """The same for intervals in turn, with the controls carried over from each to the next."""
-        for power_kw, demand_kw in zip(powers_kw, demands_kw, strict=True):
-            flow = self.flow(power_kw, demand_kw, positions=positions)
+        for power_kw, homes in zip(powers_kw, agents, strict=True):
+            flow = self.flow(power_kw, homes, positions=positions)
             positions = positions and flow.positions
             yield flow
 
@@ -156,8 +162,35 @@ def open_market(
 def build_market(site: Site, feeder: Feeder, roster: Roster, fleet: Fleet | None = None) -> Market:
     limits = site.settings.feeder.min_voltage_pu, site.settings.feeder.max_voltage_pu
     grid = Grid(feeder.network, connect(feeder, roster), *limits)
-    fleet = fleet.among(roster.households) if fleet else None
+    fleet = _on_their_phases(fleet.among(roster.households), feeder, roster) if fleet else None
     return Market(site, feeder, roster, grid, site.settings.rules(), fleet or None)
+
+
+def _on_their_phases(fleet: Fleet, feeder: Feeder, roster: Roster) -> Fleet:
+    """On a balanced feeder, and at a home with one phase, a device's own changes nothing."""
+    terminal, problems = np.full(len(fleet), -1), []
+    for at, phase in enumerate(fleet.phases if feeder.unbalanced else ()):
+        if not phase:
+            continue
+        home = roster.aggregators[roster.aggregator[fleet.devices.household[at]]]
+        row = fleet.rows.get(fleet.names[at], Problem("", f"device {fleet.names[at]}", ""))
+        try:
+            own, (wanted, *more) = (
+                feeder.connect(home.bus, home.phase),
+                feeder.connect(feeder.locate(home.bus, home.phase)[0], phase),
+            )
+        except InputError as error:
+            problems += [replace(each, file=row.file, place=row.place) for each in error.problems]
+            continue
+        if not more and wanted not in own:
+            message = f"Phase {phase} is not one that {fleet.households[at]} is connected to."
+            fix = "Leave the cell empty, or correct it or the home's own `phase`."
+            problems.append(replace(row, message=message, fix=fix))
+        elif not more and len(own) > 1:
+            terminal[at] = own.index(wanted)
+    if problems:
+        raise InputError(problems)
+    return replace(fleet, devices=replace(fleet.devices, phase=terminal))
 
 
 def _size_problems(feeder: Feeder, roster: Roster) -> list[Problem]:

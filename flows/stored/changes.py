@@ -93,8 +93,8 @@ def changed_devices(market: Market, listed: Fleet | None) -> tuple[str, ...]:
     if rows(market.fleet) == rows(listed):
         return ()
     return (
-        "The devices have changed since this day was planned, and it keeps those that it was "
-        "planned with. `day-ahead --replace` follows the devices file.",
+        "Devices have been changed or removed since this day was planned, and it keeps them as "
+        "they were. `day-ahead --replace` follows the devices file.",
     )
 
 

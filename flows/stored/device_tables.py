@@ -5,7 +5,6 @@ from dataclasses import fields
 import numpy as np
 import pyarrow as pa
 
-from fairfeeder.core.arrays import Floats
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.schedules import DeviceRows, LookAhead, Scheduling
 from fairfeeder.forecasts.devices import FLEET_NUMBERS, Fleet, make_fleet
@@ -33,8 +32,7 @@ def devices_table(fleet: Fleet, period: Period, rows: DeviceRows) -> pa.Table:
     )
 
 
-def fleet_table(fleet: Fleet, final_kwh: Floats | None = None) -> pa.Table:
-    final_kwh = np.full(len(fleet), np.nan) if final_kwh is None else final_kwh
+def fleet_table(fleet: Fleet) -> pa.Table:
     return FLEET.build(
         {
             "device": fleet.names,
@@ -46,20 +44,23 @@ def fleet_table(fleet: Fleet, final_kwh: Floats | None = None) -> pa.Table:
                 if name != "initial_kwh"
             },
             "initial_kwh": fleet.initial_kwh,
-            "final_kwh": np.where(fleet.devices.kind == "battery", final_kwh, np.nan),
+            "final_kwh": fleet.devices.reserve_kwh,
+            "phase": pa.array([phase or None for phase in fleet.phases], pa.string()),
         }
     )
 
 
-def regret_table(market: Market, period: Period, regret: Floats) -> pa.Table:
+def regret_table(market: Market, scheduling: Scheduling) -> pa.Table:
     """A row for each home with devices, at the plan's first interval."""
-    assert market.fleet is not None
+    assert market.fleet is not None and scheduling.regret is not None
+    period, regret, cost = scheduling.period, scheduling.regret, scheduling.rounding_cost
     homes = np.unique(market.fleet.devices.household)
     return REGRET.build(
         {
             "interval_start": starts(period[:1], len(homes)),
             "household": pick(market.roster.households, homes),
             "regret": np.maximum(regret[homes], 0),
+            "rounding_cost": np.zeros(len(homes)) if cost is None else cost[homes],
         }
     )
 
@@ -80,38 +81,44 @@ def scheduling_tables(market: Market, scheduling: Scheduling) -> dict[str, pa.Ta
         "device": repeated(fleet.names, later.period),
         "power_kw": later.power_kw.ravel(),
         "stored_kwh": later.stored_kwh.ravel(),
+        "unmet_kwh": later.unmet_kwh.ravel(),
         "dlmp": later.dlmp[:, market.roster.aggregator[fleet.devices.household]].ravel(),
         "wholesale_price": np.repeat(later.wholesale_price, len(fleet)),
     }
     return {
-        "fleet": fleet_table(fleet, scheduling.final_kwh),
+        "fleet": fleet_table(fleet),
         "sessions": SESSIONS.build(sessions),
         "look_ahead": LOOK_AHEAD.build(look_ahead),
-        "regret": regret_table(market, scheduling.period, scheduling.regret),
+        "regret": regret_table(market, scheduling),
     }
 
 
-def recall_fleet(run: StoredRun) -> Fleet | None:
-    """Call `among` on it to number its homes."""
-    if FLEET.name not in run.record.tables:
+def last_scheduled(plans: Overlay) -> StoredRun | None:
+    return next((run for run in reversed(plans.plans) if DEVICES.name in run.record.tables), None)
+
+
+def recall_fleet(plans: Overlay) -> Fleet | None:
+    """That of the newest schedule. Call `among` on it to number its homes."""
+    if (run := last_scheduled(plans)) is None:
         return None
     table = run.read(FLEET.name)
-    names, homes, kinds = (table[name].to_pylist() for name in ("device", "household", "kind"))
-    return make_fleet(names, homes, kinds, {name: table[name].to_numpy() for name in FLEET_NUMBERS})
+    texts = (
+        table[name].fill_null("").to_pylist() for name in ("device", "household", "kind", "phase")
+    )
+    names, homes, kinds, phases = texts
+    return make_fleet(
+        names, homes, kinds, {name: table[name].to_numpy() for name in FLEET_NUMBERS}, phases
+    )
 
 
 def recall_devices(
     market: Market, plans: Overlay, day: Period
 ) -> tuple[DeviceRows | None, Scheduling | None]:
     """The schedules in force, and what the newest of them assumed."""
-    fleet, scheduled = (
-        market.fleet,
-        [run for run in plans.plans if DEVICES.name in run.record.tables],
-    )
-    if fleet is None or not scheduled:
+    fleet, run = market.fleet, last_scheduled(plans)
+    if fleet is None or run is None:
         return None, None
     rows = DeviceRows(*matrices(plans.read(DEVICES.name), day, "device", fleet.names, *_COLUMNS))
-    run = scheduled[-1]
     period = day[len(day) - run.read("metrics").num_rows :]
     table = run.read(SESSIONS.name)
     device = positions(table["device"], fleet.names)
@@ -121,26 +128,25 @@ def recall_devices(
     log = SessionLog(
         device, next(times), next(times), table["energy_kwh"].to_numpy(), known_at, expected
     )
-    stored = run.read(FLEET.name)
-    places = positions(stored["device"], fleet.names)
-    final_kwh = np.full(len(fleet), np.nan)
-    final_kwh[places[places >= 0]] = stored["final_kwh"].to_numpy()[places >= 0]
     due_kwh = table["due_kwh"].to_numpy()[device >= 0]
-    return rows, Scheduling(
-        period, log[device >= 0], due_kwh, final_kwh, _look_ahead(market, run, period)
-    )
+    return rows, Scheduling(period, log[device >= 0], due_kwh, _look_ahead(market, run, period))
 
 
 def _look_ahead(market: Market, run: StoredRun, day: Period) -> LookAhead:
     assert market.fleet is not None
     table = run.read(LOOK_AHEAD.name).rename_columns({"start": "interval_start"})
     period = day.shifted(len(day), len(table["interval_start"].unique()))
-    columns = "power_kw", "stored_kwh", "dlmp", "wholesale_price"
-    power_kw, stored_kwh, prices, wholesale = matrices(
+    columns = "power_kw", "stored_kwh", "dlmp", "wholesale_price", "unmet_kwh"
+    power_kw, stored_kwh, prices, wholesale, unmet_kwh = matrices(
         table, period, "device", market.fleet.names, *columns
     )
     dlmp = np.full((len(period), len(market.aggregators)), np.nan)
     dlmp[:, market.roster.aggregator[market.fleet.devices.household]] = prices
     return LookAhead(
-        period, np.nan_to_num(power_kw), stored_kwh, dlmp, np.fmax.reduce(wholesale, axis=1)
+        period,
+        np.nan_to_num(power_kw),
+        stored_kwh,
+        dlmp,
+        np.fmax.reduce(wholesale, axis=1),
+        unmet_kwh,
     )

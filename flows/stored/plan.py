@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.controls.model import Positions
-from fairfeeder.core.envelopes import Envelopes, envelopes_for
+from fairfeeder.core.envelopes import Envelopes, Hardware, envelopes_for
 from fairfeeder.core.market.clearing import clear_interval
 from fairfeeder.core.market.results import Clearing, Status
 from fairfeeder.core.market.terms import Households, Margins, WarmStart
@@ -78,6 +78,7 @@ class Interval:
         self._margins = margins
         self._envelopes = envelopes
         self._clearing: Clearing | None = None
+        self._hardware: Hardware | None = None
 
     @classmethod
     def cleared(
@@ -87,11 +88,16 @@ class Interval:
         wholesale_price: float,
         clearing: Clearing,
         solve_ms: float,
+        hardware: Hardware,
     ) -> "Interval":
         """One that was cleared together with the devices' schedules."""
         interval = cls(market, households, float(wholesale_price))
         interval._clearing, interval._published = clearing, interval._from_clearing(clearing)
-        interval.started_from, interval.solve_ms = "schedule", solve_ms
+        interval.started_from, interval.solve_ms, interval._hardware = (
+            "schedule",
+            solve_ms,
+            hardware,
+        )
         return interval
 
     def clear(self) -> Clearing:
@@ -129,6 +135,7 @@ class Interval:
                 market.rules,
                 *market.device_ratings_kw,
                 least_kw,
+                self._hardware,
             )
         return self._envelopes
 

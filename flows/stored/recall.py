@@ -48,10 +48,10 @@ def recall_day(site: Site, day_ahead: StoredRun, before: datetime | None = None)
     day, feeder = day_ahead.record.day, read_feeder(site.settings.feeder, site.folder)
     in_file = attempt([], site_roster, site, feeder, day)
     roster = with_listed_meters(recall_roster(day_ahead), in_file, day)
-    fleet, listed = recall_fleet(day_ahead), attempt([], site_fleet, site, roster)
-    if fleet and listed:
-        # The chargers' log may already name a device that was added after the plan.
-        fleet = replace(fleet, others=tuple({*listed.names, *listed.others} - set(fleet.names)))
+    plans = Overlay([day_ahead, *_amendments(site, day, before)])
+    fleet, listed = recall_fleet(plans), attempt([], site_fleet, site, roster)
+    # A device that was added since is planned from the next check on.
+    fleet = fleet.joined_by(listed) if fleet and listed is not None else fleet or listed
     market = build_market(site, feeder, roster, fleet)
     warnings = changed_files(market, day_ahead, in_file) + changed_devices(market, listed)
     return replace(recall_plans(market, day_ahead, before), warnings=warnings)
@@ -59,14 +59,15 @@ def recall_day(site: Site, day_ahead: StoredRun, before: datetime | None = None)
 
 def recall_plans(market: Market, day_ahead: StoredRun, before: datetime | None = None) -> StoredDay:
     """The day as its standing plans leave it, or only those decided before a moment."""
-    amendments = [
-        run
-        for run in standing_plans(market.site.store, day_ahead.record.day)
-        if run.record.kind == "real-time" and (before is None or run.record.as_of < before)
-    ]
+    amendments = _amendments(market.site, day_ahead.record.day, before)
     overlay, planned = Overlay([day_ahead, *amendments]), recall_plan(market, Overlay([day_ahead]))
     in_force = recall_plan(market, overlay) if amendments else planned
     return StoredDay(market, planned, in_force, overlay.plans)
+
+
+def _amendments(site: Site, day: date, before: datetime | None) -> list[StoredRun]:
+    runs = (run for run in standing_plans(site.store, day) if run.record.kind == "real-time")
+    return [run for run in runs if before is None or run.record.as_of < before]
 
 
 def recall_roster(run: StoredRun) -> Roster:
@@ -144,7 +145,10 @@ def recall_plan(market: Market, plans: Overlay) -> Plan:
     held = plans.read("limits").filter((pc.field("margin") > 0) & ~pc.field("broken"))
     is_held = np.isin(starts(period), held["interval_start"]).tolist()
     limits = [Envelopes(*row) for row in zip(*recall_limits(plans, period, names), strict=True)]
-    controls = recall_positions(market, plans, period)
+    controls, devices = (
+        recall_positions(market, plans, period),
+        recall_devices(market, plans, period),
+    )
     for i, agents in enumerate(market.agents(demand, pv)):
         powers = consumption[i], produced[i], import_kw[i], base_kw[i]
         stored = Published(
@@ -157,13 +161,16 @@ def recall_plan(market: Market, plans: Overlay) -> Plan:
             controls[i],
             budget[i] + fairness[i],
         )
-        homes = replace(agents, device_kw=device_kw[i]) if market.fleet else agents
+        homes = (
+            market.with_devices(agents, np.nan_to_num(devices[0].power_kw[i]))
+            if devices[0]
+            else agents
+        )
         intervals.append(
             Interval(market, homes, float(price[i]), stored=stored, envelopes=limits[i])
         )
     uncorrected = recall_conditions(plans, "forecasts", market.roster, period)
     forecast = Conditions(period, demand, pv, price)
-    devices = recall_devices(market, plans, period)
     return Plan(forecast, replace(uncorrected, price=price), tuple(intervals), *devices)
 
 

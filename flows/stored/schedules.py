@@ -32,7 +32,7 @@ class DeviceRows:
             schedule.discharge_kw,
             schedule.stored_kwh,
             schedule.unmet_kwh,
-            np.where(devices.kind == "ev", np.nan, start_kwh),
+            np.where(devices.keeps_level, start_kwh, np.nan),
             np.where(devices.kind == "heat", needs.heat_kw[:count], np.nan),
         )
 
@@ -62,6 +62,8 @@ class LookAhead:
     dlmp: Floats
     """Intervals by aggregators; NaN for one that has no device."""
     wholesale_price: Floats
+    unmet_kwh: Floats
+    """Intervals by devices. The last interval has what a car that stays on cannot get in time."""
 
 
 @dataclass(frozen=True)
@@ -73,10 +75,9 @@ class Scheduling:
     sessions: SessionLog
     due_kwh: Floats
     """By session, what was still to deliver."""
-    final_kwh: Floats
-    """By device, the least that a battery ends the look-ahead with."""
     look_ahead: LookAhead
     regret: Floats | None = None
     """By household. This and the rest are absent from a plan that was read from the store."""
+    rounding_cost: Floats | None = None
     passes: int = 0
     warnings: tuple[str, ...] = ()

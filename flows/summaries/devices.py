@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
+import numpy as np
 import pandas as pd
 
 from fairfeeder.core.messages import listed
@@ -39,8 +40,10 @@ def device_sentences(devices: pd.DataFrame, hours: float, when: When) -> list[st
     return sentences
 
 
-def undelivered_sentence(devices: pd.DataFrame) -> str | None:
-    lacking = devices.groupby("device").unmet_kwh.sum().sort_values(ascending=False, kind="stable")
+def undelivered_sentence(devices: pd.DataFrame, look_ahead: pd.DataFrame) -> str | None:
+    """A car that leaves tomorrow morning lacks its energy in the look-ahead."""
+    rows = pd.concat([part[["device", "unmet_kwh"]] for part in (devices, look_ahead)])
+    lacking = rows.groupby("device").unmet_kwh.sum().sort_values(ascending=False, kind="stable")
     lacking = lacking[lacking >= NOTICEABLE_KWH]
     if lacking.empty:
         return None
@@ -82,11 +85,15 @@ def device_rows(run: StoredRun, when: When) -> Rows:
             ("Devices", text)
             for text in device_sentences(devices, record.interval_minutes / 60, when)
         ]
-        rows.append(("Devices", undelivered_sentence(devices) or "every need is met"))
+        lacking = undelivered_sentence(devices, run.read("look_ahead").to_pandas())
+        rows.append(("Devices", lacking or "every need is met"))
+        rounding = np.nansum(run.read("regret")["rounding_cost"].to_numpy())
         rows.append(
             (
                 "Devices",
-                f"no home could save over {regret.max():.4f} {record.currency} by rescheduling",
+                f"no home could save over {regret.max():.4f} {record.currency} by rescheduling"
+                + f", but for {rounding:.4f} in all that devices' least powers cost"
+                * bool(rounding),
             )
         )
     rows += [("Margins", text) for text in margin_sentences(run.read("limits").to_pandas(), when)]

@@ -84,7 +84,14 @@ def test_a_session_across_a_clock_change_has_its_true_length(read, arrival, depa
 )
 def test_a_fault_names_its_place_and_fix(read, row, words):
     with pytest.raises(InputError, match=words):
-        read(f"{HEADER}{row}\n")
+        read(f"{HEADER}{row}\n", key="forecasts.sessions")
+
+
+def test_two_needs_with_one_arrival_are_both_kept_in_a_booking_but_not_in_a_log(read):
+    text = f"{HEADER}car,2024-05-23 17:00,2024-05-23 18:00,7\n"
+    text += "car,2024-05-23 17:00,2024-05-24 07:00,20\n"
+    assert read(text, key="forecasts.sessions").energy_kwh.tolist() == [7, 20]
+    assert read(text).energy_kwh.tolist() == [20]
 
 
 def test_a_session_is_known_from_its_arrival_unless_announced_or_forecast(read):

@@ -9,7 +9,7 @@ import pytest
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.storage.device_reports import read_reports
 from fairfeeder.web.device_reports import ReportBook, Told, checked_report
-from fairfeeder.web.members import Device
+from fairfeeder.web.members import Device, Member
 from tests.support.device_sites import DeviceSite
 from tests.support.sites import DAY
 from tests.web.running import Running, column, eventually, local
@@ -70,7 +70,7 @@ def test_the_sessions_that_stand_are_those_that_no_later_one_overlaps(plain):
         arrival = now + timedelta(hours=draw.randrange(100))
         departure = arrival + timedelta(hours=draw.randint(1, 12))
         told = Told(arrival=arrival, departure=departure, energy_kwh=number / 10)
-        made.append(checked_report(car, told, now))
+        made.append(checked_report(Member("ash", (), (car,)), car, told, now, ()))
         book.add(store, made[-1])
     expected = [
         old
@@ -99,7 +99,7 @@ def test_the_loop_closes(tmp_path):
         meters = (site.path / "metered_demand.csv").read_bytes()
         assert home.put(CAR, content=stay(f"{DAY}T20:00+02:00", 12)).status_code == 200
         assert home.put("/v1/home/devices/ash-heat", json={"stored_kwh": 0}).status_code == 404
-        assert "takes that up within 60 minutes" in home.get("/").text
+        assert "The next plan is due at 14:00" in home.get("/").text
 
         # A check is as of a whole second, here the one in which the report came.
         assert site.correct("13:00").run
@@ -107,7 +107,7 @@ def test_the_loop_closes(tmp_path):
         eventually(lambda: sum(charging_kw()) > 1, seconds=5)
         assert sum(charging_kw()[:7]) == pytest.approx(12, abs=1e-3)
         assert sum(charging_kw()[7:]) == pytest.approx(0, abs=1e-3)
-        assert "The plan above includes that" in home.get("/").text
+        assert "Still to come: 12\N{NO-BREAK SPACE}kWh" in home.get("/").text
         assert (site.path / "metered_demand.csv").read_bytes() == meters
 
         # The home charges as it was told, and its meter shows that.

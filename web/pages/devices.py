@@ -1,7 +1,7 @@
 """A home's devices: what the plan has them do, and what the home has said of them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, time, timedelta
 
 import numpy as np
@@ -13,11 +13,11 @@ from fairfeeder.web.day_plans import DeviceDay
 from fairfeeder.web.device_reports import REACH
 from fairfeeder.web.members import Device
 from fairfeeder.web.pages.prices import KWH, Bar, DayPrices, bars
+from fairfeeder.web.pages.requests import NOTICED_KWH, RequestState, request_state
 from fairfeeder.web.pages.times import moment_in_words, spans
 
 _KINDS = {"battery": "Battery", "ev": "Car", "heat": "Heating"}
 _RUNNING_KW = 0.05
-_NOTICED_KWH = 0.05
 _USUAL_DEPARTURE = time(7)
 
 
@@ -38,6 +38,10 @@ class CarForm:
     earliest: str
     latest: str
     is_refused: bool
+    request: str = ""
+    """The one that it changes, if any."""
+    state: RequestState | None = None
+    has_begun: bool = False
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,8 @@ class DeviceCard:
     rating: str
     rows: list[DeviceRow]
     told: list[str]
-    form: CarForm | None
+    forms: list[CarForm]
+    """For a car: one for each request, and then one for a new request."""
 
 
 def device_card(
@@ -61,18 +66,42 @@ def device_card(
     rating = f"{device.power_kw:g} kW"
     rating += f", {device.capacity_kwh:g} kWh" if device.capacity_kwh else ""
     planned = [day.day.devices.get(device.name) for day in days]
+    if device.kind == "ev":
+        planned = _with_the_newest_morning(planned)
     peak_kw = max((np.abs(each.power_kw).max() for each in planned if each), default=0.0)
     rows = [_row(device, *each, peak_kw) for each in zip(days, planned, strict=True)]
-    told = [_told(home, each, days) for each in reports if each.device == device.name]
-    form = _form(home, typed if typed.get("device") == device.name else {})
-    return DeviceCard(
-        device, _KINDS[device.kind], rating, rows, told, form if device.kind == "ev" else None
+    own = [report for report in reports if report.device == device.name]
+    told = [
+        f"It reported {amount(report.stored_kwh)} kWh "
+        f"{moment_in_words(report.reported_at, home.today, home.site.zone)}."
+        for report in own
+        if report.stored_kwh is not None
+    ]
+    requests = sorted(
+        (each for each in own if each.energy_kwh), key=lambda each: each.arrival or home.now
     )
+    typed = typed if typed.get("device") == device.name else {}
+    forms = [_change_form(home, device, each, days, typed) for each in requests]
+    if requests:
+        rows = [replace(row, shortfall="") for row in rows]
+    if device.kind == "ev":
+        forms.append(_form(home, {} if any(form.is_refused for form in forms) else typed))
+    return DeviceCard(device, _KINDS[device.kind], rating, rows, told, forms)
+
+
+def _with_the_newest_morning(planned: list[DeviceDay | None]) -> list[DeviceDay | None]:
+    """Tomorrow's plan is amended only once its day begins. Until then, today's look-ahead knows
+    more of the morning."""
+    today, tomorrow = (*planned, None, None)[:2]
+    if today is None or tomorrow is None or today.as_of <= tomorrow.as_of:
+        return planned
+    power_kw = np.concatenate([today.later_kw, tomorrow.power_kw[len(today.later_kw) :]])
+    return [today, replace(tomorrow, power_kw=power_kw)]
 
 
 def _row(device: Device, day: DayPrices, planned: DeviceDay | None, peak_kw: float) -> DeviceRow:
     if planned is None:
-        return DeviceRow(day, "It was added after this plan was made.", "", [])
+        return DeviceRow(day, "It is new, and is planned from this day's next check on.", "", [])
     period, power_kw, sentences = day.day.period, planned.power_kw, []
     drawing = "Runs" if device.kind == "heat" else "Charges"
     for verb, kw in ((drawing, power_kw), ("Discharges", -power_kw)):
@@ -81,7 +110,7 @@ def _row(device: Device, day: DayPrices, planned: DeviceDay | None, peak_kw: flo
             sentences.append(f"{verb} {spans(period, is_running)} ({kwh}{KWH}).")
     unmet_kwh = planned.unmet_kwh[max(day.now, 0) :].sum()
     shortfall = f"It gets {amount(unmet_kwh)} kWh less than it needs." * bool(
-        unmet_kwh >= _NOTICED_KWH
+        unmet_kwh >= NOTICED_KWH
     )
     if not sentences:
         return DeviceRow(day, "Nothing is planned.", shortfall, [])
@@ -93,41 +122,27 @@ def _row(device: Device, day: DayPrices, planned: DeviceDay | None, peak_kw: flo
     return DeviceRow(day, " ".join(sentences), shortfall, bars(power_kw, styles, low, peak_kw))
 
 
-def _told(home: Home, report: DeviceReport, days: Sequence[DayPrices]) -> str:
-    def when(moment: datetime) -> str:
-        return moment_in_words(moment, home.today, home.site.zone)
-
-    if report.stored_kwh is not None:
-        return f"It reported {amount(report.stored_kwh)} kWh {when(report.reported_at)}."
-    assert report.arrival and report.departure and report.energy_kwh is not None
-    asked = f"You asked for {report.energy_kwh:g}{KWH} by {when(report.departure)}"
-    asked = asked.replace("by on ", "by ")
-    asked += f", plugging in {when(report.arrival)}." if report.arrival > home.now else "."
-    asked = asked if report.energy_kwh else "You said that it needs no charge."
-    return f"{asked} {_taken_up(home, report, days)}"
-
-
-def _taken_up(home: Home, report: DeviceReport, days: Sequence[DayPrices]) -> str:
-    """Only today's plan is amended, so a later day's takes a report up when that day begins."""
-    assert report.arrival and report.departure
-    first, last = home.site.day_of(report.arrival), home.site.day_of(report.departure)
-    knows = {
-        each.day.day: any(plan.as_of >= report.reported_at for plan in each.day.plans)
-        for each in days
-        if first <= each.day.day <= last and report.device in each.day.devices
-    }
-    if knows and all(knows.values()):
-        return "The plan above includes that."
-    if knows.get(home.today):
-        return "Today's plan includes that, and tomorrow's will from midnight."
-    if first > home.today:
-        return "That day's plan will include it."
-    if home.today not in knows:
-        return "Today has no plan for this car, so the next one will include that."
-    minutes = home.site.settings.interval_minutes
-    if home.now - report.reported_at < timedelta(minutes=minutes):
-        return f"The plan takes that up within {minutes} minutes."
-    return "The plan has not changed since."
+def _change_form(
+    home: Home,
+    device: Device,
+    request: DeviceReport,
+    days: Sequence[DayPrices],
+    typed: Mapping[str, str],
+) -> CarForm:
+    assert request.arrival and request.departure
+    is_refused, has_begun = typed.get("request") == request.identity, request.arrival <= home.now
+    arrival, departure = (
+        f"{at.astimezone(home.site.zone):%Y-%m-%dT%H:%M}"
+        for at in (request.arrival, request.departure)
+    )
+    filled = {"energy_kwh": f"{request.energy_kwh:g}", "departure": departure, "arrival": arrival}
+    return replace(
+        _form(home, filled | dict(typed if is_refused else {})),
+        is_refused=is_refused,
+        request=request.identity,
+        state=request_state(home, device, request, [day.day for day in days]),
+        has_begun=has_begun,
+    )
 
 
 def _form(home: Home, typed: Mapping[str, str]) -> CarForm:

@@ -182,7 +182,10 @@ async def standing_reports(home: Home) -> Sequence[DeviceReport]:
     if not (names := [each.name for each in home.member.devices]):
         return []
     threads, book = home.service.threads.reports, home.live.reports
-    return await in_thread(threads, book.standing, home.site.store, names, home.now)
+    reports = await in_thread(threads, book.standing, home.site.store, names, home.now)
+    first = home.member.spells[0][0] if home.member.spells else date.min
+    joined = None if first == date.min else home.site.period(first).start
+    return [report for report in reports if report.is_of(home.member.name, joined)]
 
 
 _TOLD = {"required": True, "content": {"application/json": {"schema": Told.model_json_schema()}}}
@@ -205,8 +208,11 @@ async def store_report(request: Request, home: Home, name: str, told: Told) -> D
     if (device := home.member.device(name)) is None:
         own = listed_in_quotes(each.name for each in home.member.devices) or "none"
         raise RefusalError(404, f"This home has no such device. It has {own}.")
-    checked = checked_report(device, told, home.now)
+    standing = await standing_reports(home)
+    checked = checked_report(home.member, device, told, home.now, standing)
     gate_of(request).reports.take(home.key)
+    if checked.departure and checked in standing:
+        return checked
     await in_thread(home.service.threads.reports, home.live.reports.add, home.site.store, checked)
     return checked
 

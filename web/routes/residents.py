@@ -10,6 +10,7 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 
 from fairfeeder.core.errors import InputError
 from fairfeeder.flows.site.times import parse_moment
+from fairfeeder.readers.tables.names import fold
 from fairfeeder.reports.statement import statement_page
 from fairfeeder.storage.tokens import cookie_of
 from fairfeeder.web.access import (
@@ -87,17 +88,38 @@ async def car_form(home: FromResident, request: Request) -> Response:
     # The page encodes the name, since it would not show every character as it is.
     typed["device"] = unquote(typed.get("device", ""))
     try:
-        told = Told(
-            energy_kwh=_kwh(typed.get("energy_kwh", "")),
-            departure=_moment(home, typed.get("departure", "")),
-            arrival=_moment(home, typed["arrival"]) if typed.get("arrival") else None,
-        )
-        await store_report(request, home, typed["device"], told)
+        for told in await _asked(home, typed):
+            await store_report(request, home, typed["device"], told)
     except RefusalError as refusal:
         if refusal.status != 422:
             raise
         return await _home_page(request, home, typed, refusal)
     return RedirectResponse("/#devices", 303)
+
+
+async def _asked(home: Home, typed: Mapping[str, str]) -> list[Told]:
+    """On the page, the energy is that of the whole stay, also if the car is charging already."""
+    energy_kwh, chosen = _kwh(typed.get("energy_kwh", "")), typed.get("request", "")[:40]
+    own = [
+        r
+        for r in await standing_reports(home)
+        if fold(r.device) == fold(typed["device"]) and r.energy_kwh
+    ]
+    if not energy_kwh and (chosen or own):
+        return [
+            Told(request=each, energy_kwh=0.0)
+            for each in ([chosen] if chosen else [r.identity for r in own])
+        ]
+    departure = _moment(home, typed.get("departure", ""))
+    arrival = _moment(home, typed["arrival"]) if typed.get("arrival") else None
+    begun = [each.identity for each in own if each.arrival and each.arrival <= home.now]
+    if arrival is None and not chosen and begun:
+        chosen = begun[0]
+    elif arrival is None and chosen not in begun:
+        arrival = home.now.replace(microsecond=0)
+    return [
+        Told(energy_kwh=energy_kwh, departure=departure, arrival=arrival, request=chosen or None)
+    ]
 
 
 def _kwh(typed: str) -> float:

@@ -93,12 +93,11 @@ def test_a_battery_below_its_reserve_refills_at_once():
     assert schedule.stored_kwh[:, 0] == pytest.approx([4.75, 6, 6, 6], abs=1e-5)
 
 
-@pytest.mark.parametrize(("price", "cycles"), [(-0.4, False), (-0.6, True)])
-def test_a_full_battery_charges_and_discharges_at_once_only_where_that_pays(price, cycles):
-    # It pays once (price + 0.2) * (1 - 0.95**2) + 0.03 * 0.95**2 < 0, below -0.478.
+@pytest.mark.parametrize("price", [-0.4, -0.6, -5.0])
+def test_a_full_battery_never_charges_and_discharges_at_once(price):
+    # It would pay once (price + 0.2) * (1 - 0.95**2) + 0.03 * 0.95**2 < 0, below -0.478.
     schedule = best_answer(*one_home({}, [price], initial_kwh=10.0))
-    assert (schedule.discharge_kw.item() > 0) == cycles
-    assert (schedule.charge_kw + schedule.discharge_kw).item() <= 5 + 1e-6
+    assert (schedule.charge_kw.item(), schedule.discharge_kw.item()) == (0, 0)
 
 
 def test_a_tariff_on_import_makes_a_battery_store_its_own_surplus():

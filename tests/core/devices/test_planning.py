@@ -81,7 +81,7 @@ def test_a_car_that_the_line_cannot_fill_takes_all_of_it_and_reports_the_rest():
     car, stay = {"kind": "ev", "power_kw": 10.0}, sessions_of((0, 0, 2, 15.0))
     plan = settled(behind_a_line(6.0, [1.0, 1.0, 1.0], [0.1] * 3, car, stay))
     assert plan.schedule.unmet_kwh[:, 0] == pytest.approx([0, 3, 0], abs=1e-3)
-    assert plan.prices[:2, 0] == pytest.approx(2 - 0.2 - 0.006, abs=1e-3)
+    assert plan.prices[:2, 0] == pytest.approx(2 * (1 + 0.5 * 3 / 15) - 0.2 - 0.006, abs=1e-3)
 
 
 @pytest.mark.parametrize(

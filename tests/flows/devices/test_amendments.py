@@ -80,14 +80,17 @@ def test_a_real_session_takes_the_place_of_its_forecast(site):
     assert site.device("birch-car").power_kw[f"{DAY} 18:00" :].sum() == pytest.approx(3, abs=1e-3)
 
 
-def test_a_device_that_is_added_during_the_day_waits_for_the_next_plan(site):
+def test_a_device_that_is_added_during_the_day_is_planned_by_the_next_check(site):
     site.edit("devices.csv", "birch-car", "ash-car,ash,ev,11,,\nbirch-car")
     site.add(LOGGED)
     site.sessions("log.csv", (f"{DAY} 09:20", f"{DAY} 15:00", 12))
     site.edit("log.csv", "birch-car", "ash-car")
     result = site.correct("10:00")
-    assert result.run is None
-    assert [warning[:24] for warning in result.warnings] == ["The devices have changed"]
+    assert "ash-car is new, and has no schedule" in result.summary and not result.warnings
+    assert site.device("ash-car").power_kw.sum() == pytest.approx(12 * 5 / (17 / 3), abs=1e-3)
+    assert site.correct("11:00").run is None
+    site.edit("devices.csv", "ev,11", "ev,22")
+    assert "have been changed or removed" in site.correct("12:00").warnings[0]
 
 
 def test_a_site_with_no_meters_still_hears_of_its_cars(site):

@@ -121,7 +121,7 @@ def test_what_cannot_be_met_is_reported_and_is_no_error(site):
     ("file", "old", "new", "words"),
     [
         ("devices.csv", "battery,5", "cell,5", "devices.csv, line 2, column 'kind'"),
-        ("sessions.csv", "birch-car", "birch-cat", "sessions.csv, line 2, column 'device'"),
+        ("sessions.csv", "device,", "thing,", "`household_column`"),
         ("heat.csv", "ash-heat", "elm-heat", "heat.csv"),
         ("site.toml", "[forecasts.heat]", "[measurements.heat]", "Add [forecasts.heat]"),
     ],
