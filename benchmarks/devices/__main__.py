@@ -2,7 +2,7 @@
 
   days      plan every day; check regret with another solver, and the limits with pandapower
   markets   one day under each policy, utility, supply mode and interval length
-  peers     one day's efficient plan beside IPOPT and, if it is installed, PyPSA with HiGHS; and PIQP
+  peers     one day's efficient plan beside IPOPT, PIQP and, if it is installed, PyPSA with HiGHS
   growth    one day with more and more homes, and as a whole process
 
 The one day is the first, unless --date names another.

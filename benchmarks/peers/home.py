@@ -200,7 +200,7 @@ def regrets(devices, needs, schedule, prices, demand_kw, pv_kw, rules, spread=SP
 
 
 def _regrets(households, devices, needs, schedule, prices, demand_kw, pv_kw, rules, spread):
-    model, homes, owners, count = Model(), [], [], prices.shape[1]
+    model, homes, owners, count, barred = Model(), [], [], prices.shape[1], {}
     for household in households:
         own = demand_kw[:, household], pv_kw[:, household]
         homes.append(add_home(model, household, devices, needs, *own, rules, spread))
@@ -210,6 +210,7 @@ def _regrets(households, devices, needs, schedule, prices, demand_kw, pv_kw, rul
             kept, paid = devices.efficiency[device] ** 2, prices[t, household]
             paid += rules.tariff * (rules.tariff_on == "import")
             if paid * (1 - kept) + devices.wear[device] * kept < 0:
+                barred[column] = model.columns[column][1]
                 model.columns[column] = (0.0, 0.0, *model.columns[column][2:])
         for t, terms in enumerate(homes[-1].net_kw):
             for column, sign in terms.items():
@@ -219,6 +220,8 @@ def _regrets(households, devices, needs, schedule, prices, demand_kw, pv_kw, rul
     if not model.entries:
         return np.zeros(count)
     least = model.costs_at_optimum()
+    for column, rating in barred.items():
+        model.columns[column] = (0.0, rating, *model.columns[column][2:])
 
     # Straying from the schedule is allowed at a high price, so that the program has an inside.
     for name, power_kw in (("charge", schedule.charge_kw), ("discharge", schedule.discharge_kw)):

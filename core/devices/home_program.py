@@ -46,7 +46,7 @@ class HomeProgram:
     ) -> None:
         """Arrays are intervals by households, and a limit of NaN is none.
 
-        PV may back off only where `curtailing`. Where `charging_only`, no battery discharges.
+        PV may back off only where `curtailing`. `charging_only` is by device, and bars discharge.
         """
         devices, needs, rules = homes.devices, homes.needs, homes.rules
         self._devices, count = devices, len(aggregator)
@@ -72,7 +72,7 @@ class HomeProgram:
             surcharge, surcharge + (rules.tariff - tariff), spread_price, unmet_price(rules)
         )
         terms = builder, devices, needs, costs, self._rating_kw
-        self._stores, self._cars = Stores(*terms, charging_only[:, devices.household]), Cars(*terms)
+        self._stores, self._cars = Stores(*terms, charging_only), Cars(*terms)
         # The 1 kW below keeps a bound that the others imply from ever binding.
         if device_limit_kw is not None:
             at = np.nonzero(device_limit_kw < self.draw_kw)
@@ -96,7 +96,7 @@ class HomeProgram:
         self.program = builder.program()
 
     def schedule(self, x: Floats) -> tuple[Schedule, Bools]:
-        """Also gives, intervals by households, where a battery was to go both ways at once."""
+        """Also gives, intervals by devices, where a battery was to go both ways at once."""
         upper = self.program.variables.upper
         rounded = np.where(x < _ROUNDING, 0.0, np.where(x > upper - _ROUNDING, upper, x))
         values = self.program.stated(rounded)
@@ -105,4 +105,4 @@ class HomeProgram:
         self._cars.fill(schedule, values)
         np.minimum(schedule.charge_kw, self._rating_kw, out=schedule.charge_kw)
         np.minimum(schedule.discharge_kw, self._devices.power_kw, out=schedule.discharge_kw)
-        return schedule, self._devices.by_household(1.0 * is_both, self.draw_kw.shape[1]) > 0
+        return schedule, is_both

@@ -138,13 +138,13 @@ def _cheapest(
 
 
 def wasting_pays(homes: Homes, prices: Floats) -> Bools:
-    """Where a home is paid more for the energy that a battery can waste than the wear costs."""
+    """Intervals by devices: where the energy that a battery can waste earns more than its wear."""
     devices, own = homes.devices, homes.devices.of_kind("battery")
     round_trip = devices.efficiency[own] ** 2
-    pays = np.zeros((len(prices), len(devices)))
+    pays = np.zeros((len(prices), len(devices)), bool)
     price = prices[:, devices.household[own]] + import_tariff(homes.rules)
     pays[:, own] = price * (1 - round_trip) + devices.wear[own] * round_trip < 0
-    return devices.by_household(pays, prices.shape[1]) > 0
+    return pays
 
 
 def _only(devices: Devices, needs: Needs, chosen: Bools) -> tuple[Devices, Needs]:

@@ -103,7 +103,6 @@ def test_one_request_from_the_evening_through_a_change_to_the_morning(site, phon
         page.reload()
         page.click("text=Change this request")
         assert page.input_value(".request [name=energy_kwh]") == "20" and fits(page)
-        page.screenshot(path=site.path / "card.png", full_page=True)
         page.fill(".request [name=departure]", f"{TOMORROW}T06:00")
         page.click(".request button >> text=Change")
         assert said("06:00") == (

@@ -71,7 +71,7 @@ def request_state(
         _timeline(device, request, days),
     )
     charged = found.charged_kwh(now) if found else 0.0
-    sentences = [f"Charged so far, by the plan: {kwh(charged)}."] * (charged >= NOTICED_KWH)
+    sentences = [f"Charged so far, by the plan: {kwh(charged)}."] if charged >= NOTICED_KWH else []
     rest = max(request.energy_kwh - charged, 0.0)
     if found and found.session.is_same(departure, request.energy_kwh):
         ahead, open_from = found.kwh(now, departure), found.period.end
@@ -92,7 +92,7 @@ def request_state(
     lack = rest - device.power_kw * hours
     shortfall = f"It gets at most {kwh(request.energy_kwh - lack)}, which is {kwh(lack)} short."
     return RequestState(
-        asked.replace("by on ", "by "), sentences, shortfall * bool(lack >= NOTICED_KWH)
+        asked.replace("by on ", "by "), sentences, shortfall if lack >= NOTICED_KWH else ""
     )
 
 

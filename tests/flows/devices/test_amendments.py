@@ -88,6 +88,7 @@ def test_a_device_that_is_added_during_the_day_is_planned_by_the_next_check(site
     result = site.correct("10:00")
     assert "ash-car is new, and has no schedule" in result.summary and not result.warnings
     assert site.device("ash-car").power_kw.sum() == pytest.approx(12 * 5 / (17 / 3), abs=1e-3)
+    site.meter_with_devices()
     assert site.correct("11:00").run is None
     site.edit("devices.csv", "ev,11", "ev,22")
     assert "have been changed or removed" in site.correct("12:00").warnings[0]

@@ -106,7 +106,6 @@ def test_over_a_measured_month_a_battery_earns_what_one_program_does(tmp_path):
     without = cost(price, net_kw, 0 * net_kw)
     earned = without - cost(price, net_kw, site.device("bat").power_kw.to_numpy())
     share = earned / (without - least_cost(price, net_kw, 5))
-    print(f"{share=}")
     assert 0.95 <= share <= 1
 
 
@@ -121,7 +120,7 @@ def test_on_a_tight_night_cars_take_turns_and_a_limit_is_0_or_enough(tmp_path, s
     needs_kwh = np.random.default_rng(seed).uniform(5, 22, 8).round(1)
     stays(site, *((f"car{n}", *NIGHT, kwh) for n, kwh in enumerate(needs_kwh)))
     result = site.plan()
-    assert result.optimal and "that devices' least powers cost" in result.summary
+    assert result.optimal and "that devices' least powers cost" in " ".join(result.summary.split())
     for n, kwh in enumerate(needs_kwh):
         assert site.device(f"car{n}").power_kw.sum() / 2 == pytest.approx(kwh, abs=1e-3)
         assert_runnable(site, f"car{n}", 4.14)
