@@ -4,17 +4,16 @@ On the short arrays of a round, NumPy's `any`, `max` and `min` spend most of the
 `count_nonzero`, `largest` and `smallest` stand in for them.
 """
 
-from typing import Any, TypeAlias, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.floating[Any]]
-Complexes: TypeAlias = NDArray[np.complexfloating[Any, Any]]
-Ints: TypeAlias = NDArray[np.integer[Any]]
-Bools: TypeAlias = NDArray[np.bool_]
+type Floats = NDArray[np.floating[Any]]
+type Complexes = NDArray[np.complexfloating[Any, Any]]
+type Ints = NDArray[np.integer[Any]]
+type Bools = NDArray[np.bool_]
 
-ArrayT = TypeVar("ArrayT", bound=NDArray[Any])
 
 count_nonzero = np.count_nonzero
 
@@ -33,6 +32,6 @@ def smallest(values: Floats) -> float:
     return float(values[values.argmin()])
 
 
-def but_last(values: ArrayT) -> ArrayT:
+def but_last[ArrayT: NDArray[Any]](values: ArrayT) -> ArrayT:
     """A view without the last column, to pair each column with the next in `values[..., 1:]`."""
     return values[..., :-1]  # type: ignore[return-value]

@@ -65,7 +65,7 @@ class Hardware:
     """By terminal, the rating of those that are on one phase."""
 
     @classmethod
-    def of(cls, devices: Devices, power_kw: Floats, count: int) -> "Hardware":
+    def of(cls, devices: Devices, power_kw: Floats, count: int) -> Hardware:
         least_kw = np.zeros(count)
         np.maximum.at(least_kw, devices.household, devices.least_kw)
         running_kw = np.where(power_kw > 0, np.maximum(power_kw, devices.least_kw), power_kw)
@@ -84,7 +84,7 @@ def envelopes_for(
     draw_kw: Floats | None = None,
     feed_kw: Floats | None = None,
     min_device_kw: float = 0.0,
-    hardware: "Hardware | None" = None,
+    hardware: Hardware | None = None,
 ) -> Envelopes:
     """`draw_kw` and `feed_kw` are, by household, the most that its devices can draw and give."""
     nothing = np.zeros(len(households.aggregator))

@@ -147,7 +147,7 @@ class Grid:
                 for matrix in (self.drop(identity), self.shift(identity))
             )
 
-    def carrying(self, homes: Households) -> "Grid":
+    def carrying(self, homes: Households) -> Grid:
         """The same grid in one interval, with what sums by aggregator do not say of its homes."""
         if homes.phase_kw is None:
             return self.bare
@@ -156,12 +156,12 @@ class Grid:
         total_kw = sums(homes.aggregator, homes.phase_kw.sum(axis=1), len(self.connections))
         return self.bare._with(alone_kw - self.shares.dot(total_kw).real)
 
-    def _with(self, imbalance_kw: Floats | None) -> "Grid":
+    def _with(self, imbalance_kw: Floats | None) -> Grid:
         grid = copy(self)
         grid._imbalance_kw = imbalance_kw
         return grid
 
-    def at(self, positions: Positions) -> "Grid":
+    def at(self, positions: Positions) -> Grid:
         """The same grid with its controls at these positions; with none given, this one."""
         if not positions or not self.positions or positions == self.positions:
             return self

@@ -52,7 +52,7 @@ class Limits:
             [(self.lower - values) / self.step, (values - self.upper) / self.step]
         )
 
-    def slopes(self, point: "OperatingPoint", limits: Ints) -> Floats:
+    def slopes(self, point: OperatingPoint, limits: Ints) -> Floats:
         """Of these limits' excess by each aggregator's power: limits by aggregators."""
         side, quantity = np.divmod(limits, self.count)
         return point.slopes(quantity) * ((2 * side - 1) / self.step[quantity])[:, None]

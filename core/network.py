@@ -5,7 +5,6 @@ may be in any units for which `voltage * conj(current)` is kVA.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -15,10 +14,10 @@ from fairfeeder.core.controls.model import Controls, Positions
 
 GROUND = -1
 
-Terminal: TypeAlias = tuple[int, int]
+type Terminal = tuple[int, int]
 """The node that a load draws from and the node, or GROUND, that it returns to."""
 
-Connection: TypeAlias = tuple[Terminal, ...]
+type Connection = tuple[Terminal, ...]
 """The terminals over which an aggregator's power is split equally."""
 
 
@@ -54,7 +53,7 @@ class Network:
     controls: Controls | None = None
     """Those that act. Frozen ones are simply part of the admittance."""
 
-    def at(self, positions: Positions) -> "Network":
+    def at(self, positions: Positions) -> Network:
         """The same network with its controls at these positions."""
         controls = self.controls
         if controls is None or positions == controls.positions:

@@ -16,7 +16,6 @@ each phasor `z` by `dz`, and
     dimport = re(conj(I) dV + conj(V) dI),  summed over the supply
 """
 
-from typing import TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -41,7 +40,7 @@ _TINY = 1e-200
 # Viewed as pairs of reals, `k` times these gives the two rows of `-k * conj(j)`.
 _BY_PART = np.array([[-1.0], [1j]])
 
-_Modes: TypeAlias = tuple[Floats, Floats, Complexes, Floats]
+type _Modes = tuple[Floats, Floats, Complexes, Floats]
 _patterns: WeakKeyDictionary[Grid, TangentPattern] = WeakKeyDictionary()
 # Taps hardly change the modes, so all of a feeder's positions share those of its origin.
 _modes: WeakKeyDictionary[Grid, tuple[_Modes, csr_array]] = WeakKeyDictionary()
@@ -154,7 +153,7 @@ class SparseSensitivities:
         )
 
 
-Sensitivities: TypeAlias = DenseSensitivities | SparseSensitivities
+type Sensitivities = DenseSensitivities | SparseSensitivities
 
 
 def sensitivities_at(grid: Grid, flow: PowerFlow) -> Sensitivities:

@@ -1,14 +1,14 @@
 """A day's bills. Energy is in kWh, and arrays are by interval, then by household."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import Literal
 
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats
 
-BillingRule: TypeAlias = Literal["two-settlement", "metered"]
-RebateRule: TypeAlias = Literal["equal", "energy"]
+BillingRule = Literal["two-settlement", "metered"]
+RebateRule = Literal["equal", "energy"]
 
 
 @dataclass(frozen=True)

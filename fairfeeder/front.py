@@ -78,7 +78,7 @@ class Traced:
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         marks = ["", "", *(", ".join(row.marks) for row in self.rows)]
         table = [
-            "  ".join([*map(str.rjust, line, widths), mark]).rstrip()
+            "  ".join([*map(str.rjust, line, widths, strict=False), mark]).rstrip()
             for line, mark in zip(cells, marks, strict=True)
         ]
         return [self.title, "", *([*table, ""] if self.rows else []), *self.notes]

@@ -66,7 +66,7 @@ def runs_lines(store: Store, zone: ZoneInfo) -> list[str]:
         return []
     rows.insert(0, ("run", "kind", "day", "as of", "state", "intervals"))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return ["  ".join(map(str.ljust, row, widths, strict=True)).rstrip() for row in rows]
 
 
 def _standing(records: list[RunRecord]) -> set[str]:

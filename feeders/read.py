@@ -60,7 +60,7 @@ def _is_pandapower_workbook(path: Path) -> bool:
     try:
         with ZipFile(path) as archive, archive.open("xl/workbook.xml") as listing:
             sheets = set(re.findall(rb'sheet [^>]*?name="(\w+)"', listing.read(_MAX_LISTING_BYTES)))
-    except (OSError, KeyError, BadZipFile, RuntimeError, zlib.error):
+    except OSError, KeyError, BadZipFile, RuntimeError, zlib.error:
         return False  # The reader of tables says what is wrong with it.
     return b"bus" in sheets and not sheets.isdisjoint({b"parameters", b"ext_grid", b"dtypes"})
 

@@ -2,20 +2,18 @@
 
 from collections.abc import Callable
 from datetime import date
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.storage.records import Kind
 from fairfeeder.storage.store import StoredRun
 
-T = TypeVar("T")
-
 
 class Runner(Protocol):
-    def __call__(self, step: Callable[..., T], /, *arguments: Any) -> T: ...
+    def __call__[T](self, step: Callable[..., T], /, *arguments: Any) -> T: ...
 
 
-def directly(step: Callable[..., T], /, *arguments: Any) -> T:
+def directly[T](step: Callable[..., T], /, *arguments: Any) -> T:
     return step(*arguments)
 
 

@@ -45,7 +45,7 @@ class MonthStatements:
     tables: Mapping[str, pa.Table]
 
     @classmethod
-    def of(cls, run: StoredRun) -> "MonthStatements":
+    def of(cls, run: StoredRun) -> MonthStatements:
         return cls(run.record, {name: run.read(name) for name in run.record.tables})
 
 

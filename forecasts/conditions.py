@@ -40,7 +40,7 @@ class Conditions:
     blank_export: Bools | None = None
     """Where the export is 0 only because a file's whole export column is blank."""
 
-    def __getitem__(self, part: slice) -> "Conditions":
+    def __getitem__(self, part: slice) -> Conditions:
         cut = (None if (own := getattr(self, n)) is None else own[part] for n in _OPTIONAL_ARRAYS)
         import_kw, export_kw, estimated, device_kw, blank_export = cut
         # Not `replace`, which would take longer than the slicing.
@@ -60,18 +60,18 @@ class Conditions:
             blank_export,
         )
 
-    def during(self, period: Period) -> "Conditions":
+    def during(self, period: Period) -> Conditions:
         first = (period.first_second - self.period.first_second) // period.seconds
         if first < 0 or first + len(period) > len(self.period):
             raise ValueError("The conditions do not cover the period.")
         return self[first : first + len(period)]
 
-    def differs_from(self, other: "Conditions") -> Bools:
+    def differs_from(self, other: Conditions) -> Bools:
         """By interval: whether anyone's demand or PV does."""
         gaps = np.abs(self.demand_kw - other.demand_kw) + np.abs(self.pv_kw - other.pv_kw)
         return gaps.max(axis=1) > _SAME_KW
 
-    def with_self_consumption(self, forecast: "Conditions") -> "Conditions":
+    def with_self_consumption(self, forecast: Conditions) -> Conditions:
         """Readings made comparable with a forecast of whole demand and PV, for the same period.
 
         A grid meter does not see what a home uses of its own PV. That is taken to be what brings
@@ -85,7 +85,7 @@ class Conditions:
             self, demand_kw=self.demand_kw + unseen, pv_kw=self.pv_kw + unseen, is_net=None
         )
 
-    def followed_by(self, later: "Conditions") -> "Conditions":
+    def followed_by(self, later: Conditions) -> Conditions:
         """The forecast of both periods, of which `later` begins where this one ends."""
         return Conditions(
             self.period.shifted(0, len(self.period) + len(later.period)),
@@ -94,6 +94,6 @@ class Conditions:
             np.concatenate([self.price, later.price]),
         )
 
-    def overlaid(self, later: "Conditions") -> "Conditions":
+    def overlaid(self, later: Conditions) -> Conditions:
         """These conditions, with `later` in place of their last intervals."""
         return self[: len(self.period) - len(later.period)].followed_by(later)

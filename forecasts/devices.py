@@ -94,7 +94,7 @@ class Fleet:
         draw_kw = devices.by_household(devices.power_kw, household_count)
         return draw_kw, devices.by_household(batteries_kw, household_count)
 
-    def among(self, households: Sequence[str]) -> "Fleet":
+    def among(self, households: Sequence[str]) -> Fleet:
         """The devices of these homes, numbered as they are."""
         places = {name: at for at, name in enumerate(households)}
         kept = [at for at, home in enumerate(self.households) if home in places]
@@ -110,7 +110,7 @@ class Fleet:
             others=(*self.others, *sorted(set(self.names) - set(names))),
         )
 
-    def joined_by(self, listed: "Fleet") -> "Fleet":
+    def joined_by(self, listed: Fleet) -> Fleet:
         """These devices, and those of `listed` that are not among them. Call `among` on it."""
         members = [(self, at) for at in range(len(self))]
         members += [(listed, at) for at, name in enumerate(listed.names) if name not in self.names]

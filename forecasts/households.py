@@ -93,7 +93,7 @@ class Roster:
     """By household: the meter that its row names, and by default its own name."""
     meters: tuple[MeterLink, ...] = ()
     """These households' meters on all days; by default each has its `meter` for ever."""
-    listing: "Listing | None" = None
+    listing: Listing | None = None
     """The households file, if any of its rows is dated."""
 
     def __post_init__(self) -> None:
@@ -106,7 +106,7 @@ class Roster:
     def has_controller(self) -> Bools:
         return self.controlled != 0
 
-    def on(self, day: date) -> "Roster":
+    def on(self, day: date) -> Roster:
         if self.listing is None:
             return self
         rows = self.listing.rows_on(day)

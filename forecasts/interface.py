@@ -4,14 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol
 
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.errors import FairfeederError
 from fairfeeder.forecasts.households import Roster
 from fairfeeder.readers.timegrid import Period
 
-Quantity: TypeAlias = Literal["demand", "pv", "price"]
+Quantity = Literal["demand", "pv", "price"]
 
 
 class SourceUnavailableError(FairfeederError):

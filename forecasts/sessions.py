@@ -61,24 +61,24 @@ class SessionLog:
     """Whether it is a guess from the car's past."""
 
     @classmethod
-    def empty(cls) -> "SessionLog":
+    def empty(cls) -> SessionLog:
         nothing = np.zeros(0)
         return cls(np.zeros(0, np.intp), nothing, nothing, nothing, nothing, np.zeros(0, bool))
 
     def __len__(self) -> int:
         return len(self.device)
 
-    def __getitem__(self, chosen: Bools | Ints) -> "SessionLog":
+    def __getitem__(self, chosen: Bools | Ints) -> SessionLog:
         return SessionLog(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
-    def __add__(self, other: "SessionLog") -> "SessionLog":
+    def __add__(self, other: SessionLog) -> SessionLog:
         pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
         return SessionLog(*map(np.concatenate, pairs))
 
-    def during(self, start: float, end: float) -> "SessionLog":
+    def during(self, start: float, end: float) -> SessionLog:
         return self[(self.departure > start) & (self.arrival < end)]
 
-    def overlaps(self, other: "SessionLog") -> Bools:
+    def overlaps(self, other: SessionLog) -> Bools:
         """For each session, whether the other log has the same car plugged in at the same time."""
         found = np.zeros(len(self), bool)
         for device in np.intersect1d(self.device, other.device).tolist():
@@ -87,7 +87,7 @@ class SessionLog:
             found[ours] = (begun & (other.departure[theirs] > self.arrival[ours, None])).any(axis=1)
         return found
 
-    def without_repeats(self, by_departure: bool = False) -> "SessionLog":
+    def without_repeats(self, by_departure: bool = False) -> SessionLog:
         """By car and arrival. Of one session's rows, the most complete and then the last counts.
 
         With `by_departure`, complete rows that end differently are needs of their own: so much by

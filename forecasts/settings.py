@@ -1,6 +1,6 @@
 """The keys of one source in the site file."""
 
-from typing import Annotated, Any, Literal, Self, TypeAlias
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -23,7 +23,7 @@ _KEYS = {
     "energy-charts": {"bidding_zone", *_SERVICE_KEYS},
     "awattar": {"bidding_zone", *_SERVICE_KEYS},
 }
-SourceName: TypeAlias = Literal["file", "history", "open-meteo", "energy-charts", "awattar"]
+SourceName = Literal["file", "history", "open-meteo", "energy-charts", "awattar"]
 _REQUIRED = {"file": ("path",), "open-meteo": ("latitude", "longitude")}
 
 
@@ -31,11 +31,11 @@ class SourceSettings(FileSettings):
     """Where one quantity comes from. Only the keys of the chosen `source` may be set."""
 
     source: Annotated[SourceName, AnyCase] = "file"
-    fallback: "SourceSettings | None" = None
+    fallback: SourceSettings | None = None
     max_gap_minutes: Count = Field(default=0, ge=0, le=1440)
 
     path: str | None = Field(default=None, min_length=1)
-    files: "tuple[SourceSettings, ...]" = ()
+    files: tuple[SourceSettings, ...] = ()
     """The entries of a source that is written as a list."""
     max_kw: Number | None = Field(default=None, gt=0)
 

@@ -1,14 +1,14 @@
 """The site keys that say how a file is to be read."""
 
 import codecs
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
 from fairfeeder.readers.sections import AnyCase, Section
 from fairfeeder.readers.zones import parse_zone
 
-_Cell: TypeAlias = str | int | float | bool
+type _Cell = str | int | float | bool
 
 
 class FileSettings(Section):

@@ -30,13 +30,13 @@ class Period:
     def __len__(self) -> int:
         return self.count
 
-    def __getitem__(self, part: slice) -> "Period":
+    def __getitem__(self, part: slice) -> Period:
         first, stop, stride = part.indices(self.count)
         if stride != 1:
             raise ValueError("A period has no holes.")
         return self.shifted(first, max(stop - first, 0))
 
-    def shifted(self, first: int, count: int) -> "Period":
+    def shifted(self, first: int, count: int) -> Period:
         """`count` intervals of the same grid from interval `first`, which may lie outside."""
         return Period(self.first_second + first * self.seconds, count, self.minutes, self.timezone)
 

@@ -57,7 +57,7 @@ def parse_zone(text: str) -> tzinfo | None:
     text = text.strip()
     try:
         return ZoneInfo(text)
-    except (KeyError, ValueError, OSError):
+    except KeyError, ValueError, OSError:
         pass
     offset = parse_offset(text)
     name = _zone_names().get(text.lower())

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -21,7 +21,7 @@ from fairfeeder.flows.summaries.text import printable
 from fairfeeder.reports.wording import Units
 from fairfeeder.storage.records import RunRecord
 
-Tone: TypeAlias = Literal["good", "caution", "bad"]
+Tone = Literal["good", "caution", "bad"]
 
 
 @dataclass(frozen=True)

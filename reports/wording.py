@@ -57,7 +57,7 @@ class Units:
     interval_hours: float
 
     @classmethod
-    def of(cls, record: RunRecord) -> "Units":
+    def of(cls, record: RunRecord) -> Units:
         magnitude = math.floor(math.log10(record.settings["market"]["retail_price"]))
         return cls(record.currency, max(2 - magnitude, 0), record.interval_minutes / 60)
 

@@ -47,7 +47,7 @@ class TableSpec:
         arrays = [_as_arrow(values[field.name], field.type) for field in self.schema]
         return pa.Table.from_arrays(arrays, schema=self.schema)
 
-    def extended(self, columns: tuple[Column, ...]) -> "TableSpec":
+    def extended(self, columns: tuple[Column, ...]) -> TableSpec:
         """The same table with more key columns, after the others."""
         key = (*self.key, *(column.name for column in columns)) if self.key else ()
         return replace(self, key=key, columns=(*self.columns, *columns))

@@ -42,7 +42,7 @@ class DeviceReport(BaseModel):
             joined is None or self.household is not None or self.reported_at >= joined
         )
 
-    def replaces(self, older: "DeviceReport") -> bool:
+    def replaces(self, older: DeviceReport) -> bool:
         """A newer level does. So does a request that changes the older one, or overlaps it."""
         if not (self.arrival and self.departure and older.arrival and older.departure):
             return self.device == older.device

@@ -45,7 +45,7 @@ class Overlay:
     again for other members. If it was made for other intervals, the amendment no longer counts.
     """
 
-    def __init__(self, plans: Sequence[StoredRun], earlier: "Overlay | None" = None) -> None:
+    def __init__(self, plans: Sequence[StoredRun], earlier: Overlay | None = None) -> None:
         """`plans` are in order of rank. What an `earlier` overlay has read is not read again."""
         first = max((at for at, run in enumerate(plans) if _is_day_ahead(run)), default=0)
         self.plans = tuple(
@@ -58,7 +58,7 @@ class Overlay:
         )
 
     @classmethod
-    def of_day(cls, store: Store, day: date, earlier: "Overlay | None" = None) -> "Overlay | None":
+    def of_day(cls, store: Store, day: date, earlier: Overlay | None = None) -> Overlay | None:
         """None if the day has no day-ahead plan in force."""
         plans = standing_plans(store, day)
         return cls(plans, earlier) if any(map(_is_day_ahead, plans)) else None

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from datetime import date, datetime
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, get_args
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict
 
@@ -11,7 +11,7 @@ FORMAT_VERSION = 2
 """The newest that can be read. Format 2 adds shared tables and packs."""
 ID_FORMAT = "%Y%m%dT%H%M%S-%f"
 
-Kind: TypeAlias = Literal["day-ahead", "real-time", "settlement", "backtest", "statements"]
+Kind = Literal["day-ahead", "real-time", "settlement", "backtest", "statements"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 PLAN_KINDS: tuple[Kind, ...] = ("day-ahead", "real-time")
 SPANNING_KINDS: tuple[Kind, ...] = ("backtest", "statements")
@@ -70,7 +70,7 @@ class RunRecord(BaseModel):
         fields = json.loads(self.model_dump_json())
         return json.dumps(fields | {"seal": _seal(fields)}, indent=2, ensure_ascii=False)
 
-    def warned(self, warning: str, **changes: Any) -> "RunRecord":
+    def warned(self, warning: str, **changes: Any) -> RunRecord:
         return self.model_copy(update={"warnings": (*self.warnings, warning), **changes})
 
 

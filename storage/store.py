@@ -82,7 +82,7 @@ class Store:
             yield
 
     @contextmanager
-    def stage(self) -> Iterator["StagedRun"]:
+    def stage(self) -> Iterator[StagedRun]:
         """A run in the making. Unless it is published inside the block, nothing of it is left."""
         with workspace(self.path) as folder:
             staged = StagedRun(self, folder)

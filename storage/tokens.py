@@ -84,6 +84,6 @@ def _read(file: Path) -> Grant | None:
     with readable(file.parent):
         try:
             return Grant.model_validate_json(file.read_bytes())
-        except (FileNotFoundError, ValueError):
+        except FileNotFoundError, ValueError:
             # A damaged file grants nothing, and must not keep others from being revoked.
             return None

@@ -106,7 +106,7 @@ def _pandera() -> ModuleType:
 
 
 @cache
-def _schema(spec: TableSpec) -> "DataFrameSchema":
+def _schema(spec: TableSpec) -> DataFrameSchema:
     pandera = _pandera()
     numbers = [column.name for column in spec.columns if column.type == "number"]
 
@@ -165,7 +165,7 @@ def _sums(frame: pd.DataFrame, columns: list[str], *more: str) -> pd.DataFrame:
     return frame.groupby([*_interval(frame), *more], sort=False)[columns].sum()
 
 
-def _close(left: pd.Series, right: pd.Series) -> "pd.Series[bool]":
+def _close(left: pd.Series, right: pd.Series) -> pd.Series[bool]:
     """Row by row; a row that only one side has is not close."""
     if left.index is not right.index:
         left, right = left.align(right)

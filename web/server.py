@@ -102,7 +102,7 @@ def _listen(address: Address) -> socket.socket:
     host = address.host.strip("[]")
     try:
         found = socket.getaddrinfo(host, address.port, type=socket.SOCK_STREAM)
-    except (OSError, UnicodeError):
+    except OSError, UnicodeError:
         fix = "Give an address of this machine, such as 127.0.0.1, or 0.0.0.0 for all."
         raise InputError(Problem("", "host", f"{quoted(host)} is not known.", fix)) from None
     family, *_, local = min(found, key=lambda each: each[0] != socket.AF_INET)

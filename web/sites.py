@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.flows.site.loading import Site, load_site
@@ -29,7 +29,6 @@ from fairfeeder.web.months import StatedMonth, stated_months
 from fairfeeder.web.status import SiteStatus, site_status
 from fairfeeder.web.watched import Watched
 
-T = TypeVar("T")
 Clock = Callable[[], datetime]
 
 _GRACE_SECONDS = 2.0
@@ -64,7 +63,7 @@ class Threads:
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-async def in_thread(
+async def in_thread[T](
     threads: ThreadPoolExecutor, work: Callable[..., T], *arguments: Any, **named: Any
 ) -> T:
     return await asyncio.wrap_future(threads.submit(work, *arguments, **named))
@@ -217,7 +216,7 @@ def _stamp(file: Path) -> Hashable:
     return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
 
 
-def _recent(kept: OrderedDict[Any, Watched[T]], key: Hashable, most: int) -> Watched[T]:
+def _recent[T](kept: OrderedDict[Any, Watched[T]], key: Hashable, most: int) -> Watched[T]:
     watched = kept.setdefault(key, Watched())
     kept.move_to_end(key)
     if len(kept) > most:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
-from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -25,8 +24,6 @@ from fairfeeder.storage.in_force import (
     standing_plans,
 )
 from fairfeeder.storage.run_names import days_with_runs
-
-T = TypeVar("T")
 
 JOB_GRACE = timedelta(minutes=30)
 """For a scheduled job and its retries, before it counts as late."""
@@ -110,7 +107,7 @@ class SiteStatus:
 def site_status(site: Site, now: datetime, file_problem: str | None = None) -> SiteStatus:
     faults = {"files": file_problem} if file_problem else {}
 
-    def part(name: str, find: Callable[[Site, datetime], T], applies: bool = True) -> T | None:
+    def part[T](name: str, find: Callable[[Site, datetime], T], applies: bool = True) -> T | None:
         try:
             return find(site, now) if applies else None
         except (FairfeederError, OSError) as error:

@@ -4,9 +4,6 @@ import asyncio
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor
 from time import monotonic
-from typing import Generic, TypeVar
-
-T = TypeVar("T")
 
 _LOOK_SECONDS = 0.1
 """Between two looks at the disk, however many requests there are."""
@@ -14,7 +11,7 @@ _PATIENCE_SECONDS = 0.02
 _RETRY_SECONDS = 2.0
 
 
-class Watched(Generic[T]):
+class Watched[T]:
     """Read in a thread, once for all who ask, and again whenever its stamp has changed.
 
     While it is read again, the old value is given only if it was seen to be right within the last

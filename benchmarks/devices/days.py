@@ -95,7 +95,7 @@ def _past_limits(planned: Planned, model: PandapowerModel) -> tuple[float, float
         market.by_aggregator(planned.stored("households", column, count))
         for column in ("power_kw", "demand_forecast_kw")
     )
-    flows = list(map(model.flow, power_kw, market.rules.reactive_kvar(demand_kw)))
+    flows = list(map(model.flow, power_kw, market.rules.reactive_kvar(demand_kw), strict=False))
     voltage_pu, grid = np.array([flow.voltage_pu for flow in flows]), market.grid
     past_pu = max(grid.min_voltage_pu - voltage_pu.min(), voltage_pu.max() - grid.max_voltage_pu)
     return past_pu, max(flow.loading.max() for flow in flows)

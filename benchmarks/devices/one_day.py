@@ -68,7 +68,7 @@ def beside_peers(path: Path, date_: date) -> Table:
     kvar = [day.rules.reactive_kvar(np.bincount(a.aggregator, a.demand_kw)) for a in day.agents]
 
     def row(name: str, took: float, prices: Floats, power_kw: Floats) -> dict[str, object]:
-        flows = map(day.grid.flow, power_kw[: day.published], kvar)
+        flows = map(day.grid.flow, power_kw[: day.published], kvar, strict=False)
         pu = np.array([flow.voltage_pu for flow in flows])
         past_pu = max(day.grid.min_voltage_pu - pu.min(), pu.max() - day.grid.max_voltage_pu, 0.0)
         return {

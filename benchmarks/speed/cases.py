@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
@@ -23,8 +22,6 @@ from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.site.market import Market, open_market
 from fairfeeder.forecasts.sources import inspect
 from fairfeeder.readers.tables import read_table
-
-T = TypeVar("T")
 
 NETWORK_LIMITS = ("min_voltage", "max_voltage", "current", "import", "export")
 
@@ -49,7 +46,7 @@ def is_congested(clearing: Clearing) -> bool:
     return binds or clearing.status != "optimal"
 
 
-def spread(items: Sequence[T], most: int) -> list[T]:
+def spread[T](items: Sequence[T], most: int) -> list[T]:
     """At most so many of the items, evenly spaced."""
     count = min(most, len(items))
     return [items[index] for index in np.linspace(0, len(items) - 1, count).round().astype(int)]
@@ -90,7 +87,7 @@ def site_cases(path: Path, first_day: date | None = None, days: int = 40) -> Cas
             problems = problems or list(error.problems)
             continue
         agents = market.agents(forecast.demand_kw, forecast.pv_kw)
-        hours = map(Hour, agents, forecast.price.tolist())
+        hours = map(Hour, agents, forecast.price.tolist(), strict=False)
         congested = [hour for hour in hours if is_congested(cases.clear(hour))]
         cases.hours.extend(congested)
         tight[day] = len(congested)

@@ -6,7 +6,6 @@ import tracemalloc
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from fairfeeder.core.arrays import Floats
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.results import Clearing
 
-Prices: TypeAlias = tuple[Floats, ...]
+type Prices = tuple[Floats, ...]
 """Efficient, and then fair if the solver gives them; NaN where it failed."""
 
 SAME_PRICE = 1e-4

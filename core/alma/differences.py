@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
 from fairfeeder.core.arrays import Floats
 
-Function: TypeAlias = Callable[[Floats], Floats | None]
+type Function = Callable[[Floats], Floats | None]
 """None where the function has no value."""
 
 # Two units in the last place of a double.

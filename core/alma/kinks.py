@@ -6,7 +6,7 @@ from below, and at most 0 from above.
 
 import numpy as np
 
-from fairfeeder.core.alma.problem import FEASIBLE, Duals, Point, PointT, Scalarisation
+from fairfeeder.core.alma.problem import FEASIBLE, Duals, Point, Scalarisation
 from fairfeeder.core.arrays import Bools, Floats, Ints, count_nonzero
 
 # SciPy's default of 3 iterations for each unknown is too few where the columns are dependent.
@@ -26,7 +26,7 @@ def _is_kink(point: Point, far_side: Point) -> Bools:
     return (far_side.lower != point.lower) | (far_side.upper != point.upper)
 
 
-def passed(
+def passed[PointT: Point](
     point: PointT, duals: Duals, bound_multipliers: Floats, tolerance: float
 ) -> PointT | None:
     """The point on the far side of each active kink where the ascent goes on; None if nowhere."""

@@ -53,7 +53,7 @@ class Direction:
     """The price of violation at which this step is an ascent."""
     elastic: bool
     """Whether the step leaves some linearised constraint broken."""
-    model: "Model"
+    model: Model
 
 
 class Model:

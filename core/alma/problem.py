@@ -8,7 +8,7 @@ A gradient is a row with an entry for each variable.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, Self, TypeVar
+from typing import Protocol, Self
 
 import numpy as np
 from scipy.linalg.blas import dger
@@ -58,7 +58,7 @@ class Curvature:
             self.core = np.pad(self.core, (0, 1))
             self.core[rank, rank] = multiple
 
-    def scaled(self, share: float) -> "Curvature":
+    def scaled(self, share: float) -> Curvature:
         core, dense = (None if part is None else share * part for part in (self.core, self.dense))
         return Curvature(share * self.diagonal, self.factors, core, dense)
 
@@ -99,9 +99,6 @@ class Point(Protocol):
 
     def gradient_unit(self, weights: Floats, multipliers: Floats) -> float:
         """The size of the Lagrangian's gradient that counts as a residual of 1."""
-
-
-PointT = TypeVar("PointT", bound=Point)
 
 
 @dataclass(frozen=True)

@@ -143,7 +143,7 @@ def _solve(
     return AlmaResult(status, position.copy(), values[:count].copy(), residual, rounds)
 
 
-def _alike(first: "_Point", second: "_Point") -> bool:
+def _alike(first: _Point, second: _Point) -> bool:
     return bool(np.abs(second.objectives - first.objectives).max() <= _COARSEST)
 
 
@@ -188,7 +188,7 @@ class _Scaled:
 
     def point(
         self, unscaled: Floats, values: Floats | None, position: Floats | None = None
-    ) -> "_Point | None":
+    ) -> _Point | None:
         slopes = None if values is None else self._slopes(unscaled, values)
         if values is None or slopes is None:
             return None
@@ -196,8 +196,8 @@ class _Scaled:
         return _Point(self, position, unscaled, values, slopes)
 
     def climb(
-        self, point: "_Point", steering: _Steering | None, tolerance: float, max_rounds: int
-    ) -> tuple[Outcome["_Point"], int]:
+        self, point: _Point, steering: _Steering | None, tolerance: float, max_rounds: int
+    ) -> tuple[Outcome[_Point], int]:
         count, scales = self.statement.objective_count, self.scales
         noise = float((scales.slope_noise * scales.variables / scales.functions[:, None]).max())
         tolerance = max(tolerance, min(noise, _COARSEST))
@@ -227,7 +227,7 @@ class _Scaled:
         )
         return proper, reached.rounds + proper.rounds
 
-    def hessian(self, point: "_Point", weights: Floats, multipliers: Floats) -> Floats:
+    def hessian(self, point: _Point, weights: Floats, multipliers: Floats) -> Floats:
         """Of the Lagrangian, negated. Powell's damping keeps it positive definite.
 
             H += y y' / (s.y) - (H s)(H s)' / (s.H s)
@@ -289,7 +289,7 @@ class _Point:
         hessian = self._scaled.hessian(self, weights, multipliers)
         return Curvature(1e-12 * (np.abs(hessian.diagonal()) + 1e-6), dense=hessian)
 
-    def moved(self, position: Floats) -> "_Point | None":
+    def moved(self, position: Floats) -> _Point | None:
         scaled, statement = self._scaled, self._scaled.statement
         # A step this long has left the scales behind, or is on its way to overflow.
         if not np.abs(position).max() < 1e12:
@@ -300,7 +300,7 @@ class _Point:
         unscaled = np.clip(unscaled, statement.lower, statement.upper)
         return scaled.point(unscaled, statement.values(unscaled), position)
 
-    def across(self, directions: Ints) -> "_Point":
+    def across(self, directions: Ints) -> _Point:
         return self
 
     def gradient_unit(self, weights: Floats, multipliers: Floats) -> float:

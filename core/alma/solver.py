@@ -5,18 +5,18 @@ The residual is the largest entry of the Lagrangian's gradient, outside the acti
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, Literal, TypeAlias
+from typing import Literal
 
 import numpy as np
 
 from fairfeeder.core.alma.direction import DirectionFinder
 from fairfeeder.core.alma.kinks import active_sides, passed, two_sided_duals
 from fairfeeder.core.alma.model import Direction
-from fairfeeder.core.alma.problem import FEASIBLE, Duals, PointT, Scalarisation, violation
+from fairfeeder.core.alma.problem import FEASIBLE, Duals, Point, Scalarisation, violation
 from fairfeeder.core.alma.stepping import ROUND_OFF, Stepper
 from fairfeeder.core.arrays import Floats, count_nonzero, largest, smallest
 
-Status: TypeAlias = Literal["optimal", "infeasible", "not-converged"]
+Status = Literal["optimal", "infeasible", "not-converged"]
 
 # Kinks are passed up to this many times in a round. More means that the choice of sides cycles.
 _MAX_PASSES = 8
@@ -38,7 +38,7 @@ _MANY_CONSTRAINTS, _ROUGH_HEADWAY = 500, 1e-2
 
 
 @dataclass(frozen=True)
-class Outcome(Generic[PointT]):
+class Outcome[PointT: Point]:
     status: Status
     point: PointT
     duals: Duals
@@ -48,7 +48,7 @@ class Outcome(Generic[PointT]):
     """Evaluations of the problem, not counting the one that the climb began with."""
 
 
-def climb(
+def climb[PointT: Point](
     start: PointT,
     scalarisation: Scalarisation,
     duals: Duals | None = None,
@@ -70,7 +70,7 @@ def climb(
     return _Climb(start, scalarisation, duals, tolerance, gap_tolerance).run(max_rounds, watch)
 
 
-class _Climb(Generic[PointT]):
+class _Climb[PointT: Point]:
     def __init__(
         self,
         start: PointT,

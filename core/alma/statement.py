@@ -1,7 +1,7 @@
 """A caller's problem, checked once and then read as one function of the position."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.errors import InputError, Problem
 
-Given: TypeAlias = Callable[[Floats], ArrayLike]
+type Given = Callable[[Floats], ArrayLike]
 
 MAX_VARIABLES = 2000
 """The curvature is a dense matrix, and each round factorises it."""
@@ -144,7 +144,7 @@ def _numbers(given: Any) -> Floats | None:
     try:
         values = np.atleast_1d(np.array(given))
         return values.astype(float) if values.dtype.kind in "iuf" else None
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return None
 
 
@@ -156,5 +156,5 @@ def _pairs(bounds: Any) -> Floats | None:
                 for lower, upper in bounds
             ]
         )
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return None

@@ -7,13 +7,12 @@ the first taken back, given a second-order correction, and shortened.
 """
 
 from dataclasses import dataclass
-from typing import Generic
 
 import numpy as np
 
 from fairfeeder.core.alma.direction import LEAST_PENALTY, DirectionFinder
 from fairfeeder.core.alma.model import Direction
-from fairfeeder.core.alma.problem import FEASIBLE, PointT, Scalarisation, violation
+from fairfeeder.core.alma.problem import FEASIBLE, Point, Scalarisation, violation
 from fairfeeder.core.arrays import Floats, count_nonzero, largest, smallest
 
 ROUND_OFF = 1e-13
@@ -38,7 +37,7 @@ _LIGHT_GOALS = 0.03
 
 
 @dataclass(slots=True)
-class _Reference(Generic[PointT]):
+class _Reference[PointT: Point]:
     """The last point that gained merit, its direction, and where the full step first led."""
 
     point: PointT
@@ -47,7 +46,7 @@ class _Reference(Generic[PointT]):
     losing_steps: int = 0
 
 
-class Stepper(Generic[PointT]):
+class Stepper[PointT: Point]:
     def __init__(self, scalarisation: Scalarisation, finder: DirectionFinder) -> None:
         self.rounds = 0
         self.refusals = 0

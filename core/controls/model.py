@@ -7,7 +7,7 @@ rows of currents, any of the network's matrices `X` becomes
 """
 
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -15,10 +15,10 @@ from scipy import sparse
 from fairfeeder.core.arrays import Complexes, Floats, Ints
 from fairfeeder.core.controls.rules import Rule
 
-Positions: TypeAlias = tuple[int, ...]
+type Positions = tuple[int, ...]
 """For each control, an index into its `settings`. Empty on a feeder with none."""
 
-ControlKind: TypeAlias = Literal["regulator", "capacitor"]
+ControlKind = Literal["regulator", "capacitor"]
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ pandapower's controllers, are followed, so that a position at rest here is at re
 """
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol, TypeAlias
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from fairfeeder.core.arrays import Complexes, Floats, Ints
 
-PhaseChoice: TypeAlias = int | Literal["min", "max", "avg"]
+type PhaseChoice = int | Literal["min", "max", "avg"]
 
 # A regulator goes this share of the way in one move, as OpenDSS's does, so that regulators in a
 # row do not all correct the same error.

@@ -177,7 +177,7 @@ class Horizon:
     def _carry(self, power_kw: Floats) -> None:
         """Have the power flows see on which phases the devices draw this power."""
         if (devices := self.homes.devices).on_one_phase.any():
-            self.feeder.carry(list(map(devices.running_in, self._agents, power_kw)))
+            self.feeder.carry(list(map(devices.running_in, self._agents, power_kw, strict=True)))
 
     def rigid(self) -> Bools:
         """The intervals in which people buy too little to take up any error of the program."""

@@ -5,7 +5,7 @@ Time is counted in intervals from the start of the horizon, so 2.5 is the middle
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.core.market.terms import Households, Rules
 
-Kind: TypeAlias = Literal["battery", "ev", "heat"]
+Kind = Literal["battery", "ev", "heat"]
 
 SPREAD_PRICE = 0.01
 """A device spreads its power over prices that lie within this of each other, per kWh."""
@@ -76,7 +76,7 @@ class Devices:
     def of_kind(self, kind: Kind) -> Ints:
         return np.flatnonzero(self.kind == kind)
 
-    def only(self, chosen: Bools | Ints) -> "Devices":
+    def only(self, chosen: Bools | Ints) -> Devices:
         given = (getattr(self, each.name) for each in fields(self))
         return Devices(*(None if array is None else array[chosen] for array in given))  # type: ignore[arg-type]
 
@@ -197,7 +197,7 @@ class Schedule:
     def power_kw(self) -> Floats:
         return self.charge_kw - self.discharge_kw
 
-    def __getitem__(self, part: slice) -> "Schedule":
+    def __getitem__(self, part: slice) -> Schedule:
         return replace(self, **{f.name: getattr(self, f.name)[part] for f in fields(self)})
 
 
@@ -215,6 +215,6 @@ class PlanStart:
     additions: Floats | None = None
     """The prices' budget and fairness components together."""
 
-    def __getitem__(self, part: slice) -> "PlanStart":
+    def __getitem__(self, part: slice) -> PlanStart:
         prices, additions = (a if a is None else a[part] for a in (self.prices, self.additions))
         return PlanStart(self.power_kw[part], prices, additions)

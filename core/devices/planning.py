@@ -145,7 +145,9 @@ class _Planner:
         return plan, self._settled(plan, proposal)
 
     def _running(self, schedule: Schedule) -> tuple[Households, ...]:
-        return tuple(map(self._homes.devices.running_in, self._agents, schedule.power_kw))
+        return tuple(
+            map(self._homes.devices.running_in, self._agents, schedule.power_kw, strict=True)
+        )
 
     def rooms(self, plan: DevicePlan) -> list[Room]:
         """By interval, for the newest pass. None are needed if it can be run as it is."""

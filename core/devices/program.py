@@ -11,14 +11,13 @@ with rows sorted by home and time, `matrix @ matrix.T` is a narrow band.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from fairfeeder.core.arrays import Floats, Ints
 
-Numbers: TypeAlias = Floats | float
+type Numbers = Floats | float
 
 # A variable with less room than this, in kW, is a constant.
 _NO_ROOM = 1e-9
@@ -35,14 +34,14 @@ class Variables:
     @classmethod
     def of(
         cls, upper: Floats, cost: Numbers, curvature: Numbers, cell: Ints, sign: Numbers = 1.0
-    ) -> "Variables":
+    ) -> Variables:
         """Those with any room, from arrays that broadcast to the shape of `upper`."""
         free = upper > _NO_ROOM
         arrays = np.broadcast_arrays(upper, cost, curvature, cell, sign)
         return cls(*(array[free] for array in arrays))
 
     @classmethod
-    def joined(cls, parts: Sequence["Variables"]) -> "Variables":
+    def joined(cls, parts: Sequence[Variables]) -> Variables:
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
 

@@ -84,7 +84,7 @@ class Constraints:
             margin[rows.max_import], margin[rows.max_export] = margins.import_kw, margins.export_kw
             level -= np.abs(sign) * margin
 
-    def without(self, rows: Ints) -> "Constraints":
+    def without(self, rows: Ints) -> Constraints:
         """The same constraints, but that these rows do not apply."""
         fewer = copy(self)
         fewer.sign, fewer.level = self.sign.copy(), self.level.copy()

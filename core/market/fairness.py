@@ -56,7 +56,7 @@ class FairnessIndex:
         vector = amounts * self._per / paid
         return float(vector.sum() ** 2 / (self.count * vector.dot(vector)))
 
-    def shares(self, power_kw: Floats, answers: Answers) -> "Shares | None":
+    def shares(self, power_kw: Floats, answers: Answers) -> Shares | None:
         """For the climb, which adds a trace to `sum(x**2)` so that `J` falls to 0 as all `x` do.
 
         The plain index ignores scale, so in a price spike it would have no maximum, only a limit
@@ -73,7 +73,7 @@ class FairnessIndex:
         amounts = answers.consumption if self.by_need else power_kw
         return Shares(amounts * self._per / paid, paid, slope, self.count, self._damping)
 
-    def derivatives(self, shares: "Shares", answers: Answers) -> "FairnessDerivatives":
+    def derivatives(self, shares: Shares, answers: Answers) -> FairnessDerivatives:
         return FairnessDerivatives(shares, answers, self._per, self.by_need, self.count)
 
 

@@ -26,7 +26,7 @@ class NetworkState:
     __slots__ = ("_market", "_power_kw", "_sensitivities", "_taken_at", "constraints", "flow")
 
     def __init__(
-        self, market: MarketProblem, power_kw: Floats, flow: PowerFlow, near: "NetworkState | None"
+        self, market: MarketProblem, power_kw: Floats, flow: PowerFlow, near: NetworkState | None
     ) -> None:
         self._market, self._power_kw, self.flow = market, power_kw, flow
         self.constraints = market.constraints.at(flow)

@@ -54,13 +54,13 @@ class Subproblem:
         self._curvature_weights: Floats
         self._curvature_leeway: Floats
 
-    def at(self, flexible_kw: Floats, near: "MarketPoint | None" = None) -> "MarketPoint | None":
+    def at(self, flexible_kw: Floats, near: MarketPoint | None = None) -> MarketPoint | None:
         """`near` only speeds up the power flow."""
         return self.round(*self.market.aggregators.locate(flexible_kw), near)
 
     def round(
-        self, offset_kw: Floats, pieces: Pieces, near: "MarketPoint | None"
-    ) -> "MarketPoint | None":
+        self, offset_kw: Floats, pieces: Pieces, near: MarketPoint | None
+    ) -> MarketPoint | None:
         """Send the aggregators their power, and run the power flow.
 
         None where the index is undefined or the feeder collapses.
@@ -81,7 +81,7 @@ class Subproblem:
         network = NetworkState(market, power_kw, flow, near.network if near else None)
         return MarketPoint(self, offset_kw, power_kw, answers, shares, network)
 
-    def adopt(self, point: "MarketPoint", directions: Ints | None = None) -> "MarketPoint":
+    def adopt(self, point: MarketPoint, directions: Ints | None = None) -> MarketPoint:
         """A point of another subproblem, or the same point from the other sides of its kinks."""
         offset_kw, answers, shares = point.position, point.answers, None
         if directions is not None:
@@ -144,7 +144,7 @@ class MarketPoint:
     def flexible_kw(self) -> Floats:
         return self.answers.pieces.flexible_kw + self.position
 
-    def moved(self, position: Floats) -> "MarketPoint | None":
+    def moved(self, position: Floats) -> MarketPoint | None:
         subproblem, before = self.subproblem, self.answers.pieces
         offset_kw, pieces = self.market.aggregators.relocate(position, before)
         if pieces is not before:
@@ -156,7 +156,7 @@ class MarketPoint:
                 return None
         return point
 
-    def across(self, directions: Ints) -> "MarketPoint":
+    def across(self, directions: Ints) -> MarketPoint:
         return self.subproblem.adopt(self, directions)
 
     def welfare_weight(self, weights: Floats, multipliers: Floats) -> float:

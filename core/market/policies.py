@@ -5,7 +5,6 @@ price* is what one unit of `J` may cost, in bills `B`. Raising it in steps follo
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
 
 import numpy as np
 
@@ -24,10 +23,10 @@ from fairfeeder.core.market.point import (
 from fairfeeder.core.market.problem import MarketProblem
 from fairfeeder.core.market.starts import solvable_point
 
-Solution: TypeAlias = Outcome[MarketPoint]
-Watcher: TypeAlias = Callable[[MarketPoint, Duals], None]
-_AtIndexPrice: TypeAlias = Callable[[float], Scalarisation]
-_Test: TypeAlias = Callable[[MarketPoint], bool]
+type Solution = Outcome[MarketPoint]
+type Watcher = Callable[[MarketPoint, Duals], None]
+type _AtIndexPrice = Callable[[float], Scalarisation]
+type _Test = Callable[[MarketPoint], bool]
 
 INDEX_MET = 1e-7
 """How far below a bound the index may end and still have met it."""

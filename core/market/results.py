@@ -1,17 +1,15 @@
 """What a clearing gives back. Money is per hour, and an unknown number is NaN."""
 
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.market.terms import Margins, WarmStart
 
-Status: TypeAlias = Literal["optimal", "infeasible", "not-converged"]
-LimitKind: TypeAlias = Literal[
-    "min_voltage", "max_voltage", "current", "import", "export", "supply", "budget"
-]
+Status = Literal["optimal", "infeasible", "not-converged"]
+LimitKind = Literal["min_voltage", "max_voltage", "current", "import", "export", "supply", "budget"]
 
 COMPONENTS = ("energy", "loss", "voltage", "congestion", "budget", "fairness")
 

@@ -2,16 +2,16 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
+from typing import Literal
 
 from fairfeeder.core.arrays import Bools, Floats, Ints
 
-UtilityForm: TypeAlias = Literal["quadratic", "log", "s-shaped"]
-Mechanism: TypeAlias = Literal["direct", "auction"]
-SupplyMode: TypeAlias = Literal["market", "contracted", "islanded"]
-TariffBase: TypeAlias = Literal["consumption", "import"]
-Basis: TypeAlias = Literal["need", "households"]
-Policy: TypeAlias = Literal["balanced", "efficient", "floor", "capped", "common-ascent"]
+UtilityForm = Literal["quadratic", "log", "s-shaped"]
+Mechanism = Literal["direct", "auction"]
+SupplyMode = Literal["market", "contracted", "islanded"]
+TariffBase = Literal["consumption", "import"]
+Basis = Literal["need", "households"]
+Policy = Literal["balanced", "efficient", "floor", "capped", "common-ascent"]
 
 BACK_OFF_PRICE = 0.01
 """PV backs off linearly between a price of 0 and this far below it, per kWh."""

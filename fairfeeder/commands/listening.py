@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 HOST, PORT = "127.0.0.1", 8420
 
 
-def how_to_open_pages(site: Path, plan: "StoredRun") -> list[str]:
+def how_to_open_pages(site: Path, plan: StoredRun) -> list[str]:
     """The home is the first of those with the most devices, whose page has the most to show."""
     homes = plan.read("fleet" if "fleet" in plan.record.tables else "roster")["household"]
     ((household, _),) = Counter(homes.to_pylist()).most_common(1)

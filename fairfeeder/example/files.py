@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import date, datetime, timedelta
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -21,7 +21,7 @@ from fairfeeder.example.devices import DeviceOwners
 from fairfeeder.example.synthetic import TIMEZONE, SyntheticDay, SyntheticHomes, draw_day
 from fairfeeder.feeders.csv import Line
 
-FileFormat: TypeAlias = Literal["csv", "parquet"]
+FileFormat = Literal["csv", "parquet"]
 
 _DAYS_IN_A_BLOCK = 32
 
@@ -73,7 +73,7 @@ def _move_in(scratch: Path, folder: Path, record: str | None) -> None:
 def _recorded(path: Path) -> dict[str, str]:
     try:
         return dict(json.loads(path.read_bytes()))
-    except (OSError, ValueError, TypeError):
+    except OSError, ValueError, TypeError:
         return {}
 
 

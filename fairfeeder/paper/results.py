@@ -47,7 +47,7 @@ class Results:
 def reproduce(folder: Path, seed: int) -> Summary:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError):
+    except FileExistsError, NotADirectoryError:
         message = "A file is in the way of this folder."
         raise InputError(Problem(str(folder), "", message, "Name another folder.")) from None
     results = run(seed)

@@ -6,14 +6,14 @@ argument, indexing by row and column, and MATPOWER's names for the columns.
 
 import re
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn, TypeAlias
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from fairfeeder.core.arrays import Floats, Ints
 from fairfeeder.core.errors import InputError, Problem
 
-Value: TypeAlias = Floats | str | list[str]
+type Value = Floats | str | list[str]
 
 
 def _numbered(names: str, first: int = 1) -> dict[str, int]:

@@ -339,7 +339,7 @@ class _Runner:
     def _read_positions(self, name: str, swap: bool) -> None:
         try:
             text = read_script(self._data_file(name), _words)
-        except (StatementError, InputError):
+        except StatementError, InputError:
             self.script.note(f"The coordinates in {name!r} cannot be read.")
             return
         for _, words in statements(text):

@@ -80,7 +80,7 @@ def find_path(folder: Path, name: str) -> Path | None:
                 part = next(
                     p.name for p in sorted(found.iterdir()) if p.name.lower() == part.lower()
                 )
-        except (OSError, StopIteration, ValueError):
+        except OSError, StopIteration, ValueError:
             return None
         found = found / part
     return found.resolve()

@@ -53,7 +53,7 @@ def stepped_elements(
         try:
             read = _shunts if controller.kind == "DiscreteShuntController" else _taps
             elements = list(read(net, controller))
-        except (KeyError, TypeError, ValueError):
+        except KeyError, TypeError, ValueError:
             others.append(controller.name)
             continue
         for each in elements:

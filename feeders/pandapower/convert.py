@@ -29,7 +29,7 @@ def _position(geo: Any) -> tuple[float, float] | None:
         while isinstance(geo, str):  # An Excel file has it encoded twice.
             geo = json.loads(geo)
         x, y = map(float, geo["coordinates"][:2])
-    except (TypeError, ValueError, KeyError):
+    except TypeError, ValueError, KeyError:
         return None
     return (x, y) if math.isfinite(x + y) else None
 

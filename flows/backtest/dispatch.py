@@ -146,6 +146,6 @@ def _ask(question: Callable[[], Any]) -> Any:
         return question()
     except KilledWorker:
         message = f"Workers keep dying on one chunk, perhaps for want of memory. {again}"
-    except (CancelledError, ClosedClientError, CommClosedError):
+    except CancelledError, ClosedClientError, CommClosedError:
         message = f"The Dask scheduler went away. {again}"
     raise FairfeederError(message)

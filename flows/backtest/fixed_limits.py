@@ -50,7 +50,7 @@ def _live_under(
     if market.fleet:
         devices = SimulatedDevices(market, inputs, actual.devices)
         drawn_kw = devices.run_day(Signals(prices, whole.demand_kw, whole.pv_kw, limits, limits))
-        homes = list(map(market.with_devices, homes, drawn_kw))
+        homes = list(map(market.with_devices, homes, drawn_kw, strict=True))
         rows, state = devices.rows, devices.state
         undelivered_kwh = float(car_energy_kwh(market, inputs, rows)[1].sum())
         heat_kwh = float(rows.unmet_kwh[:, market.fleet.devices.of_kind("heat")].sum())

@@ -28,7 +28,7 @@ class Behaviour:
     """By interval, as they truly were."""
 
     @classmethod
-    def blank(cls, like: Floats) -> "Behaviour":
+    def blank(cls, like: Floats) -> Behaviour:
         consumption_kw, pv_kw, device_kw, clipped_kw = np.zeros((4, *like.shape))
         return cls(consumption_kw, pv_kw, device_kw, clipped_kw)
 

@@ -121,7 +121,7 @@ def _equally_safe(
     """
     ladder = fixed_limits.to_pylist() if fixed_limits else []
 
-    def highest(side: str, allowed: "pd.Series[bool]") -> dict[str, float]:
+    def highest(side: str, allowed: pd.Series[bool]) -> dict[str, float]:
         safe = [step for step in ladder if step[f"{side}_hours"] <= allowed.sum() * hours]
         return max(safe, key=lambda step: step["limit_kw"], default={})
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from fairfeeder.flows.stored.tabulate import near_margins
 
 _UNITS = {"min_voltage": "pu", "max_voltage": "pu", "current": "A"}
 
-MarginTest: TypeAlias = tuple[str, str, bool]
+type MarginTest = tuple[str, str, bool]
 """An element, the kind of its limit, and whether the margin was exceeded."""
 
 

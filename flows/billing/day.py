@@ -28,7 +28,7 @@ class Placement:
     """The planned aggregator whose prices it pays."""
 
     @classmethod
-    def as_planned(cls, market: Market) -> "Placement":
+    def as_planned(cls, market: Market) -> Placement:
         return cls(np.arange(len(market.roster.households)), market.roster.aggregator)
 
     def arrange(self, planned: Floats) -> Floats:

@@ -160,7 +160,7 @@ def _is_news(
     if errors is None or market.site.settings.real_time.trigger != "unusual":
         return True
     missed_kw = market.by_aggregator((found[0] - found[1]) - (expected[0] - expected[1]))
-    return any(map(errors.is_unusual, period.edges.tolist(), missed_kw))
+    return any(map(errors.is_unusual, period.edges.tolist(), missed_kw, strict=False))
 
 
 def amend_plan(market: Market, plan: Plan, verdict: CheckOutcome) -> Plan:

@@ -124,7 +124,7 @@ class LiveDevices(KnownDevices):
     """The devices as operation knows them: from the store, the sources and the homes' reports."""
 
     @classmethod
-    def open(cls, market: Market, forecasters: Sources, as_of: datetime) -> "LiveDevices | None":
+    def open(cls, market: Market, forecasters: Sources, as_of: datetime) -> LiveDevices | None:
         if market.fleet is None:
             return None
         site, problems = market.site, list[Problem]()

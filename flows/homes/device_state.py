@@ -24,10 +24,10 @@ class DeviceState:
     """What each device drew in them; NaN where nothing says."""
 
     @classmethod
-    def initial(cls, fleet: Fleet, horizon: Period) -> "DeviceState":
+    def initial(cls, fleet: Fleet, horizon: Period) -> DeviceState:
         return cls(fleet.initial_kwh, horizon[:0], np.zeros((0, len(fleet))))
 
-    def after(self, power_kw: Floats, level_kwh: Floats) -> "DeviceState":
+    def after(self, power_kw: Floats, level_kwh: Floats) -> DeviceState:
         """The state once the devices have drawn this power, intervals by devices."""
         past_kw = np.vstack([self.past_kw, power_kw])
         dropped = max(len(past_kw) - LONGEST_STAY_SECONDS // self.past.seconds, 0)
@@ -36,7 +36,7 @@ class DeviceState:
             np.where(np.isnan(self.level_kwh), np.nan, level_kwh), past, past_kw[dropped:]
         )
 
-    def moved(self, old: Fleet, new: Fleet) -> "DeviceState":
+    def moved(self, old: Fleet, new: Fleet) -> DeviceState:
         """For the devices of another day's members. A new one starts from its initial level."""
         places = np.array([old.names.index(n) if n in old.names else -1 for n in new.names])
         return DeviceState(

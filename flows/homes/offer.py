@@ -27,10 +27,10 @@ class Offer:
     export_limit_kw: Floats
 
     @classmethod
-    def unlimited(cls, price: Floats) -> "Offer":
+    def unlimited(cls, price: Floats) -> Offer:
         return cls(price, *np.full((3, *price.shape), np.nan))
 
-    def __getitem__(self, part: int | tuple[slice, int]) -> "Offer":
+    def __getitem__(self, part: int | tuple[slice, int]) -> Offer:
         return Offer(*(getattr(self, field.name)[part] for field in fields(self)))
 
 

@@ -35,7 +35,7 @@ class HomeResponse:
     """If not, they use what they would have used at any price, and only PV backs off."""
 
     @classmethod
-    def at(cls, settings: SiteSettings) -> "HomeResponse":
+    def at(cls, settings: SiteSettings) -> HomeResponse:
         """That which the site's meters show."""
         return cls(settings.rules(), settings.real_time.responding != "pv")
 

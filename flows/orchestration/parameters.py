@@ -1,14 +1,14 @@
 """A flow's `site` and `overrides`, which Prefect stores with every run."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 from pydantic import SecretStr
 
 from fairfeeder.flows.site.loading import Site, load_site
 from fairfeeder.flows.site.overrides import Overrides, parse_overrides
 
-FlowOverrides: TypeAlias = dict[str, Any] | list[str] | None
+type FlowOverrides = dict[str, Any] | list[str] | None
 """A mapping of site keys, or a list of `key=value`."""
 
 

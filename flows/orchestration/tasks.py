@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 from prefect import get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
@@ -20,8 +20,6 @@ from fairfeeder.flows.summaries.results import finding, summarise
 from fairfeeder.flows.summaries.text import printable
 from fairfeeder.forecasts.interface import SourceUnavailableError
 
-T = TypeVar("T")
-
 logger = logging.getLogger("fairfeeder")
 
 RETRY_SECONDS = (2.0, 10.0)
@@ -34,7 +32,7 @@ class AsTasks:
 
     retry_seconds: Sequence[float] = RETRY_SECONDS
 
-    def __call__(self, step: Callable[..., T], /, *arguments: Any) -> T:
+    def __call__[T](self, step: Callable[..., T], /, *arguments: Any) -> T:
         name = step.__name__.replace("_", "-")
         delays = list(self.retry_seconds) if step is pull_forecasts else []
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from fairfeeder.flows.planning.past_errors import LEAST_DAYS, PastErrors
 from fairfeeder.flows.site.market import Market
 from fairfeeder.readers.timegrid import HOUR, Period
 
-MarginsAt: TypeAlias = Callable[[Period, Households], Margins | None]
+type MarginsAt = Callable[[Period, Households], Margins | None]
 """For the first interval of the period, with these households."""
 
 

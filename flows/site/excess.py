@@ -38,7 +38,7 @@ class Excess:
     def supply_kw(self) -> float:
         return self.import_kw + self.export_kw
 
-    def worse_than(self, other: "Excess") -> "Excess":
+    def worse_than(self, other: Excess) -> Excess:
         """What this has beyond the other."""
         return Excess(
             *(np.maximum(value - vars(other)[name], 0) for name, value in vars(self).items())

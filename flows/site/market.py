@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -26,8 +26,6 @@ from fairfeeder.forecasts.agents import agent_parameters
 from fairfeeder.forecasts.devices import Fleet, read_fleet
 from fairfeeder.forecasts.households import Roster, read_roster
 from fairfeeder.storage.validation import Bounds
-
-T = TypeVar("T")
 
 MAX_AGGREGATORS = 5_000
 MAX_NODES = 200_000
@@ -137,7 +135,7 @@ def _digest(file: Path) -> str:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
-def attempt(problems: list[Problem], action: Callable[..., T], *arguments: Any) -> T | None:
+def attempt[T](problems: list[Problem], action: Callable[..., T], *arguments: Any) -> T | None:
     """Do one part of the reading, keeping its problems so that the other parts are tried too."""
     try:
         return action(*arguments)

@@ -13,18 +13,18 @@ class Month:
     first_day: date
 
     @classmethod
-    def of(cls, day: date) -> "Month":
+    def of(cls, day: date) -> Month:
         return cls(date(day.year, day.month, 1))
 
     def __str__(self) -> str:
         return f"{self.first_day:%Y-%m}"
 
     @property
-    def next(self) -> "Month":
+    def next(self) -> Month:
         return Month.of(self.first_day + timedelta(31))
 
     @property
-    def previous(self) -> "Month":
+    def previous(self) -> Month:
         return Month.of(self.first_day - timedelta(1))
 
     @property

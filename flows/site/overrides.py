@@ -3,9 +3,9 @@
 import tomllib
 from collections.abc import Iterable, Mapping
 from datetime import date
-from typing import Any, TypeAlias
+from typing import Any
 
-Overrides: TypeAlias = Mapping[str, Any]
+type Overrides = Mapping[str, Any]
 """A value of None stands for a key that was given no value, which loading the site reports."""
 
 

@@ -47,7 +47,7 @@ def clock(moment: datetime, day: date, zone: ZoneInfo) -> str:
     return local.strftime("%H:%M %Z" if comes_twice else "%H:%M")
 
 
-def during(period: "Period") -> str:
+def during(period: Period) -> str:
     """Intervals of one day, as `17:00-19:00`."""
     zone = ZoneInfo(period.timezone)
     day = period.start.astimezone(zone).date()

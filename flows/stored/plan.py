@@ -89,7 +89,7 @@ class Interval:
         clearing: Clearing,
         solve_ms: float,
         hardware: Hardware,
-    ) -> "Interval":
+    ) -> Interval:
         """One that was cleared together with the devices' schedules."""
         interval = cls(market, households, float(wholesale_price))
         interval._clearing, interval._published = clearing, interval._from_clearing(clearing)
@@ -171,7 +171,7 @@ class Plan:
     devices: DeviceRows | None = None
     scheduling: Scheduling | None = None
 
-    def __getitem__(self, part: slice) -> "Plan":
+    def __getitem__(self, part: slice) -> Plan:
         devices = None if self.devices is None else self.devices[part]
         parts = self.forecast[part], self.uncorrected[part], self.intervals[part]
         return Plan(*parts, devices, self.scheduling)
@@ -181,7 +181,7 @@ class Plan:
         interval = self.intervals[max(index - 1, 0)]
         return interval.publish().positions if interval.market.grid.positions else ()
 
-    def overlaid(self, later: "Plan") -> "Plan":
+    def overlaid(self, later: Plan) -> Plan:
         """This plan, with `later` in place of its last intervals."""
         kept = self.intervals[: len(self.intervals) - len(later.intervals)]
         devices = self.devices

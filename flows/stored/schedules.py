@@ -24,7 +24,7 @@ class DeviceRows:
     """NaN but for heat."""
 
     @classmethod
-    def of(cls, devices: Devices, needs: Needs, schedule: Schedule) -> "DeviceRows":
+    def of(cls, devices: Devices, needs: Needs, schedule: Schedule) -> DeviceRows:
         count = len(schedule.charge_kw)
         start_kwh = np.vstack([needs.initial_kwh, schedule.stored_kwh])[:count]
         return cls(
@@ -43,10 +43,10 @@ class DeviceRows:
     def __len__(self) -> int:
         return len(self.charge_kw)
 
-    def __getitem__(self, part: slice) -> "DeviceRows":
+    def __getitem__(self, part: slice) -> DeviceRows:
         return DeviceRows(*(getattr(self, field.name)[part] for field in fields(self)))
 
-    def followed_by(self, *later: "DeviceRows") -> "DeviceRows":
+    def followed_by(self, *later: DeviceRows) -> DeviceRows:
         columns = ([getattr(rows, f.name) for rows in (self, *later)] for f in fields(self))
         return DeviceRows(*map(np.concatenate, columns))
 

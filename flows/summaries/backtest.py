@@ -30,7 +30,7 @@ class Comparison(Summary):
         title, _, *rest = super().text(width).split("\n")
         sizes = [max(map(len, column)) + _GAP for column in zip(*self.table, strict=True)]
         lines = [
-            label.ljust(sizes[0] - _GAP) + "".join(map(str.rjust, cells, sizes[1:]))
+            label.ljust(sizes[0] - _GAP) + "".join(map(str.rjust, cells, sizes[1:], strict=False))
             for label, *cells in self.table
         ]
         return "\n".join([title, "", *map(printable, lines), "", *rest])

@@ -26,7 +26,7 @@ class DiskCache:
             try:
                 self._database = self._open()
                 break
-            except (OSError, sqlite3.OperationalError):
+            except OSError, sqlite3.OperationalError:
                 break
             except sqlite3.DatabaseError:
                 with suppress(OSError):

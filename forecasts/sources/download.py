@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from functools import cache
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 from urllib.parse import quote
 
 from fairfeeder.core.errors import InputError, Problem
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 
     import httpx
 
-Answer = TypeVar("Answer")
 
 LONGEST_WAIT_SECONDS = 120
 """A service that asks for a longer pause is left to the scheduler."""
@@ -66,7 +65,7 @@ def endpoint(base_url: str, path: str) -> str:
     return base + path[given:] + mark + query
 
 
-def with_retries(role: Role, attempt: Callable[[], Answer]) -> Answer:
+def with_retries[Answer](role: Role, attempt: Callable[[], Answer]) -> Answer:
     """Try again after pauses that double, and never sooner than the service asks."""
     import tenacity
 
@@ -128,7 +127,7 @@ def download(
             return _body(reply, role, shown, deadline)
     except httpx.TimeoutException:
         raise SourceUnavailableError(f"{shown} timed out after {seconds:g} s.") from None
-    except (httpx.InvalidURL, httpx.UnsupportedProtocol, httpx.TooManyRedirects, UnicodeError):
+    except httpx.InvalidURL, httpx.UnsupportedProtocol, httpx.TooManyRedirects, UnicodeError:
         raise InputError(Problem(shown, "", "The address leads nowhere.", "Check it.")) from None
     except httpx.HTTPError as error:
         reason = str(error) if isinstance(error, httpx.ConnectError) else type(error).__name__
@@ -139,14 +138,14 @@ def download(
 
 
 @cache
-def _trust() -> "ssl.SSLContext":
+def _trust() -> ssl.SSLContext:
     """Loading the certificates takes longer than most downloads."""
     import httpx
 
     return httpx.create_ssl_context()
 
 
-def _body(reply: "httpx.Response", role: Role, shown: str, deadline: float) -> bytes:
+def _body(reply: httpx.Response, role: Role, shown: str, deadline: float) -> bytes:
     import httpx
 
     cap = role.settings.max_download_mb
@@ -166,7 +165,7 @@ def _body(reply: "httpx.Response", role: Role, shown: str, deadline: float) -> b
     return bytes(body)
 
 
-def _refusal(reply: "httpx.Response", shown: str, secrets: list[str]) -> Exception:
+def _refusal(reply: httpx.Response, shown: str, secrets: list[str]) -> Exception:
     status = reply.status_code
     reason = _reason(next(reply.iter_bytes(), b"")[:_ERROR_BYTES])
     for secret in secrets:
@@ -187,7 +186,7 @@ def _refusal(reply: "httpx.Response", shown: str, secrets: list[str]) -> Excepti
 def _reason(body: bytes) -> str:
     try:
         document = json.loads(body)
-    except (ValueError, RecursionError):
+    except ValueError, RecursionError:
         return ""
     keys = ("reason", "detail", "message") if isinstance(document, dict) else ()
     return next((str(document[key]) for key in keys if key in document), "")
@@ -198,7 +197,7 @@ def _retry_after(header: str) -> float | None:
         if header.replace(".", "", 1).isdecimal():
             return float(header)
         return max((parsedate_to_datetime(header) - datetime.now(UTC)).total_seconds(), 0)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return None
 
 
@@ -206,7 +205,7 @@ def json_object(body: bytes, shown: str) -> dict:
     """A service's reply. Anything but JSON is a proxy's error page or a reply cut short."""
     try:
         document = json.loads(body)
-    except (ValueError, RecursionError):
+    except ValueError, RecursionError:
         document = None
     if isinstance(document, list) and len(document) == 1:
         document = document[0]

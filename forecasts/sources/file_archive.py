@@ -102,7 +102,7 @@ class FileArchive:
         span = int(index["first"][is_read].min()), int(index["last"][is_read].max())
         return Window(sorted(files, key=lambda each: each.names[0]), span)
 
-    def _index(self, disk: DiskCache, reader: "_Reader", listing: FileListing) -> np.ndarray:
+    def _index(self, disk: DiskCache, reader: _Reader, listing: FileListing) -> np.ndarray:
         """A row for each file of the listing. Only new and changed files are parsed for it."""
         index = np.zeros(len(listing.keys), _INDEX)
         index["key"] = listing.keys

@@ -57,7 +57,7 @@ class FileSource(SeriesSource):
     def _answer(self, series: Series, period: Period, due: int, as_of: datetime) -> Reading:
         try:
             reading = super()._answer(series, period, due, as_of)
-        except (InputError, SourceUnavailableError):
+        except InputError, SourceUnavailableError:
             self._forget_downloads()
             raise
         if not self.role.is_measurement or not self.role.households:
@@ -76,7 +76,7 @@ class FileSource(SeriesSource):
     def fingerprint(self) -> str:
         try:
             found = self._patiently(partial(self._contents, self._request(60)))[0]
-        except (InputError, SourceUnavailableError):
+        except InputError, SourceUnavailableError:
             return self.role.digest("unreadable")
         return self.role.digest(*(file.sha256 for _, contents in found for file in contents))
 

@@ -47,7 +47,7 @@ class Links:
         meters: Sequence[MeterLink],
         timezone: str,
         everyone: Sequence[Membership] = (),
-    ) -> "Links":
+    ) -> Links:
         """`everyone` has the dated rows of the households file, also of those who have left."""
 
         def midnight(day: date | None, days_on: int, otherwise: float) -> float:

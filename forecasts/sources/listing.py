@@ -22,7 +22,7 @@ MAX_FILES = 100_000
 SETTLED_NANOSECONDS = 50_000_000
 """File times are coarse, so a file this fresh could change again without showing it."""
 
-_shared: ContextVar[dict[tuple[Path, str], "FileListing"] | None] = ContextVar(
+_shared: ContextVar[dict[tuple[Path, str], FileListing] | None] = ContextVar(
     "listings", default=None
 )
 

@@ -15,7 +15,7 @@ from fairfeeder.forecasts.members import MeterLink
 from fairfeeder.forecasts.sources import events
 from fairfeeder.forecasts.sources.auction import estimate_of_the_last_hour
 from fairfeeder.forecasts.sources.base import SiteSource
-from fairfeeder.forecasts.sources.download import Answer, with_retries
+from fairfeeder.forecasts.sources.download import with_retries
 from fairfeeder.forecasts.sources.links import Links
 from fairfeeder.forecasts.sources.plausibility import highest_plausible, implausible
 from fairfeeder.readers.meters.flows import having
@@ -106,7 +106,7 @@ class SeriesSource(SiteSource):
                 raise
             return self.role.nothing(period, f"There are no {self.role.quantity} readings. {error}")
 
-    def _patiently(self, attempt: Callable[[], Answer]) -> Answer:
+    def _patiently[Answer](self, attempt: Callable[[], Answer]) -> Answer:
         return with_retries(self.role, attempt) if self.is_remote else attempt()
 
     @cached_property

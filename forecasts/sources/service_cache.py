@@ -53,7 +53,7 @@ def cache_folder() -> Path:
 
 
 @cache
-def _folder_of_this_process() -> "tempfile.TemporaryDirectory[str]":
+def _folder_of_this_process() -> tempfile.TemporaryDirectory[str]:
     _log.warning(
         "There is no folder to keep services' replies in, so other runs will ask again and may "
         "pass their limits. Set %s to a folder that can be written.",
@@ -85,7 +85,7 @@ class Service:
         """What `keep` was given under this name; None if nothing, or if it is damaged."""
         try:
             return json.loads(self._path(*name).read_bytes())
-        except (OSError, ValueError):
+        except OSError, ValueError:
             return None
 
     def keep(self, value: Any, *name: Any) -> None:

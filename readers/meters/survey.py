@@ -27,7 +27,7 @@ class Points:
     conflicts: int = 0
     """Moments that were left out, as one file gives them different values."""
 
-    def before(self, moment: int) -> "Points":
+    def before(self, moment: int) -> Points:
         kept = self.seconds < moment
         return Points(self.seconds[kept], self.values[kept], self.estimated[kept])
 

@@ -3,12 +3,9 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
-
-Value = TypeVar("Value")
 
 
-class SizedCache(Generic[Value]):
+class SizedCache[Value]:
     """Drops the least recently used entries past `capacity`, but keeps `at_least` of them."""
 
     def __init__(self, capacity: int, at_least: int) -> None:

@@ -45,7 +45,7 @@ class LocalStamps:
     def wall(self) -> Floats:
         return self.day * DAY + self.second
 
-    def only(self, kept: Bools) -> "LocalStamps":
+    def only(self, kept: Bools) -> LocalStamps:
         arrays = ("day", "second", "offset", "fold", "length")
         return replace(self, **{name: getattr(self, name)[kept] for name in arrays})
 

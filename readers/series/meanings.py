@@ -4,11 +4,11 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Literal, TypeAlias
+from typing import Literal
 
 from fairfeeder.readers.tables.names import fold
 
-Flow: TypeAlias = Literal["import", "export", "net", "consumption", "generation"]
+Flow = Literal["import", "export", "net", "consumption", "generation"]
 """`consumption` may be the home's whole demand or its import; `generation`, its PV or export."""
 
 _GRID = r"(?:(?:the|het|das|dem|la|le|el) )?(?:grid|netz?|reseau|red|rete|rede)\b"

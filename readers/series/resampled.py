@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeAlias
+from typing import Literal
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.core.errors import Problem
 
 SHOWN_FAULTS = 20
-Event: TypeAlias = Literal[
+Event = Literal[
     "clipped",
     "filled",
     "held",
@@ -33,7 +33,7 @@ class Tally:
     detail: str = ""
     """Of the first."""
 
-    def __add__(self, other: "Tally") -> "Tally":
+    def __add__(self, other: Tally) -> Tally:
         earlier = min(self, other, key=lambda tally: tally.first)
         return replace(
             earlier, count=self.count + other.count, columns=self.columns | other.columns
@@ -56,7 +56,7 @@ class Resampled:
     tallies: dict[Event, Tally] = field(default_factory=dict)
 
     @staticmethod
-    def nothing(intervals: int, columns: int) -> "Resampled":
+    def nothing(intervals: int, columns: int) -> Resampled:
         return Resampled(np.full((intervals, columns), np.nan), np.ones((intervals, columns), bool))
 
     def add_fault(self, describe: Callable[[], Problem], count: int = 1) -> None:
@@ -83,7 +83,7 @@ class Resampled:
         )
         self.tallies[event] = self.tallies[event] + tally if event in self.tallies else tally
 
-    def take_remarks(self, other: "Resampled") -> None:
+    def take_remarks(self, other: Resampled) -> None:
         self.problems = [*self.problems, *(p for p in other.problems if p not in self.problems)][
             :SHOWN_FAULTS
         ]
@@ -93,7 +93,7 @@ class Resampled:
             for event, tally in other.tallies.items()
         }
 
-    def or_else(self, other: "Resampled") -> "Resampled":
+    def or_else(self, other: Resampled) -> Resampled:
         """These values, and the other's where these have a gap."""
         found = replace(
             self, values=np.where(self.gaps, other.values, self.values), gaps=self.gaps & other.gaps
@@ -104,7 +104,7 @@ class Resampled:
         return found
 
     @staticmethod
-    def summed(terms: Sequence["Resampled"], excused: Sequence[Bools]) -> "Resampled":
+    def summed(terms: Sequence[Resampled], excused: Sequence[Bools]) -> Resampled:
         """A gap in a term is 0 where it is excused, unless every term has one."""
         zeros = [term.gaps & may for term, may in zip(terms, excused, strict=True)]
         values = np.sum(
@@ -119,7 +119,7 @@ class Resampled:
             found.take_remarks(term)
         return found
 
-    def padded(self, count: int) -> "Resampled":
+    def padded(self, count: int) -> Resampled:
         """With so many more intervals, of which nothing is known yet."""
         if not count:
             return self
@@ -132,7 +132,7 @@ class Resampled:
             flows={n: np.pad(flow, more, constant_values=np.nan) for n, flow in self.flows.items()},
         )
 
-    def averaged(self, size: int) -> "Resampled":
+    def averaged(self, size: int) -> Resampled:
         """On a grid whose intervals are each `size` of these."""
         if size == 1:
             return self

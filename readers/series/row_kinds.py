@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from fairfeeder.readers.tables.header import edge_columns
 from fairfeeder.readers.tables.names import column_key, tidy
 
 _SEPARATOR = "\0"
-MoreKinds: TypeAlias = Callable[[Sequence[int]], list[tuple[str, ...]]]
+type MoreKinds = Callable[[Sequence[int]], list[tuple[str, ...]]]
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ class Unit:
     per_kwh: float = 1.0
     """For a price, the energy that it is quoted for."""
 
-    def agrees_with(self, other: "Unit") -> bool:
+    def agrees_with(self, other: Unit) -> bool:
         if self.kind == "price" and other.kind == "energy":
             return math.isclose(self.per_kwh, other.scale)  # A header such as `price per kWh`.
         same = self.kind == other.kind and math.isclose(self.scale, other.scale)

@@ -32,7 +32,7 @@ def opened(source: Any, name: str, **options: Any) -> Iterator[Any]:
         raise InputError(Problem(name, "", message, "Write it again.")) from None
 
 
-def read_parquet(data: bytes, name: str) -> "Parquet":
+def read_parquet(data: bytes, name: str) -> Parquet:
     with opened(pa.BufferReader(data), name) as file:
         rows, columns = file.metadata.num_rows, file.metadata.num_columns
         check_shape(name, rows, columns)

@@ -152,7 +152,7 @@ class Table:
 
     def stacked(
         self, run: range, labels: Sequence[str], rows: Ints, names: tuple[str, str], unit: str
-    ) -> "Table":
+    ) -> Table:
         """A row for each cell in a run of columns, with `names` for its label and its value."""
         cells = Stacked(self._cells, self._rows, self.columns, run, labels)
         return Table(
