@@ -20,12 +20,15 @@ from fairfeeder.core.market.terms import (
 )
 from fairfeeder.feeders.settings import FeederSettings
 from fairfeeder.flows.site.billing import BillingSettings
+from fairfeeder.flows.site.guard import GuardSettings
+from fairfeeder.flows.site.inverters import InverterSettings
 from fairfeeder.flows.site.schedule import ScheduleSettings
 from fairfeeder.flows.site.sources import (
     ForecastSources,
     MeasurementSources,
     with_history_by_default,
 )
+from fairfeeder.flows.site.study import StudySettings
 from fairfeeder.readers.sections import AnyCase, Count, Number, Section, Text
 from fairfeeder.readers.zones import parse_zone
 
@@ -138,7 +141,10 @@ class SiteSettings(Section):
     real_time: RealTimeSettings = RealTimeSettings()
     margins: MarginSettings = MarginSettings()
     envelopes: EnvelopeSettings = EnvelopeSettings()
+    inverters: InverterSettings = InverterSettings()
+    guard: GuardSettings = GuardSettings()
     backtest: BacktestSettings = BacktestSettings()
+    study: StudySettings = StudySettings()
     schedule: ScheduleSettings = ScheduleSettings()
 
     @model_validator(mode="before")
