@@ -1,13 +1,13 @@
 """A day's bills. Energy is in kWh, and arrays are by interval, then by household."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats
 
-BillingRule = Literal["two-settlement", "metered"]
+BillingRule = Literal["two-settlement", "metered", "local"]
 RebateRule = Literal["equal", "energy"]
 
 
@@ -36,22 +36,30 @@ class Bills:
     rebate: Floats
     """Negative when the operator is left short."""
     total: Floats
-    """Paid by the household."""
+    """Paid by the household to the community."""
+    supplier_amount: Floats
+    """Paid to the home's own supplier at the wholesale price. It is 0 unless the rule is local."""
     operator_cost: Floats
     operator_surplus: Floats
     """These two are by interval alone."""
 
 
-def amounts(homes: Position, rule: BillingRule) -> tuple[Floats, Floats]:
+def amounts(homes: Position, rule: BillingRule, wholesale: Floats) -> tuple[Floats, Floats]:
     """The day-ahead and the real-time amount, for planned energy q and metered energy m.
 
     two-settlement:  q * day-ahead price,  (m - q) * price in force
     metered:         m * day-ahead price,  m * (price in force - day-ahead price)
+    local:           as metered, less m * wholesale price in the day-ahead amount
     """
     if rule == "two-settlement":
         return homes.day_ahead_amount, homes.real_time_amount
-    day_ahead = replace(homes, day_ahead_kwh=homes.actual_kwh).day_ahead_amount
+    day_ahead = homes.actual_kwh * (homes.day_ahead_price - supplier_price(rule, wholesale))
     return day_ahead, homes.actual_kwh * (homes.real_time_price - homes.day_ahead_price)
+
+
+def supplier_price(rule: BillingRule, wholesale: Floats) -> Floats:
+    """The part of a home's price that the community does not bill, as a column by interval."""
+    return (wholesale if rule == "local" else np.zeros_like(wholesale))[:, None]
 
 
 def rebate_shares(rule: RebateRule, exchanged_kwh: Floats, is_billed: Bools) -> Floats:
@@ -76,11 +84,14 @@ def settle(
     """Bill the households so that, in every interval, together they pay the operator's cost.
 
     `shares` of the surplus are by household, add up to 1, and are equal unless given.
+    Under the local rule the operator buys nothing, and so the bills add up to 0.
     """
-    day_ahead, real_time = amounts(households, rule)
+    day_ahead, real_time = amounts(households, rule, operator.day_ahead_price)
+    supplied = households.actual_kwh * supplier_price(rule, operator.day_ahead_price)
     charged = day_ahead + real_time
     cost = operator.day_ahead_amount + operator.real_time_amount
+    cost = np.zeros_like(cost) if rule == "local" else cost
     surplus = charged.sum(axis=1) - cost
     count = charged.shape[1]
     rebate = np.outer(surplus, np.full(count, 1 / count) if shares is None else shares)
-    return Bills(day_ahead, real_time, rebate, charged - rebate, cost, surplus)
+    return Bills(day_ahead, real_time, rebate, charged - rebate, supplied, cost, surplus)

@@ -13,6 +13,13 @@ import numpy as np
 from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import listed_in_quotes, quoted
+from fairfeeder.forecasts.contacts import (
+    CONTACT_COLUMNS,
+    Contact,
+    contact_columns,
+    contacts_in,
+    language_warnings,
+)
 from fairfeeder.forecasts.members import Membership, MeterLink, read_memberships
 from fairfeeder.readers.tables import Table, capped, is_missing, match_names, read_table
 from fairfeeder.readers.tables.names import fold
@@ -26,7 +33,15 @@ _RANGES = {
     "utility_a": (0, False, math.inf, "above 0"),
     "utility_b": (0, False, math.inf, "above 0"),
     "inverter_kva": (0, True, math.inf, "0 or more"),
+    "import_price": (0, True, math.inf, "0 or more"),
+    "export_price": (-math.inf, True, math.inf, "a number"),
+    "standing_charge": (0, True, math.inf, "0 or more"),
 }
+_PRESENT_TERMS = ("import_price", "export_price", "standing_charge")
+_OTHER_SCALE = re.compile(
+    r"\b(?:c|ct|cents?|p|pence|rp|[öø]re|mwh|a|y|yr|year|jahr|jaar|month|monat|maand)\b|¢|cent"
+)
+"""In the unit of a column of money, which is read per kWh or day, in the site's currency."""
 _ANSWERS = {
     **dict.fromkeys(("true", "yes", "y", "1", "1.0", "1,0", "ja", "wahr", "waar", "vrai"), 1.0),
     **dict.fromkeys(("false", "no", "n", "0", "0.0", "0,0", "nein", "nee"), 0.0),
@@ -95,8 +110,15 @@ class Roster:
     """These households' meters on all days; by default each has its `meter` for ever."""
     listing: Listing | None = None
     """The households file, if any of its rows is dated."""
+    import_price: Floats = field(default_factory=lambda: np.empty(0))
+    export_price: Floats = field(default_factory=lambda: np.empty(0))
+    standing_charge: Floats = field(default_factory=lambda: np.empty(0))
+    """What a home pays today, per kWh and per day. Only the file has these; no run stores them."""
 
     def __post_init__(self) -> None:
+        for name in _PRESENT_TERMS:
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, np.full(len(self.households), np.nan))
         object.__setattr__(self, "meter", self.meter or self.households)
         if not self.meters:
             own = tuple(MeterLink(meter, at) for at, meter in enumerate(self.meter))
@@ -177,6 +199,21 @@ def read_roster(
     decimal: str | None = None,
 ) -> Roster:
     """Read the households file. Given the feeder's `buses`, their spelling is the one kept."""
+    _, listing = _read_listing(path, buses, encoding, decimal)
+    return listing.roster(listing.last_rows())
+
+
+def read_contacts(
+    path: Path, *, encoding: str | None = None, decimal: str | None = None
+) -> dict[str, Contact]:
+    """The people in the households file, by the folded name of their household."""
+    table, listing = _read_listing(path, None, encoding, decimal)
+    return contacts_in(table, list(listing.memberships))
+
+
+def _read_listing(
+    path: Path, buses: Collection[str] | None, encoding: str | None, decimal: str | None
+) -> tuple[Table, Listing]:
     expect = (*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS)
     table = read_table(path, expect=expect, encoding=encoding, decimal=decimal)
     if len(table) > MAX_HOUSEHOLDS:
@@ -210,11 +247,11 @@ def read_roster(
     if problems:
         raise InputError(capped(problems, 50))
 
-    warnings = list(table.notes)
-    if unused := table.unused(columns):
+    warnings = [*table.notes, *language_warnings(table)]
+    if unused := table.unused(columns | contact_columns(table)):
         warnings.append(
             f"{table.name}: ignored the columns {listed_in_quotes(unused)}. "
-            f"The optional ones are {', '.join(OPTIONAL_COLUMNS)}."
+            f"The optional ones are {', '.join((*OPTIONAL_COLUMNS, *CONTACT_COLUMNS))}."
         )
     if (high := numbers["elasticity"] > _HIGHEST_USUAL_ELASTICITY).any():
         row = int(high.argmax())
@@ -222,7 +259,7 @@ def read_roster(
         fix = "Check for a percentage, or a decimal comma in the cell before."
         warnings.append(str(table.cell_problem(row, columns["elasticity"], message, fix)))
     warnings += _dropped_roofs(table, memberships, bus, numbers["pv_kwp"])
-    listing = Listing(
+    return table, Listing(
         table.name,
         tuple(memberships),
         tuple(table.place(row) for row in range(len(table))),
@@ -230,7 +267,6 @@ def read_roster(
         numbers,
         tuple(warnings),
     )
-    return listing.roster(listing.last_rows())
 
 
 def _dropped_roofs(
@@ -299,6 +335,11 @@ def _read_numbers(
     for name, (lowest, reachable, highest, rule) in _RANGES.items():
         if name not in columns:
             continue
+        header = f"{table.columns[columns[name]]} {table.units[columns[name]]}".strip()
+        if name in _PRESENT_TERMS and _OTHER_SCALE.search(fold(header)):
+            fix = f"Give it in the site's currency per {'kWh' if 'price' in name else 'day'}."
+            message = f"Column {quoted(header)} is in another unit."
+            problems.append(Problem(table.name, "header", message, fix))
         values, unreadable = table.numbers(columns[name], numeric)
         outside = (values < lowest if reachable else values <= lowest) | (values > highest)
         problems += unreadable + capped(

@@ -40,8 +40,9 @@ def planned_households(day: ReportDay, planned: ReportDay) -> dict[str, Any]:
         for each in (planned, day)
     )
     position = Position(ahead, ahead_prices[:, group], kwh, prices[:, group])
-    totals = {"kwh": kwh.sum(axis=0), "total": np.sum(amounts(position, billing.rule), axis=(0, 1))}
-    return _household_data(day, first, prices, totals, {"planned": kwh})
+    owed = amounts(position, billing.rule, day.metrics.wholesale_price.to_numpy())
+    totals = {"kwh": kwh.sum(axis=0), "total": np.sum(owed, axis=(0, 1))}
+    return _household_data(day, first, prices, totals, {"planned": kwh}) | {"rule": billing.rule}
 
 
 def billed_households(
@@ -117,6 +118,11 @@ def settlement_verdict(
         if rebate >= 0
         else f"Its shortfall of {units.money(-rebate)} was charged {shared}.",
     ]
+    if billing.is_local:
+        moved = units.money(totals.clip(lower=0).sum())
+        headline = f"{moved} passed between {count(len(totals), 'household')} on this day."
+        sentences[0] = "Only the local part of each price is billed: suppliers bill the rest."
+        sentences[1] = sentences[1].replace("Its", "The")
     if missing := bills.reading_missing.sum():
         sentences.append(
             f"Readings are missing for {missing:,} of {count(len(bills), 'household interval')}. "
@@ -146,12 +152,12 @@ def settlement_tiles(
     planned = f"{amount(operator.planned_import_kwh.sum())} kWh planned"
     missing = bills.reading_missing.sum()
     sums = bills[list(_AMOUNTS)].sum()
-    is_metered = billing.rule == "metered"
+    is_metered = billing.rule != "two-settlement"
     deviations = "from the day-ahead price" if is_metered else "from the plan, as metered"
     return [
         Tile("Median bill", number(totals.median(), 2), currency, spread),
         Tile(
-            "Day-ahead energy",
+            "Local part, a day ahead" if billing.is_local else "Day-ahead energy",
             number(sums.day_ahead_amount, 2),
             currency,
             "as metered" if is_metered else "as planned",

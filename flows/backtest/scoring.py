@@ -106,6 +106,8 @@ def score_day(
         "margins_exceeded": [float(sum(is_exceeded for *_, is_exceeded in each)) for each in tests],
     }
     bills = replay.settlement.bills
+    # A home that keeps its supplier also pays less there, or earns less, when a market moves it.
+    paid = (bills.total + bills.supplier_amount).sum(axis=0)
     by_household = {
         "consumption_kwh": consumption.sum(axis=0) * period.hours,
         "pv_kwh": pv.sum(axis=0) * period.hours,
@@ -113,7 +115,8 @@ def score_day(
         "shed_kwh": shed.sum(axis=0) * period.hours,
         "rebate": bills.rebate.sum(axis=0),
         "total": bills.total.sum(axis=0),
-        "benefit": value.sum(axis=0) * period.hours - bills.total.sum(axis=0),
+        "benefit": value.sum(axis=0) * period.hours - paid,
+        "paid": paid,
     }
     return Score(
         by_interval,
@@ -193,13 +196,13 @@ def score_tables(
 
     tight, owner = no_market.violations.violated, market.roster.aggregator
     distances = np.array([market.feeder.buses[bus].distance_ohm for bus in market.buses], float)
-    ours, theirs = score.by_household, no_market.by_household
+    ours, theirs = dict(score.by_household), no_market.by_household
     bills = {
         "household": market.roster.households,
         "aggregator": pick(market.aggregators, owner),
         "bus": pick(market.buses, owner),
         "distance_ohm": np.where(np.isfinite(distances), distances, np.nan)[owner],
-        "bill_change": ours["total"] - theirs["total"],
+        "bill_change": ours.pop("paid") - theirs["paid"],
         "benefit_change": ours["benefit"] - theirs["benefit"],
     }
     found = element_rows(market, score.violations, score.limits, score.margins, hours)

@@ -121,8 +121,9 @@ def bill_day(
             agents[at] = replace(agents[at], phase_kw=placement.arrange(planned.phase_kw.T).T)
     taken_kw = _taken_kw(market, in_force, net_kwh / period.hours, agents)
     # An hour of the next auction was planned at an estimate, at which nothing was bought.
-    was_estimated = in_the_next_auction(period)
-    wholesale = np.where(was_estimated, in_force.forecast.price, day_ahead.forecast.price)
+    # The local part of a price is reckoned from the wholesale price that it was built on.
+    is_newest = in_the_next_auction(period) | billing.is_local
+    wholesale = np.where(is_newest, in_force.forecast.price, day_ahead.forecast.price)
     operator = Position(
         day_ahead_kwh=_bought_kw(market, day_ahead) * period.hours,
         day_ahead_price=wholesale,

@@ -3,6 +3,8 @@
 import pandas as pd
 import pyarrow as pa
 
+from fairfeeder.core.settlement import supplier_price
+from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.site.months import Month
 from fairfeeder.readers.timegrid import delivery_day
 from fairfeeder.storage.matrices import matrices
@@ -26,19 +28,22 @@ def day_sums(store: Store, bills: StoredRun) -> pa.Table:
     billed = dict(
         zip(_COLUMNS, matrices(table, period, "household", names, *_COLUMNS), strict=True)
     )
-    imported, exported, price = billed["import_kwh"], billed["export_kwh"], billed["billed_price"]
-    wholesale = bills.read("operator")["day_ahead_price"].to_numpy()[:, None]
+    imported, exported = billed["import_kwh"], billed["export_kwh"]
+    billing = BillingSettings.recorded(record.settings)
+    wholesale = bills.read("operator")["day_ahead_price"].to_numpy()
+    price = billed["billed_price"] - supplier_price(billing.rule, wholesale)
+    tariff = 0.0 if billing.is_local else record.settings["market"]["tariff"]
     by_interval = {
         "import_kwh": imported,
         "export_kwh": exported,
         "estimated_kwh": (imported + exported) * billed["estimated"],
         "energy_amount": billed["day_ahead_amount"] + billed["real_time_amount"],
-        "tariff_amount": billed["tariff_kwh"] * record.settings["market"]["tariff"],
+        "tariff_amount": billed["tariff_kwh"] * tariff,
         "rebate": billed["rebate"],
         "tariff_kwh": billed["tariff_kwh"],
         "import_amount": imported * price,
         "export_amount": -exported * price,
-        "wholesale_amount": billed["billed_kwh"] * wholesale,
+        "wholesale_amount": billed["billed_kwh"] * wholesale[:, None],
     }
     return STATEMENT_DAYS.build(
         {

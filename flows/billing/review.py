@@ -43,6 +43,10 @@ class Reviewer:
         missing = self.settlement.missing.sum(axis=0)
         never_read = self.estimates.never_read
         usual, is_unusual = self._usual_bills(day, totals)
+        # With only the local part billed, half of all homes are paid.
+        is_paid = (
+            (net_kwh > 0) & (totals < -least) & (not self.market.site.settings.billing.is_local)
+        )
         marked = (self.settlement.energy.estimated & ~self.settlement.missing).sum(axis=0)
         found = {
             "missing": self._named((missing > 0) & ~never_read, missing),
@@ -50,7 +54,7 @@ class Reviewer:
             "marked_estimated": self._named(marked > 0, marked),
             "stuck_at_zero": self._named(self._stuck_meters()),
             "dark_roof": self._named(self._dark_roofs()),
-            "paid_consumer": self._named((net_kwh > 0) & (totals < -least), net_kwh, -totals),
+            "paid_consumer": self._named(is_paid, net_kwh, -totals),
             "unusual_bill": self._named(is_unusual, totals, usual),
             "no_member": {meter: [kwh] for meter, kwh in self.readings.strangers_kwh.items()},
         }

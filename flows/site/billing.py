@@ -3,7 +3,7 @@
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.settlement import BillingRule, RebateRule
@@ -11,6 +11,9 @@ from fairfeeder.readers.sections import AnyCase, Number, Section
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.older_runs import recorded_section
 from fairfeeder.storage.records import RunRecord
+
+CHARGES = ("standing_charge", "vat_pct")
+"""The keys that count on a statement, and in no day's bills."""
 
 
 def began_before(day_ahead: RunRecord, period: Period) -> Bools:
@@ -26,6 +29,9 @@ class BillingSettings(Section):
     """Both are per kWh, before the tariff."""
     unpublished: Annotated[Literal["plan", "wholesale"], AnyCase] = "plan"
     """The price of an interval that began before its day had a plan."""
+    standing_charge: Number | None = Field(default=None, ge=0)
+    """For each member and day."""
+    vat_pct: Number | None = Field(default=None, ge=0, le=100)
 
     @model_validator(mode="after")
     def _cap_is_not_below_the_floor(self) -> Self:
@@ -45,9 +51,16 @@ class BillingSettings(Section):
     def for_plan(self, settings: dict[str, Any]) -> Self:
         """The rules of a plan with these settings. If it names none, the choice is still open."""
         recorded = self.recorded(settings)
-        if recorded.model_dump(exclude_defaults=True, exclude={"unpublished"}):
-            return recorded.model_copy(update={"unpublished": self.unpublished})
-        return self
+        charges = recorded.model_dump(include=set(CHARGES), exclude_none=True)
+        if recorded.model_dump(exclude_defaults=True, exclude={"unpublished", *CHARGES}):
+            open_keys = self.model_dump(include={"unpublished", *CHARGES})
+            return recorded.model_copy(update=open_keys | charges)
+        return self.model_copy(update=charges)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether members keep their supplier, who bills the wholesale price and the tariff."""
+        return self.rule == "local"
 
     def __str__(self) -> str:
         bounds = (("floor", self.price_floor), ("cap", self.price_cap))

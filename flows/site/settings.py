@@ -28,7 +28,9 @@ from fairfeeder.flows.site.sources import (
     MeasurementSources,
     with_history_by_default,
 )
+from fairfeeder.flows.site.statements import StatementSettings
 from fairfeeder.flows.site.study import StudySettings
+from fairfeeder.forecasts.contacts import Language
 from fairfeeder.readers.sections import AnyCase, Count, Number, Section, Text
 from fairfeeder.readers.zones import parse_zone
 
@@ -123,6 +125,7 @@ class SiteSettings(Section):
     name: Text
     timezone: Text
     currency: Text
+    language: Annotated[Language, AnyCase] = "en"
     interval_minutes: Annotated[Literal[15, 30, 60], BeforeValidator(_whole)] = 60
     households: Text
     households_encoding: Text | None = None
@@ -138,6 +141,7 @@ class SiteSettings(Section):
     forecasts: ForecastSources
     measurements: MeasurementSources = MeasurementSources()
     billing: BillingSettings = BillingSettings()
+    statements: StatementSettings = StatementSettings()
     real_time: RealTimeSettings = RealTimeSettings()
     margins: MarginSettings = MarginSettings()
     envelopes: EnvelopeSettings = EnvelopeSettings()
@@ -200,8 +204,8 @@ class SiteSettings(Section):
         )
 
     def redacted(self) -> dict[str, Any]:
-        """Every setting, fit to be stored: web addresses lose their secrets."""
-        keys = self.model_dump(mode="json", exclude={"forecasts", "measurements"})
+        """Every setting, fit to be stored: without secrets, or the issuer's address and account."""
+        keys = self.model_dump(mode="json", exclude={"forecasts", "measurements", "statements"})
         for name in ("forecasts", "measurements"):
             sources = dict(getattr(self, name))
             keys[name] = {key: source.redacted() for key, source in sources.items() if source}

@@ -51,7 +51,7 @@ def summarise_statements(run: StoredRun) -> Summary:
 def _to_check(record: RunRecord, rows: pd.DataFrame) -> list[str]:
     warnings = []
     paid = rows[(rows.import_kwh > rows.export_kwh) & (rows.energy_amount < rows.rebate)]
-    if len(paid):
+    if len(paid) and all(terms["rule"] != "local" for terms in record.details["terms"]):
         warnings.append(
             "Net consumers who are paid over the month, before the tariff: "
             f"{listed(paid.household)}."

@@ -1,12 +1,13 @@
 // One household's day: its price, its energy and what it pays.
 
 const kilowattHours = (value, signed) => `${figure(value, 2, signed)} kWh`;
+const isLocal = () => data.households.rule === "local";
 
 function billOf(total) {
   const deviation = total("kwh") - total("day_ahead_kwh");
   const rebate = total("rebate") < 0 ? "Share of the operator's shortfall" : "Rebate of the operator's surplus";
-  const amounts = data.households.rule === "metered" ? [
-    ["Metered, at the prices in force", kilowattHours(total("kwh")), money(total("day_ahead_amount") + total("real_time_amount"))],
+  const amounts = data.households.rule !== "two-settlement" ? [
+    [isLocal() ? "Metered, at the local part of the prices" : "Metered, at the prices in force", kilowattHours(total("kwh")), money(total("day_ahead_amount") + total("real_time_amount"))],
   ] : [
     ["Planned, at day-ahead prices", kilowattHours(total("day_ahead_kwh")), money(total("day_ahead_amount"))],
     ["Deviations, at the prices in force", kilowattHours(deviation, true), money(total("real_time_amount"), true)],
@@ -58,7 +59,9 @@ function showHousehold(household) {
   const prices = data.households.prices[group[household]];
   const dayAhead = dayAheadPrices?.[group[household]];
   const notes = [
-    "Fees and taxes (the tariff) are not included. Negative energy is fed into the feeder.",
+    isLocal() ? "Amounts are for the price less the wholesale price. The home's supplier bills the rest."
+      : "Fees and taxes (the tariff) are not included.",
+    "Negative energy is fed into the feeder.",
     dayAhead && "Each line is rounded by itself.",
     total("missing") && `${counted(total("missing"), "reading")} did not arrive; an estimate stands in.`,
     !series && "This site is too large for the page to hold each household's intervals: export them instead.",
