@@ -74,8 +74,8 @@ def _standing(records: list[RunRecord]) -> set[str]:
     ruling = {}
     for record in sorted(records, key=lambda record: (record.as_of, record.id)):
         if not record.draft:
-            place = {"real-time": record.intervals, "backtest": record.id}.get(record.kind)
-            ruling[record.kind, record.day, place] = record.id
+            places = {"real-time": record.intervals, "backtest": record.id, "study": record.id}
+            ruling[record.kind, record.day, places.get(record.kind)] = record.id
     return set(ruling.values())
 
 

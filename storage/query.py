@@ -24,10 +24,13 @@ from fairfeeder.storage.in_force import (
 from fairfeeder.storage.records import KINDS, Kind, RunRecord
 from fairfeeder.storage.statement_tables import STATEMENT_TABLES
 from fairfeeder.storage.store import Store, StoredRun
+from fairfeeder.storage.study_tables import STUDY_TABLES
 from fairfeeder.storage.tables import CHECKS, OPERATOR, READINGS, SETTLEMENT, TABLES
 
 _SETTLED = (SETTLEMENT.name, OPERATOR.name, READINGS.name)
 _STATED = tuple(spec.name for spec in STATEMENT_TABLES)
+_REPLAYS = ("backtest", "study")
+_REPLAYED = tuple(spec.name for spec in (*BACKTEST_TABLES, *STUDY_TABLES))
 _FIRST_DAY, _LAST_DAY = date(1970, 1, 1), date(2199, 12, 31)
 
 logger = logging.getLogger("fairfeeder")
@@ -75,11 +78,11 @@ class RunSelection:
 def select_run(store: Store, selection: RunSelection, table: str | None = None) -> StoredRun:
     """The newest run, draft or not, that fits the selection and has the table.
 
-    With a day, that day's own runs come before any backtest that covers it.
+    With a day, that day's own runs come before any backtest or study that covers it.
     """
     is_named = table or selection.kind or selection.run
     kinds = [kind for kind in selection.kinds() if is_named or kind != "statements"]
-    last = [kind for kind in kinds if selection.day and kind == "backtest"]
+    last = [kind for kind in kinds if selection.day and kind in _REPLAYS]
     groups = [kind for kind in kinds if kind not in last], last
     for run in chain.from_iterable(store.runs(group, selection.day) for group in groups):
         if selection.run == run.record.id:
@@ -140,9 +143,7 @@ class QueryRows:
     def _is_one_run(self) -> bool:
         """A range of days is taken from what is in force, unless one run or a backtest is meant."""
         selection = self.selection
-        is_meant = (
-            selection.run or selection.kind == "backtest" or TABLES[self.table] in BACKTEST_TABLES
-        )
+        is_meant = selection.run or selection.kind in _REPLAYS or self.table in _REPLAYED
         return not selection.in_force and bool(is_meant or not selection.is_range)
 
     def _pieces(self) -> Iterator[tuple[StoredRun | None, pa.Table]]:
@@ -203,7 +204,7 @@ def _of_household(
 
 def _unasked_for(record: RunRecord, selection: RunSelection, table: str) -> str | None:
     """What the newest run is, if it could be taken for a day's whole plan or its real bills."""
-    if selection.run or TABLES[table] in BACKTEST_TABLES:
+    if selection.run or table in _REPLAYED:
         return None
     if record.draft:
         return "a draft"

@@ -11,10 +11,10 @@ FORMAT_VERSION = 2
 """The newest that can be read. Format 2 adds shared tables and packs."""
 ID_FORMAT = "%Y%m%dT%H%M%S-%f"
 
-Kind = Literal["day-ahead", "real-time", "settlement", "backtest", "statements"]
+Kind = Literal["day-ahead", "real-time", "settlement", "backtest", "statements", "study"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 PLAN_KINDS: tuple[Kind, ...] = ("day-ahead", "real-time")
-SPANNING_KINDS: tuple[Kind, ...] = ("backtest", "statements")
+SPANNING_KINDS: tuple[Kind, ...] = ("backtest", "statements", "study")
 """Those whose runs cover several days, and are filed under the first."""
 
 

@@ -10,6 +10,7 @@ from fairfeeder.storage.columns import INTERVAL_START, Column, TableSpec
 from fairfeeder.storage.control_tables import CONTROLS
 from fairfeeder.storage.device_tables import DEVICE_TABLES
 from fairfeeder.storage.statement_tables import STATEMENT_TABLES
+from fairfeeder.storage.study_tables import STUDY_TABLES
 
 _HOUSEHOLD = Column("household", "text")
 _AGGREGATOR = Column("aggregator", "text")
@@ -193,6 +194,7 @@ TABLES = {
         *STATEMENT_TABLES,
         *DEVICE_TABLES,
         *BACKTEST_TABLES,
+        *STUDY_TABLES,
     )
 }
 

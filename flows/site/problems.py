@@ -71,7 +71,9 @@ def _section(model: type[BaseModel], name: str) -> type[BaseModel] | None:
 def key_of(error: ErrorDetails) -> tuple[Key, type[BaseModel]]:
     """The key at fault and the model that has it. In a list, the key is that of the whole list."""
     key, model, entry = _fault_at(error)
-    return key[: key.index("files")] if entry and "files" in key else key, model
+    if entry and "files" in key:
+        return key[: key.index("files")], model
+    return key[:2] if entry and key[0] == "study" else key, model
 
 
 def _fault_at(error: ErrorDetails) -> tuple[Key, type[BaseModel], str]:
@@ -97,7 +99,13 @@ def explain(error: ErrorDetails) -> tuple[str, str]:
     message, fix = _explained(
         error, tuple(part for part in key if not entry or part != "files"), model
     )
-    where = entry if key[-1:] == ("files",) else f"{entry}, `{key[-1]}`" if entry else ""
+    where = (
+        entry
+        if key[-1] in ("files", "options", "futures")
+        else f"{entry}, `{key[-1]}`"
+        if entry
+        else ""
+    )
     return f"{where}: {message}" if entry else message, fix
 
 
@@ -111,6 +119,8 @@ def _explained(error: ErrorDetails, key: Key, model: type[BaseModel]) -> tuple[s
         if _section(model, key[-1]):
             return "This section is missing.", f"Add [{'.'.join(key)}]."
         where = f"under [{'.'.join(key[:-1])}]" if key[:-1] else "above the first section"
+        if key[0] == "study":
+            where = f"under [[{'.'.join(key[:-1])}]]"
         return "This key is missing.", f"Add `{key[-1]} = ...` {where}."
     if kind == "model_type":
         return "This is a section, not a value.", f"Write [{'.'.join(key)}] with its keys below."
