@@ -1,36 +1,19 @@
 """A balanced feeder at one voltage, given as a table of lines."""
 
 import math
-import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from fairfeeder.core.errors import InputError, Problem
-from fairfeeder.core.messages import listed, quoted
+from fairfeeder.core.messages import listed
 from fairfeeder.feeders.builder import MAX_ADMITTANCE, FeederBuilder, Meter, unique_names
 from fairfeeder.feeders.model import Branch, Bus, Feeder
 from fairfeeder.feeders.settings import FeederSettings
 
-_REQUIRED = ("from_bus", "to_bus", "r_ohm", "x_ohm")
-_PER_LENGTH_OR_SCALED = (
-    r"(ohms?_)?(per_)?(k?m|mi|miles?|k?ft)|[mk]_?ohms?(_.*)?|milliohms?|p_?u|pct|percent"
-)
-_OTHER_UNITS = {
-    **{
-        f"{part}_ohm": (
-            rf"{part}1?_({_PER_LENGTH_OR_SCALED})",
-            f"Add a column {part}_ohm with the ohms of the whole line. Renaming is not enough.",
-        )
-        for part in "rx"
-    },
-    "max_current_a": (
-        r"(max_i|i_?max|max_current|rating)_(ka|[km]va|[km]w)",
-        "Add a column max_current_a in amperes. Renaming is not enough.",
-    ),
-}
 _SERIES = np.array([[1, -1], [-1, 1]], complex)
 
 
@@ -54,34 +37,13 @@ def feeder_from_lines(
 
 
 def read_csv_feeder(path: Path, settings: FeederSettings) -> Feeder:
-    from fairfeeder.readers.tables import capped, is_missing, read_table
+    from fairfeeder.feeders.line_table import read_line_table
+    from fairfeeder.readers.tables import capped
 
-    table = read_table(path, expect=_REQUIRED)
-    _refuse_other_units(table.name, table.columns)
-    columns = table.locate(_REQUIRED, ("max_current_a",))
+    found = read_line_table(path, settings.nominal_kv)
+    table, rows = found.table, [Line(*row) for row in found.rows]
     places = [table.place(row) for row in range(len(table))]
-    problems: list[Problem] = []
-    numbers = []
-    for name in ("r_ohm", "x_ohm", "max_current_a"):
-        if name not in columns:
-            continue
-        values, unreadable = table.numbers(columns[name])
-        problems += unreadable
-        if name != "max_current_a":
-            problems += [
-                table.problem(row, f"{name} is empty.", "Give the line's impedance in ohms.")
-                for row, text in enumerate(table.text(columns[name]))
-                if is_missing(text)
-            ]
-        absent = math.inf if name == "max_current_a" else 0.0
-        numbers.append(np.where(np.isfinite(values), values, absent).tolist())
-    spelling: dict[str, str] = {}
-    ends = [
-        [spelling.setdefault(name.casefold(), name) for name in table.text(columns[column])]
-        for column in ("from_bus", "to_bus")
-    ]
-    rows = [Line(*row) for row in zip(*ends, *numbers, strict=True)]
-    problems += _value_problems(rows, table.name, places)
+    problems = [*found.problems, *_value_problems(rows, table.name, places)]
     problems = [*capped(problems), *capped(_layout_problems(rows, table.name, places))]
     if settings.nominal_kv is None:
         fix = "Set feeder.nominal_kv in the site file, line to line, such as 0.4 or 11."
@@ -93,24 +55,12 @@ def read_csv_feeder(path: Path, settings: FeederSettings) -> Feeder:
     if problems:
         raise InputError(problems)
     assert settings.nominal_kv is not None
-    builder = _builder(rows, settings.nominal_kv, settings.source_voltage_pu or 1.0)
-    if unused := table.unused(columns):
-        builder.notes.append(f"Columns that are not used: {listed(unused)}.")
-    return builder.build([path])
-
-
-def _refuse_other_units(file: str, headings: Sequence[str]) -> None:
-    """Before a near miss is taken for a misspelling: renaming `r_ohm_per_km` changes no number."""
-    words = {heading: re.sub(r"[\W_]+", "_", heading.casefold()).strip("_") for heading in headings}
-    problems = [
-        Problem(file, f"column {quoted(heading)}", f"This is not in the unit of {name}.", fix)
-        for name, (pattern, fix) in _OTHER_UNITS.items()
-        if name not in words.values()
-        for heading, spelled in words.items()
-        if re.fullmatch(pattern, spelled)
-    ]
-    if problems:
-        raise InputError(problems)
+    lines = [line for line in rows if line.to_bus not in found.points]
+    builder = _builder(lines, settings.nominal_kv, settings.source_voltage_pu or 1.0)
+    builder.aliases = found.points
+    builder.notes += found.notes
+    builder.warnings += found.warnings
+    return replace(builder.build([path]), points=found.points)
 
 
 def _value_problems(lines: Sequence[Line], file: str, places: Sequence[str]) -> list[Problem]:

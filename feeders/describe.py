@@ -40,6 +40,8 @@ def describe_feeder(feeder: Feeder, settings: FeederSettings) -> Description:
         f"to {flow.voltage_pu[high]:.4f} pu at {names[high]}",
         "base-case losses": f"{round(flow.losses_kw, 1) + 0:,.1f} kW",
     }
+    if settings.guessed:
+        facts["data"] = "a guess, as feeder.guessed says"
     if controls := network.controls:
         counts = Counter(control.kind for control in controls.members)
         acting = listed(f"{n} {kind}{'s' * (n > 1)}" for kind, n in counts.items())

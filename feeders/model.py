@@ -81,6 +81,8 @@ class Feeder:
     notes: tuple[str, ...] = ()
     aliases: Mapping[str, str] = field(default_factory=dict)
     """Other names that the file gives its buses."""
+    points: Mapping[str, str] = field(default_factory=dict)
+    """Those of the aliases that place a home at a bus. The homes there share an aggregator."""
     unsupplied: frozenset[str] = frozenset()
     """Buses of the file that no source reaches."""
     regulated: bool = False

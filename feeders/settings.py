@@ -19,6 +19,8 @@ class FeederSettings(Section):
     controls: Annotated[Literal["acting", "frozen"], AnyCase] = "acting"
     base_voltage_v: Number | None = Field(default=None, ge=90, le=1000)
     """What 1 pu is at homes, from phase to neutral. By default, the file's own base."""
+    guessed: bool = False
+    """Whether the impedances are a guess, so that a study also tries weaker and stronger ones."""
 
     @model_validator(mode="after")
     def _band_is_open(self) -> Self:

@@ -22,9 +22,10 @@ _KEYS = {
     "open-meteo": {"latitude", "longitude", *_SERVICE_KEYS},
     "energy-charts": {"bidding_zone", *_SERVICE_KEYS},
     "awattar": {"bidding_zone", *_SERVICE_KEYS},
+    "fixed": {"value"},
 }
-SourceName = Literal["file", "history", "open-meteo", "energy-charts", "awattar"]
-_REQUIRED = {"file": ("path",), "open-meteo": ("latitude", "longitude")}
+SourceName = Literal["file", "history", "open-meteo", "energy-charts", "awattar", "fixed"]
+_REQUIRED = {"file": ("path",), "open-meteo": ("latitude", "longitude"), "fixed": ("value",)}
 
 
 class SourceSettings(FileSettings):
@@ -46,6 +47,9 @@ class SourceSettings(FileSettings):
     latitude: Number | None = Field(default=None, ge=-90, le=90)
     longitude: Number | None = Field(default=None, ge=-180, le=180)
     bidding_zone: str | None = None
+
+    value: Number | None = None
+    """Per kWh."""
 
     base_url: str | None = None
     requests_per_minute: Count | None = Field(default=None, ge=1)

@@ -1,6 +1,7 @@
-"""The commented site file of a synthetic site."""
+"""The commented site files that `init` and `demo` write."""
 
 import json
+from dataclasses import dataclass
 from datetime import date
 
 from fairfeeder.example.files import FileFormat
@@ -56,6 +57,51 @@ price_floor = -0.50
 # Measurements are for real-time runs, settlement and backtests.
 {measurements}"""
 
+_STREET = """\
+# Paths are relative to this file. `fairfeeder check` says how each file was understood.
+
+name = {name}
+timezone = {timezone}
+currency = {currency}
+households = "households.csv"  # rename homes in its first column; add pv_kwp where you know it
+
+# What the homes pay and are paid today, per kWh, with all taxes and fees: 0.32, and not 32 cents.
+# With no [forecasts.price], the market starts from these two prices as well.
+[study]
+import_price = {import_price}
+export_price = {export_price}
+
+[feeder]
+{feeder}
+min_voltage_pu = 0.95  # ask your network operator how much of the band the street may use
+max_voltage_pu = 1.05
+
+[market]
+# If you add a [forecasts.price], give retail_price, tariff and tariff_on here.
+{elasticity}
+
+[margins]
+confidence = 0.95  # keep room at each limit for this share of past forecast errors
+
+[real_time]
+trigger = "unusual"  # amend when a forecast misses by more than it usually does
+
+[billing]
+rule = "local"  # members keep their supplier, and only the local part of the price is settled
+rebate = "energy"
+
+[measurements.grid]
+path = {meters}  # add later downloads there
+"""
+
+_ELASTICITY = """\
+# People hardly use less when the price rises: trials have measured elasticities of 0.01 to 0.08.
+elasticity = 0.04"""
+_MAX_PREMIUM = """\
+# So an unbounded price would move much money and little power. At most, a kWh now costs double.
+max_premium = {}"""
+_TO_FILL_IN = '"?"  # fill this in'
+
 _DEVICES = (
     'devices = "devices.csv"  # batteries, cars and heat; remove this line if there are none\n'
 )
@@ -65,7 +111,32 @@ _FEEDER_COMMENTS = {
     "path": ".csv, pandapower .json or .xlsx, CIM .zip, MATPOWER .m or OpenDSS .dss",
     "nominal_kv": "line to line; for a CSV feeder only",
     "existing_loads": 'the homes stand in for the file\'s loads; "keep" adds them as background',
+    "guessed": "a study also tries a weaker and a stronger cable; remove this once you know it",
 }
+
+
+@dataclass(frozen=True)
+class StreetTerms:
+    timezone: str
+    currency: str = "EUR"
+    import_price: float | None = None
+    export_price: float | None = None
+
+
+def street_text(name: str, feeder: FeederSettings, meters: str, terms: StreetTerms) -> str:
+    buying, selling = terms.import_price, terms.export_price
+    bound = _MAX_PREMIUM.format(buying or "0.30, by default the import price")
+    return _STREET.format(
+        name=_toml(name),
+        timezone=_toml(terms.timezone),
+        currency=_toml(terms.currency.upper()),
+        import_price=_TO_FILL_IN if buying is None else buying,
+        export_price=_TO_FILL_IN if selling is None else selling,
+        feeder=_feeder_keys(feeder),
+        elasticity=_ELASTICITY,
+        max_premium=bound if buying else bound.replace("\nmax_", "\n# max_"),
+        meters=_toml(meters),
+    )
 
 
 def site_text(
@@ -76,24 +147,27 @@ def site_text(
     file_format: FileFormat,
     with_devices: bool = True,
 ) -> str:
-    keys = feeder.model_dump(exclude_unset=True, exclude_none=True)
     return _TEMPLATE.format(
         name=_toml(name),
         timezone=TIMEZONE,
         first=span[0],
         last=span[1],
         minutes=minutes,
-        feeder="\n".join(
-            f"{key} = {_toml(value)}"
-            + (f"  # {_FEEDER_COMMENTS[key]}" if key in _FEEDER_COMMENTS else "")
-            for key, value in keys.items()
-        ),
+        feeder=_feeder_keys(feeder),
         devices=_DEVICES * with_devices,
         forecasts=_sources("forecasts", file_format, {"heat": "kW"} if with_devices else {})
         + _SESSIONS * with_devices,
         measurements=_sources(
             "measurements", file_format, {"devices": "kW"} if with_devices else {}
         ),
+    )
+
+
+def _feeder_keys(feeder: FeederSettings) -> str:
+    return "\n".join(
+        f"{key} = {_toml(value)}"
+        + (f"  # {_FEEDER_COMMENTS[key]}" if key in _FEEDER_COMMENTS else "")
+        for key, value in feeder.model_dump(exclude_unset=True, exclude_none=True).items()
     )
 
 

@@ -74,7 +74,7 @@ def write_starter_site(
         return Starter(site_file, _DEMO_HOMES, *span)
 
     notes: list[str] = []
-    settings, feeder = _read(Path(feeder_file), nominal_kv, notes)
+    settings, feeder = read_given_feeder(Path(feeder_file), nominal_kv, notes)
     places = _places(feeder)
     grid = Grid(feeder.network, [feeder.connect(*place) for place in places])
     band = _band(grid, feeder_file, notes)
@@ -92,7 +92,7 @@ def write_starter_site(
     homes, place_of = _homes(share * peak_kw, span, notes)
     buses, phases = zip(*(list(places)[index] for index in place_of), strict=True)
     with staged(folder) as scratch:
-        path = _bring_feeder(feeder, folder, scratch)
+        path = bring_feeder(feeder, folder, scratch)
         settings = banded.model_copy(update={"path": path})
         columns = {"bus": buses, "phase": phases} if feeder.unbalanced else {"bus": buses}
         names = write_households(scratch, homes, dict(columns))
@@ -102,7 +102,9 @@ def write_starter_site(
     return Starter(site_file, len(names), *span, tuple(notes))
 
 
-def _read(file: Path, nominal_kv: float | None, notes: list[str]) -> tuple[FeederSettings, Feeder]:
+def read_given_feeder(
+    file: Path, nominal_kv: float | None, notes: list[str]
+) -> tuple[FeederSettings, Feeder]:
     if nominal_kv is not None and not 0 < nominal_kv < math.inf:
         message = f"The nominal voltage is {nominal_kv:g} kV."
         raise InputError(Problem("", "", message, "Give one above 0, line to line."))
@@ -118,7 +120,7 @@ def _read(file: Path, nominal_kv: float | None, notes: list[str]) -> tuple[Feede
     return settings, read_feeder(settings, Path())
 
 
-def _bring_feeder(feeder: Feeder, folder: Path, scratch: Path) -> str:
+def bring_feeder(feeder: Feeder, folder: Path, scratch: Path) -> str:
     """Copy a feeder of one file into the site. One of several files stays where it is."""
     main = feeder.files[0].resolve()
     if main.is_relative_to(folder.resolve()):

@@ -35,6 +35,7 @@ class MeasurementSources(Section):
 
 def with_history_by_default(site: Any) -> Any:
     """A site file's keys. A grid meter is enough to forecast from, and its export is half of it."""
+    site = with_flat_contract_by_default(site)
     measurements = site.get("measurements") if isinstance(site, dict) else None
     if not isinstance(measurements, dict) or not measurements.get("grid"):
         return site
@@ -47,3 +48,29 @@ def with_history_by_default(site: Any) -> Any:
             "pv", {key: demand[key] for key in ("source", "lookback_days") if key in demand}
         )
     return site | {"forecasts": forecasts}
+
+
+def with_flat_contract_by_default(site: Any) -> Any:
+    """A site file's keys. With no price source, the two prices under `[study]` are the site's.
+
+    The export price is then the price of energy, and the rest of the import price the tariff.
+    """
+    if not isinstance(site, dict):
+        return site
+    study, forecasts, market = (site.get(name, {}) for name in ("study", "forecasts", "market"))
+    if not all(isinstance(section, dict) for section in (study, forecasts, market)):
+        return site
+    if "price" in forecasts or not study.keys() >= {"import_price", "export_price"}:
+        return site
+    try:
+        buying, selling = float(study["import_price"]), float(study["export_price"])
+    except TypeError, ValueError:
+        buying, selling = 1.0, 0.0  # So that only `[study]` is refused, and no key that follows it.
+    if selling > buying or selling < 0:
+        raise ValueError(
+            "with no [forecasts.price], `study.export_price` must lie between 0 and "
+            "`study.import_price`. Give both per kWh, in the site's currency and not in cents"
+        )
+    flat = {"retail_price": buying, "tariff": round(buying - selling, 10), "tariff_on": "import"}
+    price = {"source": "fixed", "value": selling}
+    return site | {"market": flat | market, "forecasts": forecasts | {"price": price}}

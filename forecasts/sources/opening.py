@@ -11,6 +11,7 @@ from fairfeeder.forecasts.settings import SourceSettings
 from fairfeeder.forecasts.sources.base import Role, SiteSource
 from fairfeeder.forecasts.sources.fallback import WithFallback
 from fairfeeder.forecasts.sources.files import FileSource
+from fairfeeder.forecasts.sources.fixed import FixedPrice
 from fairfeeder.forecasts.sources.history import HistoryForecast
 from fairfeeder.forecasts.sources.prices import PriceService
 from fairfeeder.forecasts.sources.weather import OpenMeteo
@@ -20,7 +21,7 @@ from fairfeeder.readers.series.units import parse_unit
 _FORECASTS = {
     "demand": ("file", "history"),
     "pv": ("file", "history", "open-meteo"),
-    "price": ("file", "energy-charts", "awattar"),
+    "price": ("file", "energy-charts", "awattar", "fixed"),
 }
 
 
@@ -99,6 +100,8 @@ def _open_one(role: Role, measurements: Source | None) -> SiteSource:
         if role.quantity == "pv" and (role.settings.method != "mean" or role.settings.holidays):
             raise role.error("`method` and `holidays` are for demand.", "Remove them here.")
         return HistoryForecast(role, measurements)
+    if kind == "fixed":
+        return FixedPrice(role)
     return OpenMeteo(role) if kind == "open-meteo" else PriceService(role)
 
 

@@ -18,7 +18,8 @@ from fairfeeder.readers.tables.stacked import Stacked
 
 _BRACKETS = re.compile(r"(.*?)\s*[\[(\uff08](.*)[\])\uff09]")
 _UNIT_SPELLINGS = {"ohms": "ohm", "amp": "a", "amps": "a", "kw": "kwp", "degrees": "deg"}
-_NAMED_UNITS = {"ohm": "ohms", "a": "amperes", "kwp": "kW peak", "kv": "kV"}
+_UNIT_SPELLINGS |= dict.fromkeys(("meter", "meters", "metre", "metres"), "m")
+_NAMED_UNITS = {"ohm": "ohms", "a": "amperes", "kwp": "kW peak", "kv": "kV", "m": "metres"}
 _SCALED_UNIT = re.compile(r"[km]?(ohm|a)s?(?:per)?(?:k?m|mi|mile|k?ft)?")
 _LIKELY_MISSPELLING = 0.8
 _SCAN_CELLS = 200_000
