@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from pydantic_core import InitErrorDetails, ValidationError
+
 from fairfeeder.forecasts.settings import SourceSettings
 from fairfeeder.readers.sections import Section
 
@@ -66,11 +68,15 @@ def with_flat_contract_by_default(site: Any) -> Any:
         buying, selling = float(study["import_price"]), float(study["export_price"])
     except TypeError, ValueError:
         buying, selling = 1.0, 0.0  # So that only `[study]` is refused, and no key that follows it.
-    if selling > buying or selling < 0:
-        raise ValueError(
-            "with no [forecasts.price], `study.export_price` must lie between 0 and "
-            "`study.import_price`. Give both per kWh, in the site's currency and not in cents"
+    if not 0 <= selling <= buying:
+        reason = ValueError(
+            "with no [forecasts.price], it must lie between 0 and `import_price`. Give both per "
+            "kWh, in the site's currency and not in cents"
         )
+        fault = InitErrorDetails(
+            type="value_error", loc=("study", "export_price"), input=selling, ctx={"error": reason}
+        )
+        raise ValidationError.from_exception_data("SiteSettings", [fault])
     flat = {"retail_price": buying, "tariff": round(buying - selling, 10), "tariff_on": "import"}
     price = {"source": "fixed", "value": selling}
     return site | {"market": flat | market, "forecasts": forecasts | {"price": price}}

@@ -177,7 +177,9 @@ def test_a_street_of_40_plans_as_its_own_model_does(tmp_path):
     own_model |= {"households": str(original / "households.csv")}
     runs = [fairfeeder.day_ahead(site, day, overrides=keys | more) for more in ({}, own_model)]
     found, expected = (
-        fairfeeder.load_table(site, "prices", run=each.run, overrides=more).groupby("start")["dlmp"]
+        fairfeeder.load_table(site, "prices", run=each.run, overrides=more).groupby(
+            "interval_start"
+        )["dlmp"]
         for each, more in zip(runs, ({}, own_model), strict=True)
     )
     assert expected.min().min() < 0.01
