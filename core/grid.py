@@ -20,6 +20,8 @@ from scipy.sparse.linalg import splu
 from fairfeeder.core.arrays import Complexes, Floats, sums
 from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.errors import PowerFlowError
+from fairfeeder.core.inverter_flow import settle_inverters, voltage_sensors
+from fairfeeder.core.inverters import Curves, Inverters, Reaction
 from fairfeeder.core.market.terms import Households
 from fairfeeder.core.network import GROUND, Connection, Network, Terminal
 
@@ -53,6 +55,8 @@ class PowerFlow:
     """Limited voltages, limited currents, supply voltages and supply currents, in that order."""
     positions: Positions = ()
     """Where the controls stood."""
+    reaction: Reaction | None = None
+    """Of the inverters, if they follow curves. It is part of `terminal_kva`."""
 
 
 class Grid:
@@ -64,7 +68,9 @@ class Grid:
         connections: Sequence[Connection],
         min_voltage_pu: float = 0.95,
         max_voltage_pu: float = 1.05,
+        curves: Curves | None = None,
     ) -> None:
+        self.curves = curves
         self.connections = tuple(connections)
         self.min_voltage_pu = min_voltage_pu
         self.max_voltage_pu = max_voltage_pu
@@ -84,7 +90,7 @@ class Grid:
         np.add.at(self._background_kva, background, network.background_kva)
         self.background_kw = float(self._background_kva.real.sum())
 
-        self._all_incidence = incidence = _incidence(terminals, node_count)
+        self.all_incidence = incidence = _incidence(terminals, node_count)
         self._at_supply = sparse.eye_array(node_count, format="csr")[network.supply_nodes]
         self.voltage_count = len(network.voltages.names)
         self.magnitude_count = self.voltage_count + len(network.currents.names)
@@ -112,10 +118,14 @@ class Grid:
             position[t] for t in attached
         ]
         self._imbalance_kw: Floats | None = None
+        self.inverters: Inverters | None = None
         self.origin = self
         """The grid that this one was moved from by `at`, if it was."""
         self._moved: dict[Positions, Grid] = {}
         self._factorise(network)
+        if curves:
+            sensors = voltage_sensors(self, np.abs(self._no_load_phasors[: self.voltage_count]))
+            self.sensors = sensors.toarray() if self._is_small else sensors
 
     def _factorise(self, network: Network) -> None:
         """Work out all that depends on the controls' positions."""
@@ -129,8 +139,8 @@ class Grid:
         self._no_load = no_load = np.zeros(rows.shape[1], complex)
         no_load[network.source_nodes] = network.source_voltage
         no_load[free] = self.factors.solve(-(rows @ no_load))
-        self.no_load_terminals = self._all_incidence @ no_load
-        self._no_load_size = float(np.linalg.norm(self.no_load_terminals)) ** 2
+        self.no_load_terminals = self.all_incidence @ no_load
+        self.no_load_size = float(np.linalg.norm(self.no_load_terminals)) ** 2
         limited = network.voltages.matrix, network.currents.matrix
         phasors = sparse.vstack([*limited, self._at_supply, network.supply_current], format="csr")
         self._no_load_phasors = phasors @ no_load
@@ -147,18 +157,28 @@ class Grid:
                 for matrix in (self.drop(identity), self.shift(identity))
             )
 
-    def carrying(self, homes: Households) -> Grid:
-        """The same grid in one interval, with what sums by aggregator do not say of its homes."""
-        if homes.phase_kw is None:
-            return self.bare
-        places, is_there = self._places[homes.aggregator, :3], homes.phase_kw != 0
-        alone_kw = sums(places[is_there], homes.phase_kw[is_there], len(self._background_kva))
-        total_kw = sums(homes.aggregator, homes.phase_kw.sum(axis=1), len(self.connections))
-        return self.bare._with(alone_kw - self.shares.dot(total_kw).real)
+    def carrying(self, homes: Households, inverters: Inverters | None = None) -> Grid:
+        """The same grid in one interval, with what sums by aggregator do not say of its homes.
 
-    def _with(self, imbalance_kw: Floats | None) -> Grid:
+        Unless `inverters` are given, the homes' give reactive power, and lose no PV by it.
+        """
+        count, imbalance_kw = len(self.connections), None
+        if self.curves and inverters is None and homes.inverter_kva is not None:
+            active_kva = homes.active_kva(self.curves.at_night)
+            if active_kva.any():
+                inverters = Inverters(self.curves, homes.aggregator, count, active_kva)
+        if homes.phase_kw is not None:
+            places, is_there = self._places[homes.aggregator, :3], homes.phase_kw != 0
+            alone_kw = sums(places[is_there], homes.phase_kw[is_there], len(self._background_kva))
+            total_kw = sums(homes.aggregator, homes.phase_kw.sum(axis=1), count)
+            imbalance_kw = alone_kw - self.shares.dot(total_kw).real
+        return self.bare._with(imbalance_kw, inverters)
+
+    def _with(self, imbalance_kw: Floats | None, inverters: Inverters | None) -> Grid:
+        if imbalance_kw is None and inverters is None:
+            return self
         grid = copy(self)
-        grid._imbalance_kw = imbalance_kw
+        grid._imbalance_kw, grid.inverters = imbalance_kw, inverters
         return grid
 
     def at(self, positions: Positions) -> Grid:
@@ -166,7 +186,7 @@ class Grid:
         if not positions or not self.positions or positions == self.positions:
             return self
         if self is not self.bare:
-            return self.bare.at(positions)._with(self._imbalance_kw)
+            return self.bare.at(positions)._with(self._imbalance_kw, self.inverters)
         origin, moved = self.origin, self._moved
         if positions == origin.positions:
             return origin
@@ -186,6 +206,10 @@ class Grid:
         voltages = self._no_load.copy()
         voltages[self._free] -= self.factors.solve(self._incidence_t @ drawn)
         return voltages
+
+    def inverter_voltage_pu(self, flow: PowerFlow) -> Floats:
+        """By aggregator: the voltage that its inverters answer."""
+        return self.sensors.dot(np.abs(flow.terminal_voltage))
 
     def drop(self, current: Complexes) -> Complexes:
         """How far the terminals' voltages fall when they draw these currents."""
@@ -219,7 +243,12 @@ class Grid:
         kva = self.shares.dot(power_kw + 1j * reactive_kvar) + self._background_kva
         if self._imbalance_kw is not None:
             kva += self._imbalance_kw
-        voltage = self._settle(kva, self.no_load_terminals if guess is None else guess)
+        guess, reaction, lost_kw = self.no_load_terminals if guess is None else guess, None, 0.0
+        if self.inverters is None:
+            voltage = self.sweep(kva, guess)
+        else:
+            voltage, reaction = settle_inverters(self, self.inverters, kva, guess)
+            kva, lost_kw = kva + self.shares.dot(reaction.kva), float(reaction.kva.real.sum())
         phasors = self._no_load_phasors + self.shift((kva / voltage).conj())
         magnitudes = np.abs(phasors)
         import_kw = float(
@@ -229,16 +258,18 @@ class Grid:
             voltage_pu=magnitudes[: self.voltage_count],
             current_a=magnitudes[self.voltage_count : self.magnitude_count],
             import_kw=import_kw,
-            losses_kw=import_kw - sum(power_kw.tolist()) - self.background_kw,
+            losses_kw=import_kw - sum(power_kw.tolist()) - lost_kw - self.background_kw,
             terminal_voltage=voltage,
             terminal_kva=kva,
             phasors=phasors,
             positions=self.positions,
+            reaction=reaction,
         )
 
-    def _settle(self, kva: Complexes, voltage: Complexes) -> Complexes:
+    def sweep(self, kva: Complexes, voltage: Complexes) -> Complexes:
+        """The terminal voltages under fixed loads, from a guess."""
         no_load = self.no_load_terminals
-        size = self._no_load_size
+        size = self.no_load_size
         previous = np.inf
         for sweep in range(_MAX_SWEEPS):
             if self.impedance is not None:

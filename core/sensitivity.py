@@ -7,9 +7,10 @@ With `U` the terminal voltages, `S` their loads and `j` the change in `S / U`, a
 
     j = shares @ dp / U + (S / U**2) * (Z @ conj(j))
 
-A small feeder solves that for every aggregator at once. A large one solves its sparse form, or the
-adjoint, only for what is asked. The terminals then draw the extra currents `conj(j)`, which move
-each phasor `z` by `dz`, and
+Inverters that follow curves add `shares @ (slope * dv) / U`, where `dv` is the change in the
+voltages that they answer. A small feeder solves that for every aggregator at once. A large one
+solves its sparse form, or the adjoint, only for what is asked. The terminals then draw the extra
+currents `conj(j)`, which move each phasor `z` by `dz`, and
 
     d|z|    = re(conj(z) / |z| * dz)
     d2|z|   = re(conj(z) / |z| * d2z) + im(conj(z) / |z| * dz)**2 / |z|
@@ -20,7 +21,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg.lapack import dgesv
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, kron
 
 from fairfeeder.core.alma.problem import Curvature
 from fairfeeder.core.arrays import Complexes, Floats, Ints
@@ -58,6 +59,13 @@ class DenseSensitivities:
         coupling = (flow.terminal_kva * inverse * inverse)[:, None, None] * _BY_PART
         matrix = (coupling * grid.impedance[:, None]).view(float).reshape(size, size)
         matrix.ravel()[:: size + 1] += 1.0
+        self._matrix, self._sensed = matrix, None
+        if (reaction := flow.reaction) is not None and reaction.slope.any():
+            along = flow.terminal_voltage.conj() / np.abs(flow.terminal_voltage)
+            self._sensed = -(grid.sensors * along).dot(grid.impedance).view(float)
+            """(aggregators, parts): from `j` to `dv`."""
+            answered = (grid.shares * reaction.slope).T * inverse
+            matrix -= np.ascontiguousarray(answered).view(float).T.dot(self._sensed)
         direct = inverse.view(float).reshape(-1, 2, 1) * grid.shares.real[:, None]
         self._parts = dgesv(matrix, direct.reshape(size, -1))[2]
         """`j`: (parts, aggregators)."""
@@ -80,8 +88,16 @@ class DenseSensitivities:
         """
         grid, change = self._grid, self._parts[::2] + 1j * self._parts[1::2]
         current, adjoint = change.conj(), _by_phasor(grid, weights).dot(self._projected).conj()
-        half = (change * (adjoint[:, None] * self._inverse)).T.dot(grid.drop(current))
+        if self._sensed is not None:
+            # Inverters undo too much of a load's effect for the direct one to stand for the whole.
+            adjoint = dgesv(self._matrix.T, adjoint.conj().view(float))[2].view(complex).conj()
+        marginal = adjoint[:, None] * self._inverse
+        half = (change * marginal).T.dot(grid.drop(current))
         dense = half.real + half.real.T
+        if self._sensed is not None and self._flow.reaction is not None:
+            bends = (marginal[:, 0].dot(grid.shares) * self._flow.reaction.bend).real
+            moved = self._sensed.dot(self._parts)
+            dense += (moved.T * bends).dot(moved)
         curved = weights[: grid.magnitude_count].nonzero()[0]
         if len(curved):
             sideways = self._projected[curved].dot(current).imag
@@ -99,7 +115,8 @@ class SparseSensitivities:
         if grid.origin not in _modes:
             _modes[grid.origin] = _loss_modes(grid.origin), grid.shares.T.tocsr()
         self._modes, self._owners = _modes[grid.origin]
-        self._tangent = Tangent(_patterns[grid.bare], flow.terminal_kva * self._inverse**2)
+        coupling = flow.terminal_kva * self._inverse**2
+        self._tangent = Tangent(_patterns[grid.bare], coupling, _inverters_answer(grid, flow))
         self._projections = _projections(grid, flow)
         only_import = np.zeros(grid.magnitude_count + 1)
         only_import[grid.import_index] = 1.0
@@ -158,6 +175,16 @@ type Sensitivities = DenseSensitivities | SparseSensitivities
 
 def sensitivities_at(grid: Grid, flow: PowerFlow) -> Sensitivities:
     return (SparseSensitivities if grid.impedance is None else DenseSensitivities)(grid, flow)
+
+
+def _inverters_answer(grid: Grid, flow: PowerFlow) -> csr_array | None:
+    """From a fall in the terminal voltages to the currents that inverters add, both as parts."""
+    if flow.reaction is None or not len(sloped := flow.reaction.slope.nonzero()[0]):
+        return None
+    voltage, parts = flow.terminal_voltage, csr_array([[1.0, -1j]])
+    sensed = kron(grid.sensors[sloped] * (-voltage / np.abs(voltage)), parts).real
+    drawn = (grid.shares.T[sloped] * flow.reaction.slope[sloped, None] * (1 / voltage)).conj()
+    return csr_array(kron(drawn, parts).real.T @ sensed)
 
 
 def _projections(grid: Grid, flow: PowerFlow) -> Complexes:

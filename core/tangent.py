@@ -5,6 +5,8 @@ With `E = S / U**2` at the terminals, extra terminal currents `i` lower the free
 size, whose pattern and ordering are worked out once for each grid.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -56,6 +58,10 @@ class TangentPattern:
         self._indices = (unique % size).astype(np.int32)
         self._starts = np.searchsorted(unique, np.arange(size + 1) * size).astype(np.int32)
 
+    @cached_property
+    def incidence_by_parts(self) -> sparse.csr_array:
+        return sparse.kron(self.incidence, sparse.eye_array(2), format="csr")
+
     def matrix(self, coupling: Complexes) -> sparse.csc_array:
         load = self._sign * coupling[self._terminal]
         blocks = np.concatenate([-load.real, load.imag, load.imag, load.real])
@@ -64,11 +70,18 @@ class TangentPattern:
 
 
 class Tangent:
-    def __init__(self, pattern: TangentPattern, coupling: Complexes) -> None:
-        """`coupling` is `E`, by terminal."""
-        self._pattern, self._coupling = pattern, coupling
+    def __init__(
+        self, pattern: TangentPattern, coupling: Complexes, answer: sparse.csr_array | None = None
+    ) -> None:
+        """`coupling` is `E`, by terminal. `answer` takes the parts of a fall in the terminal
+        voltages to those of the currents that inverters then add."""
+        self._pattern, self._coupling, self._answer = pattern, coupling, answer
+        matrix = pattern.matrix(coupling)
+        if answer is not None:
+            by_parts = pattern.incidence_by_parts
+            matrix = sparse.csc_array(matrix - by_parts.T @ answer @ by_parts)
         self._factors = splu(
-            pattern.matrix(coupling),
+            matrix,
             "NATURAL",
             diag_pivot_thresh=_PIVOT_THRESHOLD,
             relax=1,
@@ -79,17 +92,20 @@ class Tangent:
         """How the phasors move with these extra currents, once the loads have reacted."""
         pattern = self._pattern
         fall = self._factors.solve((pattern.incidence_t @ current).view(float)).view(complex)
-        drawn = current + (self._coupling * (pattern.incidence @ fall)).conj()
+        across = pattern.incidence @ fall
+        drawn = current + (self._coupling * across).conj()
+        if self._answer is not None:
+            drawn += (self._answer @ across.view(float)).view(complex)
         return pattern.direct @ drawn - pattern.phasor_matrix @ fall
 
     def adjoint(self, weights: Complexes) -> Complexes:
         """`a` such that `real(a @ current) == real(weights @ shift(current))`."""
         pattern = self._pattern
         direct = pattern.direct_t @ weights
-        seed = (
-            pattern.incidence_t @ (direct.conj() * self._coupling)
-            - pattern.phasor_matrix_t @ weights
-        )
+        reacting = direct.conj() * self._coupling
+        if self._answer is not None:
+            reacting += (direct.conj().view(float) @ self._answer).view(complex).conj()
+        seed = pattern.incidence_t @ reacting - pattern.phasor_matrix_t @ weights
         solved = self._factors.solve(seed.conj().view(float), "T").view(complex)
         return direct + pattern.incidence @ solved.conj()
 

@@ -109,7 +109,8 @@ def read_interval(site: Site, at: str) -> FrontInterval:
     day = site.day_of(moment)
     as_of, period = min(datetime.now(UTC), site.gate_closure(day)), site.period(day)
     market, sources = read_inputs(site, day, as_of)
-    brief, warnings = build_agents(market, sources, pull_forecasts(sources, period, as_of), as_of)
+    forecast = pull_forecasts(sources, period, as_of)
+    market, brief, warnings = build_agents(market, sources, forecast, as_of)
     number = (moment - period.start) // timedelta(seconds=period.seconds)
     planned = clear(market, brief).intervals[number]
     return FrontInterval(market, period[number:].start, planned, warnings)

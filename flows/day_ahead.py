@@ -11,6 +11,7 @@ from fairfeeder.flows.planning.making import Brief, make_plan
 from fairfeeder.flows.planning.margins import margin_warnings, margins_for
 from fairfeeder.flows.planning.past_errors import ErrorReader
 from fairfeeder.flows.planning.progress import progress_lines
+from fairfeeder.flows.planning.ratings import PeakReader, rated_by
 from fairfeeder.flows.runner import Runner, already_done, directly
 from fairfeeder.flows.site.inputs import Sources, pull_forecasts
 from fairfeeder.flows.site.loading import Site
@@ -46,7 +47,7 @@ def plan_day(
         if not draft and (standing := day_ahead_in_force(site.store, day)):
             require_same_site(site, standing)
         forecast = step(pull_forecasts, sources, site.period(day), as_of)
-        brief, warnings = step(build_agents, market, sources, forecast, as_of)
+        market, brief, warnings = step(build_agents, market, sources, forecast, as_of)
         plan = step(clear, market, brief)
         tables = step(validate_plan, market, plan)
         record = site.record(
@@ -78,8 +79,9 @@ def read_inputs(
 
 def build_agents(
     market: Market, sources: Sources, forecast: Conditions, as_of: datetime
-) -> tuple[Brief, tuple[str, ...]]:
-    """Add margins, the devices' needs and what yesterday leaves to the forecast. Gives warnings."""
+) -> tuple[Market, Brief, tuple[str, ...]]:
+    """Add ratings, margins, the devices' needs and what yesterday leaves. Gives warnings too."""
+    market = rated_by(market, PeakReader(market, sources).highest_pv_kw(forecast))
     day = market.site.day_of(forecast.period.start)
     errors, devices = (
         ErrorReader(market, sources).before(day),
@@ -87,12 +89,16 @@ def build_agents(
     )
     carried = recall_carry_over(market, day, devices)
     horizon = devices.horizon(forecast, 0, carried.devices) if devices else None
-    return Brief(forecast, margins_for(market, errors), horizon, carried), (
-        *market.roster.warnings,
-        *(market.fleet.warnings if market.fleet else ()),
-        *(devices.sources.warnings if devices else ()),
-        *forecast.warnings,
-        *margin_warnings(market, errors, forecast.period),
+    return (
+        market,
+        Brief(forecast, margins_for(market, errors), horizon, carried),
+        (
+            *market.roster.warnings,
+            *(market.fleet.warnings if market.fleet else ()),
+            *(devices.sources.warnings if devices else ()),
+            *forecast.warnings,
+            *margin_warnings(market, errors, forecast.period),
+        ),
     )
 
 

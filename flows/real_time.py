@@ -31,7 +31,7 @@ from fairfeeder.storage.tables import CHECKS, READINGS
 from fairfeeder.storage.validation import Validated, validate
 
 _CLOCK_SKEW = timedelta(minutes=1)
-_BEHIND_THE_PRICES = ("feeder", "supply", "market", "fairness", "margins")
+_BEHIND_THE_PRICES = ("feeder", "supply", "market", "fairness", "margins", "inverters")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -114,9 +114,11 @@ class Roster:
     export_price: Floats = field(default_factory=lambda: np.empty(0))
     standing_charge: Floats = field(default_factory=lambda: np.empty(0))
     """What a home pays today, per kWh and per day. Only the file has these; no run stores them."""
+    highest_pv_kw: Floats = field(default_factory=lambda: np.empty(0))
+    """Read so far. Only a plan knows it, and only if its inverters follow curves."""
 
     def __post_init__(self) -> None:
-        for name in _PRESENT_TERMS:
+        for name in (*_PRESENT_TERMS, "highest_pv_kw"):
             if not len(getattr(self, name)):
                 object.__setattr__(self, name, np.full(len(self.households), np.nan))
         object.__setattr__(self, "meter", self.meter or self.households)

@@ -48,7 +48,7 @@ ALLOCATIONS = TableSpec(
         Column("power_kw"),
         *_amounts("consumption_kw", "curtailed_kw"),
         Column("efficient_power_kw"),
-        Column("device_kw", nullable=True),
+        *_numbers("device_kw", "inverter_kvar", nullable=True),
     ),
 )
 PRICES = TableSpec(
@@ -89,6 +89,7 @@ METRICS = TableSpec(
         *_amounts("solve_ms"),
         Column("background_kw"),
         Column("base_import_kw", nullable=True),
+        *_amounts("unrelieved_kw", nullable=True),
     ),
 )
 LIMITS = TableSpec(
@@ -125,7 +126,7 @@ READINGS = TableSpec(
 )
 ROSTER_NUMBERS = (
     *("elasticity", "pv_kwp", "pv_tilt", "pv_azimuth", "utility_a", "utility_b"),
-    *("inverter_kva", "controlled"),
+    *("inverter_kva", "controlled", "highest_pv_kw"),
 )
 ROSTER = TableSpec(
     "roster",

@@ -175,8 +175,9 @@ class Horizon:
         )
 
     def _carry(self, power_kw: Floats) -> None:
-        """Have the power flows see on which phases the devices draw this power."""
-        if (devices := self.homes.devices).on_one_phase.any():
+        """Have the power flows see which phases and inverters carry this power."""
+        devices = self.homes.devices
+        if devices.on_one_phase.any() or self._agents[0].inverter_kva is not None:
             self.feeder.carry(list(map(devices.running_in, self._agents, power_kw, strict=True)))
 
     def rigid(self) -> Bools:

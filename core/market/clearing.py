@@ -9,6 +9,7 @@ from fairfeeder.core.arrays import Ints, count_nonzero
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.aggregators import VANISHING
 from fairfeeder.core.market.auction import market_for
+from fairfeeder.core.market.displacement import clear_with_inverters
 from fairfeeder.core.market.fairness import FairnessIndex
 from fairfeeder.core.market.giving_way import clear_within_margins
 from fairfeeder.core.market.hopeless import hopeless_rows
@@ -47,13 +48,19 @@ def clear_interval(
     Controls act, from the positions at which `grid` stands.
     """
 
-    def clear(fixed: Grid, near: WarmStart | None) -> Clearing:
-        return clear_at_positions(fixed, households, wholesale_price, rules, near, margins)
+    def clear_for(homes: Households) -> Clearing:
+        def clear(fixed: Grid, near: WarmStart | None) -> Clearing:
+            return clear_at_positions(fixed, homes, wholesale_price, rules, near, margins)
 
-    grid = grid.carrying(households)
-    if not grid.positions:
-        return clear(grid, start)
-    return clear_with_controls(clear, grid, households, wholesale_price, rules, start)
+        if not grid.positions:
+            return clear(grid, start)
+        return clear_with_controls(
+            clear, grid.carrying(homes), homes, wholesale_price, rules, start
+        )
+
+    if grid.curves is None or households.inverter_kva is None:
+        return clear_for(households)
+    return clear_with_inverters(clear_for, grid, households, wholesale_price, rules)
 
 
 def clear_at_positions(

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.grid import PowerFlow
@@ -28,6 +30,13 @@ class Allocation:
     jain_need: float
     jain_households: float
     operator_surplus: float
+
+    @property
+    def inverter_kvar(self) -> Floats:
+        """Given to the feeder."""
+        if self.flow is None or self.flow.reaction is None:
+            return np.zeros(len(self.dlmp))
+        return 0.0 - self.flow.reaction.kva.imag
 
 
 @dataclass(frozen=True)
@@ -69,3 +78,5 @@ class Clearing:
     """The controls that, acting on this allocation, would not end at them."""
     margin_notes: tuple[str, ...] = ()
     """Those of `notes` that say which margins gave way."""
+    unrelieved_kw: float = 0.0
+    """The load that must still go for the limits to hold, once the premium is at its bound."""

@@ -16,6 +16,8 @@ Policy = Literal["balanced", "efficient", "floor", "capped", "common-ascent"]
 BACK_OFF_PRICE = 0.01
 """PV backs off linearly between a price of 0 and this far below it, per kWh."""
 
+_IDLE_KW = 1e-3
+
 
 @dataclass(frozen=True)
 class Households:
@@ -35,6 +37,16 @@ class Households:
     """Whether the home has a controller, which follows prices and limits. None if all have."""
     phase_kw: Floats | None = None
     """Households by their three terminals: the part of `device_kw` that is on one alone."""
+    inverter_kva: Floats | None = None
+    """The rating of each home's inverters, if they follow curves."""
+
+    def active_kva(self, at_night: bool) -> Floats:
+        """The ratings of those that give reactive power beside this PV and `device_kw`."""
+        assert self.inverter_kva is not None
+        if at_night:
+            return self.inverter_kva
+        is_feeding = False if self.device_kw is None else self.device_kw < -_IDLE_KW
+        return self.inverter_kva * ((self.pv_kw > _IDLE_KW) | is_feeding)
 
 
 @dataclass(frozen=True)

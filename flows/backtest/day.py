@@ -20,6 +20,7 @@ from fairfeeder.flows.backtest.replay import (
 from fairfeeder.flows.backtest.scoring import Score, score_day, score_tables
 from fairfeeder.flows.billing.day import settlement_tables
 from fairfeeder.flows.planning.carry_over import CarryOver
+from fairfeeder.flows.planning.ratings import rated_by
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.controls import controls_tables
 from fairfeeder.flows.stored.device_tables import devices_table, regret_table
@@ -43,6 +44,7 @@ def day_tables(
 ) -> Tables:
     """`nights` is read, and updated for the next day."""
     market = replace(market, fleet=inputs.devices.sources.fleet if inputs.devices else None)
+    market = rated_by(market, inputs.highest_pv_kw)
     nights.hand_over_to(market.fleet)
     return joined(_parts(market, policies, inputs, nights))
 

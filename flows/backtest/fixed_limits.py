@@ -58,9 +58,9 @@ def _live_under(
         heat_kwh = 0.0
     response, offer = HomeResponse.at(market.site.settings), Offer(prices, limits, limits, limits)
     for at, each in enumerate(homes):
-        behaviour.record(at, each, response.to(offer[at], each))
+        behaviour.record(at, each, response.to(offer[at], each).within_curves(market, each))
     positions = actual.positions or market.grid.positions
-    flows = list(market.flows(behaviour.power_kw, homes, positions))
+    flows = list(market.flows(behaviour.power_kw, behaviour.homes, positions))
     nights.keep(limit_kw, Night(CarryOver((), flows[-1].positions, state)))
     gross_kw = (behaviour.consumption_kw + behaviour.pv_kw).sum(axis=1)
     columns = find_violations(market, flows, gross_kw).columns

@@ -1,6 +1,6 @@
 """What a replayed day's homes do: people, PV and devices, at their prices and within limits."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Behaviour:
     clipped_kw: Floats
     devices: DeviceRows | None = None
     homes: list[Households] = field(default_factory=list)
-    """By interval, as they truly were."""
+    """By interval, as they truly were, with the PV that ran."""
 
     @classmethod
     def blank(cls, like: Floats) -> Behaviour:
@@ -39,7 +39,7 @@ class Behaviour:
     def record(self, at: int, homes: Households, answer: HomePower) -> None:
         self.consumption_kw[at], self.pv_kw[at] = answer.consumption_kw, answer.pv_kw
         self.clipped_kw[at] = answer.clipped_kw
-        self.homes.append(homes)
+        self.homes.append(replace(homes, pv_kw=answer.pv_kw))
         if homes.device_kw is not None:
             self.device_kw[at] = homes.device_kw
 

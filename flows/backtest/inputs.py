@@ -19,6 +19,7 @@ from fairfeeder.flows.homes.device_sources import DeviceSources, open_device_sou
 from fairfeeder.flows.homes.past_offers import WithoutResponse
 from fairfeeder.flows.homes.sources import open_sources
 from fairfeeder.flows.planning.past_errors import ErrorReader, PastErrors
+from fairfeeder.flows.planning.ratings import PeakReader
 from fairfeeder.flows.site.inputs import Sources, pull_forecasts, pull_readings, source_context
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import Market
@@ -138,6 +139,7 @@ class DayInputs:
     stored_runs: tuple[str, ...]
     errors: PastErrors | None = None
     devices: DeviceInputs | None = None
+    highest_pv_kw: Floats | None = None
 
     @property
     def look_ahead(self) -> Conditions | None:
@@ -195,6 +197,7 @@ class InputReader:
         }
 
         self._errors, self._context = ErrorReader(market, self.sources), context
+        self._peaks = PeakReader(market, self.sources)
         self._by_fleet: dict[tuple[str, ...], DeviceSources] = {}
         self._devices = self._device_sources(market.fleet)
 
@@ -269,6 +272,7 @@ class InputReader:
             tuple(archive.used),
             self._errors.before(day),
             self._device_inputs(devices, forecast) if devices else None,
+            self._peaks.highest_pv_kw(forecast),
         )
 
     def _device_inputs(self, sources: DeviceSources, forecast: Conditions) -> DeviceInputs:

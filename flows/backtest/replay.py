@@ -116,8 +116,10 @@ def replay_no_market(
         device_kw = market.device_kw(rows.power_kw[at]) if rows else np.zeros_like(agents.pv_kw)
         expected = market.with_devices(agents, rows.power_kw[at]) if rows else agents
         answer = HomeResponse(market.rules).to(offer[at], expected)
+        answer = answer.within_curves(market, expected, positions)
         consumption, pv = answer.consumption_kw, answer.pv_kw
-        flow = market.flow(consumption - pv + device_kw, expected, positions=positions)
+        running = replace(expected, pv_kw=pv)
+        flow = market.flow(consumption - pv + device_kw, running, positions=positions)
         positions, dlmp = flow.positions, np.full(len(market.aggregators), price)
         powers = consumption, pv, flow.import_kw, market.base_import_at(positions)
         published = Published("optimal", dlmp, *powers, None, device_kw, positions=positions)
@@ -169,7 +171,9 @@ def _live_through(
         if devices:
             true = with_devices_run(market, plan[i:], true, devices)
         offer = offer_in(interval)
-        behaviour.record(i, true, answer := response.to(offer, true))
+        positions = interval.published.positions
+        answer = response.to(offer, true).within_curves(market, true, positions)
+        behaviour.record(i, true, answer)
         readings.demand_kw[i] = np.where(
             np.isnan(baseline.demand_kw[i]), np.nan, answer.consumption_kw
         )

@@ -117,6 +117,9 @@ def bill_day(
         reactive_demand_kw, np.maximum(energy.consumption_kwh - net_kwh, 0) / period.hours
     )
     for at, planned in enumerate(interval.households for interval in in_force.intervals):
+        if planned.inverter_kva is not None and (own_kva := agents[at].inverter_kva) is not None:
+            rated_kva = np.maximum(own_kva, placement.arrange(planned.inverter_kva[None])[0])
+            agents[at] = replace(agents[at], inverter_kva=rated_kva)
         if planned.phase_kw is not None:
             agents[at] = replace(agents[at], phase_kw=placement.arrange(planned.phase_kw.T).T)
     taken_kw = _taken_kw(market, in_force, net_kwh / period.hours, agents)

@@ -92,9 +92,11 @@ def _answer(
 ) -> tuple[PowerFlow, float]:
     """The power flow when these homes answer as the market expects, and their use plus PV."""
     published, answer = interval.published, HomeResponse(market.rules).to(offer_in(interval), homes)
+    positions = published.positions or market.grid.positions
+    answer = answer.within_curves(market, homes, positions, volt_watt=False)
     consumption, pv = answer.consumption_kw, answer.pv_kw
-    power_kw, positions = consumption - pv + published.device_kw, published.positions
-    flow = market.flow(power_kw, homes, near, positions or market.grid.positions)
+    power_kw = consumption - pv + published.device_kw
+    flow = market.flow(power_kw, replace(homes, pv_kw=pv), near, positions)
     return flow, float((consumption + pv).sum())
 
 

@@ -9,9 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fairfeeder.core.arrays import Floats
+from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.market.response import respond, undo_response
 from fairfeeder.core.market.terms import Households, Rules
 from fairfeeder.flows.homes.offer import Offer
+from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.site.settings import SiteSettings
 
 _AT_LIMIT = 0.98
@@ -26,6 +28,16 @@ class HomePower:
     pv_kw: Floats
     clipped_kw: Floats
     """PV that the price would have let run, and the export limit did not."""
+
+    def within_curves(
+        self, market: Market, homes: Households, positions: Positions = (), volt_watt: bool = True
+    ) -> HomePower:
+        """Once the inverters have answered the voltage that these powers give."""
+        if market.grid.curves is None:
+            return self
+        power_kw = self.consumption_kw - self.pv_kw + _device_kw(homes)
+        running = replace(homes, pv_kw=self.pv_kw)
+        return replace(self, pv_kw=market.pv_left_kw(power_kw, running, positions, volt_watt))
 
 
 @dataclass(frozen=True)

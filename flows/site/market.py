@@ -17,6 +17,7 @@ from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.controls.settling import settle
 from fairfeeder.core.errors import InputError, PowerFlowError, Problem
 from fairfeeder.core.grid import Grid, PowerFlow
+from fairfeeder.core.inverters import Inverters
 from fairfeeder.core.market.terms import Households, Rules
 from fairfeeder.core.network import Connection
 from fairfeeder.feeders.model import Feeder
@@ -78,7 +79,17 @@ class Market:
         return self.fleet.devices.running_in(homes, power_kw)
 
     def agents(self, demand_kw: Floats, pv_kw: Floats) -> list[Households]:
-        return agent_parameters(self.roster, demand_kw, pv_kw, self.site.settings.market.elasticity)
+        roster, elasticity = self.roster, self.site.settings.market.elasticity
+        agents = agent_parameters(roster, demand_kw, pv_kw, elasticity)
+        if self.grid.curves is None:
+            return agents
+        # An inverter whose rating is not given can do at least what it is seen or expected to do.
+        known_kva = np.where(np.isnan(roster.pv_kwp), roster.highest_pv_kw, roster.pv_kwp)
+        least_kva = np.fmax(np.fmax(known_kva, self.device_ratings_kw[1]), pv_kw)
+        ratings_kva = np.where(np.isnan(roster.inverter_kva), least_kva, roster.inverter_kva)
+        return [
+            replace(homes, inverter_kva=kva) for homes, kva in zip(agents, ratings_kva, strict=True)
+        ]
 
     def flow(
         self,
@@ -89,12 +100,34 @@ class Market:
     ) -> PowerFlow:
         """The AC power flow for each household's net power, with kvar by the demand in `homes`.
 
-        The controls act from `positions`. With none, they stay where the feeder's file has them.
+        The PV in `homes` says which inverters run, so it must be their output. The controls
+        act from `positions`. With none, they stay where the feeder's file has them.
         """
         reactive_kvar = self.rules.reactive_kvar(self.by_aggregator(homes.demand_kw))
         load = self.by_aggregator(power_kw), reactive_kvar, near
         grid = self.grid.at(positions).carrying(homes)
         return settle(grid, *load).flow if positions else grid.flow(*load)
+
+    def pv_left_kw(
+        self, power_kw: Floats, homes: Households, positions: Positions, volt_watt: bool
+    ) -> Floats:
+        """What inverters' curves leave of the PV in `homes`, beside these net powers."""
+        if (curves := self.grid.curves) is None or not homes.pv_kw.any():
+            return homes.pv_kw
+        owner, active_kva = homes.aggregator, homes.active_kva(curves.at_night)
+        inverters = Inverters(
+            curves, owner, len(self.aggregators), active_kva, homes.pv_kw, volt_watt
+        )
+        if not inverters.may_lose_pv:
+            return homes.pv_kw
+        reactive_kvar = self.rules.reactive_kvar(self.by_aggregator(homes.demand_kw))
+        grid = self.grid.at(positions).carrying(homes, inverters)
+        try:
+            flow = settle(grid, self.by_aggregator(power_kw), reactive_kvar).flow
+        except PowerFlowError:
+            return homes.pv_kw
+        share = curves.pv_share(grid.inverter_voltage_pu(flow), volt_watt)[0][owner]
+        return np.where(active_kva > 0, np.minimum(homes.pv_kw, active_kva * share), homes.pv_kw)
 
     def flows(
         self, powers_kw: Iterable[Floats], agents: Iterable[Households], positions: Positions
@@ -159,7 +192,7 @@ def open_market(
 
 def build_market(site: Site, feeder: Feeder, roster: Roster, fleet: Fleet | None = None) -> Market:
     limits = site.settings.feeder.min_voltage_pu, site.settings.feeder.max_voltage_pu
-    grid = Grid(feeder.network, connect(feeder, roster), *limits)
+    grid = Grid(feeder.network, connect(feeder, roster), *limits, site.settings.inverters.curves())
     fleet = _on_their_phases(fleet.among(roster.households), feeder, roster) if fleet else None
     return Market(site, feeder, roster, grid, site.settings.rules(), fleet or None)
 

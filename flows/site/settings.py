@@ -29,7 +29,7 @@ from fairfeeder.flows.site.sources import (
     with_history_by_default,
 )
 from fairfeeder.flows.site.statements import StatementSettings
-from fairfeeder.flows.site.study import StudySettings
+from fairfeeder.flows.site.study import StudySettings, WhatIfSettings
 from fairfeeder.forecasts.contacts import Language
 from fairfeeder.readers.sections import AnyCase, Count, Number, Section, Text
 from fairfeeder.readers.zones import parse_zone
@@ -110,7 +110,7 @@ class EnvelopeSettings(Section):
     kept: bool | None = None
 
 
-class BacktestSettings(Section):
+class BacktestSettings(WhatIfSettings):
     devices: Annotated[Literal["own-controller", "schedule"], AnyCase] = "own-controller"
     people: Annotated[Literal["respond", "ignore"], AnyCase] = "respond"
     envelopes: bool | None = None

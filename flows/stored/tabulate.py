@@ -90,6 +90,7 @@ def aggregator_tables(market: Market, plan: Plan) -> Tables:
         "curtailed_kw": _flat(clearing.chosen.curtailed_kw for clearing in clearings),
         "efficient_power_kw": _flat(clearing.efficient.power_kw for clearing in clearings),
         "device_kw": _flat(market.by_aggregator(i.published.device_kw) for i in plan.intervals),
+        "inverter_kvar": _flat(clearing.chosen.inverter_kvar for clearing in clearings),
     }
     prices = {
         "dlmp": _flat(clearing.chosen.dlmp for clearing in clearings),
@@ -154,6 +155,7 @@ def _metrics(market: Market, interval: Interval, hours: float) -> dict[str, Any]
         "solve_ms": interval.solve_ms,
         "background_kw": market.grid.background_kw,
         "base_import_kw": market.base_import_at(clearing.positions),
+        "unrelieved_kw": clearing.unrelieved_kw,
     }
 
 
