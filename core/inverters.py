@@ -110,7 +110,7 @@ class Inverters:
         if pv_kw is not None:
             least = curves.least_pv_share(volt_watt)
             at_risk = (pv_kw > least * active_kva) & (active_kva > 0)
-            if len(homes := at_risk.reshape(len(owner), -1).any(axis=1).nonzero()[0]):
+            if len(homes := np.flatnonzero(at_risk.reshape(len(owner), -1).any(axis=1))):
                 self._homes = owner[homes], active_kva[homes], (pv_kw * at_risk)[homes]
 
     @property

@@ -35,6 +35,8 @@ class Bills:
     real_time_amount: Floats
     rebate: Floats
     """Negative when the operator is left short."""
+    reserve: Floats
+    """Paid to the household for keeping energy in its battery on call."""
     total: Floats
     """Paid by the household to the community."""
     supplier_amount: Floats
@@ -80,18 +82,22 @@ def settle(
     operator: Position,
     rule: BillingRule = "two-settlement",
     shares: Floats | None = None,
+    reserve: Floats | float = 0.0,
 ) -> Bills:
     """Bill the households so that, in every interval, together they pay the operator's cost.
 
     `shares` of the surplus are by household, add up to 1, and are equal unless given.
     Under the local rule the operator buys nothing, and so the bills add up to 0.
+    `reserve` is by household, for the whole day. It is paid out of the surplus, evenly in time.
     """
     day_ahead, real_time = amounts(households, rule, operator.day_ahead_price)
     supplied = households.actual_kwh * supplier_price(rule, operator.day_ahead_price)
     charged = day_ahead + real_time
     cost = operator.day_ahead_amount + operator.real_time_amount
     cost = np.zeros_like(cost) if rule == "local" else cost
-    surplus = charged.sum(axis=1) - cost
+    on_call = np.broadcast_to(reserve / len(charged), charged.shape)
+    surplus = (charged - on_call).sum(axis=1) - cost
     count = charged.shape[1]
     rebate = np.outer(surplus, np.full(count, 1 / count) if shares is None else shares)
-    return Bills(day_ahead, real_time, rebate, charged - rebate, supplied, cost, surplus)
+    total = charged - rebate - on_call
+    return Bills(day_ahead, real_time, rebate, on_call, total, supplied, cost, surplus)

@@ -127,7 +127,6 @@ def trace(path: Path, overrides: Overrides, at: str) -> Traced:
     grid, price = market.grid.at(chosen.positions), interval.planned.wholesale_price
     with one_thread():
         front = trace_front(grid, households, price, market.rules, margins=chosen.margins)
-        front = trace_front(market.grid.at(chosen.positions), households, price, market.rules)
 
     rule, hours = market.rules.fairness, site.settings.interval_minutes / 60
     demand_kw = market.by_aggregator(households.demand_kw)

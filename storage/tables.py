@@ -163,6 +163,7 @@ SETTLEMENT = TableSpec(
         *_amounts("import_kwh", "export_kwh", nullable=True),
         _ESTIMATED,
         *_numbers("billed_price", "billed_day_ahead_price", "tariff_kwh", nullable=True),
+        *_amounts("reserve", nullable=True),
     ),
 )
 OPERATOR = TableSpec(
@@ -173,6 +174,9 @@ OPERATOR = TableSpec(
         *_numbers("planned_import_kwh", "day_ahead_price", "actual_import_kwh", "real_time_price"),
         *_numbers("cost", "surplus"),
         Column("missing_readings", "count", minimum=0),
+        *_numbers("import_kw", "min_voltage_pu", "max_voltage_pu", nullable=True),
+        *_amounts("max_loading_pct", nullable=True),
+        *(Column(name, "flag", nullable=True) for name in ("violated", "past_margin")),
     ),
 )
 CHECKS = TableSpec(

@@ -253,8 +253,12 @@ def _envelopes_admit_the_plan(frames: Frames) -> Iterator[Finding]:
 
 def _money_balances(frames: Frames) -> Iterator[Finding]:
     bills = frames["settlement"]
-    parts = bills.day_ahead_amount + bills.real_time_amount - bills.rebate
-    yield "settlement", "the total is the amounts less the rebate", _close(parts, bills.total)
+    parts = bills.day_ahead_amount + bills.real_time_amount - bills.rebate - bills.reserve.fillna(0)
+    yield (
+        "settlement",
+        "the total is the amounts less the rebate and the reserve",
+        _close(parts, bills.total),
+    )
     paid, cost = _sums(bills, ["total"]).total, _indexed(frames["operator"]).cost
     yield "settlement", "the households pay the operator's cost", _close(paid, cost)
 

@@ -38,7 +38,8 @@ def clear_with_inverters(
     price = wholesale_price if rules.supply.mode == "market" else rules.usual_dlmp
     output_kw = pv_output_kw(homes, np.full(len(owner), price), rules)
     active_kva = replace(homes, pv_kw=output_kw).active_kva(curves.at_night)
-    most_kw, rounds = np.inf * np.ones(len(owner)), 0
+    most_kw: Floats = np.full(len(owner), np.inf)
+    rounds = 0
     if (output_kw > curves.least_pv_share(volt_watt=False) * active_kva).any():
         voltage_pu = _unhindered_voltage_pu(grid, homes, active_kva, price, rules)
         most_kw = most_kw if voltage_pu is None else _room_kw(grid, homes, voltage_pu, _SPARE)

@@ -6,8 +6,10 @@ import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.core.errors import InputError, PowerFlowError
+from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.market.terms import Households
 from fairfeeder.core.settlement import Bills, Position, rebate_shares, settle
+from fairfeeder.flows.billing.metered_feeder import feeder_columns
 from fairfeeder.flows.homes.offer import offered_prices
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.plan import Plan
@@ -74,6 +76,8 @@ class Settlement:
     """The plans' own prices, before the cap, the floor and the wholesale fallback."""
     not_optimal: Bools
     """By interval: whether the day-ahead plan or the plan in force is not optimal."""
+    feeder: dict[str, np.ndarray]
+    """By interval: the state that the readings put the feeder in, as columns of `operator`."""
 
     @property
     def missing(self) -> Bools:
@@ -88,8 +92,12 @@ def bill_day(
     placement: Placement | None = None,
     estimates: Estimates | None = None,
     at_wholesale: Bools | None = None,
+    callable_kwh: Floats | float = 0.0,
 ) -> Settlement:
-    """Bill the market's households, which are those of the plans unless `placement` is given."""
+    """Bill the market's households, which are those of the plans unless `placement` is given.
+
+    `callable_kwh` is by household: what its batteries kept for the guard.
+    """
     period, billing = day_ahead.forecast.period, market.site.settings.billing
     placement = placement or Placement.as_planned(market)
     is_billed = market.roster.members_on(market.site.day_of(period.start))
@@ -122,7 +130,9 @@ def bill_day(
             agents[at] = replace(agents[at], inverter_kva=rated_kva)
         if planned.phase_kw is not None:
             agents[at] = replace(agents[at], phase_kw=placement.arrange(planned.phase_kw.T).T)
-    taken_kw = _taken_kw(market, in_force, net_kwh / period.hours, agents)
+    flows = _metered_flows(market, in_force, net_kwh / period.hours, agents)
+    # Net of what the feeder would draw with no households.
+    taken_kw = np.array([flow.import_kw - market.base_import_at(flow.positions) for flow in flows])
     # An hour of the next auction was planned at an estimate, at which nothing was bought.
     # The local part of a price is reckoned from the wholesale price that it was built on.
     is_newest = in_the_next_auction(period) | billing.is_local
@@ -134,10 +144,13 @@ def bill_day(
         real_time_price=np.where(np.isnan(readings.price), wholesale, readings.price),
     )
     shares = rebate_shares(billing.rebate, energy.import_kwh + energy.export_kwh, is_billed)
-    bills = settle(households, operator, billing.rule, shares)
+    reserve = market.site.settings.guard.reserve_price * callable_kwh * is_billed
+    bills = settle(households, operator, billing.rule, shares, reserve)
     failed = np.any([_published(plan, "status") != "optimal" for plan in plans], axis=0)
+    gross_kw = (2 * energy.consumption_kwh - net_kwh).sum(axis=1) / period.hours
+    feeder = feeder_columns(market, flows, gross_kw)
     return Settlement(
-        period, households, operator, bills, energy, shares, dlmps[0], dlmps[1], failed
+        period, households, operator, bills, energy, shares, dlmps[0], dlmps[1], failed, feeder
     )
 
 
@@ -199,14 +212,14 @@ def _bought_kw(market: Market, day_ahead: Plan) -> Floats:
     return filled(bought_kw, _published(day_ahead, "power_kw").sum(axis=1))
 
 
-def _taken_kw(market: Market, plan: Plan, power: Floats, agents: list[Households]) -> Floats:
-    """The import by interval, net of what the feeder would draw with no households."""
+def _metered_flows(
+    market: Market, plan: Plan, power: Floats, agents: list[Households]
+) -> list[PowerFlow]:
     period, flows = plan.forecast.period, market.flows(power, agents, plan.positions_before(0))
-    imports = np.empty(len(period))
+    found = []
     for i in range(len(period)):
         try:
-            flow = next(flows)
-            imports[i] = flow.import_kw - market.base_import_at(flow.positions)
+            found.append(next(flows))
         except PowerFlowError:
             largest = int(np.abs(power[i]).argmax())
             message = (
@@ -216,7 +229,7 @@ def _taken_kw(market: Market, plan: Plan, power: Floats, agents: list[Households
             )
             fix = "Check their unit, and look for a faulty meter."
             raise InputError(market.site.problem("measurements", message, fix)) from None
-    return imports
+    return found
 
 
 def settlement_tables(market: Market, settlement: Settlement) -> Tables:
@@ -227,6 +240,7 @@ def settlement_tables(market: Market, settlement: Settlement) -> Tables:
         "day_ahead_amount": bills.day_ahead_amount,
         "real_time_amount": bills.real_time_amount,
         "rebate": bills.rebate,
+        "reserve": bills.reserve,
         "total": bills.total,
         "day_ahead_kwh": homes.day_ahead_kwh,
         "day_ahead_dlmp": settlement.day_ahead_dlmp,
@@ -256,5 +270,6 @@ def settlement_tables(market: Market, settlement: Settlement) -> Tables:
         "cost": bills.operator_cost,
         "surplus": bills.operator_surplus,
         "missing_readings": energy.missing.sum(axis=1),
+        **settlement.feeder,
     }
     return {"settlement": SETTLEMENT.build(billed), "operator": OPERATOR.build(operator)}
