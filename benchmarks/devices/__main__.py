@@ -2,7 +2,8 @@
 
   days      plan every day; check regret with another solver, and the limits with pandapower
   markets   one day under each policy, utility, supply mode and interval length
-  peers     one day's efficient plan beside IPOPT, PIQP and, if it is installed, PyPSA with HiGHS
+  peers     one day's efficient plan beside IPOPT and, if it is installed, PyPSA with HiGHS
+  piqp      every day's programs, solved by the interior-point code and by PIQP
   growth    one day with more and more homes, and as a whole process
 
 The one day is the first, unless --date names another.
@@ -13,7 +14,7 @@ import os
 from datetime import date
 from pathlib import Path
 
-SECTIONS = ("days", "markets", "peers", "growth")
+SECTIONS = ("days", "markets", "peers", "piqp", "growth")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -37,7 +38,8 @@ def main(arguments: list[str] | None = None) -> None:
     sections = {
         "days": lambda: [days.every_day(site, options.first_day, options.last_day)],
         "markets": lambda: [days.every_market(site, day)],
-        "peers": lambda: [one_day.beside_peers(site, day), same_programs.beside_piqp(site, day)],
+        "peers": lambda: [one_day.beside_peers(site, day)],
+        "piqp": lambda: [same_programs.beside_piqp(site, options.first_day, options.last_day)],
         "growth": lambda: [one_day.growth(site, day, options.times), one_day.whole(site, day)],
     }
     for name in options.only or SECTIONS:

@@ -1,8 +1,8 @@
-"""The programs of one day's plan, solved by the interior-point code and by PIQP."""
+"""The programs of each day's plan, solved by the interior-point code and by PIQP."""
 
 import tempfile
 import time
-from datetime import date
+from datetime import date, timedelta
 from pathlib import Path
 from unittest.mock import patch
 
@@ -20,7 +20,8 @@ from fairfeeder.flows.site.loading import load_site
 def with_piqp(program, prices, others, coupling) -> tuple[float, np.ndarray]:
     """The seconds that it takes to set up and solve, and the power by interval and aggregator.
 
-    Each cell's power is a variable of its own, so that the coupling rows stay sparse.
+    The power is NaN if PIQP fails. Each cell's power is a variable of its own, so that the
+    coupling rows stay sparse.
     """
     variables, rows = Variables.joined([program.variables, *others]), len(coupling.target)
     count, cells = len(variables.upper), prices.size
@@ -51,12 +52,12 @@ def with_piqp(program, prices, others, coupling) -> tuple[float, np.ndarray]:
     )
     solver, began = piqp.SparseSolver(), time.process_time()
     solver.setup(*given)
-    if solver.solve() != piqp.PIQP_SOLVED:
-        raise ArithmeticError("PIQP did not solve the program.")
-    return time.process_time() - began, solver.result.x[count:][:cells].reshape(prices.shape)
+    is_solved = solver.solve() == piqp.PIQP_SOLVED
+    seconds, power_kw = time.process_time() - began, solver.result.x[count:][:cells]
+    return seconds, np.where(is_solved, power_kw, np.nan).reshape(prices.shape)
 
 
-def beside_piqp(path: Path, day: date) -> Table:
+def beside_piqp(path: Path, first_day: date, last_day: date) -> Table:
     found = []
 
     def both(program, prices, usual_price, others, coupling, near=None):
@@ -68,13 +69,19 @@ def beside_piqp(path: Path, day: date) -> Table:
         return ours
 
     with tempfile.TemporaryDirectory() as store, patch.object(horizon, "solve", both):
-        plan(load_site(path, {"store": store}), day)
-    ours, theirs, gaps = np.array(found).T
+        site = load_site(path, {"store": store})
+        for offset in range((last_day - first_day).days + 1):
+            plan(site, first_day + timedelta(offset))
+    ours, theirs, gaps = np.array([each for each in found if np.isfinite(each[2])]).T
     row = {
         "Programs": len(found),
+        "PIQP failed on": len(found) - len(ours),
         "fairfeeder, s": ours.sum(),
         "PIQP, s": theirs.sum(),
         "Times fairfeeder's": theirs.sum() / ours.sum(),
+        "In its best program": (theirs / ours).min(),
+        "In the median one": np.median(theirs / ours),
         "Largest gap, kW": gaps.max(),
     }
-    return Table("The same programs", "PIQP's time leaves out building its matrices.", [row])
+    method = "Times are of the programs that PIQP solved, and leave out building its matrices."
+    return Table("The same programs", method, [row])
