@@ -134,7 +134,14 @@ class SessionFiles:
 
     @cached_property
     def log(self) -> SessionLog:
-        logs = (self._read(path) for path in self.paths)
+        logs, soundness, self._left_out = [], [], []
+        for path in self.paths:
+            log, is_sound = self._read(path)
+            logs.append(log)
+            soundness += is_sound.tolist()
+        # A fault in every row is the files', such as their unit. A young log has too few to tell.
+        if soundness and not any(soundness) and (len(soundness) > 2 or not self.is_measurement):
+            raise InputError(capped(self._left_out))
         return sum(logs, SessionLog.empty()).without_repeats(
             by_departure=not self.is_measurement and len(self.paths) == 1
         )
@@ -153,7 +160,8 @@ class SessionFiles:
     def _error(self, message: str, fix: str) -> InputError:
         return InputError(Problem(self._context.site_file, self._key, message, fix))
 
-    def _read(self, path: Path) -> SessionLog:
+    def _read(self, path: Path) -> tuple[SessionLog, Bools]:
+        """Also gives, by row, whether it has no fault."""
         keys = self._settings
         times = keys.time_column or (None, None)
         given = zip(_REQUIRED, (keys.household_column, *times, keys.column), strict=True)
@@ -173,7 +181,7 @@ class SessionFiles:
                 replace(p, fix=f"{p.fix} {_NAME_THE_COLUMNS}") for p in error.problems
             ) from None
         if not len(table):
-            return SessionLog.empty()
+            return SessionLog.empty(), np.zeros(0, bool)
         problems: list[Problem] = []
         device = _read_devices(table, columns["device"], self._fleet, problems)
         zone = parse_zone(keys.timezone or self._context.timezone)
@@ -182,16 +190,13 @@ class SessionFiles:
         energy_kwh = _read_energy(table, columns["energy_kwh"], problems)
         faulty = {problem.place.partition(", column")[0] for problem in problems}
         is_sound = np.array([table.place(row) not in faulty for row in range(len(table))])
-        # A fault in every row is the file's, such as its unit. A young log has too few to tell.
-        if not is_sound.any() and (len(table) > 2 or not self.is_measurement):
-            raise InputError(capped(problems))
         self._left_out += problems
         unannounced = arrival if self.is_measurement else -np.inf
         known_at = np.where(np.isnan(announced), unannounced, np.minimum(announced, arrival))
         log = SessionLog(
             device, arrival, departure, energy_kwh, known_at, np.zeros(len(table), bool)
         )
-        return log[(device >= 0) & is_sound & ~np.isnan(arrival)]
+        return log[(device >= 0) & is_sound & ~np.isnan(arrival)], is_sound
 
 
 def _read_devices(table: Table, column: int, fleet: Fleet, problems: list[Problem]) -> Ints:

@@ -14,7 +14,14 @@ from fairfeeder.flows.homes.device_sources import open_device_sources
 from fairfeeder.flows.homes.sources import open_sources
 from fairfeeder.flows.site.inputs import mismatch, source_context
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.site.market import attempt, connect, site_fleet, site_roster, store_problems
+from fairfeeder.flows.site.market import (
+    attempt,
+    build_market,
+    connect,
+    site_fleet,
+    site_roster,
+    store_problems,
+)
 from fairfeeder.flows.summaries.bills import billing_note
 from fairfeeder.flows.summaries.device_diagnosis import describe_fleet, describe_sessions
 from fairfeeder.flows.summaries.layout import Summary
@@ -75,6 +82,8 @@ def diagnose(
             how = "the import, and the PV is the export, as there is no PV reading"
         found.facts.append(("measurements.grid", f"demand: {how}"))
     if fleet := attempt(found.problems, site_fleet, site, roster):
+        if feeder and feeder.unbalanced and not found.problems:
+            attempt(found.problems, build_market, site, feeder, roster, fleet)
         about, warnings = describe_fleet(site, fleet)
         found.facts += [("Devices", fact) for fact in about]
         found.warnings += warnings

@@ -6,6 +6,7 @@ from fairfeeder.core.arrays import Floats
 from fairfeeder.core.messages import listed, listed_in_quotes
 from fairfeeder.forecasts.sources.base import Role
 from fairfeeder.readers.meters.registers import MOST_KW_OF_A_HOME
+from fairfeeder.readers.series.parts import Part
 from fairfeeder.readers.series.units import Unit
 from fairfeeder.readers.timegrid import DAY, HOUR, Period, wall_clock
 
@@ -38,11 +39,11 @@ def highest_plausible(sizes: Floats) -> Floats:
     return limits
 
 
-def implausible(values: Floats, period: Period, unit: Unit, role: Role) -> list[str]:
-    doubts = [_of_size(values, period, unit, role)] if role.names is None else []
+def implausible(values: Floats, period: Period, part: Part, role: Role) -> list[str]:
+    doubts = [_of_size(values, period, part.unit, role)] if role.names is None else []
     if role.quantity == "price":
         doubts.append(_days_of_zeros(values[:, 0], period))
-    if role.quantity == "grid":
+    if role.quantity == "grid" and part.longest < DAY - HOUR:  # A day's total shows no night.
         doubts.append(_reversed(values, period, role))
     return list(filter(None, doubts))
 

@@ -237,8 +237,7 @@ class SeriesSource(SiteSource):
         of_gaps = [f"{series.name}: {gaps}."] if gaps else []
         warnings += [*of_gaps, *said.values()]
         warnings += [
-            f"{series.name}: {text}"
-            for text in implausible(values, period, series.parts[0].unit, role)
+            f"{series.name}: {text}" for text in implausible(values, period, series.parts[0], role)
         ]
         first, last = series.span
         filled = sum(found.tallies[e].count for e in ("filled", "held") if e in found.tallies)

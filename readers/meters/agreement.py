@@ -10,18 +10,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats, Ints
+from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import quoted
 from fairfeeder.readers.meters.registers import MOST_KW_OF_A_HOME
 from fairfeeder.readers.series.meanings import meaning_of
 from fairfeeder.readers.series.parts import ComputedPart, Part, TablePart, part_of
 from fairfeeder.readers.series.units import Unit, unit_in
 from fairfeeder.readers.tables import Table, is_missing
+from fairfeeder.readers.tables.header import edge_columns
 from fairfeeder.readers.timegrid import DAY, HOUR, local_label
 
 _KWH = Unit("kWh", "energy", 1.0)
 _SAMPLE_ROWS = 2000
 _LONGEST_SPAN = 35 * DAY
 _COARSEST_VALUE_KWH = 0.01
+_FAR_APART = 0.1
 
 
 @dataclass(frozen=True)
@@ -71,8 +74,13 @@ class Registers:
         first = self._table.cells(rows[:1], [column]).to_pylist()[0].strip()
         if first[:1].isalpha() and not is_missing(first):
             return False
-        values = self._table.parse(rows, np.array([column])).values
+        values = self._numbers(rows, column)
         return len(np.unique(values[~np.isnan(values)])) > 1
+
+    def _numbers(self, rows: Ints, column: int) -> Floats:
+        """A register's 512.345 could be read two ways, so the values beside it show the mark."""
+        every = edge_columns(len(self._table.columns))
+        return self._table.parse(rows, np.array([column]), among=np.array(every)).values.ravel()
 
     def reconciled(self, part: Part) -> list[Part]:
         """The part, with each meter that its register corrects as a part of its own."""
@@ -102,7 +110,7 @@ class Registers:
             found, key=lambda each: (each.agreement, each.closes == part.origin.stamped_at_end)
         )
         if best.agreement < 0.5:
-            self._warn_of_a_namesake(part, kwh, {each.header for each in found})
+            self._doubt_a_namesake(part, kwh, found)
             return None
         if best.closes and not part.origin.stamped_at_end:
             self.counts_backwards = True
@@ -114,7 +122,7 @@ class Registers:
     ) -> list[_Pairing]:
         header = self._table.columns[column]
         unit = unit_in(header) or (part.unit if part.unit.kind == "energy" else _KWH)
-        readings = self._table.parse(rows, np.array([column])).values.ravel() * unit.scale
+        readings = self._numbers(rows, column) * unit.scale
         read = np.flatnonzero(~np.isnan(readings))
         counted = np.diff(readings[read])
         if not len(counted) or (counted < 0).sum() > 1 + len(counted) / 50:
@@ -131,17 +139,35 @@ class Registers:
             for closes in (False, True)
         ]
 
-    def _warn_of_a_namesake(self, part: Part, kwh: Floats, headers: set[str]) -> None:
+    def _doubt_a_namesake(self, part: Part, kwh: Floats, found: list[_Pairing]) -> None:
         """A register that is named as this flow's, and counts something else."""
         own = meaning_of(part.origin.label)
-        for header in sorted(headers) if (np.diff(kwh) < 0).any() else ():
+        if not own.flow or own.is_cumulative or not (np.diff(kwh) < 0).any():
+            return
+        for header, pairing in {each.header: each for each in found}.items():
             said = meaning_of(header)
             is_alike = (said.flow, said.register) == (own.flow, own.register) and not said.is_aside
-            if said.is_cumulative and own.flow and is_alike and not own.is_cumulative:
-                self.warnings.append(
-                    f"{part.name}: {quoted(part.origin.label)} does not add up to what register "
-                    f"{quoted(header)} counted, and was read as it stands. Check its unit."
-                )
+            if not (said.is_cumulative and is_alike):
+                continue
+            counted, lacking = pairing.counted_kwh.sum(), pairing.lacking_kwh.sum()
+            message = (
+                f"{quoted(part.origin.label)} adds up to {counted - lacking:,.1f} kWh, but "
+                f"register {quoted(header)} counted {counted:,.1f}."
+            )
+            is_far = abs(lacking) > _FAR_APART * counted + pairing.tolerance_kwh.max()
+            is_whole = (pairing.counted_kwh >= 0).all() and len(kwh) * part.longest > (
+                part.ends[-1] - part.starts[0]
+            ) * (1 - _FAR_APART / 2)
+            if (
+                is_far
+                and is_whole
+                and not np.isnan(kwh).any()
+                and part.origin.channel.said != "key"
+            ):
+                fix = "Compare both with a bill, and name the right one with `{}_column`."
+                way = "export" if part.origin.channel.flow == "export" else "import"
+                raise InputError(Problem(part.name, "", message, fix.format(way)))
+            self.warnings.append(f"{part.name}: {message} It was read as it stands.")
 
     def _corrected(
         self, part: Part, column: int, starts: Ints, ends: Ints, pairing: _Pairing

@@ -45,6 +45,11 @@ class Candidate:
         return ", ".join(filter(None, ["" if is_idle else self.header, *self.kind]))
 
 
+def _sounds_like_a_register(candidate: Candidate) -> bool:
+    """A `reading` alone may be either, but beside the same flow's values it is the register."""
+    return candidate.meaning.is_cumulative or "reading" in plain_words(candidate.label)
+
+
 @dataclass(frozen=True)
 class Choice(ABC):
     """The choice among one meter's candidates."""
@@ -126,6 +131,10 @@ class Choice(ABC):
             energies = self._with(rivals, lambda each: each.unit and each.unit.kind == "energy")
             rivals = energies or rivals
             rivals = self._with(rivals, lambda each: not each.meaning.is_cumulative) or rivals
+        if by_unit and len(rivals) > 1:
+            values = self._with(rivals, lambda each: not _sounds_like_a_register(each))
+            has_unit = [bool(self.candidates[at].unit) for at in (*values[:1], *rivals)]
+            rivals = values if len(values) == 1 and has_unit[0] == any(has_unit) else rivals
         if len(rivals) > 1 and not self.is_wide:
             if len({self.candidates[at].label for at in rivals}) > 1:
                 return []

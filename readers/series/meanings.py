@@ -19,13 +19,13 @@ _FLOWS: dict[Flow, re.Pattern[str]] = {
         r"|immissi|vertid|excedent|surplus|uberschuss|inmatning|rue?ck(?:liefer|speis)|\breturn"
         r"|\breceived|\bsold\b|verkauf|\bvend[ui]|\bsalg|\bmyynti|verkkoon|\boddan[aey]\b|dodavka"
         r"|ylijaama|overskud|overskott"
-        r"|outflow|betaplal|\b2\.(?:8|9|29)\.\d|(?<![\w-])a-(?!\w)|(?<![\w-])-a\b"
+        r"|outflow|betaplal|\b2\.(?:[5789]|29)\.\d|(?<![\w-])a-(?!\w)|(?<![\w-])-a\b"
         rf"|\b(?:to|ins|naar|vers|alla|in) {_GRID}|\bgrid out\b"
     ),
     "import": re.compile(
         r"\bimport|bezug|bezogen|afname|afgenomen|offtake|soutir|prel[ie]+v|withdraw|\bpurchas"
         r"|\bbought|\buttag|\buttak|\bkob\b|\bosto\b|\bpob(?:or|ran[aey])\b|odber|inflow|vetelez"
-        r"|\b1\.(?:8|9|29)\.\d|\ba\+|\+a\b"
+        r"|\b1\.(?:[5789]|29)\.\d|\ba\+|\+a\b"
         rf"|\b(?:from|vom|aus|van|uit|du|de|da|dalla) {_GRID}|\bgrid (?:in\b|consum|usage|use\b)"
     ),
     "net": re.compile(r"\bnet(?:to|te|a|o)?\b|\bsaldo|\b16\.[78]\.\d"),
@@ -51,7 +51,7 @@ _NOT_ENERGY = re.compile(
 _A_SHARE = re.compile(
     r"self.?(?:consum|use)|auto.?(?:consum|consomm)|eigen(?:verbrauch|deckung)|direktverbrauch"
     r"|consumed direct|direct(?:ly)? consum|gemeinschaft|restnetz|zelfverbruik"
-    r"|restverbrauch|ideeller anteil"
+    r"|restverbrauch|ideeller anteil|\b2\.9\.0 g\.0[23]"
 )
 _AN_APPLIANCE = re.compile(r"batter|powerwall|\bev\b|wallbox|charg|heat ?pump|warmepumpe")
 _PHASE = re.compile(r"\b(?:l ?|(?:phase|fase) ?l?)([123abc])\b|\(([abc])\)|^([abc])$")

@@ -24,6 +24,7 @@ from fairfeeder.readers.series.request import SeriesRequest
 from fairfeeder.readers.series.stamp_text import has_date
 from fairfeeder.readers.series.stamps import StampEdgeError, Stamps, read_stamps
 from fairfeeder.readers.series.time_columns import TimeColumns, find_time_columns
+from fairfeeder.readers.series.total_rows import day_totals, without_spanning_rows
 from fairfeeder.readers.series.units import without_unit
 from fairfeeder.readers.settings import FileSettings
 from fairfeeder.readers.tables import Table, limits, read_table
@@ -115,11 +116,15 @@ def _read_rows(
         problems += error.problems
     if problems:
         raise InputError(problems)
+    if len(totals := day_totals(table, stamps, series[stamps.kept], times, layout.values)):
+        rest = ~np.isin(rows, totals)
+        rows, kinds, owners, series = rows[rest], kinds[rest], owners[rest], series[rest]
+        stamps = read_stamps(table, rows, series, times, settings, request)
     check_skipped_hour(table, stamps.rows[stamps.located.skipped], stamps, layout, settings)
 
     real = real_entries(table, stamps)
     series, kinds, owners = series[stamps.kept], kinds[stamps.kept], owners[stamps.kept]
-    real = _without_totals(stamps, series, real)
+    real = without_spanning_rows(stamps, series, real)
     steps = np.zeros(len(real), int)
     if by_row is not None or series.any():
         steps = meter_steps(stamps.located.seconds[real], series[real])[series[real]]
@@ -182,20 +187,6 @@ def _settle_the_edge(table: Table, registers: Registers, parts: list[Part]) -> N
             'Set `stamps` to "end" if a row is dated the morning after its day, or else to "start".'
         )
         raise InputError(Problem(table.name, "", message, fix))
-
-
-def _without_totals(stamps: Stamps, series: Ints, entries: Ints) -> Ints:
-    """Less the rows that span shorter rows of the same series, as a day's total does."""
-    length = stamps.length[entries]
-    if len(np.unique(length[~np.isnan(length)])) < 2 or stamps.at_end:
-        return entries
-    starts = series[entries] * 2**34 + stamps.located.seconds[entries]
-    shortest = np.nanmin(length)
-    fine = np.sort(starts[length < 2 * shortest])
-    # A total that spans a change of the clock has no trusted length, and a twin at its start.
-    spanned = np.searchsorted(fine, starts + np.nan_to_num(length)) - np.searchsorted(fine, starts)
-    is_total = (length >= 2 * shortest) & (spanned > 1)
-    return entries[~(is_total | (np.isnan(length) & np.isin(starts, fine) & is_total.any()))]
 
 
 def _with_revisions(part: Part, by_row: Ints) -> Part:

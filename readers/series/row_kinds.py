@@ -79,7 +79,8 @@ def find_kinds(
             return any(telling) or (
                 more is not None and at not in filters and not words & {"type", "kind"}
             )
-        return bool(telling) and all(telling) and not words & headers.HOUSEHOLD
+        are_directions = {meaning.flow for meaning in meanings} == {"import", "export"}
+        return are_directions or (bool(telling) and all(telling) and not words & headers.HOUSEHOLD)
 
     samples = sample(table, every, offered, SAMPLE_ROWS) if offered else {}
     for at in offered:

@@ -10,25 +10,25 @@ from fairfeeder.readers.timegrid import DAY, HOUR, MINUTE
 from fairfeeder.readers.zones import parse_offset
 
 _MONTH_NAMES = (
-    "january januar jänner janvier enero januari gennaio",
-    "february februar février febrero februari febbraio",
-    "march märz mrz mars marzo maart mrt",
-    "april avril abril aprile",
-    "may mai mayo mei maggio",
-    "june juni juin junio giugno",
-    "july juli juillet julio luglio",
-    "august août agosto augustus",
-    "september septembre septiembre settembre",
-    "october oktober octobre octubre ottobre",
-    "november novembre noviembre",
-    "december dezember décembre diciembre dicembre",
+    "january januar jänner janvier enero januari gennaio janeiro tammikuuta stycznia",
+    "february februar février febrero februari febbraio fevereiro helmikuuta lutego",
+    "march märz mrz mars marzo maart mrt marts março maaliskuuta marca",
+    "april avril abril aprile huhtikuuta kwietnia",
+    "may mai mayo mei maggio maj maio toukokuuta maja",
+    "june juni juin junio giugno junho kesäkuuta czerwca",
+    "july juli juillet julio luglio julho heinäkuuta lipca",
+    "august août agosto augustus augusti elokuuta sierpnia",
+    "september septembre septiembre settembre setembro syyskuuta września",
+    "october oktober octobre octubre ottobre outubro lokakuuta października",
+    "november novembre noviembre novembro marraskuuta listopada",
+    "december dezember décembre diciembre dicembre desember dezembro joulukuuta grudnia",
 )
 # In any language, if a time of day follows the date. `Total 31.5.2024` is no stamp.
 _WEEKDAY = (
     r"(?:(?:(?:mo|tu|we|th|fr|sa|su|di|mi|do|so)[a-z]*"
-    r"|[^\W\d_]{2,12}(?:-feira)?(?=.*\d,? \d\d?[:.]\d\d))\.?,? )??"
+    r"|[^\W\d_]{2,12}(?:-feira)?(?=.*\d,? \d\d?[:.h]\d\d))\.?,? )??"
 )
-_WORD = r"[^\W\d_]{3,10}"
+_WORD = r"[^\W\d_]{3,12}"
 _DATE = re.compile(
     _WEEKDAY + r"(\d{4}[-/.] ?\d\d?[-/.] ?\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)(?![\d:])"
     rf"|\d\d?\.?[- /]?{_WORD}\.?[- /]?(?:\d{{4}}|\d\d)|{_WORD}\.? \d\d?,? \d{{4}}"
@@ -43,6 +43,13 @@ _CLOCK = re.compile(
     r" ?\(?(?P<zone>(?:utc|gmt)?[+-][\d:]+|[a-z]{1,4})?\)?"
     r"(?(zone)(?: ?\[\w+/[\w/-]+\]| [a-z]{3,4})?)"
 )
+# Words that only join a date's parts or lead to its time, a weekday there, and a zone's long name.
+_FILLER = re.compile(
+    r"(?<=[\d,.]) (?:at|um|om|klo?|à|às|a las?|alle|ore|godz"
+    r"|\(?(?:mo|tu|we|th|fr|sa|su|di|mi|do|so)[a-z]{0,8}\)?)\.?(?= \d\d?[:.h]\d\d)"
+    r"| de(?= \w)|(?<=[+-]\d{4}) \([^\d()]{6,}\)$"
+)
+_YEAR_LAST = re.compile(r"([a-z]{3} [a-z]{3} \d\d?) (\d\d:\d\d:\d\d(?: [a-z]{3,4})?) (\d{4})")
 _RANGE = re.compile(r" - | ?[\u2013\u2014~] ?| (?:to|bis) |/(?=\d{4}-)")
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)?(?:e\+?\d+)?")
 _SMALL_NUMBER = re.compile(r"-?\d{0,4}(?:[.,]\d+)?")
@@ -88,6 +95,8 @@ def parse_stamp(text: str, dash_is_range: bool = False) -> Stamp | None:
     if _NUMBER.fullmatch(text) and len(text.replace(",", ".").partition(".")[0]) > 4:
         point = _from_number(text)
         return point and Stamp(point)
+    if not text[:1].isdigit() or text.count(" ") > 1:
+        text = _YEAR_LAST.sub(r"\1 \3 \2", _FILLER.sub("", text))
     halves = _RANGE.split(text)
     if len(halves) == 1:
         point = _parse_point(text)
@@ -166,6 +175,7 @@ def _parse_date(text: str) -> Day | None:
             for number, names in enumerate(_MONTH_NAMES, 1)
             if any(name.startswith(word[0]) for name in names.split())
         ]
+        months = [3] if word[0] == "mar" else months  # Finnish does not shorten November so.
         if len(months) != 1:
             return None
         day, year = parts if len(parts[0]) < 4 else parts[::-1]

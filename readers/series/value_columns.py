@@ -21,7 +21,8 @@ _LABELS = headers.NOT_A_VALUE | (headers.HOUSEHOLD | headers.CHANNEL) - {
     "flow",
 }
 _FEW_ROWS = 20
-_SERIAL = re.compile(r"^\d{10,20}$|[A-DF-Z]\d")
+# A serial number, or an OBIS code.
+_SERIAL = re.compile(r"^\d{10,20}$|[A-DF-Z]\d|^(?:\d-\d+:)?\d+\.\d\d?\.\d\b")
 
 
 def _numeric_columns(table: Table, rows: Ints, free: list[int]) -> tuple[list[int], list[int]]:

@@ -146,3 +146,9 @@ def test_a_log_in_its_first_week_lends_every_day(read):
     rows = [f"car,2024-05-{day} 18:00,2024-05-{day} 23:00,9\n" for day in range(18, 22)]
     log = expected(read, rows, date(2024, 5, 23))
     assert log.energy_kwh[log.arrival == second("2024-05-23 18:00")].tolist() == pytest.approx([9])
+
+
+def test_an_old_log_of_cars_since_removed_holds_up_no_plan(read):
+    row = "{},2024-05-03 18:00,2024-05-04 07:00,9\n"
+    old = HEADER + "".join(map(row.format, ("van", "golf", "zoe")))
+    assert read(old, HEADER + row.format("car")).energy_kwh.tolist() == [9]

@@ -14,6 +14,7 @@ from fairfeeder.flows.site.inputs import pull_forecasts
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.site.market import site_roster
 from fairfeeder.readers.timegrid import delivery_days
+from tests.support.cli import run
 from tests.support.device_sites import ZONE, DeviceSite
 from tests.support.shared import shared_path
 from tests.support.sites import DAY, METERS
@@ -196,5 +197,7 @@ def test_a_car_on_one_phase_keeps_that_phase_within_its_rating(tmp_path):
     ],
 )
 def test_what_no_device_can_do_is_refused_with_its_row(tmp_path, row, words):
-    with pytest.raises(fairfeeder.InputError, match=words):
-        on_three_phases(tmp_path, [row]).plan()
+    site = on_three_phases(tmp_path, [row])
+    with pytest.raises(fairfeeder.InputError, match=words) as refusal:
+        site.plan()
+    assert str(refusal.value) in run("check", site.path).err
