@@ -10,7 +10,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.core.arrays import Bools, Floats, Ints
 from fairfeeder.core.devices.model import Devices, Kind
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import did_you_mean, listed_in_quotes, quoted
@@ -42,6 +42,7 @@ _NUMBERS = {
     "standing_loss": _Number(("heat",), 0.02, 0, 1 - _TINY, "from 0 to under 1, such as 0.02"),
     "initial_kwh": _Number(("battery", "heat"), 0, 0, math.inf, "0 or more"),
     "min_power_kw": _Number(("ev", "heat"), 0, 0, math.inf, "0 or more"),
+    "callable_kwh": _Number(("battery",), 0, 0, math.inf, "0 or more"),
 }
 FLEET_NUMBERS = tuple(_NUMBERS)
 _REQUIRED = ("device", "household", "kind", "power_kw")
@@ -54,6 +55,7 @@ _ALIASES = {
     **dict.fromkeys(("min_power", "min_power_w", "minimum_power_kw"), "min_power_kw"),
     "reserve": "reserve_kwh",
     "initial": "initial_kwh",
+    **dict.fromkeys(("callable", "callable_wh"), "callable_kwh"),
 }
 _KIND_SPELLINGS: dict[str, str] = {
     **{kind: kind for kind in KINDS},
@@ -71,8 +73,11 @@ class Fleet:
     households: tuple[str, ...]
     """Each device's home."""
     devices: Devices
+    """As their homes may schedule them: a battery's reserve includes its `callable_kwh`."""
     initial_kwh: Floats
     """The level that a store starts from when no earlier plan or report gives one; NaN for cars."""
+    callable_kwh: Floats
+    """What the guard may call on, just above a battery's own reserve; 0 for other kinds."""
     others: tuple[str, ...] = ()
     """Devices of homes that are not members just now, which other files may still name."""
     warnings: tuple[str, ...] = ()
@@ -83,6 +88,21 @@ class Fleet:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @property
+    def numbers(self) -> dict[str, Floats]:
+        """Each of `FLEET_NUMBERS` as the devices file gives it."""
+        own = {
+            "initial_kwh": self.initial_kwh,
+            "callable_kwh": np.where(self.devices.gives_back, self.callable_kwh, np.nan),
+            "reserve_kwh": self.devices.reserve_kwh - self.callable_kwh,
+        }
+        return {n: own[n] if n in own else getattr(self.devices, n) for n in FLEET_NUMBERS}
+
+    def without_callable(self) -> Fleet:
+        """With each battery wholly its home's, as it is where there is no guard."""
+        devices = replace(self.devices, reserve_kwh=self.numbers["reserve_kwh"])
+        return replace(self, devices=devices, callable_kwh=np.zeros(len(self)))
 
     def names_of(self, kind: Kind) -> tuple[str, ...]:
         return tuple(self.names[at] for at in self.devices.of_kind(kind))
@@ -107,20 +127,20 @@ class Fleet:
             devices=replace(self.devices.only(np.array(kept, int)), household=numbered),
             phases=tuple(self.phases[at] for at in kept),
             initial_kwh=self.initial_kwh[kept],
+            callable_kwh=self.callable_kwh[kept],
             others=(*self.others, *sorted(set(self.names) - set(names))),
         )
 
     def joined_by(self, listed: Fleet) -> Fleet:
         """These devices, and those of `listed` that are not among them. Call `among` on it."""
-        members = [(self, at) for at in range(len(self))]
-        members += [(listed, at) for at, name in enumerate(listed.names) if name not in self.names]
+        new = [at for at, name in enumerate(listed.names) if name not in self.names]
 
         def column(of: Callable[[Fleet], Any]) -> list[Any]:
-            return [of(fleet)[at] for fleet, at in members]
+            return [*of(self), *(of(listed)[at] for at in new)]
 
         numbers = {
-            name: np.array(column(attrgetter(name if name == "initial_kwh" else f"devices.{name}")))
-            for name in FLEET_NUMBERS
+            name: np.concatenate([values, listed.numbers[name][new]])
+            for name, values in self.numbers.items()
         }
         names, homes, kinds, phases = map(
             column, map(attrgetter, ("names", "households", "devices.kind", "phases"))
@@ -140,7 +160,8 @@ def make_fleet(
     """`numbers` has an array for each of `FLEET_NUMBERS`. Call `among` to number the homes."""
     order = sorted(range(len(names)), key=lambda at: natural_order(names[at]))
     arrays = {name: values[order] for name, values in numbers.items()}
-    initial_kwh = arrays.pop("initial_kwh")
+    initial_kwh, callable_kwh = arrays.pop("initial_kwh"), np.nan_to_num(arrays.pop("callable_kwh"))
+    arrays["reserve_kwh"] = arrays["reserve_kwh"] + callable_kwh
     unnumbered: Ints = np.full(len(order), -1)
     devices = Devices(
         unnumbered, np.array([kinds[at] for at in order], np.str_), **arrays, phase=None
@@ -150,14 +171,19 @@ def make_fleet(
         tuple(homes[at] for at in order),
         devices,
         initial_kwh,
+        callable_kwh,
         phases=tuple(phases[at] for at in order),
     )
 
 
 def read_fleet(
-    path: Path, households: Sequence[str], encoding: str | None = None, decimal: str | None = None
+    path: Path,
+    households: Sequence[str],
+    encoding: str | None = None,
+    decimal: str | None = None,
+    has_guard: bool = True,
 ) -> Fleet:
-    """`households` are all who were or will be members."""
+    """`households` are all who were or will be members. With no guard, nothing is callable."""
     optional = [name for name in _NUMBERS if name not in _REQUIRED] + ["phase"]
     table = read_table(path, expect=(*_REQUIRED, *optional), encoding=encoding, decimal=decimal)
     if len(table) > MAX_DEVICES:
@@ -168,10 +194,16 @@ def read_fleet(
     names = _read_names(table, columns["device"], problems)
     homes = _read_homes(table, columns["household"], households, problems)
     kinds = _read_kinds(table, columns["kind"], problems)
-    numbers = _read_numbers(table, columns, kinds, problems)
+    numbers, is_new = _read_numbers(table, columns, kinds, problems)
     if problems:
         raise InputError(capped(problems, 50))
     warnings = list(table.notes)
+    if not has_guard and (numbers["callable_kwh"] > 0).any():
+        warnings.append(f"{table.name}: `callable_kwh` counts only with `guard.enabled = true`.")
+        numbers["callable_kwh"] *= 0
+    # Half full, a new battery can start its first day in either direction.
+    middle_kwh = (numbers["reserve_kwh"] + numbers["callable_kwh"] + numbers["capacity_kwh"]) / 2
+    numbers["initial_kwh"] = np.where(is_new, middle_kwh, numbers["initial_kwh"])
     if unused := table.unused(columns):
         warnings.append(
             f"{table.name}: ignored the columns {listed_in_quotes(unused)}. "
@@ -234,8 +266,11 @@ def _read_kinds(table: Table, column: int, problems: list[Problem]) -> list[str]
 
 def _read_numbers(
     table: Table, columns: dict[str, int], kinds: list[str], problems: list[Problem]
-) -> dict[str, Floats]:
-    """With defaults filled in, and NaN where a kind has no use for a number."""
+) -> tuple[dict[str, Floats], Bools]:
+    """With defaults filled in, and NaN where a kind has no use for a number.
+
+    Also gives the batteries that have no initial level.
+    """
     numeric, numbers, given = [columns[name] for name in _NUMBERS if name in columns], {}, {}
     for name, number in _NUMBERS.items():
         values, unreadable = np.full(len(table), np.nan), list[Problem]()
@@ -262,7 +297,12 @@ def _read_numbers(
         message = f"It is {least_kw:g}, above the rating of {rating_kw:g} kW."
         fix = "Lower it: 6 A is 1.38 kW on one phase, and 4.14 kW on three."
         problems.append(table.cell_problem(row, columns["min_power_kw"], message, fix))
-    # Half full, a new battery can start its first day in either direction.
-    is_new = np.isin(kinds, "battery") & ~given["initial_kwh"]
-    numbers["initial_kwh"][is_new] = ((numbers["reserve_kwh"] + capacity) / 2)[is_new]
-    return numbers
+    usable_kwh = capacity - numbers["reserve_kwh"]
+    for row in np.flatnonzero(numbers["callable_kwh"] > np.maximum(usable_kwh, 0) + _TINY).tolist():
+        message = (
+            f"It is {numbers['callable_kwh'][row]:g}, and the battery holds "
+            f"{usable_kwh[row]:g} kWh above its reserve."
+        )
+        fix = "Lower it. It is in kWh, and not in percent."
+        problems.append(table.cell_problem(row, columns["callable_kwh"], message, fix))
+    return numbers, np.isin(kinds, "battery") & ~given["initial_kwh"]

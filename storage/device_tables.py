@@ -33,6 +33,7 @@ FLEET = TableSpec(
         *_amounts("capacity_kwh efficiency wear reserve_kwh standing_loss", nullable=True),
         *_amounts("initial_kwh final_kwh min_power_kw", nullable=True),
         Column("phase", "text", nullable=True),
+        *_amounts("callable_kwh", nullable=True),
     ),
 )
 SESSIONS = TableSpec(

@@ -46,6 +46,12 @@ class SimulatedDevices:
         self._done: list[DeviceRows] = []
         self.look_ahead = inputs.devices.look_ahead
         self._worth: Floats | None = inputs.devices.worth
+        if (self._fleet.callable_kwh != self._sources.fleet.callable_kwh).any():
+            # With no market there is no guard, and each home has its whole battery.
+            self._sources = replace(self._sources, fleet=self._fleet)
+            gate = market.site.gate_closure(market.site.day_of(self._day.start))
+            self._worth = self._known(gate).worth_after(self._forecast, self.look_ahead)
+            self._inputs = replace(self._inputs, worth=self._worth)
 
     def as_foreseen(self, state: DeviceState | None) -> DeviceHorizon:
         """What the day-ahead plan is made for."""
@@ -96,10 +102,27 @@ class SimulatedDevices:
             return best_answer(*given).power_kw
         return own_controller(*given, signals.device_limit_kw, signals.export_limit_kw).power_kw
 
-    def run(self, needs: Needs, requested_kw: Floats, limit_kw: Floats) -> Floats:
-        """Run the next interval within each home's limit, and give each device's power."""
-        devices = self._fleet.devices
+    def would_run(self, needs: Needs, requested_kw: Floats, limit_kw: Floats | None) -> Floats:
+        """Each device's power in the next interval, which is not run."""
+        done, _ = run_interval(self._fleet.devices, self._really(needs), requested_kw, limit_kw)
+        return done.power_kw[0]
+
+    def _really(self, needs: Needs) -> Needs:
+        """A schedule counts callable energy as there even when it has been called."""
+        return replace(needs, initial_kwh=np.nan_to_num(self.state.level_kwh))
+
+    def run(
+        self, needs: Needs, requested_kw: Floats, limit_kw: Floats, guard_kw: Floats | None = None
+    ) -> Floats:
+        """Run the next interval within each home's limit, and give each device's power.
+
+        `guard_kw` is what the guard adds to each battery's power.
+        """
+        devices, needs = self._fleet.devices, self._really(needs)
         done, _ = run_interval(devices, needs, requested_kw, limit_kw)
+        if guard_kw is not None and guard_kw.any():
+            whole, asked_kw = self._fleet.without_callable().devices, done.power_kw[0] + guard_kw
+            done, _ = run_interval(whole, needs, asked_kw, as_asked=True)
         self._done.append(DeviceRows.of(devices, needs, done))
         self.state = self.state.after(done.power_kw, done.stored_kwh[0])
         return done.power_kw[0]

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fairfeeder.core.arrays import Floats
+from fairfeeder.core.devices.model import Needs
 from fairfeeder.core.market.terms import Households
 from fairfeeder.flows.backtest.devices import Signals, SimulatedDevices
-from fairfeeder.flows.homes.offer import offer_in
+from fairfeeder.flows.homes.offer import Offer, offer_in
 from fairfeeder.flows.homes.response import HomePower, HomeResponse
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.plan import Plan
@@ -51,18 +52,31 @@ def with_devices_run(
     devices: SimulatedDevices,
 ) -> Households:
     """Run the devices in the first interval of `ahead`. `homes` are as they truly are in it."""
+    offer, needs = offer_in(ahead.intervals[0]), devices.true_needs()
+    asked_kw = requested_kw(market, ahead, homes, devices, needs, offer)
+    return market.with_devices(homes, devices.run(needs, asked_kw, offer.device_limit_kw))
+
+
+def requested_kw(
+    market: Market,
+    ahead: Plan,
+    homes: Households,
+    devices: SimulatedDevices,
+    needs: Needs,
+    offer: Offer,
+) -> Floats:
+    """What each device is asked for in the first interval of `ahead`, under this offer for it."""
     assert ahead.devices is not None and ahead.scheduling is not None
-    signals = _signals(market, ahead, devices.look_ahead, homes)
-    needs = devices.true_needs()
     follows_plan = market.site.settings.backtest.devices == "schedule"
     if follows_plan and ahead.scheduling.passes:
-        requested_kw = ahead.devices.power_kw[0]
-    else:
-        requested_kw = devices.answer(needs, signals, is_linear=not follows_plan)[0]
-    return market.with_devices(homes, devices.run(needs, requested_kw, signals.device_limit_kw[0]))
+        return ahead.devices.power_kw[0]
+    signals = _signals(market, ahead, devices.look_ahead, homes, offer)
+    return devices.answer(needs, signals, is_linear=not follows_plan)[0]
 
 
-def _signals(market: Market, ahead: Plan, look_ahead: Conditions, homes: Households) -> Signals:
+def _signals(
+    market: Market, ahead: Plan, look_ahead: Conditions, homes: Households, offer: Offer
+) -> Signals:
     """A controller measures its home's use and PV now, and has the plan's forecast for later."""
     assert ahead.scheduling is not None
     later, settings = ahead.scheduling.look_ahead, market.site.settings
@@ -79,6 +93,7 @@ def _signals(market: Market, ahead: Plan, look_ahead: Conditions, homes: Househo
     device_limit_kw = np.array([offer.device_limit_kw for offer in offers])
     planned_kw = np.maximum(market.device_kw(later.power_kw), 0)
     later_limit_kw = np.where(np.isnan(device_limit_kw).all(axis=0), np.nan, planned_kw)
+    offers[0], device_limit_kw[0] = offer, offer.device_limit_kw
     return Signals(
         np.vstack([*(offer.price for offer in offers), later_prices]),
         demand_kw,

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from datetime import timedelta
 
 import numpy as np
+import pyarrow as pa
 
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.controls.model import Positions
@@ -14,6 +15,7 @@ from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.market.terms import Households
 from fairfeeder.core.settlement import settle
 from fairfeeder.flows.backtest.devices import SimulatedDevices
+from fairfeeder.flows.backtest.guarded import SimulatedGuard
 from fairfeeder.flows.backtest.homes import Behaviour, with_devices_run
 from fairfeeder.flows.backtest.inputs import DayInputs
 from fairfeeder.flows.billing.day import Settlement, bill_day
@@ -70,6 +72,7 @@ class Replay:
     """Of each plan that the market made for devices, the day-ahead one first."""
     foreseen: CarryOver = field(default_factory=CarryOver)
     """What the plan in force at tomorrow's gate closure expected this day to leave."""
+    guard_acts: pa.Table | None = None
 
 
 def true_homes(market: Market, inputs: DayInputs) -> list[Households]:
@@ -149,6 +152,7 @@ def _live_through(
     reoptimised = np.zeros(len(period), bool)
     response, foreseen = HomeResponse.at(site.settings), CarryOver()
     next_gate = site.gate_closure(site.day_of(period.start) + timedelta(1))
+    guard = SimulatedGuard(market) if is_market and site.settings.guard.enabled else None
     for i, second in enumerate(period.edges[:-1].tolist()):
         at = moment_at(second)
         if is_market:
@@ -168,9 +172,11 @@ def _live_through(
             foreseen = _foreseen(market, day_ahead, plan, devices)
 
         interval, true = plan.intervals[i], homes[i]
-        if devices:
-            true = with_devices_run(market, plan[i:], true, devices)
         offer = offer_in(interval)
+        if guard:
+            true, offer = guard.run(plan[i:], true, devices)
+        elif devices:
+            true = with_devices_run(market, plan[i:], true, devices)
         positions = interval.published.positions
         answer = response.to(offer, true).within_curves(market, true, positions)
         behaviour.record(i, true, answer)
@@ -187,8 +193,9 @@ def _live_through(
     readings = replace(readings, demand_kw=readings.demand_kw + behaviour.device_kw)
     settlement = bill_day(market, day_ahead, plan, readings)
     schedulings = tuple(each.scheduling for each in plans if each.scheduling and is_market)
+    acts = guard.acts if guard else None
     return Replay(
-        day_ahead, plan, reoptimised, behaviour, readings, settlement, schedulings, foreseen
+        day_ahead, plan, reoptimised, behaviour, readings, settlement, schedulings, foreseen, acts
     )
 
 

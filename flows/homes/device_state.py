@@ -6,6 +6,7 @@ import numpy as np
 
 from fairfeeder.core.arrays import Floats, Ints
 from fairfeeder.core.devices.model import Needs, Sessions
+from fairfeeder.flows.homes.callable_energy import called_kwh
 from fairfeeder.forecasts.devices import Fleet
 from fairfeeder.forecasts.sessions import SessionLog
 from fairfeeder.readers.timegrid import DAY, Period
@@ -100,4 +101,5 @@ def needs_of(
         delivered_kwh,
     )
     heat_kw, level_kwh = np.nan_to_num(heat_kw), np.nan_to_num(state.level_kwh)
+    level_kwh = level_kwh + called_kwh(fleet, level_kwh)
     return Needs(horizon.hours, level_kwh, heat_kw, sessions, fleet.devices.reserve_kwh), ahead

@@ -252,9 +252,8 @@ def site_fleet(site: Site, roster: Roster) -> Fleet | None:
     if keys.devices is None:
         return None
     everyone = site_roster(site, None).households
-    fleet = read_fleet(
-        site.path(keys.devices), everyone, keys.devices_encoding, keys.devices_decimal
-    )
+    written = keys.devices_encoding, keys.devices_decimal
+    fleet = read_fleet(site.path(keys.devices), everyone, *written, keys.guard.enabled)
     return fleet.among(roster.households)
 
 

@@ -38,12 +38,7 @@ def fleet_table(fleet: Fleet) -> pa.Table:
             "device": fleet.names,
             "household": fleet.households,
             "kind": fleet.devices.kind.tolist(),
-            **{
-                name: getattr(fleet.devices, name)
-                for name in FLEET_NUMBERS
-                if name != "initial_kwh"
-            },
-            "initial_kwh": fleet.initial_kwh,
+            **fleet.numbers,
             "final_kwh": fleet.devices.reserve_kwh,
             "phase": pa.array([phase or None for phase in fleet.phases], pa.string()),
         }

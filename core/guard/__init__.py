@@ -1,0 +1,1 @@
+"""Live limits: what each home may do now, given what all are doing."""

@@ -1,0 +1,1 @@
+"""Live readings in, live limits out."""
