@@ -47,6 +47,8 @@ class GuardState(BaseModel):
     """The element that is furthest past its limit when all that can be done is done."""
     problem: str | None = None
     """Why there are no live limits."""
+    missing_kwh: dict[str, float] = {}
+    """By battery: what was called and is not yet refilled."""
 
 
 def write_state(store: Store, state: GuardState) -> None:

@@ -1,6 +1,7 @@
 """The routes put together, and each way of failing turned into an answer."""
 
 from collections import Counter
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -11,6 +12,8 @@ from starlette.exceptions import HTTPException
 from fairfeeder.core.errors import FairfeederError
 from fairfeeder.web.access import Gate, gate_of
 from fairfeeder.web.guard import RequestGate
+from fairfeeder.web.live import routes as live
+from fairfeeder.web.live.service import guarding
 from fairfeeder.web.pages.rendering import page
 from fairfeeder.web.refusals import Explanation, RefusalError, faults_in_words, log_fault
 from fairfeeder.web.routes import controllers, home, openadr, operator, residents
@@ -28,13 +31,13 @@ _service = APIRouter(tags=["service"])
 @_service.get("/health")
 async def health(request: Request) -> dict[str, str]:
     """200 while every site's store can be read. It needs no token, and names no site."""
-    for live in gate_of(request).service.sites:
-        await live.require_readable()
+    for site in gate_of(request).service.sites:
+        await site.require_readable()
     return {"status": "ok"}
 
 
 ROUTERS = (
-    *(_service, home.router, controllers.router, openadr.router),
+    *(_service, home.router, live.router, controllers.router, openadr.router),
     *(residents.router, operator.router),
 )
 
@@ -47,6 +50,7 @@ def build_app(service: WebService) -> FastAPI:
         version=version("fairfeeder"),
         docs_url=None,
         redoc_url=None,
+        lifespan=partial(guarding, service),
     )
     app.state.gate, app.state.answered = Gate(service), Counter[int]()
     for router in ROUTERS:

@@ -34,7 +34,7 @@ class RateLimit:
     def take(self, client: Hashable, cost: int = 1) -> None:
         now = self._clock()
         left, then = self._left.pop(client, (self._burst, now))
-        left = min(left + (now - then) * self._per_second, self._burst)
+        left = min(left + max(now - then, 0) * self._per_second, self._burst)
         self._left[client] = left - cost if left >= cost else left, now
         if len(self._left) > _CLIENTS_KEPT:
             self._left.popitem(last=False)

@@ -59,7 +59,7 @@ class WebServer:
             log_config=None,
             log_level="error",
             server_header=False,
-            lifespan="off",
+            lifespan="on",
             ws="none",
             timeout_graceful_shutdown=_STOP_SECONDS,
             ssl_certfile=address.certificate,

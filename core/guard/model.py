@@ -44,7 +44,9 @@ class Wishes:
     """These two are margins, for a home whose net power is not known."""
 
     @classmethod
-    def known(cls, homes: Households, own_kw: Floats, device_kw: Floats, discharge_kw: Floats) -> Wishes:
+    def known(
+        cls, homes: Households, own_kw: Floats, device_kw: Floats, discharge_kw: Floats
+    ) -> Wishes:
         """Of homes that are seen exactly, and do as they are told if they have a controller."""
         nothing = np.zeros(len(device_kw))
         return cls(

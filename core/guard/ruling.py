@@ -151,7 +151,13 @@ def _in_turns(
     return admitting(bisect_left(counts, True, key=lambda n: bool((excess(n) > allowed).any())))
 
 
-def _calls(street: Street, wishes: Wishes, means: Means, net_kw: Floats, phases: tuple[Floats, Floats] | None) -> Floats:
+def _calls(
+    street: Street,
+    wishes: Wishes,
+    means: Means,
+    net_kw: Floats,
+    phases: tuple[Floats, Floats] | None,
+) -> Floats:
     """The least share of their ratings at which the batteries hold the feeder, or all they have.
 
     The search is for the share that is spared: `net = net + own discharge - rating * (1 - spared)`.

@@ -109,7 +109,9 @@ class Senses:
         self._told = deque(each for each in self._told if since < each[0] <= second)
         recent, nothing = [told for _, told in self._told], np.zeros(self._count)
         if len(recent) < _LATE_PERIODS:
-            recent.append(Told(expected.device_limit_kw, expected.export_limit_kw, nothing, nothing))
+            recent.append(
+                Told(expected.device_limit_kw, expected.export_limit_kw, nothing, nothing)
+            )
         values = np.array([list(vars(told).values()) for told in recent])
         return Told(*np.fmin.reduce(values)), Told(*values.max(axis=0))
 

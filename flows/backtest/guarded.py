@@ -42,7 +42,9 @@ class SimulatedGuard:
         if devices:
             needs = devices.true_needs()
             asked_kw = requested_kw(market, ahead, homes, devices, needs, free)
-            wishing = market.with_devices(homes, wish_kw := devices.would_run(needs, asked_kw, None))
+            wishing = market.with_devices(
+                homes, wish_kw := devices.would_run(needs, asked_kw, None)
+            )
             guard.note_levels(devices.state.level_kwh)
         answer = HomeResponse.at(market.site.settings).to(free, wishing)
         # As in the scores, reactive power follows the baseline and not the response.

@@ -191,7 +191,8 @@ def _live_through(
     behaviour.devices = devices.rows if devices else None
     # The checks saw people's own use. The meters that are billed see the devices too.
     readings = replace(readings, demand_kw=readings.demand_kw + behaviour.device_kw)
-    settlement = bill_day(market, day_ahead, plan, readings)
+    kept_kwh = market.device_kw(market.fleet.callable_kwh) if guard and market.fleet else 0.0
+    settlement = bill_day(market, day_ahead, plan, readings, callable_kwh=kept_kwh)
     schedulings = tuple(each.scheduling for each in plans if each.scheduling and is_market)
     acts = guard.acts if guard else None
     return Replay(

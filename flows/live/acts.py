@@ -103,7 +103,10 @@ class IntervalActs:
         for each in done:
             row = self._open.get(key := (each.household, each.act))
             if row is None or row.end != start:
-                when, limits = (self.interval.start, start, end), (each.limit_kw, each.plan_limit_kw)
+                when, limits = (
+                    (self.interval.start, start, end),
+                    (each.limit_kw, each.plan_limit_kw),
+                )
                 self._rows.append(row := _Row(*when, *key, None, None, *limits, 0.0))
             # Of a limit that holds a home back, the lowest is kept. Of anything else, the highest.
             keep = np.minimum if each.act.startswith("limited") else np.maximum

@@ -23,6 +23,7 @@ from fairfeeder.storage.device_reports import DeviceReport
 from fairfeeder.web.access import FromController, Home, gate_of
 from fairfeeder.web.day_plans import HomeDay
 from fairfeeder.web.device_reports import Told, checked_report
+from fairfeeder.web.live.limits import LimitsNow, limits_now
 from fairfeeder.web.months import own_row
 from fairfeeder.web.refusals import RefusalError, faults_in_words, no_plan
 from fairfeeder.web.sites import LiveSite, in_thread
@@ -50,6 +51,10 @@ class HomeInterval(BaseModel):
     devices: dict[str, float] = Field(description="Each one's planned kW; below 0 it discharges.")
 
 
+class CurrentInterval(LimitsNow, HomeInterval):
+    """With the limits that hold at this moment."""
+
+
 class HomePlan(BaseModel):
     site: str
     household: str
@@ -57,8 +62,8 @@ class HomePlan(BaseModel):
     timezone: str
     changed_at: datetime = Field(description="When the newest of these plans was stored.")
     notice: str | None = Field(description="Says so if the current interval has no plan.")
-    now: HomeInterval | None = Field(description="The current interval, if it is among these.")
-    intervals: list[HomeInterval]
+    now: CurrentInterval | None = Field(description="The current interval, if it is among these.")
+    intervals: list[HomeInterval] = Field(description="Always with the plan's limits.")
 
 
 class HomeDevice(BaseModel):
@@ -129,6 +134,8 @@ async def prices_limits_and_schedule(home: FromController, day: DayQuery = None)
     intervals = [interval for stretch in found for interval in _intervals(stretch)]
     at, record = found[0].period.index(home.now), found[0].day.plans[0]
     current = intervals[at] if 0 <= at < len(found[0].period) else None
+    if current and (limits := await limits_now(home, today=found[0].day)):
+        current = current | limits.model_dump()
     changed_at = max(stretch.day.changed_at for stretch in found)
     # Built by hand: checking each interval against the model would take most of the time.
     return QuickJson(
