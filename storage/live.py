@@ -9,6 +9,7 @@ The files of the current interval are replaced whole as it goes on.
 
 import shutil
 from datetime import date
+from functools import lru_cache
 from pathlib import Path
 
 import pyarrow as pa
@@ -87,6 +88,18 @@ def read_acts(store: Store, day: date, household: str | None = None) -> pa.Table
         own = [n for n in acts["household"].unique().to_pylist() if fold(n) == fold(household)]
         acts = acts.filter(pc.is_in(acts["household"], pa.array(own, pa.string())))
     return acts.sort_by([("start", "ascending"), ("household", "ascending")])
+
+
+def count_acts(store: Store, day: date) -> int:
+    files = entries(_folder(store, GUARD_ACTS) / str(day), r"\d+\.parquet")
+    with readable(store.path / "live"):
+        return sum(_row_count(file, file.stat().st_size) for file in files)
+
+
+@lru_cache(maxsize=512)
+def _row_count(file: Path, size: int) -> int:
+    """Kept, since every scrape asks. A file that gains a row changes its size."""
+    return pq.read_metadata(file).num_rows if size else 0
 
 
 def live_days(store: Store, spec: TableSpec) -> list[date]:

@@ -2,11 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 from prometheus_client import CollectorRegistry, Gauge, generate_latest
 from prometheus_client.core import CounterMetricFamily
 from prometheus_client.registry import Collector
 
+from fairfeeder.storage.disk import StoreError
+from fairfeeder.storage.live import count_acts, read_state
 from fairfeeder.web.findings import is_well
 from fairfeeder.web.status import SiteStatus
 
@@ -25,6 +28,14 @@ GAUGES = {
     "unbilled_days": "Planned days whose settlement is overdue.",
     "tight_limits": "Limits of the feeder that the plans ahead reach.",
     "not_optimal_intervals": "Intervals ahead that are not optimal.",
+    "guard_running": "1 if the guard is stepping, and can set limits.",
+    "guard_last_step_timestamp_seconds": "The guard's last step.",
+    "guard_silent_homes": "Homes with no fresh live reading.",
+    "guard_limited_homes": "Homes that a live limit holds back now.",
+    "guard_called_homes": "Homes whose batteries are called now.",
+    "guard_unrelieved": "1 if a limit is broken although the guard has done all that it can.",
+    "guard_voltage_error_pu": "The median of the homes' voltages less the model's.",
+    "guard_acts_today": "Acts of the guard, one for each home and unbroken stretch of an interval.",
 }
 
 
@@ -49,6 +60,25 @@ def _figures(status: SiteStatus) -> Iterator[tuple[str, float]]:
     if (outlook := status.outlook) and outlook.intervals:
         yield "tight_limits", len(outlook.limits)
         yield "not_optimal_intervals", outlook.not_optimal
+    if status.site.settings.guard.enabled:
+        with suppress(StoreError):
+            yield from _guard_figures(status)
+
+
+def _guard_figures(status: SiteStatus) -> Iterator[tuple[str, float]]:
+    site, state = status.site, read_state(status.site.store)
+    is_running = state is not None and status.at < state.valid_until and state.problem is None
+    yield "guard_running", is_running
+    if state:
+        yield "guard_last_step_timestamp_seconds", state.at.timestamp()
+    if state and is_running:
+        yield "guard_silent_homes", len(state.silent)
+        yield "guard_limited_homes", state.limited
+        yield "guard_called_homes", state.called
+        yield "guard_unrelieved", state.unrelieved is not None
+        if state.voltage_error_pu is not None:
+            yield "guard_voltage_error_pu", state.voltage_error_pu
+    yield "guard_acts_today", count_acts(site.store, site.day_of(status.at))
 
 
 class _Answers(Collector):

@@ -160,7 +160,7 @@ class Senses:
         is_clipped = export_kw >= _EXPORT_NEAR[0] * low.export_limit_kw - _EXPORT_NEAR[1]
         unmade_kw = np.maximum(expected.most_pv_kw - homes.pv_kw, 0.0)
         forecast_kw = is_clipped * np.maximum(plan.pv_kw - homes.pv_kw, 0.0)
-        hidden_kw = is_clipped * np.maximum(unmade_kw, np.maximum(export_kw, 0.0) / 2 + 1.0)
+        hidden_kw = np.maximum(unmade_kw, np.maximum(export_kw, 0.0) / 2 + 1.0) * is_clipped
         hidden_kw = np.where(is_silent, forecast_kw, hidden_kw) * follows
         more_kw, less_kw = (kw * is_silent * np.isnan(heard.head_kw) for kw in margins_kw)
         # A silent home still has the plan's limit on export.

@@ -37,7 +37,7 @@ class SimulatedGuard:
         """The first interval of `ahead`: the homes with their devices run, and their live offer."""
         market, guard, period = self._market, self._guard, ahead.forecast.period[:1]
         interval = ahead.intervals[0]
-        planned, wish_kw = offer_in(interval), np.zeros(0)
+        planned, wish_kw = offer_in(interval), 0.0 * guard.devices.power_kw
         free, wishing = Offer.unlimited(planned.price), homes
         if devices:
             needs = devices.true_needs()

@@ -55,6 +55,13 @@ class DeviceSite(SmallSite):
         lines = [f"birch-car,{arrival},{departure},{kwh}\n" for arrival, departure, kwh in rows]
         (self.path / name).write_text("device,arrival,departure,energy_kwh\n" + "".join(lines))
 
+    def keep_callable(self, kwh):
+        """Turn the guard on, with this much of the battery at its call."""
+        header, battery, *others = DEVICES.splitlines()
+        rows = [f"{header},callable_kwh", f"{battery},{kwh}", *(f"{row}," for row in others)]
+        (self.path / "devices.csv").write_text("\n".join([*rows, ""]))
+        self.add("\n[guard]\nenabled = true\n")
+
     def plan_on(self, offset, **options):
         return fairfeeder.day_ahead(self.path, self.day + timedelta(offset), **options)
 

@@ -118,7 +118,7 @@ def _require_voltage(
     if not span[0] <= volts <= span[1]:
         raise implausible(f"`voltage_v` is {volts:g}, and must be from {span[0]} to {span[1]:,} V.")
     nominal_v = outlook.nominal_v[outlook.places[name]] if outlook and name in outlook.places else 0
-    if nominal_v > 0 and np.isnan(per_unit(np.array(volts), nominal_v)):
+    if nominal_v > 0 and np.isnan(per_unit(np.array(volts), np.array(nominal_v))):
         raise implausible(
             f"`voltage_v` is {volts:g}, which is over {VOLTAGE_SPAN:.0%} from this home's "
             f"{nominal_v:.0f} V. On three phases, give their mean."
