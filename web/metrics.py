@@ -28,6 +28,8 @@ GAUGES = {
     "unbilled_days": "Planned days whose settlement is overdue.",
     "tight_limits": "Limits of the feeder that the plans ahead reach.",
     "not_optimal_intervals": "Intervals ahead that are not optimal.",
+}
+GUARD_GAUGES = {
     "guard_running": "1 if the guard is stepping, and can set limits.",
     "guard_last_step_timestamp_seconds": "The guard's last step.",
     "guard_silent_homes": "Homes with no fresh live reading.",
@@ -97,7 +99,7 @@ def metrics_text(statuses: Sequence[SiteStatus], answered: Counter[int]) -> byte
     registry.register(_Answers(answered))
     gauges = {
         name: Gauge(f"fairfeeder_{name}", meaning, ["site"], registry=registry)
-        for name, meaning in GAUGES.items()
+        for name, meaning in (GAUGES | GUARD_GAUGES).items()
     }
     for status in statuses:
         seen[name := status.site.settings.name] += 1

@@ -31,7 +31,7 @@ def test_the_intervals_run_from_the_current_one_to_the_last_planned(web, lane):
     answer = web.home("birch").get("/v1/home")
     body, stored = answer.json(), own(lane, "households", "birch")[24 + 12 :]
     assert (body["household"], body["currency"], body["notice"]) == ("birch", "EUR", None)
-    assert body["now"] == body["intervals"][0]
+    assert body["now"].items() > body["intervals"][0].items() and body["now"]["live"] is False
     assert body["now"]["start"] == f"{DAY}T12:00:00+02:00"
     assert column(answer, "end")[-1] == f"{DAY + timedelta(2)}T00:00:00+02:00"
     assert column(answer, "planned_kw") == pytest.approx(stored.power_kw.tolist(), abs=1e-8)
