@@ -74,7 +74,7 @@ SCORES = TableSpec(
         *(Column(name, "count", minimum=0) for name in ("reoptimisations", "not_optimal")),
         *_sizes(f"clipped_kwh {_UNDELIVERED} margin_exceeded_pct", nullable=True),
         *_sizes("fixed_device_limit_kw fixed_car_undelivered_kwh", nullable=True),
-        *_sizes("fixed_export_limit_kw fixed_clipped_kwh", nullable=True),
+        *_sizes("fixed_export_limit_kw fixed_clipped_kwh fixed_curtailed_kwh", nullable=True),
     ),
 )
 BILLS = TableSpec(
@@ -126,6 +126,7 @@ FIXED_LIMITS = TableSpec(
     (
         *_sizes("limit_kw importing_hours exporting_hours"),
         *_sizes("car_undelivered_kwh heat_unmet_kwh clipped_kwh"),
+        *_sizes("curtailed_kwh device_limit_kw", nullable=True),
     ),
 )
 

@@ -103,7 +103,10 @@ class Archive:
     def _fits(self, run: StoredRun) -> bool:
         site = self._market.site.settings
         keys = "timezone", "currency", "interval_minutes"
-        return all(getattr(run.record, key) == getattr(site, key) for key in keys)
+        # A backtest with more PV stored the roofs that it imagined.
+        pv_factor = run.record.settings.get("backtest", {}).get("pv_factor", 1)
+        is_real = run.record.kind != "backtest" or pv_factor == 1
+        return is_real and all(getattr(run.record, key) == getattr(site, key) for key in keys)
 
     def _values(self, run: StoredRun, table: str, quantity: Quantity) -> Floats:
         key = run.record.id, table

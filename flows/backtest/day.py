@@ -1,13 +1,13 @@
 """One day under every policy, as tables."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import pyarrow as pa
 
-from fairfeeder.core.market.terms import Policy
+from fairfeeder.core.market.terms import Households, Policy
 from fairfeeder.flows.backtest.devices import SimulatedDevices
-from fairfeeder.flows.backtest.fixed_limits import fixed_limits_table
+from fairfeeder.flows.backtest.fixed_limits import fixed_limits_table, run_devices
 from fairfeeder.flows.backtest.inputs import DayInputs
 from fairfeeder.flows.backtest.nights import Night, Nights
 from fairfeeder.flows.backtest.replay import (
@@ -43,10 +43,56 @@ def day_tables(
     market: Market, policies: Sequence[Policy], inputs: DayInputs, nights: Nights
 ) -> Tables:
     """`nights` is read, and updated for the next day."""
+    return joined(_parts(on_the_day(market, inputs, nights), policies, inputs, nights))
+
+
+def on_the_day(market: Market, inputs: DayInputs, nights: Nights) -> Market:
+    """With the devices of that day's members, to whom the last night is handed over."""
     market = replace(market, fleet=inputs.devices.sources.fleet if inputs.devices else None)
-    market = rated_by(market, inputs.highest_pv_kw)
     nights.hand_over_to(market.fleet)
-    return joined(_parts(market, policies, inputs, nights))
+    return rated_by(market, inputs.highest_pv_kw)
+
+
+def leniently(market: Market) -> LenientMarket:
+    return LenientMarket(
+        market.site, market.feeder, market.roster, market.grid, market.rules, market.fleet
+    )
+
+
+def live_day(
+    market: Market, name: str, inputs: DayInputs, homes: list[Households], nights: Nights
+) -> tuple[Replay, Score]:
+    """Under the market's own policy, or with none if `name` says so."""
+    night, lenient = nights.before(name), leniently(market)
+    if name == NO_MARKET:
+        replay, devices = _without_a_market(lenient, inputs, homes, night)
+    else:
+        devices = SimulatedDevices(market, inputs, night.actual.devices) if market.fleet else None
+        replay = replay_policy(market, inputs, homes, night.foreseen, devices)
+    score = score_day(lenient, inputs, homes, replay, night.actual.positions)
+    actual = CarryOver((), score.positions, devices.state if devices else None)
+    nights.keep(name, Night(actual, replay.foreseen))
+    return replay, score
+
+
+def _without_a_market(
+    market: LenientMarket, inputs: DayInputs, homes: list[Households], night: Night
+) -> tuple[Replay, SimulatedDevices | None]:
+    settings, state = market.site.settings, night.actual.devices
+    keys = settings.backtest
+    if keys.export_limit_kw is not None:
+        kept = {"envelopes": settings.envelopes.model_copy(update={"kept": True})}
+        market = replace(
+            market, site=replace(market.site, settings=settings.model_copy(update=kept))
+        )
+    limits_kw = keys.device_limit_kw, keys.export_limit_kw
+    if not market.fleet or (keys.smart_devices and limits_kw == (None, None)):
+        devices = SimulatedDevices(market, inputs, state) if market.fleet else None
+        return replay_no_market(market, inputs, homes, night.foreseen, devices), devices
+    running, devices = run_devices(market, inputs, homes, state, limits_kw)
+    replay = replay_no_market(market, inputs, running, night.foreseen, None)
+    replay.behaviour.devices = devices.rows
+    return replay, devices
 
 
 def joined(parts: Iterable[Tables]) -> Tables:
@@ -60,25 +106,13 @@ def joined(parts: Iterable[Tables]) -> Tables:
 def _parts(
     market: Market, policies: Sequence[Policy], inputs: DayInputs, nights: Nights
 ) -> Iterator[Tables]:
-    lenient = LenientMarket(
-        market.site, market.feeder, market.roster, market.grid, market.rules, market.fleet
-    )
-    stage = "real-time" if inputs.baseline else "day-ahead"
+    lenient, stage = leniently(market), "real-time" if inputs.baseline else "day-ahead"
     homes, hours = true_homes(market, inputs), inputs.forecast.period.hours
     yield {"forecasts": conditions_table(FORECASTS, market, inputs.forecast)}
     if inputs.baseline:
         yield {"baseline": conditions_table(BASELINE, market, inputs.baseline)}
 
-    def live(name: str, under: Market, replay_day: Callable[..., Replay]) -> tuple[Replay, Score]:
-        night = nights.before(name)
-        devices = SimulatedDevices(under, inputs, night.actual.devices) if market.fleet else None
-        replay = replay_day(under, inputs, homes, night.foreseen, devices)
-        score = score_day(lenient, inputs, homes, replay, night.actual.positions)
-        actual = CarryOver((), score.positions, devices.state if devices else None)
-        nights.keep(name, Night(actual, replay.foreseen))
-        return replay, score
-
-    replay, no_market = live(NO_MARKET, lenient, replay_no_market)
+    replay, no_market = live_day(market, NO_MARKET, inputs, homes, nights)
     yield _labelled(
         settlement_tables(market, replay.settlement) | _devices_did(market, replay),
         NO_MARKET,
@@ -90,7 +124,7 @@ def _parts(
     for policy in policies:
         fairness = replace(market.rules.fairness, policy=policy)
         ruled = replace(market, rules=replace(market.rules, fairness=fairness))
-        replay, score = live(policy, ruled, replay_policy)
+        replay, score = live_day(ruled, policy, inputs, homes, nights)
         yield _labelled(_planned(ruled, replay.day_ahead), policy, "day-ahead")
         if inputs.baseline:
             yield _labelled(_planned(ruled, replay.in_force), policy, "real-time")

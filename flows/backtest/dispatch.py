@@ -4,13 +4,15 @@ import logging
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from datetime import date
 from functools import partial
 from importlib.util import find_spec
 from queue import Empty, SimpleQueue
 from typing import Any, Protocol
 
 from fairfeeder.core.errors import FairfeederError
-from fairfeeder.flows.backtest.chunk import Chunk, replay_chunk
+from fairfeeder.flows.backtest.chunk import replay_chunk
 from fairfeeder.flows.backtest.request import Request
 
 _CONNECT_SECONDS = 15
@@ -20,6 +22,16 @@ _LOOPBACK = "127.0.0.1"
 logger = logging.getLogger("fairfeeder")
 
 Work = Callable[[], None]
+
+
+class Piece(Protocol):
+    """A chunk of a backtest, or of a study."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def days(self) -> tuple[date, ...]: ...
 
 
 class Tasks(Protocol):
@@ -58,17 +70,35 @@ def require_dask(request: Request) -> None:
         )
 
 
-def dispatch(
-    request: Request, chunks: Sequence[Chunk], tasks: Tasks, advance: Callable[[int], None]
-) -> Generator[Chunk]:
-    """Each chunk once it is saved, in any order. `advance` is told of the days done."""
+@contextmanager
+def one_cluster(request: Request) -> Iterator[Request]:
+    """The request to dispatch with again and again, without new workers each time."""
+    if request.workers is None:
+        yield request
+        return
+    with local_cluster(request.workers) as address:
+        yield replace(request, workers=None, dask=address)
+
+
+def dispatch[T: Piece](
+    request: Request,
+    chunks: Sequence[T],
+    tasks: Tasks,
+    advance: Callable[[int], None],
+    replay: Callable[..., None] | None = None,
+) -> Generator[T]:
+    """Each chunk once it is saved, in any order. `advance` is told of the days done.
+
+    `replay` is called as `replay_chunk` is.
+    """
+    replay = replay or replay_chunk
     if not request.is_parallel:
         for chunk in chunks:
-            tasks.run(chunk.name, partial(replay_chunk, chunk, partial(advance, 1)))
+            tasks.run(chunk.name, partial(replay, chunk, partial(advance, 1)))
             yield chunk
     elif chunks:
         with _client(request, tasks, len(chunks)) as client:
-            for chunk in _on_cluster(client, chunks, tasks):
+            for chunk in _on_cluster(client, chunks, tasks, replay):
                 advance(len(chunk.days))
                 yield chunk
 
@@ -113,8 +143,10 @@ def local_cluster(workers: int) -> Iterator[str]:
         yield cluster.scheduler_address
 
 
-def _on_cluster(client: Any, chunks: Sequence[Chunk], tasks: Tasks) -> Iterator[Chunk]:
-    waiting, running = list(reversed(chunks)), dict[Any, Chunk]()
+def _on_cluster[T: Piece](
+    client: Any, chunks: Sequence[T], tasks: Tasks, replay: Callable[..., None]
+) -> Iterator[T]:
+    waiting, running = list(reversed(chunks)), dict[Any, T]()
     ended: SimpleQueue[Any] = SimpleQueue()
     had_workers = True
     while waiting or running:
@@ -125,7 +157,7 @@ def _on_cluster(client: Any, chunks: Sequence[Chunk], tasks: Tasks) -> Iterator[
         # Few enough that chunks end nearly in order, and each can be stored and let go of.
         while waiting and len(running) < 2 * max(threads, 1):
             chunk = waiting.pop()
-            future = tasks.submit(client, chunk.name, partial(replay_chunk, chunk))
+            future = tasks.submit(client, chunk.name, partial(replay, chunk))
             running[future] = chunk
             future.add_done_callback(ended.put)
         try:

@@ -6,8 +6,9 @@ import shutil
 from collections.abc import Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from importlib.metadata import version
+from itertools import batched
 from pathlib import Path
 
 import pyarrow as pa
@@ -20,9 +21,10 @@ from fairfeeder.flows.backtest.dispatch import PlainTasks, Tasks, dispatch, requ
 from fairfeeder.flows.backtest.inputs import InputReader
 from fairfeeder.flows.backtest.request import Request
 from fairfeeder.flows.backtest.totals import SUMMED, combine, scores_table
+from fairfeeder.flows.backtest.what_if import Street
 from fairfeeder.flows.planning.day_count import days_done
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.site.market import Market, open_market, store_problems
+from fairfeeder.flows.site.market import Market, build_market, open_market, store_problems
 from fairfeeder.flows.stored.device_tables import fleet_table
 from fairfeeder.flows.stored.recall import recall_roster
 from fairfeeder.flows.stored.tabulate import Tables, site_tables
@@ -53,10 +55,12 @@ def carry_out(site: Site, request: Request, tasks: Tasks | None = None) -> JobRe
     if problems := store_problems(site):
         raise InputError(problems)
     market = open_market(site, _stored_roster(site, request))
-    stamp = _stamp(market, request)
+    stamp = stamp_of(market, request)
+    street = Street.imagined(market, request.first_day)
+    market = build_market(site, street.feeder, street.roster, street.fleet)
     name = digest([request.first_day, request.last_day, request.policies, request.stored])
     with checkpoints.workspace(site.store, name) as folder, site.store.stage() as staged:
-        chunks = _chunks(market, request, stamp, folder)
+        chunks = _chunks(street, request, stamp, folder)
         gathered = _Gathered(staged)
         with closing(_in_order(request, chunks, tasks or PlainTasks())) as finished:
             gathered.add_all(finished)
@@ -64,7 +68,7 @@ def carry_out(site: Site, request: Request, tasks: Tasks | None = None) -> JobRe
             # A source that did not answer may do so next time, so there is nothing to resume.
             shutil.rmtree(folder)
             folder.mkdir()
-            raise _nothing_replayed(gathered.small["days"])
+            raise nothing_replayed(gathered.small["days"])
         tables = gathered.finish(market)
         run = staged.publish(_record(market, request, stamp, gathered, tables))
     skipped = run.record.details["skipped_days"] * 24 * 60 // site.settings.interval_minutes
@@ -83,7 +87,7 @@ def _stored_roster(site: Site, request: Request) -> Roster | None:
     return None
 
 
-def _stamp(market: Market, request: Request) -> dict[str, str]:
+def stamp_of(market: Market, request: Request) -> dict[str, str]:
     """Everything that results depend on, under the names by which a change is reported."""
     settings = market.site.settings.redacted()
     del settings["store"]
@@ -97,24 +101,30 @@ def _stamp(market: Market, request: Request) -> dict[str, str]:
     }
 
 
-def _chunks(market: Market, request: Request, stamp: dict[str, str], folder: Path) -> list[Chunk]:
-    site, days = market.site, request.days
+def spans_of(street: Street, request: Request) -> list[tuple[date, ...]]:
+    """The days of each chunk."""
+    site, days = street.site, request.days
     intervals = 24 * 60 // site.settings.interval_minutes
-    rows = len(market.roster.households) * intervals * (len(request.policies) + 1)
+    rows = len(street.roster.households) * intervals * (len(request.policies) + 1)
     size = min(_MOST_CHUNK_DAYS, _MOST_CHUNK_ROWS // rows or 1)
     # Each chunk of a site with devices replays one more day, so its chunks are not cut finer.
-    if rows < _SMALL_DAY_ROWS and not market.fleet:
+    if rows < _SMALL_DAY_ROWS and not street.fleet:
         size = min(size, math.ceil(len(days) / _LEAST_CHUNKS))
-    size, chunks = site.settings.backtest.chunk_days or size, []
-    for first in range(0, len(days), size):
-        own = days[first : first + size]
-        runs = [run.record.id for day in own for run in site.store.runs(_OPERATION, day)]
-        whole = {**stamp, "stored runs": digest(runs)}
+    return list(batched(days, site.settings.backtest.chunk_days or size, strict=False))
+
+
+def stored_runs(site: Site, days: Iterable[date]) -> str:
+    """A digest of those that a replay of these days may take inputs from."""
+    return digest([run.record.id for day in days for run in site.store.runs(_OPERATION, day)])
+
+
+def _chunks(street: Street, request: Request, stamp: dict[str, str], folder: Path) -> list[Chunk]:
+    chunks = []
+    for own in spans_of(street, request):
+        whole = {**stamp, "stored runs": stored_runs(street.site, own)}
         # Named after its stamp, since a killed backtest's worker may yet deliver an outdated one.
         target = folder / f"{own[0]}-{digest(whole)}"
-        chunks.append(
-            Chunk(site, market.feeder, market.roster, market.fleet, request, own, whole, target)
-        )
+        chunks.append(Chunk(street, request, own, whole, target))
     return chunks
 
 
@@ -204,7 +214,7 @@ class _Gathered:
         return tables
 
 
-def _nothing_replayed(days: pa.Table) -> InputError:
+def nothing_replayed(days: pa.Table) -> InputError:
     shown = days.slice(0, _SHOWN_DAYS).to_pylist()
     problems = [Problem("", row["day"], " ".join(row["problem"].splitlines())) for row in shown]
     if len(days) > len(shown):

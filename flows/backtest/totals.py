@@ -22,16 +22,20 @@ def combine(name: str, parts: Sequence[pa.Table]) -> pa.Table:
     if name == "bills":
         return _add_rows(BILLS, parts, "distance_ohm")
     if name == "fixed_limits":
-        return _add_rows(FIXED_LIMITS, parts, "limit_kw")
+        # A ladder ends where nothing more is clipped, so its last rung stands for the rest.
+        longest_first = sorted(parts, key=len, reverse=True)
+        rungs = np.arange(len(longest_first[0]))
+        parts = [part.take(np.minimum(rungs, len(part) - 1)) for part in longest_first]
+        return _add_rows(FIXED_LIMITS, parts, "limit_kw", "device_limit_kw")
     whole = pa.concat_tables(parts)
     return _add_elements(whole) if name == "elements" else whole
 
 
-def _add_rows(spec: TableSpec, parts: Sequence[pa.Table], unsummed: str) -> pa.Table:
+def _add_rows(spec: TableSpec, parts: Sequence[pa.Table], *unsummed: str) -> pa.Table:
     """Every part has the same rows in the same order."""
     columns = {name: parts[0][name] for name in spec.schema.names}
     for column in spec.columns:
-        if column.type == "number" and column.name != unsummed:
+        if column.type == "number" and column.name not in unsummed:
             columns[column.name] = sum(part[column.name].to_numpy() for part in parts)
     return spec.build(columns)
 
@@ -131,10 +135,11 @@ def _equally_safe(
         highest("exporting", exporting),
     )
     return {
-        "fixed_device_limit_kw": drawing.get("limit_kw"),
+        "fixed_device_limit_kw": drawing.get("device_limit_kw"),
         "fixed_car_undelivered_kwh": drawing.get("car_undelivered_kwh"),
         "fixed_export_limit_kw": feeding.get("limit_kw"),
         "fixed_clipped_kwh": feeding.get("clipped_kwh"),
+        "fixed_curtailed_kwh": feeding.get("curtailed_kwh"),
     }
 
 

@@ -27,7 +27,8 @@ class WhatIfSettings(Section):
     impedance_factor: Number = Field(default=1.0, ge=0.01, le=100)
     export_limit_kw: Number | None = Field(default=None, ge=0)
     device_limit_kw: Number | None = Field(default=None, ge=0)
-    """These two hold for every home where there is no market."""
+    smart_devices: bool = True
+    """The last three hold where there is no market."""
 
 
 class OptionSettings(Section):

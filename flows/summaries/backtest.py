@@ -147,7 +147,11 @@ def fixed_limit_sentences(run: StoredRun) -> list[str]:
         return []
     policy, ladder = featured_policy(run.record), run.read("fixed_limits").to_pylist()
     (score,) = run.read("scores", [("policy", "=", policy)]).to_pylist()
-    sides = [("export", "export", "exporting", "clipped_kwh", "of PV clipped")]
+    if score["fixed_curtailed_kwh"] is None and score["fixed_clipped_kwh"] is not None:
+        # A run of 0.2.0 has only what the limit clips, beside what prices curtail with no market.
+        (free,) = run.read("scores", [("policy", "=", NO_MARKET)]).to_pylist()
+        score["fixed_curtailed_kwh"] = score["fixed_clipped_kwh"] + free["curtailed_kwh"]
+    sides = [("export", "export", "exporting", "curtailed_kwh", "of PV lost in all")]
     if "devices" in run.record.tables:
         sides.insert(
             0,
@@ -163,7 +167,9 @@ def fixed_limit_sentences(run: StoredRun) -> list[str]:
                 f"the best leaves {least} well past a limit."
             )
             continue
-        or_more = " or more" if limit_kw == max(step["limit_kw"] for step in ladder) else ""
+        rung = "device_limit_kw" if side == "device" else "limit_kw"
+        highest_kw = max(step["limit_kw"] if step[rung] is None else step[rung] for step in ladder)
+        or_more = " or more" if limit_kw == highest_kw else ""
         sentences.append(
             f"With no market, {limit_kw:g} kW{or_more} on every home's {what} "
             f"is as safe as {policy}, with {score[f'fixed_{cost}']:,.0f} kWh {harm} "

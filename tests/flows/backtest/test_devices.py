@@ -83,7 +83,7 @@ def test_levels_pass_from_day_to_day_and_the_meters_see_the_devices(site, result
 
 
 def test_the_fixed_limit_that_is_as_safe_is_named(site, result):
-    ladder = site.table("fixed_limits", run=result.run).set_index("limit_kw")
+    ladder = site.table("fixed_limits", run=result.run).groupby("device_limit_kw").min()
     chosen = scores(site, result).fixed_device_limit_kw["balanced"]
     assert ladder.importing_hours[chosen] == 0 < ladder.importing_hours[ladder.index > chosen].min()
     assert ladder.car_undelivered_kwh[0.0] == pytest.approx(14 + 14 * 7 / 12.5)
