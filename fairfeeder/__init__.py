@@ -12,6 +12,7 @@ if not Path(__path__[0], "core").is_dir():
 from fairfeeder.api import (
     Result,
     Statements,
+    Study,
     backtest,
     day_ahead,
     list_runs,
@@ -19,6 +20,7 @@ from fairfeeder.api import (
     real_time,
     settle,
     statements,
+    study,
 )
 from fairfeeder.core.errors import FairfeederError, InputError
 
@@ -30,6 +32,7 @@ __all__ = [
     "InputError",
     "Result",
     "Statements",
+    "Study",
     "alma",
     "backtest",
     "day_ahead",
@@ -38,6 +41,7 @@ __all__ = [
     "real_time",
     "settle",
     "statements",
+    "study",
 ]
 
 # Imported on first use, since the command line imports this package before it shows its help.

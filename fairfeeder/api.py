@@ -44,6 +44,23 @@ class Statements(Result):
     """Each member's page, by name."""
 
 
+@dataclass(frozen=True)
+class Study(Result):
+    """A study's answer. Printing it shows the verdict and the options side by side."""
+
+    verdict: str
+    """Its first sentences."""
+    choice: str | None
+    """`nothing` if that is safe, or else the cheapest option that is; None if none is."""
+    table: pd.DataFrame = field(repr=False, compare=False)
+    bills: pd.DataFrame = field(repr=False, compare=False)
+    hosting: pd.DataFrame = field(repr=False, compare=False)
+    """The tables `study`, `study_bills` and `study_hosting`. The last is empty unless asked for."""
+    report: Path = field(repr=False, compare=False)
+    figures: Mapping[str, str] = field(repr=False, compare=False)
+    """The report's, by name, as the text of an SVG file."""
+
+
 def day_ahead(
     site: str | Path,
     date: dt.date | str | None = None,
@@ -134,6 +151,46 @@ def backtest(
 
     asked = first_day, last_day, policies, stored, workers, dask
     return _result(jobs.backtest(site, flatten_overrides(overrides), *asked, local))
+
+
+def study(
+    site: str | Path,
+    first_day: dt.date | str,
+    last_day: dt.date | str,
+    *,
+    options: Sequence[str] = (),
+    hosting: bool = False,
+    workers: int | None = None,
+    dask: str | None = None,
+    output: str | Path | None = None,
+    overrides: Overrides = None,
+    local: bool = True,
+) -> Study:
+    """Replay past days, both ends included, under each option, and write the report."""
+    from fairfeeder.flows import jobs
+    from fairfeeder.flows.site.loading import load_site
+    from fairfeeder.flows.summaries.study_findings import Findings
+    from fairfeeder.flows.summaries.study_verdict import verdict_of
+    from fairfeeder.reports.study_figures import study_figures
+    from fairfeeder.reports.writing import check_output, write_report
+    from fairfeeder.storage.study_tables import STUDY_HOSTING
+
+    given, file = flatten_overrides(overrides), None if output is None else Path(output)
+    opened = load_site(site, given)
+    check_output(file)
+    job = jobs.study(site, given, (first_day, last_day), options, hosting, workers, dask, local)
+    assert job.run is not None
+    found, no_points = Findings(job.run), STUDY_HOSTING.schema.empty_table().to_pandas()
+    return Study(
+        **vars(_result(job)),
+        verdict=verdict_of(job.run).headline,
+        choice=(found.choice() or {}).get("option"),
+        table=job.run.read("study").to_pandas(),
+        bills=job.run.read("study_bills").to_pandas(),
+        hosting=no_points if found.hosting is None else found.hosting,
+        report=write_report(opened, job.run, file),
+        figures={name: figure.svg for name, figure in study_figures(found, True).items()},
+    )
 
 
 def load_table(

@@ -15,7 +15,7 @@ from fairfeeder.flows.site.wording import count
 _COMMANDS = (
     *("demo", "init", "check", "day_ahead", "real_time", "settle", "statements", "serve"),
     *("web", "token", "status"),
-    *("backtest", "front", "paper", "runs", "export", "report", "verify", "compact"),
+    *("study", "backtest", "front", "paper", "runs", "export", "report", "verify", "compact"),
 )
 
 

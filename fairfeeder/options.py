@@ -21,7 +21,9 @@ Draft = Annotated[bool, Option("--draft", help="Store a what-if that is never in
 Kind = Annotated[
     str | None,
     Option(
-        "--kind", metavar="KIND", help="day-ahead, real-time, settlement, statements or backtest."
+        "--kind",
+        metavar="KIND",
+        help="day-ahead, real-time, settlement, statements, backtest or study.",
     ),
 ]
 Date = Annotated[str | None, Option("--date", metavar="DAY", help="A local day, as 2024-05-23.")]
@@ -29,4 +31,16 @@ FirstDay = Annotated[
     str | None, Option("--from", metavar="DAY", help="With --to: the first of several days.")
 ]
 LastDay = Annotated[str | None, Option("--to", metavar="DAY", help="The last of them.")]
+FirstReplayed = Annotated[str, Option("--from", metavar="DAY", help="The first local day.")]
+LastReplayed = Annotated[str, Option("--to", metavar="DAY", help="The last, which is included.")]
+Workers = Annotated[
+    int | None, Option("--workers", metavar="N", help="Start N Dask workers on this machine.")
+]
+Dask = Annotated[
+    str | None, Option("--dask", metavar="ADDRESS", help="Use a running Dask scheduler.")
+]
+Output = Annotated[
+    Path | None,
+    Option("--output", metavar="FILE", help="An .html file or a folder. [default: SITE/reports]"),
+]
 Run = Annotated[str | None, Option("--run", metavar="ID", help="A run, as `runs` lists it.")]

@@ -124,6 +124,31 @@ def backtest(
     return _through_prefect("backtest", site, overrides, options)
 
 
+def study(
+    path: str | Path,
+    overrides: Overrides,
+    span: tuple[date | str, date | str],
+    names: Sequence[str],
+    hosting: bool,
+    workers: int | None,
+    dask: str | None,
+    local: bool,
+) -> JobResult:
+    from fairfeeder.flows.backtest.request import make_request
+    from fairfeeder.flows.study.job import carry_out, prepare
+
+    site = load_site(path, overrides)
+    request = make_request(site, *span, workers=workers, dask=dask)
+    prepared = prepare(site, overrides, request, names, hosting)
+    if local:
+        return carry_out(prepared)
+    asked = {key: getattr(request, key) for key in ("first_day", "last_day", "workers", "dask")}
+    chosen = [option.name for option in prepared.options]
+    return _through_prefect(
+        "study", site, overrides, asked | {"options": chosen, "hosting": hosting}
+    )
+
+
 def _through_prefect(
     flow: str, site: Site, overrides: Overrides, options: dict[str, Any]
 ) -> JobResult:

@@ -7,6 +7,7 @@ from fairfeeder.flows.site.loading import Site
 from fairfeeder.reports.backtest_page import backtest_page
 from fairfeeder.reports.day_page import day_page
 from fairfeeder.storage.disk import write_whole
+from fairfeeder.storage.records import SPANNING_KINDS
 from fairfeeder.storage.store import StoredRun
 
 
@@ -20,6 +21,10 @@ def write_report(
     file = _destination(site, run, output)
     if run.record.kind == "backtest":
         page = backtest_page(run, with_households)
+    elif run.record.kind == "study":
+        from fairfeeder.reports.study_page import study_page
+
+        page = study_page(run, with_households)
     else:
         page = day_page(site.store, run, with_households)
     try:
@@ -33,15 +38,20 @@ def write_report(
 
 def _destination(site: Site, run: StoredRun, output: Path | None) -> Path:
     record = run.record
-    days = f"{record.day}-to-{record.last_day}" if record.kind == "backtest" else record.day
+    days = f"{record.day}-to-{record.last_day}" if record.kind in SPANNING_KINDS else record.day
     name = f"{days}-{record.kind}{'-draft' if record.draft else ''}.html"
     if output is None:
         return site.folder / "reports" / name
+    check_output(output)
     output = output.expanduser().absolute()
-    if output.is_dir():
-        return output / name
+    return output / name if output.is_dir() else output
+
+
+def check_output(output: Path | None) -> None:
+    """A long job asks this first, so that it does not work in vain."""
+    if output is None or (output := output.expanduser().absolute()).is_dir():
+        return
     if output.suffix.lower() not in (".html", ".htm"):
         # A browser would not open it as a page, and it might be one of the site's own files.
         message = "This is neither an existing folder nor the name of an HTML file."
         raise InputError(Problem(str(output), "", message, "End the name in .html."))
-    return output

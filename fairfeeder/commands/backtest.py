@@ -4,23 +4,19 @@ from typer import Option
 
 from fairfeeder import terminal
 from fairfeeder.flows.site.overrides import parse_overrides
-from fairfeeder.options import Local, Set, SitePath
+from fairfeeder.options import Dask, FirstReplayed, LastReplayed, Local, Set, SitePath, Workers
 
 
 def command(
     site: SitePath,
-    first_day: Annotated[str, Option("--from", metavar="DAY", help="The first local day.")],
-    last_day: Annotated[str, Option("--to", metavar="DAY", help="The last, which is included.")],
+    first_day: FirstReplayed,
+    last_day: LastReplayed,
     policies: Annotated[
         list[str] | None,
         Option("--policy", metavar="NAME", help="Compare this policy, not the site's. Repeatable."),
     ] = None,
-    workers: Annotated[
-        int | None, Option("--workers", metavar="N", help="Start N Dask workers on this machine.")
-    ] = None,
-    dask: Annotated[
-        str | None, Option("--dask", metavar="ADDRESS", help="Use a running Dask scheduler.")
-    ] = None,
+    workers: Workers = None,
+    dask: Dask = None,
     stored: Annotated[
         bool, Option("--stored", help="Take inputs only from what earlier runs stored.")
     ] = False,

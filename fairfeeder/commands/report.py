@@ -1,11 +1,10 @@
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from fairfeeder import terminal
 from fairfeeder.flows.site.overrides import parse_overrides
-from fairfeeder.options import Date, Kind, Run, Set, SitePath
+from fairfeeder.options import Date, Kind, Output, Run, Set, SitePath
 
 
 def command(
@@ -13,12 +12,7 @@ def command(
     kind: Kind = None,
     date: Date = None,
     run: Run = None,
-    output: Annotated[
-        Path | None,
-        Option(
-            "--output", metavar="FILE", help="An .html file or a folder. [default: SITE/reports]"
-        ),
-    ] = None,
+    output: Output = None,
     no_households: Annotated[
         bool, Option("--no-households", help="Leave out households' names, energy and bills.")
     ] = False,

@@ -19,7 +19,7 @@ from fairfeeder.flows.day_ahead import plan_day
 from fairfeeder.flows.orchestration import backlog
 from fairfeeder.flows.orchestration.alerts import report
 from fairfeeder.flows.orchestration.names import DEVIATION_EVENT, TAG, deployment_name
-from fairfeeder.flows.orchestration.parameters import FlowOverrides, open_site
+from fairfeeder.flows.orchestration.parameters import FlowOverrides, open_site, revealed
 from fairfeeder.flows.orchestration.recovery import crash_subflows
 from fairfeeder.flows.orchestration.tasks import RETRY_SECONDS, AsTasks, conclude
 from fairfeeder.flows.real_time import correct_day
@@ -252,6 +252,29 @@ def backtest(
     first_day = first_day or last_day - timedelta(_USUAL_BACKTEST_DAYS - 1)
     request = make_request(opened, first_day, last_day, policies or (), stored, workers, dask)
     return conclude(opened, "backtest", carry_out(opened, request, PrefectTasks()))
+
+
+@flow(name="study", **_options(hours=None))
+def study(
+    site: str,
+    first_day: date,
+    last_day: date,
+    options: list[str] | None = None,
+    hosting: bool = False,
+    workers: int | None = None,
+    dask: str | None = None,
+    overrides: FlowOverrides = None,
+    by_hand: bool = False,
+) -> State:
+    """Replay past days under each option, and find the cheapest that keeps the feeder safe."""
+    from fairfeeder.flows.backtest.request import make_request
+    from fairfeeder.flows.orchestration.backtest_tasks import PrefectTasks
+    from fairfeeder.flows.study.job import carry_out, prepare
+
+    opened = open_site(site, overrides)
+    request = make_request(opened, first_day, last_day, workers=workers, dask=dask)
+    prepared = prepare(opened, revealed(overrides), request, options or (), hosting)
+    return conclude(opened, "study", carry_out(prepared, PrefectTasks()))
 
 
 def _may_need_bills(site: Site, day: date, now: datetime) -> bool:

@@ -18,6 +18,10 @@ def summarise(result: JobResult) -> Summary:
         from fairfeeder.flows.summaries.backtest import summarise_backtest
 
         return summarise_backtest(result.run)
+    if result.run.record.kind == "study":
+        from fairfeeder.flows.summaries.study import summarise_study
+
+        return summarise_study(result.run)
     if result.run.record.kind == "settlement":
         return summarise_settlement(result.run)
     return summarise_plan(result.run)
