@@ -57,20 +57,25 @@ def apportion(exact: Floats, total: int | None = None) -> Ints:
 
 @dataclass(frozen=True)
 class RoundedMonth:
-    """By member, in whole minor units: total = energy + tariff - rebate."""
+    """By member, in whole minor units: total = energy + tariff - rebate - reserve."""
 
     energy: Ints
     tariff: Ints
     rebate: Ints
+    reserve: Ints
     total: Ints
 
 
-def round_month(energy: Floats, tariff: Floats, rebate: Floats) -> RoundedMonth:
+def round_month(
+    energy: Floats, tariff: Floats, rebate: Floats, reserve: Floats | float = 0.0
+) -> RoundedMonth:
     """From exact sums by member, in minor units. The totals add up to the month's rounded sum.
 
-    Energy and tariff are rounded as a member would round them. The rebate, which nobody can work
-    out alone, takes up the difference: at most two units.
+    The other lines are rounded as a member would round them. The rebate, which nobody can work
+    out alone, takes up the difference: at most two units, or three with a reserve.
     """
-    total = apportion(energy + tariff - rebate)
+    total = apportion(energy + tariff - rebate - reserve)
     energy_units, tariff_units = nearest_units(energy), nearest_units(tariff)
-    return RoundedMonth(energy_units, tariff_units, energy_units + tariff_units - total, total)
+    reserve_units = nearest_units(np.broadcast_to(reserve, energy.shape))
+    rebate_units = energy_units + tariff_units - reserve_units - total
+    return RoundedMonth(energy_units, tariff_units, rebate_units, reserve_units, total)

@@ -11,9 +11,12 @@ import pyarrow as pa
 
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import listed
+from fairfeeder.core.statements import nearest_units
 from fairfeeder.flows.billing.ledger import Ledger
+from fairfeeder.flows.billing.letters import Letters
+from fairfeeder.flows.billing.outdated import outdated_days, with_present_warnings
 from fairfeeder.flows.settlement import audit_day
-from fairfeeder.flows.site.billing import BillingSettings
+from fairfeeder.flows.site.billing import CHARGES, BillingSettings
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import attempt, store_problems
 from fairfeeder.flows.site.months import Month
@@ -21,10 +24,10 @@ from fairfeeder.forecasts.households import natural_order
 from fairfeeder.forecasts.sources.listing import one_listing
 from fairfeeder.readers.days import listed_days
 from fairfeeder.readers.tables.names import fold
-from fairfeeder.storage.in_force import standing_plans
-from fairfeeder.storage.older_runs import billed_by_products, recorded_section
+from fairfeeder.storage.older_runs import recorded_section, statement_rows
 from fairfeeder.storage.records import RunRecord
 from fairfeeder.storage.statement_tables import (
+    ADDRESSEES,
     CORRECTIONS,
     ENERGIES,
     LINES,
@@ -43,17 +46,22 @@ class MonthStatements:
 
     record: RunRecord
     tables: Mapping[str, pa.Table]
+    letters: Letters
 
     @classmethod
-    def of(cls, run: StoredRun) -> MonthStatements:
-        return cls(run.record, {name: run.read(name) for name in run.record.tables})
+    def of(cls, site: Site, run: StoredRun) -> MonthStatements:
+        tables = {name: statement_rows(run, name) for name in run.record.tables}
+        names = tables[STATEMENTS.name]["household"].to_pylist()
+        if run.record.draft:
+            return cls(run.record, tables, Letters.drafted(site, names))
+        return cls(with_present_warnings(Ledger(site), run.record), tables, Letters.stored(run))
 
 
 def month_so_far(site: Site, month: Month) -> MonthStatements:
     """A closed month as it was closed, or else its settled days as they stand. Stores nothing."""
     ledger = Ledger(site)
     if closed := ledger.closed.get(month):
-        return MonthStatements.of(closed)
+        return MonthStatements.of(site, closed)
     return _draw_up(ledger, month, close=False)
 
 
@@ -182,14 +190,23 @@ def _draw_up(ledger: Ledger, month: Month, close: bool) -> MonthStatements:
     names = sorted({*own.index, *corrections.household}, key=natural_order)
     rows = own.reindex(names, fill_value=0)
     rows["correction"] = corrections.groupby("household").amount.sum().reindex(names, fill_value=0)
-    rows["total"] += rows.correction
+    settlements, charges = (
+        [bills.record for bills in ledger.settlements(month)],
+        ledger.charges(month),
+    )
+    vat_pct, net = charges.vat_pct(settlements), rows.total + rows.correction
+    rows["vat"] = nearest_units(net.to_numpy(float) * vat_pct / 100)
+    rows["total"] = net + rows.vat
     tables = {
         STATEMENTS.name: STATEMENTS.build(
             {
                 "month": [str(month)] * len(names),
                 "household": names,
                 **{name: rows[name].to_numpy(float).round(_KWH_DECIMALS) for name in ENERGIES},
-                **{n: rows[n].to_numpy(float) / scale for n in (*LINES, "correction", "total")},
+                **{
+                    n: rows[n].to_numpy(float) / scale
+                    for n in (*LINES, "correction", "vat", "total")
+                },
             }
         ),
         STATEMENT_DAYS.name: pa.Table.from_pandas(daily, STATEMENT_DAYS.schema, False),
@@ -202,26 +219,32 @@ def _draw_up(ledger: Ledger, month: Month, close: bool) -> MonthStatements:
             }
         ),
     }
-    settlements = [bills.record for bills in ledger.settlements(month)]
+    now, letters = datetime.now(UTC), Letters.drafted(ledger.site, names)
+    if close:
+        letters = letters.closed(ledger.site, month, ledger.site.day_of(now))
+        tables[ADDRESSEES.name] = letters.as_table(month)
     record = ledger.site.record(
         "statements",
         month.first_day,
-        datetime.now(UTC),
+        now,
         last_day=month.days[-1],
         draft=not close,
         intervals=sum(bills.intervals for bills in settlements),
         not_optimal=sum(bills.not_optimal for bills in settlements),
         based_on=tuple(bills.id for bills in settlements),
-        warnings=(*warnings, *_outdated_days(ledger, month, daily)),
+        warnings=(*warnings, *outdated_days(ledger, month, daily), *charges.warnings(settlements)),
         details={
             "basis": ledger.basis(month),
             "unsettled": [str(day) for day in ledger.unsettled(month)],
             "unbilled": _unbilled_days(ledger, month, daily, settlements),
             "terms": _terms(settlements),
             "findings": _findings(settlements),
+            "charges": charges.as_details(),
+            "vat_pct": vat_pct,
+            **({"letters": letters.as_details()} if close else {}),
         },
     )
-    return MonthStatements(record, tables)
+    return MonthStatements(record, tables, letters)
 
 
 def _unbilled_days(
@@ -265,47 +288,13 @@ def _corrections(ledger: Ledger, month: Month) -> tuple[pd.DataFrame, list[str]]
     return pd.DataFrame(rows, columns=["household", "month", "amount"]), warnings
 
 
-def _outdated_days(ledger: Ledger, month: Month, daily: pd.DataFrame) -> list[str]:
-    """Days whose bills rest on plans, members or rules that no longer hold."""
-    roster, billed = ledger.roster, daily.groupby("day").household.agg(list)
-    replanned, other_members, by_products = [], [], []
-    for bills in ledger.settlements(month):
-        day = bills.record.day
-        plans = standing_plans(ledger.site.store, day)
-        if plans and max(plan.record.id for plan in plans) > bills.record.id:
-            replanned.append(day)
-        if billed_by_products(bills.record):
-            by_products.append(day)
-        if roster:
-            names = set(map(fold, billed[str(day)]))
-            is_billed = [fold(name) in names for name in roster.households]
-            is_member = roster.members_on(day)
-            # A row with no `from` may have been added since, and says nothing of this day.
-            has_joined = {link.household for link in roster.meters if link.first_day}
-            if any(
-                was != is_now and (was or at in has_joined)
-                for at, (was, is_now) in enumerate(zip(is_billed, is_member, strict=True))
-            ):
-                other_members.append(day)
-    reasons = {
-        "were planned or amended after they were settled": replanned,
-        "were billed to other members than the households file now gives": other_members,
-        "were billed by release 0.1.0 at the prices of a plan that is not optimal": by_products,
-    }
-    return [
-        f"These days {reason}: {listed_days(days)}. Settle them again."
-        for reason, days in reasons.items()
-        if days
-    ]
-
-
 def _terms(settlements: list[RunRecord]) -> list[dict[str, Any]]:
     """Each set of rules and tariff that some day was billed under, with its first day."""
     found: dict[str, dict[str, Any]] = {}
     for bills in settlements:
         market = recorded_section(bills.settings, "market")
         terms = {
-            **BillingSettings.recorded(bills.settings).model_dump(),
+            **BillingSettings.recorded(bills.settings).model_dump(exclude=set(CHARGES)),
             "tariff": market["tariff"],
             "tariff_on": market["tariff_on"],
         }

@@ -10,12 +10,17 @@ import pandas as pd
 
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.messages import listed
+from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.site.wording import clock
+from fairfeeder.flows.stored.recall import period_of
 from fairfeeder.reports.feeder import distances
 from fairfeeder.reports.limits import network_limits
 from fairfeeder.reports.wording import DASH, Units
 from fairfeeder.storage.in_force import Overlay, standing_plans
 from fairfeeder.storage.store import Store, StoredRun, StoreError
+
+UNRELIEVED_KW = 1e-3
+"""Less than this past a limit is round-off."""
 
 
 def plans_behind(store: Store, run: StoredRun) -> list[StoredRun]:
@@ -125,6 +130,19 @@ class ReportDay:
     @cached_property
     def failed(self) -> Bools:
         return (self.metrics.status != "optimal").to_numpy()
+
+    @cached_property
+    def unrelieved(self) -> Bools:
+        """Intervals that were cleared, but break a limit even at the highest price allowed."""
+        return (self.metrics.unrelieved_kw > UNRELIEVED_KW).to_numpy() & ~self.failed
+
+    def unpublished(self, billing: BillingSettings) -> Bools:
+        return billing.at_wholesale(self.plans[0].record, period_of(self.plans[0]))
+
+    def billed_prices(self, billing: BillingSettings) -> Floats:
+        is_priced = ~(self.failed | self.unpublished(billing))[:, None]
+        wholesale = self.metrics.wholesale_price.to_numpy()[:, None]
+        return billing.billed_price(self.matrix("dlmp"), is_priced, wholesale)
 
     @cached_property
     def tight(self) -> Bools:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.market.results import COMPONENTS
+from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.site.wording import LIMIT_KINDS, count
 from fairfeeder.reports.day import ReportDay
 from fairfeeder.reports.feeder import feeder_data
@@ -16,6 +17,25 @@ from fairfeeder.reports.wording import capitalised
 
 _POWERS = ("demand_forecast_kw", "consumption_kw", "pv_forecast_kw", "curtailed_kw")
 _MOST_LIMITS = 40
+_NOTICED_KVAR = 0.05
+
+
+def billed_data(
+    day: ReportDay, billing: BillingSettings, bills: pd.DataFrame | None
+) -> dict[str, Any]:
+    """The prices that homes pay, which the cap, the floor and a failure part from the DLMPs."""
+    prices = day.billed_prices(billing)
+    if bills is not None:
+        billed = day.spread(bills, "billed_price", "aggregator", day.aggregators.index)
+        prices = np.where(np.isnan(billed), prices, billed)
+    digits = day.units.price_digits + 3
+    # Most days have nothing to add.
+    differs = not np.array_equal(prices, day.matrix("dlmp"), equal_nan=True)
+    return {
+        "billed": rounded(prices, digits) if differs else None,
+        "unpublished": day.unpublished(billing).tolist(),
+        "isLocal": billing.is_local,
+    }
 
 
 def day_data(day: ReportDay) -> dict[str, Any]:
@@ -23,7 +43,7 @@ def day_data(day: ReportDay) -> dict[str, Any]:
     feeder = feeder_data(day.plans[-1])
     buses, index = pd.Index(feeder["buses"]), f"jain_{settings['fairness']['basis']}"
     band = [settings["feeder"][key] for key in ("min_voltage_pu", "max_voltage_pu")]
-    prices = day.matrix("dlmp")
+    prices, kvar = day.matrix("dlmp"), day.matrix("inverter_kvar")
     first_interval = _most_telling(day)
     from_wholesale = np.abs(prices[first_interval] - metrics.wholesale_price[first_interval])
     return {
@@ -35,6 +55,8 @@ def day_data(day: ReportDay) -> dict[str, Any]:
         },
         "status": metrics.status.tolist(),
         "tight": day.tight.tolist(),
+        "unrelievedKw": rounded(metrics.unrelieved_kw.where(day.unrelieved, 0.0), 3),
+        "inverterKvar": rounded(kvar, 2) if (np.abs(kvar) >= _NOTICED_KVAR).any() else None,
         "tariff": settings["market"]["tariff"],
         "supplyMode": settings["supply"]["mode"],
         "aggregators": _aggregators(day, buses),
@@ -73,8 +95,8 @@ def amendment_data(day: ReportDay, planned: ReportDay) -> dict[str, Any]:
 
 def _most_telling(day: ReportDay) -> int:
     """The page opens on the first failure, else on the widest gap, a tight interval's if any."""
-    if day.failed.any():
-        return int(day.failed.argmax())
+    if (is_amiss := day.failed | day.unrelieved).any():
+        return int(is_amiss.argmax())
     return int(np.lexsort((day.metrics.efficient_price_spread, day.tight))[-1])
 
 

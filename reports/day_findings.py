@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.site.wording import LIMIT_KINDS, count
 from fairfeeder.reports.day import ReportDay
 from fairfeeder.reports.limits import (
@@ -24,7 +25,7 @@ _FAILURES = {
 }
 
 
-def plan_verdict(day: ReportDay) -> Verdict:
+def plan_verdict(day: ReportDay, billing: BillingSettings) -> Verdict:
     units, limits = day.units, network_limits(day.limits)
     sentences = [
         sentence.format(day.when(during))
@@ -36,7 +37,7 @@ def plan_verdict(day: ReportDay) -> Verdict:
     for worst in ranked(limits[limits.broken]).head(1).itertuples():
         name = limit_name(worst.kind, worst.element)
         sentences.append(f"The worst breach is of the {name}: {breach(worst)}.")
-    binding = limits[day.tight[limits.interval]]
+    binding = limits[day.tight[limits.interval] & ~limits.broken]
     for kind, rows in list(binding.groupby("kind", sort=False))[:3]:
         name = limit_name(kind, *ranked(rows).element)
         sentences.append(f"The {name} binds during {day.when(day.mask(rows))}.")
@@ -50,9 +51,15 @@ def plan_verdict(day: ReportDay) -> Verdict:
         prices = day.matrix("dlmp")[day.failed]
         low, high = (units.price(float(end(prices))) for end in (np.nanmin, np.nanmax))
         sentences.append(
-            f"Where it did not clear, prices run from {low} to {high} {units.per_kwh}."
+            f"Where it did not clear, prices run from {low} to {high} {units.per_kwh}. Those are "
+            "by-products of the solver, and the wholesale price is billed in their place."
         )
-        return Verdict("bad", headline, sentences)
+        return Verdict("bad", headline, [*sentences, *_unrelieved(day)])
+    if day.unrelieved.any():
+        headline = (
+            f"The plan leaves the feeder past a limit for {units.duration(day.unrelieved.sum())}."
+        )
+        return Verdict("bad", headline, [*_unrelieved(day), *sentences, *_capped(day, billing)])
     if day.tight.any():
         headline = (
             "The plan keeps the feeder within its limits all day, and is tight for "
@@ -64,9 +71,29 @@ def plan_verdict(day: ReportDay) -> Verdict:
     demand, used = day.total_kwh("demand_forecast_kw"), day.total_kwh("consumption_kw")
     if supply := _FIXED_SUPPLIES.get(day.settings["supply"]["mode"]):
         headline = f"{supply}, the plan serves {share(used, demand)} of forecast demand."
-    concerns = _concerns(day, used, demand)
+    concerns = [*_concerns(day, used, demand), *_capped(day, billing)]
     tone: Tone = "caution" if short.any() or concerns else "good"
     return Verdict(tone, headline, [*sentences, *concerns, _fairness_line(day)])
+
+
+def _unrelieved(day: ReportDay) -> list[str]:
+    if not day.unrelieved.any():
+        return []
+    return [
+        f"During {day.when(day.unrelieved)} the highest price that market.max_premium allows is "
+        f"not enough, by up to {amount(day.metrics.unrelieved_kw[day.unrelieved].max())} kW."
+    ]
+
+
+def _capped(day: ReportDay, billing: BillingSettings) -> list[str]:
+    prices = day.matrix("dlmp")
+    gaps = np.nan_to_num(np.abs(billing.capped(prices) - prices)).max(axis=1)
+    if not (is_held := (gaps > 0.1 ** (day.units.price_digits + 1)) & ~day.failed).any():
+        return []
+    return [
+        f"During {day.when(is_held)} the price cap or floor keeps some homes from seeing the "
+        "plan's price, so they may not respond as planned."
+    ]
 
 
 def _concerns(day: ReportDay, used: float, demand: float) -> list[str]:

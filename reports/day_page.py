@@ -2,12 +2,15 @@
 
 from typing import Any
 
+from fairfeeder.flows.billing.outdated import standing_warnings
 from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.site.wording import count
 from fairfeeder.reports import day_findings, households
 from fairfeeder.reports.day import ReportDay, plans_behind
-from fairfeeder.reports.day_data import amendment_data, day_data
+from fairfeeder.reports.day_data import amendment_data, billed_data, day_data
 from fairfeeder.reports.day_devices import devices_section, safety_section
+from fairfeeder.reports.home_limits import HomeLimits
+from fairfeeder.reports.metered_day import MeteredDay
 from fairfeeder.reports.page import Verdict, render, rounded
 from fairfeeder.reports.wording import long_date
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
@@ -21,7 +24,12 @@ _SCRIPTS = ("feeder", "timeline", "explain", "interval", "household", "devices",
 def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
     record, day = run.record, ReportDay(plans_behind(store, run))
     data = day_data(day)
-    verdict, tiles = day_findings.plan_verdict(day), day_findings.plan_tiles(day)
+    is_settled = record.kind == "settlement"
+    billing = BillingSettings.recorded((run if is_settled else day.plans[0]).record.settings)
+    bills = settlement_rows(store, run).to_pandas() if is_settled else None
+    data |= billed_data(day, billing, bills)
+    home_limits = HomeLimits.of(day, bills)
+    verdict, tiles = day_findings.plan_verdict(day, billing), day_findings.plan_tiles(day)
     context: dict[str, Any] = {"amendments": None, "plan_verdict": None}
     planned = ReportDay(day.plans[:1])
     if record.kind != "day-ahead":
@@ -30,21 +38,24 @@ def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
     if record.kind == "real-time":
         latest = " ".join([f"Amended at {day.clock(record.as_of)}.", *record.triggers[:1]])
         verdict = Verdict(verdict.tone, verdict.headline, [*verdict.sentences, latest])
-    if record.kind == "settlement":
-        bills, operator = settlement_rows(store, run).to_pandas(), run.read("operator").to_pandas()
+    if bills is not None:
+        operator = run.read("operator").to_pandas()
         context["plan_verdict"] = verdict
-        billing = BillingSettings.recorded(record.settings)
         verdict = households.settlement_verdict(day, planned, bills, operator, billing)
+        passing = home_limits.passing_sentences(with_households)
+        verdict = MeteredDay.of(day, run, operator).judged(verdict, passing)
         tiles = households.settlement_tiles(day, bills, operator, billing)
         data["meteredImportKw"] = rounded(households.metered_import_kw(day, run), 3)
         if with_households:
             data["households"] = households.billed_households(day, bills, billing)
     elif with_households:
-        data["households"] = households.planned_households(day, planned)
+        data["households"] = households.planned_households(day, planned, billing)
     sections = {"devices": devices_section(day, with_households), "safety": safety_section(day)}
     data |= {name: section.data for name, section in sections.items() if section}
     sentences, comparison = day_findings.fairness_findings(day)
-    warnings = [warning for each in (run, *day.plans) for warning in each.record.warnings]
+    warnings = [
+        warning for each in (run, *day.plans) for warning in standing_warnings(store, each.record)
+    ]
     return render(
         "day",
         _SCRIPTS,
@@ -60,6 +71,7 @@ def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
         fairness_sentences=sentences,
         fairness_table=comparison,
         limits=day_findings.limits_table(day),
+        home_limits=home_limits.table() if with_households else None,
         all_cleared=not day.failed.any(),
         notes=day_findings.solver_notes(day),
         with_households=with_households,

@@ -22,9 +22,11 @@ _PRICES = ("billed_price", "billed_day_ahead_price")
 _SHARED = {"equal": "in equal shares", "energy": "by each home's import plus export"}
 
 
-def planned_households(day: ReportDay, planned: ReportDay) -> dict[str, Any]:
+def planned_households(
+    day: ReportDay, planned: ReportDay, billing: BillingSettings
+) -> dict[str, Any]:
     """What homes that follow the plan in force are billed, before the rebate."""
-    first, billing = planned.read("households"), BillingSettings.recorded(planned.settings)
+    first = planned.read("households")
     names, groups, group = _members(first)
     ahead, kwh = (
         day.spread(rows, "power_kw", "household", names) * day.units.interval_hours
@@ -32,11 +34,7 @@ def planned_households(day: ReportDay, planned: ReportDay) -> dict[str, Any]:
     )
     kwh = np.where(np.isnan(kwh), ahead, kwh)
     ahead_prices, prices = (
-        billing.billed_price(
-            each.matrix("dlmp")[:, each.aggregators.index.get_indexer(groups)],
-            ~each.failed[:, None],
-            each.metrics.wholesale_price.to_numpy()[:, None],
-        )
+        each.billed_prices(billing)[:, each.aggregators.index.get_indexer(groups)]
         for each in (planned, day)
     )
     position = Position(ahead, ahead_prices[:, group], kwh, prices[:, group])
@@ -52,6 +50,7 @@ def billed_households(
     sums = bills.groupby("household")[[*_AMOUNTS, "billed_kwh", "day_ahead_kwh"]].sum().loc[names]
     totals = {name: sums[name].to_numpy() for name in (*_AMOUNTS, "day_ahead_kwh")}
     totals["kwh"] = sums.billed_kwh.to_numpy()
+    totals["reserve"] = bills.groupby("household").reserve.sum().loc[names].to_numpy()
     totals["missing"] = bills.groupby("household").reading_missing.sum().loc[names].to_numpy()
     columns = {"planned": "day_ahead_kwh", "metered": "metered_kwh", "total": "total"}
     series = {name: day.spread(bills, of, "household", names) for name, of in columns.items()}
@@ -123,6 +122,8 @@ def settlement_verdict(
         headline = f"{moved} passed between {count(len(totals), 'household')} on this day."
         sentences[0] = "Only the local part of each price is billed: suppliers bill the rest."
         sentences[1] = sentences[1].replace("Its", "The")
+    if reserve := bills.reserve.sum():
+        sentences.append(f"Before that, {units.money(reserve)} was paid for batteries on call.")
     if missing := bills.reading_missing.sum():
         sentences.append(
             f"Readings are missing for {missing:,} of {count(len(bills), 'household interval')}. "

@@ -1,5 +1,6 @@
 """One member's statement for a month: its figures, and the page that shows them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
@@ -10,19 +11,32 @@ import pandas as pd
 import pyarrow.compute as pc
 from markupsafe import Markup
 
+from fairfeeder.core.arrays import Floats
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import quoted
 from fairfeeder.core.statements import apportion, currency_decimals, nearest_units
 from fairfeeder.flows.site.months import parse_month
 from fairfeeder.flows.statements import MonthStatements
-from fairfeeder.readers.days import listed_days
+from fairfeeder.reports.language import ENGLISH, Words, phrase, words_in
+from fairfeeder.reports.member_terms import terms_in_words
 from fairfeeder.reports.page import static_text, templates
-from fairfeeder.reports.wording import Units, long_date, number
+from fairfeeder.reports.wording import Units
 from fairfeeder.storage.records import RunRecord
 
 _SHOWN_KWH = 0.0005
 _MEAN_PRICE_DIGITS = 3
 """Beyond a price's usual ones, so that a month's energy times its mean price gives the amount."""
+_TARIFFS = {
+    "import": phrase("Tariff on energy taken"),
+    "consumption": phrase("Tariff on all consumption"),
+}
+_DAILY_LINES = {
+    "energy_amount": phrase("Energy"),
+    "tariff_amount": phrase("Tariff"),
+    "standing_charge": phrase("Standing charge"),
+    "reserve": phrase("Battery on call"),
+    "rebate": phrase("Rebate"),
+}
 
 
 @dataclass(frozen=True)
@@ -41,67 +55,122 @@ class MemberStatement:
 
     household: str
     lines: tuple[StatementLine, ...]
+    """What the month's own days come to."""
+    further_lines: tuple[StatementLine, ...]
+    """Corrections, and last any VAT."""
     total: float
+    vat: float
     estimated_kwh: float
     market_amount: float
     """The energy less the rebate."""
     wholesale_amount: float
     """The same energy, interval by interval, at the day-ahead wholesale price."""
     days: pd.DataFrame
-    """Its rows of `statement_days`, with the amounts rounded so that they add up to the lines."""
+    """Its rows of `statement_days`, each with a `total`. Amounts are what they add to that, and
+    are rounded so that they add up both across and down."""
 
 
-def member_statement(statements: MonthStatements, household: str) -> MemberStatement:
-    record = statements.record
+def member_statement(
+    statements: MonthStatements, household: str, words: Words = ENGLISH
+) -> MemberStatement:
+    record, say = statements.record, words.say
     scale = 10 ** currency_decimals(record.currency)
     own = {n: t.filter(pc.field("household") == household) for n, t in statements.tables.items()}
     if not len(own["statements"]):
         message = f"{quoted(household)} has no statement for {record.day:%Y-%m}."
         raise InputError(Problem("", "household", message, "Check the name and the month."))
     (row,), days = own["statements"].to_pylist(), own["statement_days"].to_pandas()
-    sums = days.sum(numeric_only=True)
+    further = []
+    for correction in own["corrections"].to_pylist():
+        month = words.date(parse_month(correction["corrected_month"]).first_day, "yMMMM")
+        further.append(
+            StatementLine(say("Correction to {month}", month=month), correction["amount"])
+        )
+    if vat_pct := record.details.get("vat_pct"):
+        net = words.money(row["total"] - row["vat"], record.currency)
+        further.append(
+            StatementLine(say("VAT, {rate}% of {net}", rate=vat_pct, net=net), row["vat"])
+        )
+    return MemberStatement(
+        household,
+        tuple(_lines(record, row, days, words)) if len(days) else (),
+        tuple(further),
+        row["total"],
+        row["vat"],
+        row["estimated_kwh"],
+        market_amount=round((row["energy_amount"] - row["rebate"]) * scale) / scale,
+        wholesale_amount=int(nearest_units(np.array(days.wholesale_amount.sum() * scale))) / scale,
+        days=_rounded_days(days, row, scale),
+    )
 
-    def parts_of(line: str, exact: Any) -> Any:
-        return apportion(np.asarray(exact, float) * scale, round(row[line] * scale)) / scale
+
+def _parts_of(whole: float, exact: Any, scale: int) -> Floats:
+    return apportion(np.asarray(exact, float) * scale, round(whole * scale)) / scale
+
+
+def _rules(record: RunRecord) -> set[str]:
+    return {terms["rule"] for terms in record.details["terms"]}
+
+
+def _lines(
+    record: RunRecord, row: dict[str, Any], days: pd.DataFrame, words: Words
+) -> list[StatementLine]:
+    say, sums, is_local = words.say, days.sum(numeric_only=True), _rules(record) == {"local"}
 
     def priced(label: str, amount: float, kwh: float, exact: float) -> StatementLine:
         return StatementLine(label, amount, kwh, exact / kwh if abs(kwh) >= _SHOWN_KWH else None)
 
     position = sums.energy_amount - sums.import_amount - sums.export_amount
-    taken, fed, planned = parts_of(
-        "energy_amount", [sums.import_amount, sums.export_amount, position]
+    parts = [sums.import_amount, sums.export_amount, position]
+    taken, fed, planned = _parts_of(
+        row["energy_amount"], parts, 10 ** currency_decimals(record.currency)
     )
-    lines = [priced("Energy taken", taken, sums.import_kwh, sums.import_amount)]
+    label = say("Local part, on energy taken") if is_local else say("Energy taken")
+    lines = [priced(label, taken, sums.import_kwh, sums.import_amount)]
     if fed or sums.export_kwh >= _SHOWN_KWH:
-        lines.append(priced("Energy fed in", fed, -sums.export_kwh, sums.export_amount))
+        label = say("Local part, on energy fed in") if is_local else say("Energy fed in")
+        lines.append(priced(label, fed, -sums.export_kwh, sums.export_amount))
     if planned:
-        lines.append(StatementLine("Planned energy, repriced at the day-ahead price", planned))
-    bases = {terms["tariff_on"] for terms in record.details["terms"]}
-    base = {"import": " on energy taken", "consumption": " on all consumption"}
-    label = "Tariff" + (base[bases.pop()] if len(bases) == 1 else "")
-    lines.append(priced(label, row["tariff_amount"], sums.tariff_kwh, sums.tariff_amount))
-    lines.append(
-        StatementLine("Rebate" if row["rebate"] >= 0 else "Share of the shortfall", -row["rebate"])
-    )
-    lines = lines if len(days) else []
-    for correction in own["corrections"].to_pylist():
-        month = parse_month(correction["corrected_month"]).first_day
-        lines.append(StatementLine(f"Correction to {month:%B %Y}", correction["amount"]))
-    rounded = {name: parts_of(name, days[name]) for name in ("energy_amount", "rebate")}
-    return MemberStatement(
-        household,
-        tuple(lines),
-        row["total"],
-        row["estimated_kwh"],
-        market_amount=round((row["energy_amount"] - row["rebate"]) * scale) / scale,
-        wholesale_amount=int(nearest_units(np.array(sums.wholesale_amount * scale))) / scale,
-        days=days.assign(**rounded),
-    )
+        lines.append(StatementLine(say("Planned energy, repriced at the day-ahead price"), planned))
+    if not is_local:
+        bases = {terms["tariff_on"] for terms in record.details["terms"]}
+        label = words.of(_TARIFFS[bases.pop()]) if len(bases) == 1 else say("Tariff")
+        lines.append(priced(label, row["tariff_amount"], sums.tariff_kwh, sums.tariff_amount))
+    if charged := int((days.standing_charge > 0).sum()):
+        label = words.plural(
+            "Standing charge, {count} day", "Standing charge, {count} days", charged
+        )
+        lines.append(StatementLine(label, row["standing_charge"]))
+    if on_call := int((days.reserve > 0).sum()):
+        label = words.plural(
+            "Battery kept on call, {count} day", "Battery kept on call, {count} days", on_call
+        )
+        lines.append(StatementLine(label, -row["reserve"]))
+    label = say("Rebate") if row["rebate"] >= 0 else say("Share of the shortfall")
+    return [*lines, StatementLine(label, -row["rebate"])]
 
 
-def statement_page(statements: MonthStatements, household: str) -> str:
-    """One HTML page with no script, which loads nothing and prints on one sheet."""
-    record, member = statements.record, member_statement(statements, household)
+def _rounded_days(days: pd.DataFrame, row: dict[str, Any], scale: int) -> pd.DataFrame:
+    """As for the month, the rebate takes up the rounding."""
+    if days.empty:
+        return days.assign(total=0.0)
+    signs = pd.Series({name: -1 if name in ("rebate", "reserve") else 1 for name in _DAILY_LINES})
+    exact = days[signs.index] * signs
+    total = _parts_of(row["total"] - row["correction"] - row["vat"], exact.sum(axis=1), scale)
+    shown = {n: _parts_of(signs[n] * row[n], exact[n], scale) for n in signs.index.drop("rebate")}
+    return days.assign(**shown, rebate=total - sum(shown.values()), total=total)
+
+
+def statement_page(
+    statements: MonthStatements, household: str, link: Callable[[date], str] | None = None
+) -> str:
+    """One HTML page with no script, which loads nothing and prints on one sheet.
+
+    `link` gives the address at which a day is explained.
+    """
+    record, letters = statements.record, statements.letters
+    words = words_in(letters.to(household).language)
+    member = member_statement(statements, household, words)
     units, decimals, days = Units.of(record), currency_decimals(record.currency), member.days
     largest = max(days[["import_kwh", "export_kwh"]].to_numpy().max(initial=0), _SHOWN_KWH)
     dates = [date.fromisoformat(day) for day in days.day]
@@ -111,49 +180,44 @@ def statement_page(statements: MonthStatements, household: str) -> str:
         templates()
         .get_template("statement.html")
         .render(
+            **words.for_templates(),
             style=Markup(static_text("statement.css")),
             record=record,
             member=member,
-            month=f"{record.day:%B %Y}",
-            span=f"{long_date(dates[0])} to {long_date(dates[-1])}" if dates else "",
+            letters=letters,
+            to=letters.to(household),
+            number=letters.numbers.get(household),
+            month=words.date(record.day, "yMMMM"),
+            span=words.between(words.date(dates[0]), words.date(dates[-1])) if dates else "",
             meters=[meter for meter in days.meter.unique() if meter != household],
-            issued=long_date(record.as_of.astimezone(ZoneInfo(record.timezone)).date()),
-            unsettled=listed_days(unsettled),
-            unbilled=listed_days([day for day in unbilled if day not in unsettled]),
+            issued=words.date(record.as_of.astimezone(ZoneInfo(record.timezone)).date()),
+            unsettled=words.days(unsettled),
+            unbilled=words.days(day for day in unbilled if day not in unsettled),
             days=[
-                {**row, "label": f"{day:%a} {day.day}", "is_weekend": day.weekday() >= 5}
+                {**row, "date": day, "link": link(day) if link else ""}
                 for day, row in zip(dates, days.to_dict("records"), strict=True)
             ],
+            parts={
+                name: words.of(label)
+                for name, label in _DAILY_LINES.items()
+                if name in ("energy_amount", "rebate") or days[name].any()
+            },
             sums=days.sum(numeric_only=True),
-            terms=_terms(record, units),
-            money=lambda value: number(value, decimals),
-            kwh=lambda value: number(value, 3),
-            price=units.price,
-            mean_price=lambda value: number(value, units.price_digits + _MEAN_PRICE_DIGITS),
+            rules=sorted(_rules(record)),
+            terms=_terms(record, units, words),
+            money=lambda value: words.number(value, decimals),
+            kwh=lambda value: words.number(value, 3),
+            price=lambda value: words.number(value, units.price_digits),
+            mean_price=lambda value: words.number(value, units.price_digits + _MEAN_PRICE_DIGITS),
             bar=lambda value: f"{100 * value / largest:.1f}%",
         )
     )
 
 
-def _terms(record: RunRecord, units: Units) -> list[str]:
-    """The rules in words; a paragraph for each set that applied."""
+def _terms(record: RunRecord, units: Units, words: Words) -> list[str]:
+    """A paragraph for each set of rules that applied."""
     paragraphs, several = [], len(record.details["terms"]) > 1
     for terms in record.details["terms"]:
-        sentences = [f"From {long_date(date.fromisoformat(terms['from']))}:"] if several else []
-        sentences.append(
-            "The energy of each interval is billed at your price for that interval."
-            if terms["rule"] == "metered"
-            else "The energy that was planned for you is billed at the day-ahead price, and any "
-            "difference at the last price published for that interval."
-        )
-        for key, side in (("price_floor", "below"), ("price_cap", "above")):
-            if terms[key] is not None:
-                sentences.append(f"No price is {side} {units.price(terms[key])} {units.per_kwh}.")
-        shared = "equally" if terms["rebate"] == "equal" else "by the energy taken plus fed in"
-        sentences.append(
-            f"The tariff of {terms['tariff']:g} {units.per_kwh} is for fees and taxes. Whatever "
-            f"members pay above or below the community's cost is shared {shared}, day by day, as "
-            "the rebate."
-        )
-        paragraphs.append(" ".join(sentences))
+        since = words.say("From {day}:", day=words.date(date.fromisoformat(terms["from"])))
+        paragraphs.append(" ".join([since] * several + terms_in_words(terms, units, words)))
     return paragraphs

@@ -12,6 +12,7 @@ from fairfeeder.core.messages import quoted
 from fairfeeder.storage.disk import StoreError
 from fairfeeder.storage.in_force import Overlay
 from fairfeeder.storage.records import RunRecord
+from fairfeeder.storage.statement_tables import LATER_LINES
 from fairfeeder.storage.store import Store, StoredRun
 
 _BEFORE_THEIR_KEYS = {"feeder": {"controls": "frozen"}, "market": {"tariff_on": "consumption"}}
@@ -49,9 +50,21 @@ def billed_by_products(bills: RunRecord) -> bool:
     return bool(bills.not_optimal) and "findings" not in bills.details
 
 
+def statement_rows(statements: StoredRun, name: str) -> pa.Table:
+    """One of a month's tables, with 0 for the lines that release 0.2.0 did not have."""
+    return _zero_where_null(statements.read(name), (*LATER_LINES, "vat"))
+
+
+def _zero_where_null(table: pa.Table, columns: Sequence[str]) -> pa.Table:
+    for at, name in enumerate(table.column_names):
+        if name in columns:
+            table = table.set_column(at, name, table[name].fill_null(0.0))
+    return table
+
+
 def settlement_rows(store: Store, bills: StoredRun) -> pa.Table:
-    """A run's `settlement` table, with the columns filled in that release 0.1.0 lacked."""
-    table = bills.read("settlement")
+    """A run's `settlement` table, with the columns filled in that earlier releases lacked."""
+    table = _zero_where_null(bills.read("settlement"), ["reserve"])
     if not table["billed_price"].null_count:
         return table
     rows = table.to_pandas().set_index(_ROW)

@@ -30,7 +30,7 @@ class Grant(BaseModel):
     """None for the operator."""
     issued_at: AwareDatetime
     first_day: date | None = None
-    """Of a membership that had not yet begun."""
+    """A day of its membership, if that had not yet begun or was over."""
 
     def is_for(self, household: str | None) -> bool:
         if household is None or self.household is None:

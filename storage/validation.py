@@ -263,14 +263,20 @@ def _money_balances(frames: Frames) -> Iterator[Finding]:
     yield "settlement", "the households pay the operator's cost", _close(paid, cost)
 
 
+def _owed(rows: pd.DataFrame) -> pd.Series:
+    return (
+        rows.energy_amount + rows.tariff_amount + rows.standing_charge - rows.rebate - rows.reserve
+    )
+
+
 def _statements_add_up(frames: Frames) -> Iterator[Finding]:
     rows = frames["statements"].set_index("household")
-    lines = rows.energy_amount + rows.tariff_amount - rows.rebate + rows.correction
+    lines = _owed(rows) + rows.correction + rows.vat
     yield "statements", "the lines add up to the total", (lines - rows.total).abs() < _NO_MONEY
     carried = frames["corrections"].groupby("household").amount.sum()
     gap = rows.correction.sub(carried, fill_value=0).abs()
     yield "statements", "the correction is the sum of those to each month", gap < _NO_MONEY
     days = frames["statement_days"]
-    exact = (days.energy_amount + days.tariff_amount - days.rebate).groupby(days.household).sum()
-    gap = (rows.total - rows.correction).sub(exact, fill_value=0)
+    exact = _owed(days).groupby(days.household).sum()
+    gap = (rows.total - rows.correction - rows.vat).sub(exact, fill_value=0)
     yield "statements", "the total is the month's bills, rounded", gap.abs() < _COARSEST_UNIT

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 from fairfeeder.forecasts.sessions import MAX_SESSION_KWH
+from fairfeeder.reports.language import phrase
 from fairfeeder.storage.device_reports import DeviceReport, add_report, read_reports
 from fairfeeder.storage.store import Store
 from fairfeeder.web.members import Device, Member
@@ -58,7 +59,9 @@ def checked_report(
     requests = [each for each in standing if each.device == device.name and each.energy_kwh]
     if told.request is not None:
         if (old := next((r for r in requests if r.identity == told.request), None)) is None:
-            raise RefusalError(422, "That request is over, or was cancelled. Make a new one.")
+            raise RefusalError(
+                422, phrase("That request is over, or was cancelled. Make a new one.")
+            )
         kept = old.model_dump(include={"arrival", "departure", "energy_kwh"})
         told = Told(**kept | told.model_dump(exclude_none=True))
     for old in requests:
@@ -91,17 +94,21 @@ def _session_fault(device: Device, told: Told, now: datetime) -> str | None:
     arrival, departure, energy_kwh = told.arrival or now, told.departure, told.energy_kwh
     if departure is None or energy_kwh is None or told.stored_kwh is not None:
         return "A car reports `departure` and `energy_kwh`, with `arrival` unless that is now."
-    for name, moment in (("arrival", arrival), ("departure", departure)):
-        if abs(moment.timestamp() - now.timestamp()) > REACH.total_seconds():
-            return f"The {name} must be within {REACH.days} days of now."
+    arrives, leaves = (abs(at.timestamp() - now.timestamp()) for at in (arrival, departure))
+    if arrives > REACH.total_seconds():
+        return phrase("The arrival must be within {days} days of now.", days=REACH.days)
+    if leaves > REACH.total_seconds():
+        return phrase("The departure must be within {days} days of now.", days=REACH.days)
     hours = (departure - arrival) / timedelta(hours=1)
     if hours <= 0:
-        return "The departure must be after the arrival."
+        return phrase("The departure must be after the arrival.")
     most_kwh = min(device.power_kw * hours, MAX_SESSION_KWH)
     if energy_kwh > most_kwh + _ROUND_OFF_KWH:
-        return (
-            f"At {device.power_kw:g} kW, the charger can give at most "
-            f"{int(most_kwh * 10) / 10:g} kWh in that time. Ask for less, or leave later."
+        return phrase(
+            "At {power} kW, the charger can give at most {energy} kWh in that time. Ask for less, "
+            "or leave later.",
+            power=device.power_kw,
+            energy=int(most_kwh * 10) / 10,
         )
     return None
 

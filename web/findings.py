@@ -1,26 +1,32 @@
 """A site's status in words, for the terminal and the operator's page alike."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 
 from fairfeeder.core.messages import listed
+from fairfeeder.flows.checking.meter_habits import METER_DAYS
 from fairfeeder.flows.site.wording import count
+from fairfeeder.flows.summaries.bills import FINDINGS
 from fairfeeder.flows.summaries.layout import Summary
 from fairfeeder.readers.days import listed_days
 from fairfeeder.reports.page import Tone
 from fairfeeder.reports.wording import amount, capitalised
+from fairfeeder.web.members import OLD_LINKS
 from fairfeeder.web.pages.times import moment_in_words
-from fairfeeder.web.status import METER_DAYS, SiteStatus
+from fairfeeder.web.status import Billing, SiteStatus
 
 _LABELS = {
     "files": "Files",
+    "store": "Store",
     "planning": "Planned",
     "checking": "Checked",
     "metering": "Metered",
     "billing": "Billed",
     "outlook": "Tight",
 }
+_FAULTS = {"files": "A file has a mistake.", "store": "It is empty, lost or damaged."}
+_DOUBTS = ("marked_estimated", "stuck_at_zero", "dark_roof", "no_member")
 _LIMITS_SHOWN = 3
 _NOTICED_KWH = 0.05
 
@@ -40,7 +46,12 @@ class Finding:
 
 def findings(status: SiteStatus) -> list[Finding]:
     found = {
-        part: Finding(part, "bad", "Cannot be read.", (fault,))
+        part: Finding(
+            part,
+            "bad",
+            _FAULTS.get(part, "Cannot be read."),
+            (fault, *[OLD_LINKS] * (part == "files")),
+        )
         for part, fault in status.faults.items()
     }
     for describe in (_planning, _checking, _metering, _billing, _outlook):
@@ -82,10 +93,16 @@ def _planning(status: SiteStatus) -> Iterator[Finding]:
         answer = f"Today is planned. Tomorrow's plan is due {due}."
     day = "tomorrow" if plans.today else "today"
     details = [f"Plan it with `fairfeeder day-ahead SITE --date {day}`."] if plans.is_late else []
-    details += (
-        [f"Never planned, and so not billed: {listed_days(plans.gaps)}."] if plans.gaps else []
-    )
-    tone: Tone = "bad" if plans.is_late else "caution" if plans.gaps else "good"
+    if plans.gaps:
+        days = f"--date {plans.gaps[0]}"
+        details.append(f"Never planned, and so not billed: {listed_days(plans.gaps)}.")
+        details.append(
+            f"Bill each at the wholesale price, as with `fairfeeder settle SITE {days} "
+            "--wholesale`, or close its month with `--skip-unplanned`."
+            if status.site.settings.measurements.has_meters
+            else f"Plan each, as with `fairfeeder day-ahead SITE {days}`."
+        )
+    tone: Tone = "bad" if plans.is_late or plans.gaps else "good"
     yield Finding("planning", tone, answer, tuple(details))
 
 
@@ -124,16 +141,49 @@ def _metering(status: SiteStatus) -> Iterator[Finding]:
 def _billing(status: SiteStatus) -> Iterator[Finding]:
     if (bills := status.billing) is None:
         yield Finding("billing", "good", "Without meters there are no bills.")
-    elif bills.unbilled:
-        fix = f"Settle each, as with `fairfeeder settle SITE --date {bills.unbilled[0]}`."
-        yield Finding("billing", "bad", f"Not billed: {listed_days(bills.unbilled)}.", (fix,))
+        return
+    faults, doubts = list(_billing_faults(bills)), []
+    for kind in _DOUBTS:
+        if names := bills.doubts.get(kind):
+            doubts.append(f"{FINDINGS[kind][0]}, in open months: {listed(names)}.")
+    if bills.past_margin_hours:
+        doubts.append(
+            f"By its readings, the feeder was well past a limit for "
+            f"{count(bills.past_margin_hours, 'hour')} on {bills.last}. See that day's report."
+        )
+    if faults:
+        yield Finding("billing", "bad", faults[0], (*faults[1:], *doubts))
+    elif "store" in status.faults:
+        yield Finding("billing", "bad", "It is not known which bills are due.")
     elif bills.last is None:
-        yield Finding("billing", "good", "No bill is due yet.")
-    elif bills.missing_readings:
-        lacking = f"That day's bills lack {count(bills.missing_readings, 'reading')}."
-        yield Finding("billing", "caution", f"Billed up to {bills.last}.", (lacking,))
+        yield Finding(
+            "billing", "good", "No bill is due yet.", (f"The store begins on {bills.first}.",)
+        )
     else:
-        yield Finding("billing", "good", f"Billed up to {bills.last}.")
+        tone: Tone = "caution" if doubts else "good"
+        yield Finding("billing", tone, f"Billed up to {bills.last}.", tuple(doubts))
+
+
+def _billing_faults(bills: Billing) -> Iterator[str]:
+    """Each fault, followed by its remedy."""
+
+    def settle(days: Sequence[date]) -> str:
+        return f"as with `fairfeeder settle SITE --date {days[0]}`"
+
+    if bills.unbilled:
+        yield f"Not billed: {listed_days(bills.unbilled)}."
+        yield f"Settle each, {settle(bills.unbilled)}."
+    if bills.replanned:
+        yield f"Planned again after they were billed: {listed_days(bills.replanned)}."
+        yield f"Settle each again, {settle(bills.replanned)}."
+    if bills.estimated:
+        homes = [name for kind in ("missing", "never_read") for name in bills.doubts.get(kind, ())]
+        whose = f", of {listed(dict.fromkeys(homes))}" if homes else ""
+        yield f"Billed on estimates, for want of readings{whose}: {listed_days(bills.estimated)}."
+        yield (
+            f"When they arrive, settle each day again, {settle(bills.estimated)}. Closing the "
+            "month accepts the estimates."
+        )
 
 
 def _outlook(status: SiteStatus) -> Iterator[Finding]:
@@ -150,9 +200,16 @@ def _outlook(status: SiteStatus) -> Iterator[Finding]:
         details.append(f"The day's report has {count(len(more), 'more limit')}.")
     is_short = outlook.unmet_kwh >= _NOTICED_KWH
     details += [f"Devices get {amount(outlook.unmet_kwh)} kWh less than they need."] * is_short
+    faults = []
     if outlook.not_optimal:
-        answer = f"The plan is not optimal in {count(outlook.not_optimal, 'interval')} ahead."
-        yield Finding("outlook", "bad", answer, tuple(details))
+        faults.append(f"The plan is not optimal in {count(outlook.not_optimal, 'interval')} ahead.")
+    if outlook.unrelieved:
+        faults.append(
+            f"A limit is broken in {count(outlook.unrelieved, 'interval')} ahead, by up to "
+            f"{amount(outlook.unrelieved_kw)} kW, even at `market.max_premium`."
+        )
+    if faults:
+        yield Finding("outlook", "bad", faults[0], (*faults[1:], *details))
     elif outlook.limits:
         answer = f"The feeder reaches {count(len(outlook.limits), 'limit')} in the plans ahead."
         yield Finding("outlook", "caution", answer, tuple(details))

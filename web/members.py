@@ -8,10 +8,18 @@ from datetime import date, timedelta
 
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.core.messages import did_you_mean, quoted
+from fairfeeder.flows.billing.letters import site_contacts
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import site_fleet, site_roster
+from fairfeeder.forecasts.contacts import Language
 from fairfeeder.forecasts.households import Roster
 from fairfeeder.readers.tables.names import fold
+
+OLD_LINKS = (
+    "Until that is mended, a running web service goes by the files as it last read them: the "
+    "links of a household that was since renamed, removed or ended keep working, and a new one's "
+    "do not. `fairfeeder token SITE HOUSEHOLD --revoke` ends a link at once."
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,7 @@ class Member:
     spells: tuple[tuple[date, date], ...]
     """The first and last day of each unbroken membership, in order. A new meter breaks none."""
     devices: tuple[Device, ...]
+    language: Language = "en"
 
     def belongs_on(self, day: date) -> bool:
         return any(first <= day <= last for first, last in self.spells)
@@ -66,11 +75,33 @@ def read_community(site: Site, with_devices: bool = True) -> Community:
             devices[home].append(Device(name, kind, power_kw, known_kwh))
     for link in roster.meters:
         spells[link.household].append((link.first_day or date.min, link.last_day or date.max))
+    languages = {key: each.language for key, each in site_contacts(site).items()}
     members = {
-        fold(name): Member(name, _joined(spells[at]), tuple(devices[name]))
+        fold(name): Member(
+            name,
+            _joined(spells[at]),
+            tuple(devices[name]),
+            languages.get(fold(name)) or site.settings.language,
+        )
         for at, name in enumerate(roster.households)
     }
     return Community(site, roster, members)
+
+
+def file_mistake(site: Site) -> str | None:
+    """The first that keeps a service from following the households and devices files."""
+    try:
+        read_community(site)
+    except (InputError, OSError) as error:
+        return str(error).partition("\n")[0]
+    return None
+
+
+def last_day_of_access(site: Site, spell: tuple[date, date]) -> date:
+    """A leaver may still see their statements until then."""
+    return (
+        min(spell[1], date.max - (kept := timedelta(site.settings.statements.leaver_days))) + kept
+    )
 
 
 def find_member(site: Site, name: str) -> Member:

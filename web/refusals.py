@@ -12,6 +12,7 @@ from fastapi.responses import JSONResponse
 from pydantic import BaseModel, Field
 
 from fairfeeder.flows.summaries.text import printable
+from fairfeeder.reports.language import Phrase, Words, phrase
 
 _REPEAT_SECONDS = 600
 
@@ -46,6 +47,27 @@ _CODES = {
     429: "too_many_requests",
     503: "unavailable",
 }
+
+
+_FOR_PEOPLE = {
+    403: (phrase("Not for this link"), phrase("Your link does not open this page.")),
+    404: (
+        phrase("Page not found"),
+        phrase("There is no such page. Perhaps its address was cut short or mistyped."),
+    ),
+    429: (phrase("Too many requests"), phrase("Wait a minute, and then try again.")),
+    503: (
+        phrase("Not available just now"),
+        phrase("Try again in a few minutes. If it goes on, tell your community's operator."),
+    ),
+}
+
+
+def told_on_a_page(refusal: RefusalError, words: Words, in_full: bool) -> tuple[str, str]:
+    """A heading and a sentence. Of the details, only a `Phrase` was written for members."""
+    heading, sentence = _FOR_PEOPLE.get(refusal.status, _FOR_PEOPLE[404])
+    is_shown = in_full or isinstance(refusal.detail, Phrase)
+    return words.of(heading), words.of(refusal.detail if is_shown else sentence)
 
 
 def no_plan(day: date) -> RefusalError:

@@ -6,6 +6,7 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
@@ -81,7 +82,9 @@ class LiveSite:
         self._overrides, self._threads, self._now = overrides, threads, now
         self._files = Watched[Community]()
         self._file_problem: str | None = None
-        self._has_had_store = False
+        self._has_had_store = community.site.store.path.exists()
+        self._first_day: date | None = None
+        """The earliest that the store was seen to have a plan for."""
         self._in_force: set[date] = set()
         self._near_days: dict[date, Watched[DayPlan | None]] = {}
         self._other_days = OrderedDict[date, Watched[DayPlan | None]]()
@@ -156,7 +159,9 @@ class LiveSite:
         community, store = self.community, self.site.store
 
         def stamp() -> Hashable:
-            runs = (run_names(store, ("settlement", "statements"), day) for day in month.days)
+            bills = {day: run_names(store, ["settlement"], day) for day in month.days}
+            # A plan that is newer than its day's bills gets the month a warning.
+            runs = ((own, run_names(store, PLAN_KINDS, day)) for day, own in bills.items() if own)
             return community, self._statement_runs(), time.monotonic() // _MONTH_SECONDS, *runs
 
         watched = _recent(self._months, month, _MONTHS_KEPT)
@@ -190,20 +195,26 @@ class LiveSite:
         def read(_old: SiteStatus | None) -> SiteStatus:
             begun = time.thread_time()
             try:
-                return site_status(self.site, self._now(), self._file_problem)
+                with suppress(StoreError):
+                    days = [*self.planned_days()[:1], *filter(None, [self._first_day])]
+                    self._first_day = min(days, default=None)
+                return site_status(self.site, self._now(), self._file_problem, self._first_day)
             finally:
                 rest = (time.thread_time() - begun) / _STATUS_SHARE
                 self._status_due = time.monotonic() + max(rest, _STATUS_SECONDS)
 
         return await self._status.get(stamp, read, self._threads.operator)
 
-    async def require_readable(self) -> None:
+    def require_store(self) -> None:
         """A store that is yet to be made is an empty one; one that has gone is a fault."""
-        await self.refresh()
         is_there = self.site.store.path.exists()
         if self._has_had_store and not is_there:
             raise StoreError(f"The store {self.site.store.path} has gone.")
         self._has_had_store |= is_there
+
+    async def require_readable(self) -> None:
+        await self.refresh()
+        self.require_store()
         for ahead in (0, 1):
             await self.plan(self.today + timedelta(ahead))
 

@@ -1,22 +1,28 @@
 """Whether a site is planned, checked, metered and billed, and what is tight. Numbers only."""
 
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import date, datetime, timedelta
+from statistics import median_low
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairfeeder.core.errors import FairfeederError
+from fairfeeder.flows.billing.outdated import is_replanned
+from fairfeeder.flows.checking.meter_habits import DAILY_SECONDS, ends_a_day, watch_meters
 from fairfeeder.flows.homes.sources import open_sources
 from fairfeeder.flows.orchestration.backlog import CLOCK_SKEW, missing_readings
-from fairfeeder.flows.site.inputs import pull_readings
 from fairfeeder.flows.site.loading import Site
-from fairfeeder.flows.site.market import site_roster
+from fairfeeder.flows.site.market import attempt, site_roster
 from fairfeeder.flows.site.months import Month
-from fairfeeder.readers.timegrid import delivery_days, moment_at
+from fairfeeder.forecasts.households import natural_order
+from fairfeeder.readers.timegrid import moment_at
+from fairfeeder.reports.day import UNRELIEVED_KW
 from fairfeeder.reports.limits import limit_name, network_limits, ranked
+from fairfeeder.storage.disk import entries
 from fairfeeder.storage.in_force import (
     Overlay,
     day_ahead_in_force,
@@ -24,13 +30,15 @@ from fairfeeder.storage.in_force import (
     standing_plans,
 )
 from fairfeeder.storage.run_names import days_with_runs
+from fairfeeder.web.members import file_mistake
 
 JOB_GRACE = timedelta(minutes=30)
 """For a scheduled job and its retries, before it counts as late."""
 _METER_GRACE = timedelta(hours=3)
-METER_DAYS = 3
 _DAY = timedelta(days=1)
-_GAP_DAYS = 31
+_UNMETERED_GAP = timedelta(days=31)
+"""With no bills, there is no month to close that would end the matter."""
+_CLOSED_WATCHED = timedelta(days=92)
 
 
 @dataclass(frozen=True)
@@ -40,7 +48,7 @@ class Planning:
     tomorrow_due: datetime
     is_late: bool
     gaps: tuple[date, ...]
-    """Days of the last month, since the first plan, that had none."""
+    """Days of open months, since the first plan, that had members and no plan."""
 
 
 @dataclass(frozen=True)
@@ -62,11 +70,18 @@ class Metering:
 
 @dataclass(frozen=True)
 class Billing:
+    first: date | None
+    """The store's first day."""
     last: date | None
     unbilled: tuple[date, ...]
     """Planned days whose settlement is overdue."""
-    missing_readings: int
-    """In the last bills."""
+    estimated: tuple[date, ...]
+    """Days of open months whose bills lack readings."""
+    replanned: tuple[date, ...]
+    doubts: Mapping[str, Sequence[str]]
+    """By kind of finding: the homes or meters that the bills of open months name."""
+    past_margin_hours: float
+    """On the last day, by its readings."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +99,9 @@ class Outlook:
 
     intervals: int
     not_optimal: int
+    unrelieved: int
+    unrelieved_kw: float
+    """How many intervals break a limit even at the highest price allowed, and by how much."""
     limits: tuple[TightLimit, ...]
     """The worst first."""
     unmet_kwh: float
@@ -104,8 +122,11 @@ class SiteStatus:
     """By part: why it could not be read."""
 
 
-def site_status(site: Site, now: datetime, file_problem: str | None = None) -> SiteStatus:
-    faults = {"files": file_problem} if file_problem else {}
+def site_status(
+    site: Site, now: datetime, file_problem: str | None = None, first_day: date | None = None
+) -> SiteStatus:
+    """A running service knows of a problem with the site file, and where the store once began."""
+    faults = {"files": problem} if (problem := file_problem or file_mistake(site)) else {}
 
     def part[T](name: str, find: Callable[[Site, datetime], T], applies: bool = True) -> T | None:
         try:
@@ -115,6 +136,8 @@ def site_status(site: Site, now: datetime, file_problem: str | None = None) -> S
             return None
 
     has_meters = site.settings.measurements.has_meters
+    if loss := part("store", lambda site, _: _store_loss(site, first_day)):
+        faults["store"] = loss
     return SiteStatus(
         site,
         now,
@@ -127,16 +150,30 @@ def site_status(site: Site, now: datetime, file_problem: str | None = None) -> S
     )
 
 
+def _closed_months(site: Site) -> set[Month]:
+    runs = site.store.runs(["statements"])
+    return {Month(run.record.day) for run in runs if not run.record.draft}
+
+
 def _planning(site: Site, now: datetime) -> Planning:
     today = site.day_of(now)
-    recent = [today + offset * _DAY for offset in range(-_GAP_DAYS, 2)]
-    planned = [day for day in recent if day_ahead_in_force(site.store, day)]
-    gaps = [day for day in recent if min(planned, default=today) < day < today]
-    has_today, has_tomorrow = today in planned, today + _DAY in planned
+    has_today, has_tomorrow = (
+        bool(day_ahead_in_force(site.store, d)) for d in (today, today + _DAY)
+    )
     due = site.gate_closure(today + _DAY)
     is_late = not has_today or (not has_tomorrow and now > due + JOB_GRACE)
-    unplanned = tuple(day for day in gaps if day not in planned)
-    return Planning(has_today, has_tomorrow, due, is_late, unplanned)
+    return Planning(has_today, has_tomorrow, due, is_late, _never_planned(site, today))
+
+
+def _never_planned(site: Site, today: date) -> tuple[date, ...]:
+    store, days = site.store, days_with_runs(site.store, "day-ahead")
+    first = next((day for day in days if day_ahead_in_force(store, day)), today)
+    if not site.settings.measurements.has_meters:
+        first = max(first, today - _UNMETERED_GAP)
+    closed, past = _closed_months(site), (first + n * _DAY for n in range((today - first).days))
+    gaps = [d for d in past if Month.of(d) not in closed and not day_ahead_in_force(store, d)]
+    roster = attempt([], site_roster, site, None) if gaps else None
+    return tuple(day for day in gaps if roster is None or roster.members_on(day).any())
 
 
 def _checking(site: Site, now: datetime) -> Checking:
@@ -152,28 +189,33 @@ def _checking(site: Site, now: datetime) -> Checking:
 
 
 def _metering(site: Site, now: datetime) -> Metering:
-    today, keys = site.day_of(now), site.settings
-    roster = site_roster(site, None)
-    period = delivery_days(today - METER_DAYS * _DAY, today, keys.timezone, keys.interval_minutes)
-    period = period[: period.ended_by(now)]
-    is_read = ~np.isnan(pull_readings(open_sources(site, roster), period, now).demand_kw)
-    ends = np.where(is_read, period.edges[1:, None], 0).max(axis=0)
-    due = _last_day_due(site, now)
-    was_due, is_member = roster.members_on(due), roster.members_on(today)
-    live_since = now - _METER_GRACE - timedelta(minutes=keys.real_time.reading_delay_minutes)
+    roster, due = site_roster(site, None), _last_day_due(site, now)
+    habits = watch_meters(site, roster, open_sources(site, roster), now)
+    was_due, is_member = roster.members_on(due), roster.members_on(site.day_of(now))
+    members = [roster.households[at] for at in np.flatnonzero(is_member)]
+    delay = timedelta(minutes=site.settings.real_time.reading_delay_minutes)
+    mid_day = sum(not ends_a_day(site, habits[name].end) for name in members if name in habits)
 
-    def is_silent(at: int) -> bool:
-        if not ends[at]:
-            return bool(was_due[at])
-        end = moment_at(ends[at])
-        # Readings that end at a midnight come in daily files, which are due at settlement.
-        if any(end.astimezone(zone).time() == time() for zone in (site.zone, UTC)):
-            return end <= site.period(due).start + _DAY / 2
-        return end < live_since
+    def is_silent(name: str, is_due: bool) -> bool:
+        if (habit := habits.get(name)) is None:
+            return is_due
+        if habit.waits:
+            usual = timedelta(seconds=median_low(habit.waits))
+            is_daily = usual.total_seconds() >= DAILY_SECONDS and ends_a_day(site, habit.end)
+        else:
+            # Until its own habit is known, it is taken to be like most others.
+            usual = timedelta()
+            is_daily = ends_a_day(site, habit.end) and 2 * mid_day < max(len(members) - 1, 1)
+        if is_daily:
+            return moment_at(habit.end) <= site.period(due).start + _DAY / 2
+        return now - moment_at(habit.end) > _METER_GRACE + max(delay, usual)
 
-    members = np.flatnonzero(is_member).tolist()
-    newest = moment_at(ends.max()) if ends.any() else None
-    silent = tuple(roster.households[at] for at in members if is_silent(at))
+    silent = tuple(
+        name
+        for name, is_now, is_due in zip(roster.households, is_member, was_due.tolist(), strict=True)
+        if is_now and is_silent(name, is_due)
+    )
+    newest = max((moment_at(habit.end) for habit in habits.values()), default=None)
     return Metering(len(members), newest, silent)
 
 
@@ -185,18 +227,57 @@ def _last_day_due(site: Site, now: datetime) -> date:
 
 
 def _billing(site: Site, now: datetime) -> Billing:
-    store, due, unbilled, last = site.store, _last_day_due(site, now), [], None
-    closed = {Month(run.record.day) for run in store.runs(["statements"]) if not run.record.draft}
-    for day in days_with_runs(store, "day-ahead"):
-        bills = settlement_in_force(store, day)
+    store, due, closed = site.store, _last_day_due(site, now), _closed_months(site)
+    unbilled, estimated, replanned, last = [], [], [], None
+    doubts = defaultdict[str, set[str]](set)
+    days = sorted({*days_with_runs(store, "day-ahead"), *days_with_runs(store, "settlement")})
+    for day in days:
+        bills, is_open = settlement_in_force(store, day), Month.of(day) not in closed
         # Bills made before their day was over are a preview.
-        if bills and bills.record.as_of + CLOCK_SKEW >= site.period(day).end:
-            last = bills
-        elif day <= due and Month.of(day) not in closed and day_ahead_in_force(store, day):
-            unbilled.append(day)
+        if bills is None or bills.record.as_of + CLOCK_SKEW < site.period(day).end:
+            if day <= due and is_open and day_ahead_in_force(store, day):
+                unbilled.append(day)
+            continue
+        last = bills
+        if (is_open or due - day < _CLOSED_WATCHED) and is_replanned(store, bills.record):
+            replanned.append(day)
+        if is_open:
+            found = bills.record.details.get("findings")
+            if missing_readings(bills) if found is None else {"missing", "never_read"} & {*found}:
+                estimated.append(day)
+            for kind, cases in (found or {}).items():
+                doubts[kind] |= {*cases}
+    past_margin = last.read("operator")["past_margin"].to_pylist() if last else []
     return Billing(
-        last.record.day if last else None, tuple(unbilled), missing_readings(last) if last else 0
+        days[0] if days else None,
+        last.record.day if last else None,
+        *map(tuple, (unbilled, estimated, replanned)),
+        {kind: sorted(names, key=natural_order) for kind, names in doubts.items()},
+        past_margin.count(True) * (last.record.interval_minutes if last else 0) / 60,
     )
+
+
+def _store_loss(site: Site, first_day: date | None) -> str | None:
+    """Why the store cannot be taken for the site's whole past."""
+    store, restore = site.store, "If it was lost, restore it from a backup."
+    days = sorted({*days_with_runs(store, "day-ahead"), *days_with_runs(store, "settlement")})
+    if not days:
+        state = "has no plans or bills" if store.path.exists() else "does not exist"
+        return f"The store {store.path} {state}. {restore} A new site needs its first plan."
+    if first_day and first_day < days[0]:
+        return (
+            f"The store began on {first_day}, and now begins on {days[0]}. {restore} If those days "
+            "were removed on purpose, restart the service."
+        )
+    written = (
+        [] if "store" in site.overridden else entries(site.folder / "statements", r"\d{4}-\d\d")
+    )
+    if older := sorted(each for each in written if each.name < str(Month.of(days[0]))):
+        return (
+            f"{older[0]} was written from bills that the store no longer has. {restore} If not, "
+            "move that folder away."
+        )
+    return None
 
 
 def _outlook(site: Site, now: datetime) -> Outlook:
@@ -225,4 +306,6 @@ def _outlook(site: Site, now: datetime) -> Outlook:
         ]
     unmet_kwh = float(devices["unmet_kwh"].to_numpy().sum()) if devices else 0.0
     not_optimal = sum(status != "optimal" for status in statuses)
-    return Outlook(len(statuses), not_optimal, tuple(tight), unmet_kwh)
+    lacking_kw = metrics["unrelieved_kw"].fill_null(0.0).to_numpy() if metrics else np.zeros(0)
+    unrelieved = int((lacking_kw > UNRELIEVED_KW).sum()), float(lacking_kw.max(initial=0))
+    return Outlook(len(statuses), not_optimal, *unrelieved, tuple(tight), unmet_kwh)

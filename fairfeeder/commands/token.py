@@ -28,11 +28,12 @@ def command(
 ) -> None:
     """Print a new token for the web service. It is not stored, so it cannot be shown again.
 
-    Earlier tokens keep working until they are revoked or the membership ends.
+    Earlier tokens keep working until they are revoked. After a membership, they show only its
+    statements, for `statements.leaver_days`.
     """
     from fairfeeder.flows.site.loading import load_site
     from fairfeeder.storage.tokens import issue_token, revoke_tokens
-    from fairfeeder.web.members import find_member
+    from fairfeeder.web.members import OLD_LINKS, file_mistake, find_member, last_day_of_access
 
     if (household is None) != operator:
         raise InputError(Problem("", "HOUSEHOLD", "Name a household or give --operator, not both."))
@@ -40,6 +41,8 @@ def command(
         fix = "Write it as https://energy.example.org."
         raise InputError(Problem("", "--url", "This is not a web address.", fix))
     opened, now = load_site(site, parse_overrides(overrides)), datetime.now(UTC)
+    if mistake := file_mistake(opened):
+        terminal.complain(f"Warning: {mistake} {OLD_LINKS}")
     if revoke:
         revoked = revoke_tokens(opened.store, household)
         # A home that has left the file may still have tokens, but a misspelt name has none.
@@ -53,11 +56,13 @@ def command(
         member, today = find_member(opened, household), opened.day_of(now)
         if (spell := member.spell_from(today)) is None:
             message = f"The membership of {quoted(member.name)} ended on {member.spells[-1][1]}."
-            fix = "Only a member can have a token."
-            raise InputError(
-                Problem(str(opened.path(opened.settings.households)), "", message, fix)
-            )
-        if spell[0] > today:
+            if (until := last_day_of_access(opened, member.spells[-1])) < today:
+                fix = "Send their statements as files, or raise `statements.leaver_days`."
+                file = opened.path(opened.settings.households)
+                raise InputError(Problem(str(file), "", message, fix))
+            first_day = member.spells[-1][1]
+            terminal.complain(f"{message} This token shows only their statements, until {until}.")
+        elif spell[0] > today:
             first_day = spell[0]
             terminal.complain(f"This token works from {spell[0]}, when the membership begins.")
         household = member.name

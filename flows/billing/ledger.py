@@ -10,6 +10,7 @@ import pandas as pd
 
 from fairfeeder.core.errors import InputError
 from fairfeeder.core.statements import currency_decimals, nearest_units, round_month
+from fairfeeder.flows.billing.charges import Charges
 from fairfeeder.flows.billing.month_sums import month_sums
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import site_roster
@@ -17,6 +18,7 @@ from fairfeeder.flows.site.months import Month
 from fairfeeder.forecasts.households import Roster, natural_order
 from fairfeeder.readers.tables.names import fold
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force
+from fairfeeder.storage.older_runs import statement_rows
 from fairfeeder.storage.statement_tables import ENERGIES, LINES
 from fairfeeder.storage.store import StoredRun
 
@@ -114,23 +116,39 @@ class Ledger:
         corrected = self.accounted if self.is_next_to_close(month) else []
         return {str(each): self.fingerprint(each) for each in (*corrected, month)}
 
+    def charges(self, month: Month) -> Charges:
+        closed = self.closed.get(month)
+        return Charges.recorded(closed.record) if closed else Charges.of(self.site)
+
     def daily(self, month: Month) -> pd.DataFrame:
         for run in (*self.settlements(month), *self.closed.values()):
             if (then := run.record.currency) != self.site.settings.currency:
                 message = f"Run {run.record.id}, for {run.record.day}, is in {then}."
                 fix = "Set the currency back, or give the site a new store for the new one."
                 raise InputError(self.site.problem("currency", message, fix))
-        sums = month_sums(self.site.store, self.settlements(month))
+        sums = month_sums(self.site.store, self.settlements(month), self.charges(month))
         spelling = self.spelling(sums.household)
         return sums.assign(household=[spelling[fold(name)] for name in sums.household])
 
     def rounded(self, daily: pd.DataFrame) -> pd.DataFrame:
-        """By member: the energies, and the lines and the total in whole minor units."""
+        """By member: the energies, and the lines and the total before VAT in whole minor units."""
         sums = daily.groupby("household")[[*ENERGIES, *LINES]].sum()
         sums = sums.loc[sorted(sums.index, key=natural_order)]
-        lines = round_month(*(sums[name].to_numpy(float) * self.per_major_unit for name in LINES))
-        units = {"energy_amount": lines.energy, "tariff_amount": lines.tariff}
-        return sums.assign(**units, rebate=lines.rebate, total=lines.total)
+        energy, tariff, rebate, standing, reserve = (
+            sums[name].to_numpy(float) * self.per_major_unit for name in LINES
+        )
+        lines, standing_units = (
+            round_month(energy, tariff, rebate, reserve),
+            nearest_units(standing),
+        )
+        return sums.assign(
+            energy_amount=lines.energy,
+            tariff_amount=lines.tariff,
+            rebate=lines.rebate,
+            standing_charge=standing_units,
+            reserve=lines.reserve,
+            total=lines.total + standing_units,
+        )
 
     def changed_since_stated(self) -> list[Month]:
         """The closed months with days that were settled again since the last close."""
@@ -150,8 +168,8 @@ class Ledger:
         totals = self.rounded(self.daily(month)).total
         owed, parts = Counter(totals.rename(fold).to_dict()), []
         if month in self.closed:
-            stated = self.closed[month].read("statements").to_pandas()
-            parts.append((stated.household, stated.total - stated.correction))
+            stated = statement_rows(self.closed[month], "statements").to_pandas()
+            parts.append((stated.household, stated.total - stated.correction - stated.vat))
         for later in (run for each, run in self.closed.items() if each > month):
             rows = later.read("corrections").to_pandas()
             rows = rows[rows.corrected_month == str(month)]

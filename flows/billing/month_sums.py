@@ -4,6 +4,7 @@ import pandas as pd
 import pyarrow as pa
 
 from fairfeeder.core.settlement import supplier_price
+from fairfeeder.flows.billing.charges import Charges
 from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.site.months import Month
 from fairfeeder.readers.timegrid import delivery_day
@@ -13,12 +14,12 @@ from fairfeeder.storage.statement_tables import STATEMENT_DAYS
 from fairfeeder.storage.store import Store, StoredRun
 
 _COLUMNS = (
-    *("day_ahead_amount", "real_time_amount", "rebate", "billed_kwh"),
+    *("day_ahead_amount", "real_time_amount", "rebate", "reserve", "billed_kwh"),
     *("import_kwh", "export_kwh", "estimated", "billed_price", "tariff_kwh"),
 )
 
 
-def day_sums(store: Store, bills: StoredRun) -> pa.Table:
+def day_sums(store: Store, bills: StoredRun, charges: Charges) -> pa.Table:
     """The rows of `statement_days` for one settlement."""
     record, table, roster = bills.record, settlement_rows(store, bills), bills.read("roster")
     period = delivery_day(record.day, record.timezone, record.interval_minutes)
@@ -40,6 +41,7 @@ def day_sums(store: Store, bills: StoredRun) -> pa.Table:
         "energy_amount": billed["day_ahead_amount"] + billed["real_time_amount"],
         "tariff_amount": billed["tariff_kwh"] * tariff,
         "rebate": billed["rebate"],
+        "reserve": billed["reserve"],
         "tariff_kwh": billed["tariff_kwh"],
         "import_amount": imported * price,
         "export_amount": -exported * price,
@@ -51,6 +53,7 @@ def day_sums(store: Store, bills: StoredRun) -> pa.Table:
             "day": [str(record.day)] * len(names),
             "household": names,
             **{name: values.sum(axis=0) for name, values in by_interval.items()},
+            "standing_charge": [charges.on(record, "standing_charge")] * len(names),
             "lowest_price": price.min(axis=0),
             "highest_price": price.max(axis=0),
             "meter": [meter or name for meter, name in zip(meters, names, strict=True)],
@@ -58,6 +61,6 @@ def day_sums(store: Store, bills: StoredRun) -> pa.Table:
     )
 
 
-def month_sums(store: Store, settlements: list[StoredRun]) -> pd.DataFrame:
-    parts = [day_sums(store, bills) for bills in settlements]
+def month_sums(store: Store, settlements: list[StoredRun], charges: Charges) -> pd.DataFrame:
+    parts = [day_sums(store, bills, charges) for bills in settlements]
     return pa.concat_tables(parts or [STATEMENT_DAYS.schema.empty_table()]).to_pandas()

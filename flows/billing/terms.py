@@ -20,10 +20,11 @@ from fairfeeder.storage.older_runs import recorded_section
 from fairfeeder.storage.store import StoredRun
 
 _DAYS_OF_AN_OUTAGE = 31
-_SECTIONS = ("feeder", "supply", "market", "inverters", "billing")
+_SECTIONS = ("feeder", "supply", "market", "inverters", "billing", "guard")
 _BEHIND_THE_BILLS = (
     *("feeder.nominal_kv", "feeder.source_voltage_pu", "feeder.existing_loads", "supply.mode"),
     *("market.power_factor", "market.tariff", "market.tariff_on", "inverters", "billing"),
+    "guard.reserve_price",
 )
 
 

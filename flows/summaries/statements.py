@@ -11,11 +11,10 @@ from fairfeeder.flows.summaries.bills import FINDINGS
 from fairfeeder.flows.summaries.layout import Summary
 from fairfeeder.readers.days import listed_days
 from fairfeeder.storage.records import RunRecord
-from fairfeeder.storage.store import StoredRun
 
 
-def summarise_statements(run: StoredRun) -> Summary:
-    record, rows = run.record, run.read("statements").to_pandas()
+def summarise_month(record: RunRecord, rows: pd.DataFrame) -> Summary:
+    """`rows` is the table `statements`, stored or not."""
     sums, currency = rows.sum(numeric_only=True), record.currency
 
     def money(value: float, sign: str = "") -> str:
@@ -25,6 +24,12 @@ def summarise_statements(run: StoredRun) -> Summary:
     state = "open: bills may still change. --close makes them final" if record.draft else "closed"
     if unsettled:
         state = f"draft: it lacks {listed_days(unsettled)}"
+    further = {
+        "in standing charges": sums.standing_charge,
+        "for batteries on call": -sums.reserve,
+        "VAT": sums.vat,
+    }
+    others = "".join(f", {money(sum_, '+')} {label}" for label, sum_ in further.items() if sum_)
     lines = [
         ("Month", state),
         (
@@ -36,7 +41,7 @@ def summarise_statements(run: StoredRun) -> Summary:
             "Billed",
             f"{money(sums.energy_amount)} for energy, {money(sums.tariff_amount, '+')} tariff, "
             f"{money(-sums.rebate, '+')} in rebates, {money(sums.correction, '+')} in "
-            f"corrections: {money(sums.total)} {currency}",
+            f"corrections{others}: {money(sums.total)} {currency}",
         ),
         (
             "Members",

@@ -144,17 +144,24 @@ function draw(id, traces, layout, { onPick, buttons } = {}) {
   if (onPick) chart.on("plotly_click", (event) => onPick(event.points[0]));
 }
 
+// Whatever its case and accents, so that Nguyen finds Nguyễn. Some letters have no base to decompose to.
+const PLAIN_LETTERS = { ß: "ss", æ: "ae", œ: "oe", ø: "o", đ: "d", ð: "d", þ: "th", ł: "l", ı: "i", ħ: "h" };
+const plainly = (text) => [...text.normalize("NFKD").toLowerCase().replace(/\p{M}/gu, "")]
+  .map((letter) => PLAIN_LETTERS[letter] ?? letter).join("");
+
 // Follows the search box, and calls `show` with the index of each household found.
 function findHouseholds(names, show) {
   const box = byId("household-name");
-  const folded = names.map((name) => name.toLowerCase());
+  const folded = names.map(plainly);
   function search() {
-    const typed = box.value.trim().toLowerCase();
+    const typed = plainly(box.value.trim());
     const matches = names.filter((_, i) => folded[i].includes(typed));
-    const found = [names.indexOf(box.value), folded.indexOf(typed)].find((i) => i >= 0)
+    const alone = folded.indexOf(typed) === folded.lastIndexOf(typed) ? folded.indexOf(typed) : -1;
+    const spelt = names.findIndex((name) => name.toLowerCase() === box.value.trim().toLowerCase());
+    const found = [names.indexOf(box.value), spelt, alone].find((i) => i >= 0)
       ?? (matches.length === 1 ? names.indexOf(matches[0]) : -1);
     byId("household-matches").replaceChildren(
-      ...matches.slice(0, 50).map((value) => element("option", { value })));
+      ...matches.slice(0, 50).map((value) => element("option", { value, label: plainly(value) === value.toLowerCase() ? "" : plainly(value) })));
     let hint = "";
     if (!typed) hint = `Type to search ${counted(names.length, "household")}. Below is an example.`;
     else if (found < 0 && matches.length) hint = `${matches.length} households match. Type on, or choose one.`;

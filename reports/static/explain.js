@@ -8,23 +8,25 @@ const COMPONENTS = {
 
 function limitCauses(interval, phrases) {
   const causes = Object.entries(phrases).flatMap(([kind, phrase]) => {
-    const elements = data.limits[interval].shown.filter((limit) => limit.kind === kind).map((limit) => limit.element);
-    return elements.length ? [phrase(listed(elements), elements.length > 1)] : [];
+    const limits = data.limits[interval].shown.filter((limit) => limit.kind === kind);
+    const elements = limits.map((limit) => limit.element);
+    const where = limits.some((limit) => limit.broken) ? "past" : "at";
+    return elements.length ? [phrase(listed(elements), where, elements.length > 1)] : [];
   });
   return causes.join(", and ") || "a limit of the feeder binds";
 }
 
 function cause(name, parts, interval) {
-  const voltageAt = (side) => (buses, several) =>
-    `the voltage at ${busName(buses, several ? "buses" : "bus")} is at its ${side} limit`;
+  const voltageAt = (side) => (buses, where, several) =>
+    `the voltage at ${busName(buses, several ? "buses" : "bus")} is ${where} its ${side} limit`;
   if (name === "voltage") {
     return limitCauses(interval, { min_voltage: voltageAt("lower"), max_voltage: voltageAt("upper") });
   }
   if (name === "congestion") {
     return limitCauses(interval, {
-      current: (branches) => `the current in ${branches} is at its rating`,
-      import: () => "the substation is at its import limit",
-      export: () => "the substation is at its export limit",
+      current: (branches, where) => `the current in ${branches} is ${where} its rating`,
+      import: (_, where) => `the substation is ${where} its import limit`,
+      export: (_, where) => `the substation is ${where} its export limit`,
     });
   }
   if (name === "loss") {
@@ -42,10 +44,35 @@ function energySentence(parts, interval) {
     + `The wholesale price is ${price(data.wholesale[interval])}.`;
 }
 
+const billedPrice = (interval, aggregator) => (data.billed ?? data.dlmp)[interval][aggregator];
+
+// Why what is billed is not the plan's own price, if it is not.
+function billingReasons(interval, dlmp, billed) {
+  const [found, wholesale] = [[], data.wholesale[interval]];
+  const isPriced = data.status[interval] === "optimal" && !data.unpublished[interval];
+  if (!isPriced && billed === dlmp && dlmp !== wholesale) return found;
+  if (!isPriced) {
+    const why = data.unpublished[interval] ? "This time began before the day was planned, so nobody saw that price. " : "";
+    found.push(`${why}The wholesale price of ${price(wholesale)} takes its place.`);
+  }
+  const uncapped = isPriced ? dlmp : wholesale;
+  if (billed !== uncapped) {
+    found.push(`That makes ${price(uncapped)}, but the price ${billed < uncapped ? "cap" : "floor"} holds what is billed at ${price(billed)}.`);
+  }
+  return found;
+}
+
+function inverterSentence(interval, aggregator) {
+  const kvar = data.inverterKvar?.[interval][aggregator];
+  if (!(Math.abs(kvar) >= 0.05)) return null;
+  return `Inverters here ${kvar > 0 ? "give" : "take"} ${figure(Math.abs(kvar), 1)} kvar, which ${kvar > 0 ? "raises" : "lowers"} `
+    + "the voltage. The price already counts on that, and reactive power is not billed.";
+}
+
 // Each reason is [sentence, colour].
 function reasons(parts, interval, aggregator) {
   const [dlmp, efficient] = [data.dlmp, data.efficientDlmp].map((prices) => prices[interval][aggregator]);
-  const found = [];
+  const [found, billed] = [[], billedPrice(interval, aggregator)];
   if (!isKnown(dlmp)) return [["This aggregator is not in the plan that rules this time."]];
   if (isKnown(parts.energy)) {
     found.push([energySentence(parts, interval), COMPONENTS.energy[1]]);
@@ -64,25 +91,35 @@ function reasons(parts, interval, aggregator) {
     }
   } else {
     const why = data.status[interval] === "infeasible"
-      ? "No prices can keep the feeder within its limits at this time. This one comes from the allocation that breaks them least"
-      : "The solver reached no answer for this time. This price comes from the best allocation that it found";
-    found.push([`${why}, and cannot be split into components.`, COLOUR.red]);
+      ? "No prices can keep the feeder within its limits at this time. The plan's figure comes from the allocation that breaks them least"
+      : "The solver reached no answer for this time. The plan's figure comes from the best allocation that it found";
+    found.push([`${why}. It is ${price(dlmp)}, and cannot be split into components.`, COLOUR.red]);
   }
+  if (data.unrelievedKw[interval]) {
+    found.push([`The price may rise no further above the wholesale price, and that is not enough: `
+      + `${kilowatts(data.unrelievedKw[interval])} more would have to go to hold the feeder's limits.`, COLOUR.red]);
+  }
+  found.push(...billingReasons(interval, dlmp, billed).map((sentence) => [sentence, COLOUR.blue]));
+  if (inverterSentence(interval, aggregator)) found.push([inverterSentence(interval, aggregator), COLOUR.grey]);
   const closing = [
-    price(dlmp) !== price(efficient) && `Cleared without fairness, the price would be ${price(efficient)}.`,
-    data.tariff && `With the tariff, a household pays ${priced(dlmp + data.tariff)}.`,
+    billed === dlmp && price(dlmp) !== price(efficient) && `Cleared without fairness, the price would be ${price(efficient)}.`,
+    data.tariff && `With the tariff, a household pays ${priced(billed + data.tariff)}.`,
+    data.isLocal && `The community bills ${price(billed - data.wholesale[interval])} of that, and the home's supplier the rest.`,
   ].filter(Boolean);
   return closing.length ? [...found, [closing.join(" "), COLOUR.ink]] : found;
 }
 
-function drawComponents(parts, dlmp) {
+function drawComponents(parts, dlmp, billed) {
   const bars = [];
   let reached = 0;
   for (const [name, part] of Object.entries(parts)) {
     bars.push({ label: COMPONENTS[name][0], colour: COMPONENTS[name][1], base: reached, size: part, text: price(part, name !== "energy") });
     reached += part;
   }
-  bars.push({ label: "Price", colour: COLOUR.ink, base: 0, size: dlmp, text: price(dlmp) });
+  if (billed !== dlmp) {
+    bars.push({ label: "Adjusted", colour: COLOUR.blue, base: dlmp, size: billed - dlmp, text: price(billed - dlmp, true) });
+  }
+  bars.push({ label: "Price", colour: COLOUR.ink, base: 0, size: billed, text: price(billed) });
   const of = (key) => bars.map((bar) => bar[key]);
   const ends = bars.flatMap((bar) => [bar.base, bar.base + bar.size]);
   const span = highest(ends) - lowest(ends) || 1;
@@ -108,14 +145,14 @@ function placeOf(aggregator) {
 }
 
 function explainPrice({ interval, aggregator }) {
-  const dlmp = data.dlmp[interval][aggregator];
+  const [dlmp, billed] = [data.dlmp[interval][aggregator], billedPrice(interval, aggregator)];
   const parts = Object.fromEntries(Object.keys(COMPONENTS).map(
     (name) => [name, data.components[name][interval][aggregator]]));
   byId("price-title").textContent =
-    `Why the price for ${data.aggregators.names[aggregator]} is ${priced(dlmp)} at ${data.edges[interval]}`;
+    `Why the price for ${data.aggregators.names[aggregator]} is ${priced(billed)} at ${data.edges[interval]}`;
   byId("price-place").textContent = placeOf(aggregator);
   byId("components").hidden = !isKnown(parts.energy);
-  if (isKnown(parts.energy)) drawComponents(parts, dlmp);
+  if (isKnown(parts.energy)) drawComponents(parts, dlmp, billed);
   const shown = sum(Object.values(parts).map((part) => Number(part?.toFixed(data.priceDigits))));
   byId("price-rounding").hidden = !isKnown(parts.energy) || price(shown) === price(dlmp);
   byId("price-reasons").replaceChildren(...reasons(parts, interval, aggregator).map(

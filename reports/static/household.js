@@ -14,6 +14,7 @@ function billOf(total) {
   ];
   return tableOf(["", "Energy", "Amount"], [
     ...amounts,
+    ...(total("reserve") ? [["Battery kept on call", "", money(-total("reserve"), true)]] : []),
     [rebate, "", money(-total("rebate"), true)],
     [total("total") < 0 ? "Total, paid to you" : "Total to pay", kilowattHours(total("kwh")), money(total("total"))],
   ], "summed");
@@ -24,6 +25,13 @@ function expectationOf(total) {
     [total("kwh") < 0 ? "Net energy fed in" : "Net energy taken", kilowattHours(Math.abs(total("kwh")))],
     [total("total") < 0 ? "Earned, before the rebate" : "Cost, before the rebate", money(Math.abs(total("total")))],
   ], "summed");
+}
+
+// Its row of the table of limited homes, if it has one.
+function limitsOf(name) {
+  const row = [...document.querySelectorAll("#homes tbody tr")].find((each) => each.cells[0].textContent === name);
+  const cells = [...(row?.querySelectorAll("td") ?? [])].filter((cell) => !["none", "no"].includes(cell.textContent));
+  return row ? element("p", {}, cells.map((cell) => `${cell.dataset.label}: ${cell.textContent}.`).join(" ")) : "";
 }
 
 function adviceOn(prices, aggregator) {
@@ -71,6 +79,7 @@ function showHousehold(household) {
     element("p", {}, aggregator < 0 ? "Joined after the plan, and pays the nearest aggregator's price."
       : `Shares the price of aggregator ${data.aggregators.names[aggregator]}: ${placeOf(aggregator)}.`),
     dayAhead ? billOf(total) : expectationOf(total),
+    limitsOf(names[household]),
     aggregator < 0 ? "" : adviceOn(prices, aggregator),
     element("p", { className: "note" }, notes.filter(Boolean).join(" ")));
   byId("household-title").textContent = `The day for ${names[household]}`;

@@ -54,8 +54,10 @@ def test_a_member_can_check_the_page_with_a_calculator(settled, opened, rule):
     assert lines[-1][0] == "Correction to March 2024"
     assert any("Planned" in line[0] for line in lines) == (rule == "two-settlement")
     *days, month = cells(page, "days")
-    assert sum(figure(day[-2]) for day in days) == sum(figure(line[3]) for line in lines[:-3])
-    assert figure(month[-1]) == figure(lines[-2][3])
+    energy, tariff, rebate, billed = (sum(figure(day[at]) for day in days) for at in range(-4, 0))
+    assert energy == sum(figure(line[3]) for line in lines[:-3])
+    assert [tariff, rebate] == [figure(line[3]) for line in lines[-3:-1]]
+    assert billed == figure(month[-1]) == figure(total) - figure(lines[-1][3])
 
     during = settled.during(DAYS[2])
     net = (1.1 * settled.demand.cedar - settled.pv.cedar)[during]

@@ -104,7 +104,8 @@ def test_one_request_from_the_evening_through_a_change_to_the_morning(site, phon
         page.click("text=Change this request")
         assert page.input_value(".request [name=energy_kwh]") == "20" and fits(page)
         page.fill(".request [name=departure]", f"{TOMORROW}T06:00")
-        page.click(".request button >> text=Change")
+        with page.expect_navigation():
+            page.click(".request button >> text=Change")
         assert said("06:00") == (
             "You asked for 20 kWh by tomorrow at 06:00. Charged so far, by the plan: 4 kWh. "
             "It is not planned yet. The next plan is due at 00:00."

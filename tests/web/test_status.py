@@ -31,7 +31,7 @@ def test_tomorrows_plan_is_late_half_an_hour_after_gate_closure(lane):
     shutil.rmtree(lane.store / "day-ahead" / str(DAY))
     assert said(lane, "Planned", "09:00")[0] == "bad"
     tone, text = said(lane, "Planned", "09:00", TOMORROW)
-    assert tone == "caution" and f"not billed: {DAY}" in text
+    assert tone == "bad" and f"not billed: {DAY}" in text
 
 
 def test_checks_are_late_once_two_are_missed(lane):

@@ -6,17 +6,17 @@ from datetime import datetime, time, timedelta
 
 import numpy as np
 
-from fairfeeder.reports.wording import amount
+from fairfeeder.reports.language import phrase
 from fairfeeder.storage.device_reports import DeviceReport
 from fairfeeder.web.access import Home
 from fairfeeder.web.day_plans import DeviceDay
 from fairfeeder.web.device_reports import REACH
 from fairfeeder.web.members import Device
-from fairfeeder.web.pages.prices import KWH, Bar, DayPrices, bars
+from fairfeeder.web.pages.prices import Bar, DayPrices, bars
 from fairfeeder.web.pages.requests import NOTICED_KWH, RequestState, request_state
 from fairfeeder.web.pages.times import moment_in_words, spans
 
-_KINDS = {"battery": "Battery", "ev": "Car", "heat": "Heating"}
+_KINDS = {"battery": phrase("Battery"), "ev": phrase("Car"), "heat": phrase("Heating")}
 _RUNNING_KW = 0.05
 _USUAL_DEPARTURE = time(7)
 
@@ -63,8 +63,9 @@ def device_card(
     typed: Mapping[str, str],
 ) -> DeviceCard:
     """`typed` is a form that was refused, whose entries are shown again."""
-    rating = f"{device.power_kw:g} kW"
-    rating += f", {device.capacity_kwh:g} kWh" if device.capacity_kwh else ""
+    words = home.words
+    rating = f"{words.plain(device.power_kw)} kW"
+    rating += f", {words.plain(device.capacity_kwh)} kWh" if device.capacity_kwh else ""
     planned = [day.day.devices.get(device.name) for day in days]
     if device.kind == "ev":
         planned = _with_the_newest_morning(planned)
@@ -72,8 +73,11 @@ def device_card(
     rows = [_row(device, *each, peak_kw) for each in zip(days, planned, strict=True)]
     own = [report for report in reports if report.device == device.name]
     told = [
-        f"It reported {amount(report.stored_kwh)} kWh "
-        f"{moment_in_words(report.reported_at, home.today, home.site.zone)}."
+        words.say(
+            "It reported {energy} kWh {when}.",
+            energy=words.amount(report.stored_kwh),
+            when=moment_in_words(report.reported_at, home.today, home.site.zone, words),
+        )
         for report in own
         if report.stored_kwh is not None
     ]
@@ -86,7 +90,7 @@ def device_card(
         rows = [replace(row, shortfall="") for row in rows]
     if device.kind == "ev":
         forms.append(_form(home, {} if any(form.is_refused for form in forms) else typed))
-    return DeviceCard(device, _KINDS[device.kind], rating, rows, told, forms)
+    return DeviceCard(device, words.of(_KINDS[device.kind]), rating, rows, told, forms)
 
 
 def _with_the_newest_morning(planned: list[DeviceDay | None]) -> list[DeviceDay | None]:
@@ -100,20 +104,29 @@ def _with_the_newest_morning(planned: list[DeviceDay | None]) -> list[DeviceDay 
 
 
 def _row(device: Device, day: DayPrices, planned: DeviceDay | None, peak_kw: float) -> DeviceRow:
+    words = day.words
     if planned is None:
-        return DeviceRow(day, "It is new, and is planned from this day's next check on.", "", [])
+        return DeviceRow(day, words.say("It is new, and is not in this day's plan yet."), "", [])
     period, power_kw, sentences = day.day.period, planned.power_kw, []
-    drawing = "Runs" if device.kind == "heat" else "Charges"
-    for verb, kw in ((drawing, power_kw), ("Discharges", -power_kw)):
-        if (is_running := kw >= _RUNNING_KW).any():
-            kwh = amount(np.maximum(kw, 0).sum() * period.hours)
-            sentences.append(f"{verb} {spans(period, is_running)} ({kwh}{KWH}).")
-    unmet_kwh = planned.unmet_kwh[max(day.now, 0) :].sum()
-    shortfall = f"It gets {amount(unmet_kwh)} kWh less than it needs." * bool(
-        unmet_kwh >= NOTICED_KWH
+    drawing = (
+        phrase("Runs {when} ({energy}).")
+        if device.kind == "heat"
+        else phrase("Charges {when} ({energy}).")
     )
+    for message, kw in ((drawing, power_kw), (phrase("Discharges {when} ({energy})."), -power_kw)):
+        if (is_running := kw >= _RUNNING_KW).any():
+            energy = words.kwh(np.maximum(kw, 0).sum() * period.hours)
+            sentences.append(
+                words.say(message, when=spans(period, is_running, words), energy=energy)
+            )
+    unmet_kwh = planned.unmet_kwh[max(day.now, 0) :].sum()
+    shortfall = ""
+    if unmet_kwh >= NOTICED_KWH:
+        shortfall = words.say(
+            "It gets {energy} kWh less than it needs.", energy=words.amount(unmet_kwh)
+        )
     if not sentences:
-        return DeviceRow(day, "Nothing is planned.", shortfall, [])
+        return DeviceRow(day, words.say("Nothing is planned."), shortfall, [])
     styles = [
         ("draws" if kw > 0 else "gives") + " past" * (at < day.now)
         for at, kw in enumerate(power_kw.tolist())
@@ -135,7 +148,11 @@ def _change_form(
         f"{at.astimezone(home.site.zone):%Y-%m-%dT%H:%M}"
         for at in (request.arrival, request.departure)
     )
-    filled = {"energy_kwh": f"{request.energy_kwh:g}", "departure": departure, "arrival": arrival}
+    filled = {
+        "energy_kwh": home.words.plain(request.energy_kwh or 0),
+        "departure": departure,
+        "arrival": arrival,
+    }
     return replace(
         _form(home, filled | dict(typed if is_refused else {})),
         is_refused=is_refused,

@@ -1,4 +1,4 @@
-"""What goes on a home's page."""
+"""What goes on a home's page, and on a leaver's."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,20 +7,22 @@ from datetime import date, timedelta
 from typing import Any
 
 from fairfeeder.core.errors import FairfeederError
-from fairfeeder.core.statements import currency_decimals
 from fairfeeder.flows.site.months import Month
-from fairfeeder.flows.site.wording import clock
 from fairfeeder.readers.tables.names import fold
-from fairfeeder.reports.wording import amount, long_date, number
+from fairfeeder.reports.language import Words, words_in
+from fairfeeder.reports.member_terms import LIMIT_LABELS, LIMIT_MEANINGS
 from fairfeeder.storage.device_reports import DeviceReport
-from fairfeeder.web.access import Home
-from fairfeeder.web.months import own_row
+from fairfeeder.web.access import Home, Leaver
+from fairfeeder.web.members import Member
+from fairfeeder.web.months import StatedMonth, own_row
 from fairfeeder.web.pages.devices import device_card
-from fairfeeder.web.pages.prices import KW, LIMIT_LABELS, DayPrices, cheapest_ahead, why_dear
-from fairfeeder.web.pages.times import edge, moment_in_words
+from fairfeeder.web.pages.prices import LEVELS, DayPrices, cheapest_ahead, why_dear
+from fairfeeder.web.pages.rendering import Freshness
+from fairfeeder.web.pages.times import day_in_words, edge, moment_in_words
 from fairfeeder.web.refusals import log_fault
 
 _MONTHS_SHOWN = 24
+_REFRESH_SECONDS = 120
 
 
 @dataclass(frozen=True)
@@ -28,32 +30,38 @@ class Now:
     price: str
     unit: str
     level: str
+    label: str
     until: str
     facts: list[tuple[str, str]]
+    meanings: list[str]
+    """Of the limits among the facts."""
 
 
 async def home_page(
     home: Home, reports: Sequence[DeviceReport], typed: Mapping[str, str]
 ) -> dict[str, Any]:
-    days = {}
-    for ahead, title in enumerate(("Today", "Tomorrow")):
-        day = await home.day(home.today + timedelta(ahead))
-        days[title] = DayPrices(day, title, day.period.index(home.now)) if day else None
+    words, zone, days = home.words, home.site.zone, {}
+    for ahead, key in enumerate(("today", "tomorrow")):
+        day = await home.day(on := home.today + timedelta(ahead))
+        name = day_in_words(on, home.today, words)
+        days[key] = DayPrices(day, name, day.period.index(home.now), words) if day else None
     planned = [day for day in days.values() if day]
     high = max([0.0, *(day.price.max() for day in planned)])
     low = min([0.0, *(day.price.min() for day in planned)])
     due = home.site.gate_closure(home.today + timedelta(1))
+    period = days["today"].day.period if days["today"] else home.site.period(home.today)
+    left = period.edges[period.index(home.now) + 1] - home.now.timestamp()
     return {
         "site": home.site.settings.name,
         "household": home.member.name,
         "form_key": home.form_key,
-        "clock": clock(home.now, home.today, home.site.zone),
-        "now": _now(days["Today"]) if days["Today"] else None,
+        "fresh": Freshness.of("/", home.now, zone, words, min(left, _REFRESH_SECONDS)),
+        "now": _now(days["today"]) if days["today"] else None,
         "advice": cheapest_ahead(planned),
         "days": days,
         "low": low,
         "high": high,
-        "tomorrow_due": moment_in_words(due, home.today, home.site.zone) if home.now < due else "",
+        "tomorrow_due": moment_in_words(due, home.today, zone, words) if home.now < due else "",
         "why": why_dear(planned),
         "terms": planned[0].day.terms if planned else None,
         "cards": [device_card(home, each, planned, reports, typed) for each in home.member.devices],
@@ -62,25 +70,27 @@ async def home_page(
 
 
 def _now(today: DayPrices) -> Now:
-    day, at, units = today.day, today.now, today.units
-    paid = round(day.price[at], units.price_digits)
-    facts = [(f"Feeding in {'costs' if paid < 0 else 'earns'}", units.price(abs(paid)))]
-    facts += [
-        (label, amount(limit_kw) + KW)
-        for name, label in LIMIT_LABELS.items()
-        if not math.isnan(limit_kw := day.limits_kw[name][at])
-    ]
-    until = edge(day.period, at + 1)
-    return Now(units.price(today.price[at]), units.per_kwh, today.level(at), until, facts)
-
-
-def money(value: float, currency: str) -> str:
-    return f"{number(value, currency_decimals(currency))}\N{NO-BREAK SPACE}{currency}"
+    day, at, words = today.day, today.now, today.words
+    paid = round(day.price[at], today.units.price_digits)
+    label = words.say("Feeding in costs") if paid < 0 else words.say("Feeding in earns")
+    limits_kw = {n: kw for n in LIMIT_LABELS if not math.isnan(kw := day.limits_kw[n][at])}
+    return Now(
+        today.figure(today.price[at]),
+        today.units.per_kwh,
+        today.level(at),
+        words.of(LEVELS[today.level(at)]),
+        edge(day.period, at + 1),
+        [
+            (label, today.figure(abs(paid))),
+            *((words.of(LIMIT_LABELS[name]), words.kw(kw)) for name, kw in limits_kw.items()),
+        ],
+        [words.of(LIMIT_MEANINGS[name]) for name in limits_kw],
+    )
 
 
 async def _bills(home: Home) -> dict[str, Any] | None:
     """None if they cannot be read, which must not cost the home its prices."""
-    this, key = Month.of(home.today), fold(home.member.name)
+    this, words = Month.of(home.today), home.words
     try:
         months = [each for each in await home.live.months() if each.concerns(home.member)]
         is_begun = any(each.month == this for each in months)
@@ -93,20 +103,40 @@ async def _bills(home: Home) -> dict[str, Any] | None:
         days = statements.tables["statement_days"]["day"].unique().to_pylist()
         so_far = {
             "month": str(this),
-            "total": money(abs(row["total"]), statements.record.currency),
+            "total": words.money(abs(row["total"]), statements.record.currency),
             "is_credit": row["total"] < 0,
-            "taken": amount(row["import_kwh"]),
-            "fed": amount(row["export_kwh"]) if row["export_kwh"] else "",
-            "estimated": amount(row["estimated_kwh"]) if row["estimated_kwh"] else "",
-            "until": long_date(date.fromisoformat(max(days))).rpartition(" ")[0],
+            "taken": words.amount(row["import_kwh"]),
+            "fed": words.amount(row["export_kwh"]) if row["export_kwh"] else "",
+            "estimated": words.amount(row["estimated_kwh"]) if row["estimated_kwh"] else "",
+            "until": words.date(date.fromisoformat(max(days)), "MMMMd"),
         }
-    earlier = [
+    earlier = _statement_rows([each for each in months if each.month != this], home.member, words)
+    return {"name": words.date(this.first_day, "MMMM"), "so_far": so_far, "earlier": earlier}
+
+
+def _statement_rows(
+    months: Sequence[StatedMonth], member: Member, words: Words
+) -> list[tuple[str, str, str]]:
+    """The month, its name, and its total unless it is a draft."""
+    return [
         (
             str(each.month),
-            f"{each.month.first_day:%B %Y}",
-            each.totals and money(each.totals[key], each.currency),
+            words.date(each.month.first_day, "yMMMM"),
+            words.money(each.totals[fold(member.name)], each.currency) if each.totals else "",
         )
-        for each in months
-        if each.month != this
+        for each in months[:_MONTHS_SHOWN]
     ]
-    return {"name": f"{this.first_day:%B}", "so_far": so_far, "earlier": earlier[:_MONTHS_SHOWN]}
+
+
+async def leaver_page(leaver: Leaver) -> dict[str, Any]:
+    member, words = leaver.member, words_in(leaver.member.language)
+    months = [
+        m for m in await leaver.live.months() if m.concerns(member) and leaver.may_see(m.month)
+    ]
+    return {
+        "site": leaver.live.site.settings.name,
+        "household": member.name,
+        "left": words.date(leaver.spell[1]),
+        "until": words.date(leaver.until),
+        "statements": _statement_rows(months, member, words),
+    }

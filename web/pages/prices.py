@@ -8,31 +8,33 @@ import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.statements import apportion
-from fairfeeder.reports.wording import Units, amount, long_date
+from fairfeeder.reports.language import NO_BREAK, Words, phrase
+from fairfeeder.reports.member_terms import LIMIT_LABELS, LIMIT_MEANINGS
+from fairfeeder.reports.wording import Units, capitalised
 from fairfeeder.web.day_plans import HomeDay
 from fairfeeder.web.pages.times import edge, span, spans
 
-KW, KWH = "\N{NO-BREAK SPACE}kW", "\N{NO-BREAK SPACE}kWh"
-LIMIT_LABELS = {"device_limit_kw": "Device limit", "export_limit_kw": "Feed-in limit"}
+LEVELS = {"cheap": phrase("Cheap"), "dear": phrase("Dear"), "usual": phrase("Usual")}
 _NOTICED = 0.02
 """The share of the retail price from which a difference is worth a word."""
 _TICKS = ("00:00", "06:00", "12:00", "18:00")
 _PARTS = {
-    "wholesale": "Wholesale price",
-    "losses": "Losses in the lines",
-    "feeder": "Full local lines",
-    "sharing": "Fair sharing",
-    "cap": "Price cap or floor",
-    "tariff": "Fees and taxes",
+    "wholesale": phrase("Wholesale price"),
+    "losses": phrase("Losses in the lines"),
+    "feeder": phrase("Full local lines"),
+    "sharing": phrase("Fair sharing"),
+    "cap": phrase("Price cap or floor"),
+    "tariff": phrase("Fees and taxes"),
 }
 _WHY_HIGH = {
-    "wholesale": "electricity costs more on the wholesale market then",
-    "losses": "more is lost in the local lines when they are busy",
-    "feeder": "the local lines are full, and a higher price keeps demand within their limit",
-    "sharing": "scarce room on the local lines is being shared out evenly among neighbours",
-    "cap": "the price floor holds it up",
+    "wholesale": phrase("electricity costs more on the wholesale market then"),
+    "losses": phrase("more is lost in the local lines when they are busy"),
+    "feeder": phrase("the local lines are full, and a higher price asks everyone to use less"),
+    "sharing": phrase("scarce room on the local lines is being shared out evenly among neighbours"),
+    "cap": phrase("the price floor holds it up"),
 }
-_NO_DISCOUNT = "a discount that holds for most of the day does not hold then"
+_NO_DISCOUNT = phrase("a discount that holds for most of the day does not hold then")
+_EVERY = {60: phrase("Every hour"), 30: phrase("Every half-hour"), 15: phrase("Every quarter-hour")}
 
 
 @dataclass(frozen=True)
@@ -66,13 +68,26 @@ class PriceExplanation:
 @dataclass(frozen=True)
 class DayPrices:
     day: HomeDay
-    title: str
+    name: str
+    """Today or tomorrow, as within a sentence."""
     now: int
     """The current interval, which is negative for a day to come."""
+    words: Words
+
+    @property
+    def title(self) -> str:
+        return capitalised(self.name)
 
     @property
     def date(self) -> str:
-        return f"{self.day.day:%a} {long_date(self.day.day).rpartition(' ')[0]}"
+        return self.words.date(self.day.day, "MMMMEd")
+
+    @property
+    def table_title(self) -> str:
+        return self.words.of(_EVERY[self.day.period.minutes])
+
+    def figure(self, price: float) -> str:
+        return self.words.number(price, self.units.price_digits)
 
     @cached_property
     def units(self) -> Units:
@@ -120,63 +135,72 @@ class DayPrices:
         return round(100 * (self.now + 0.5) / len(self.price), 2) if self.now >= 0 else None
 
     @property
-    def hours(self) -> list[tuple[str, str, str]]:
-        """A label, its spans of time, and a figure."""
-        period, price, found = self.day.period, self.units.price, []
-        if self.is_cheap.any():
-            found.append(("Cheap", spans(period, self.is_cheap), f"from {price(self.price.min())}"))
-        if self.is_dear.any():
-            found.append(("Dear", spans(period, self.is_dear), f"up to {price(self.price.max())}"))
-        return found
+    def hours(self) -> list[tuple[str, str, str, str]]:
+        """A level, its label, its spans of time, and a figure."""
+        words, low, high = self.words, self.figure(self.price.min()), self.figure(self.price.max())
+        levels = {
+            "cheap": (self.is_cheap, words.say("from {price}", price=low)),
+            "dear": (self.is_dear, words.say("up to {price}", price=high)),
+        }
+        return [
+            (level, words.of(LEVELS[level]), spans(self.day.period, chosen, words), figure)
+            for level, (chosen, figure) in levels.items()
+            if chosen.any()
+        ]
 
     @property
-    def limits(self) -> list[tuple[str, str, str]]:
-        """A label, how much, and when."""
-        found = []
+    def limits(self) -> list[tuple[str, str, str, str]]:
+        """A label, how much, when, and what it means."""
+        words, found = self.words, []
         for name, label in LIMIT_LABELS.items():
             limits_kw = self.day.limits_kw[name]
             if (is_limited := ~np.isnan(limits_kw)).any():
-                lowest, highest = (amount(float(end(limits_kw))) for end in (np.nanmin, np.nanmax))
-                figure = lowest if lowest == highest else f"{lowest} to {highest}"
-                when = "all day" if is_limited.all() else spans(self.day.period, is_limited)
-                found.append((label, f"{figure}{KW}", when))
+                ends = (words.amount(float(end(limits_kw))) for end in (np.nanmin, np.nanmax))
+                when = spans(self.day.period, is_limited, words)
+                when = words.say("all day") if is_limited.all() else when
+                figure = f"{words.between(*ends)}{NO_BREAK}kW"
+                found.append((words.of(label), figure, when, words.of(LIMIT_MEANINGS[name])))
         return found
 
     @property
     def table(self) -> tuple[list[str], list[tuple[str, str, list[str]]]]:
         """The headings, and each interval's level, start and figures."""
+        words = self.words
         columns = {
-            "You pay": list(map(self.units.price, self.price.tolist())),
-            "Feed-in earns": list(map(self.units.price, self.day.price.tolist())),
+            words.say("You pay"): list(map(self.figure, self.price.tolist())),
+            words.say("Feed-in earns"): list(map(self.figure, self.day.price.tolist())),
         }
         for name, label in LIMIT_LABELS.items():
             if not np.isnan(limits_kw := self.day.limits_kw[name]).all():
-                columns[f"{label}, kW"] = [
-                    "" if math.isnan(kw) else amount(kw) for kw in limits_kw.tolist()
+                columns[f"{words.of(label)}, kW"] = [
+                    "" if math.isnan(kw) else words.amount(kw) for kw in limits_kw.tolist()
                 ]
         rows = enumerate(zip(*columns.values(), strict=True))
         return list(columns), [(self.level(at), edge(self.day.period, at), [*r]) for at, r in rows]
 
     def explanation(self, at: int, heading: str) -> PriceExplanation:
         """Why this interval costs more than the day's median one."""
-        period, price = self.day.period, self.units.price
+        period, price, words = self.day.period, self.figure, self.words
         usual = int(self.price.argsort(kind="stable")[(len(self.price) - 1) // 2])
         then, usually = self._rounded_parts(at), self._rounded_parts(usual)
         cause = max(_WHY_HIGH, key=lambda part: then[part] - usually[part])
         # A part may also be higher only because it is a discount at other times.
         is_charged = cause == "wholesale" or then[cause] > 0
-        sentence = (
-            f"{span(period, at, at + 1)} costs {price(self.price[at] - self.price[usual])} "
-            f"{self.units.per_kwh} more than a usual {self.units.interval}, mostly because "
-            f"{_WHY_HIGH[cause] if is_charged else _NO_DISCOUNT}."
+        more = f"{price(self.price[at] - self.price[usual])} {self.units.per_kwh}"
+        sentence = words.say(
+            "{time} costs {price} more than usual, mostly because {cause}.",
+            time=span(period, at, at + 1),
+            price=more,
+            cause=_WHY_HIGH[cause] if is_charged else _NO_DISCOUNT,
         )
         rows = [
-            (label, price(then[part]), price(usually[part]), part == cause)
+            (words.of(label), price(then[part]), price(usually[part]), part == cause)
             for part, label in _PARTS.items()
             if then[part] or usually[part] or part == "wholesale"
         ]
         totals = price(self.price[at]), price(self.price[usual])
-        return PriceExplanation(heading, sentence, rows, (edge(period, at), "Usual"), totals)
+        columns = edge(period, at), words.of(LEVELS["usual"])
+        return PriceExplanation(heading, sentence, rows, columns, totals)
 
     def _rounded_parts(self, at: int) -> dict[str, float]:
         """So that the figures as shown add up to the price as shown."""
@@ -189,12 +213,12 @@ class DayPrices:
 def why_dear(days: list[DayPrices]) -> PriceExplanation | None:
     """Of the current interval if it is dear, or else of the dearest to come."""
     if days and days[0].now >= 0 and days[0].is_dear[days[0].now]:
-        return days[0].explanation(days[0].now, "Why it is dear now")
+        return days[0].explanation(days[0].now, days[0].words.say("Why it is dear now"))
     for day in days:
         if (is_ahead := day.is_dear & (np.arange(len(day.price)) >= day.now)).any():
             at = int(np.where(is_ahead, day.price, -np.inf).argmax())
-            when = f"{day.title.lower()} at {edge(day.day.period, at)}"
-            return day.explanation(at, f"Why it is dear {when}")
+            when = day.words.say("{day} at {time}", day=day.name, time=edge(day.day.period, at))
+            return day.explanation(at, day.words.say("Why it is dear {when}", when=when))
     return None
 
 
@@ -207,8 +231,14 @@ def cheapest_ahead(days: list[DayPrices]) -> str:
         means = np.convolve(ahead, np.ones(width) / width, "valid").round(9)
         if means.min() < lowest:
             at, lowest = first + int(means.argmin()), means.min()
-            when = f"{day.title.lower()} {span(day.day.period, at, at + width)}"
-            advice = f"The cheapest hour ahead is {when}, at {day.units.price(lowest)}."
-            if at == day.now:
-                advice = f"No later hour {'today ' * (len(days) == 1)}is cheaper than this one."
+            when, say = f"{day.name} {span(day.day.period, at, at + width)}", day.words.say
+            advice = say(
+                "The cheapest hour ahead is {when}, at {price}.",
+                when=when,
+                price=day.figure(lowest),
+            )
+            if at == day.now and len(days) == 1:
+                advice = say("No later hour today is cheaper than this one.")
+            elif at == day.now:
+                advice = say("No later hour is cheaper than this one.")
     return advice

@@ -7,14 +7,13 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from fairfeeder.core.arrays import Floats
-from fairfeeder.core.messages import listed
 from fairfeeder.readers.timegrid import Period
+from fairfeeder.reports.language import NO_BREAK
 from fairfeeder.storage.device_reports import DeviceReport
 from fairfeeder.web.access import Home
 from fairfeeder.web.day_plans import HomeDay, PlannedSession
 from fairfeeder.web.members import Device
-from fairfeeder.web.pages.prices import KWH
-from fairfeeder.web.pages.times import moment_in_words, runs
+from fairfeeder.web.pages.times import day_in_words, moment_in_words, runs
 
 NOTICED_KWH = 0.05
 _RUNNING_KW = 0.01
@@ -56,32 +55,41 @@ def request_state(
     home: Home, device: Device, request: DeviceReport, days: Sequence[HomeDay]
 ) -> RequestState:
     assert request.arrival and request.departure and request.energy_kwh is not None
+    words, say = home.words, home.words.say
 
-    def when(moment: datetime) -> str:
-        return moment_in_words(moment, home.today, home.site.zone)
+    def when(moment: datetime, on: bool = False) -> str:
+        return moment_in_words(moment, home.today, home.site.zone, words, on=on)
 
-    def kwh(energy: float) -> str:
-        return f"{energy:.1f}".removesuffix(".0") + KWH
+    def kwh(energy: float, digits: int = 1) -> str:
+        return f"{words.plain(round(energy, digits))}{NO_BREAK}kWh"
 
-    asked = f"You asked for {request.energy_kwh:g}{KWH} by {when(request.departure)}"
-    asked += f", plugging in {when(request.arrival)}." if request.arrival > home.now else "."
+    wish = {"energy": kwh(request.energy_kwh, 3), "departure": when(request.departure)}
+    asked = say("You asked for {energy} by {departure}.", **wish)
+    if request.arrival > home.now:
+        wish["arrival"] = when(request.arrival, on=True)
+        asked = say("You asked for {energy} by {departure}, plugging in {arrival}.", **wish)
     now, departure, found = (
         home.now.timestamp(),
         request.departure.timestamp(),
         _timeline(device, request, days),
     )
     charged = found.charged_kwh(now) if found else 0.0
-    sentences = [f"Charged so far, by the plan: {kwh(charged)}."] if charged >= NOTICED_KWH else []
+    sentences = []
+    if charged >= NOTICED_KWH:
+        sentences.append(say("Charged so far, by the plan: {energy}.", energy=kwh(charged)))
     rest = max(request.energy_kwh - charged, 0.0)
     if found and found.session.is_same(departure, request.energy_kwh):
         ahead, open_from = found.kwh(now, departure), found.period.end
         if (coming := min(float(ahead.sum()), rest)) >= NOTICED_KWH:
-            sentences.append(f"Still to come: {kwh(coming)}, {_hours(home, found.period, ahead)}.")
+            hours_ahead = _hours(home, found.period, ahead)
+            sentences.append(
+                say("Still to come: {energy}, {when}.", energy=kwh(coming), when=hours_ahead)
+            )
         rest -= coming
         if rest < NOTICED_KWH:
-            sentences.append("That is all that you asked for.")
+            sentences.append(say("That is all that you asked for."))
         elif departure > open_from.timestamp():
-            sentences.append(f"The time after {when(open_from)} is not planned yet.")
+            sentences.append(say("The time after {when} is not planned yet.", when=when(open_from)))
     else:
         today = home.site.period(home.today)
         open_from = today.shifted(today.index(home.now) + 1, 1).start
@@ -90,10 +98,9 @@ def request_state(
         sentences.append(_when_planned(home, request, days, open_from))
     hours = max(departure - max(open_from, request.arrival).timestamp(), 0) / 3600
     lack = rest - device.power_kw * hours
-    shortfall = f"It gets at most {kwh(request.energy_kwh - lack)}, which is {kwh(lack)} short."
-    return RequestState(
-        asked.replace("by on ", "by "), sentences, shortfall if lack >= NOTICED_KWH else ""
-    )
+    most = kwh(request.energy_kwh - lack)
+    shortfall = say("It gets at most {energy}, which is {lack} short.", energy=most, lack=kwh(lack))
+    return RequestState(asked, sentences, shortfall if lack >= NOTICED_KWH else "")
 
 
 def _timeline(device: Device, request: DeviceReport, days: Sequence[HomeDay]) -> _Timeline | None:
@@ -121,28 +128,34 @@ def _when_planned(
 ) -> str:
     assert request.arrival and request.departure
     due, first = f"{next_start.astimezone(home.site.zone):%H:%M}", home.site.day_of(request.arrival)
+    say = home.words.say
     if request.departure <= next_start:
-        return f"The plan cannot change before {due}, so it has no time for this."
+        return say("The plan cannot change before {time}, so it has no time for this.", time=due)
     if first > home.today:
         is_made = any(day.day == first for day in days)
         return (
-            "It is planned when that day begins."
+            say("It is planned when that day begins.")
             if is_made
-            else "It is planned with that day's prices."
+            else say("It is planned with that day's prices.")
         )
     if not any(day.day == home.today for day in days):
-        return "Today has no plan, so nothing is planned for it yet."
+        return say("Today has no plan, so nothing is planned for it yet.")
     if next_start - request.reported_at > timedelta(
         minutes=home.site.settings.interval_minutes + 10
     ):
-        return "The plan has not taken this up, though it should have. Tell your operator."
-    return f"It is not planned yet. The next plan is due at {due}."
+        return say("The plan has not taken this up, though it should have. Tell your operator.")
+    return say("It is not planned yet. The next plan is due at {time}.", time=due)
 
 
 def _hours(home: Home, period: Period, kwh: Floats) -> str:
     def run(first: int, stop: int) -> str:
-        start = moment_in_words(period[first:].start, home.today, home.site.zone)
-        end = period[:stop].end.astimezone(home.site.zone)
-        return f"{start.replace(' at ', ' from ')} to {end:%H:%M}"
+        start, end = (
+            at.astimezone(home.site.zone) for at in (period[first:].start, period[:stop].end)
+        )
+        day = day_in_words(start.date(), home.today, home.words, on=True)
+        clocks = {"start": f"{start:%H:%M}", "end": f"{end:%H:%M}"}
+        return home.words.say("{day} from {start} to {end}", day=day, **clocks)
 
-    return listed((run(*each) for each in runs(kwh > _RUNNING_KW * period.hours)), _MOST_RUNS)
+    return home.words.listed(
+        (run(*each) for each in runs(kwh > _RUNNING_KW * period.hours)), _MOST_RUNS
+    )

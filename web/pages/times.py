@@ -7,24 +7,30 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from fairfeeder.core.arrays import Bools
-from fairfeeder.core.messages import listed
 from fairfeeder.flows.site.wording import clock
 from fairfeeder.readers.timegrid import Period, moment_at
+from fairfeeder.reports.language import ENGLISH, Words, phrase
 from fairfeeder.reports.wording import DASH
 
-_NEAR = {-1: "yesterday", 0: "today", 1: "tomorrow"}
+_NEAR = {-1: phrase("yesterday"), 0: phrase("today"), 1: phrase("tomorrow")}
 _SPANS_SHOWN = 4
 
 
-def day_in_words(day: date, today: date) -> str:
-    return _NEAR.get((day - today).days, f"{day:%a} {day.day} {day:%b}")
+def day_in_words(day: date, today: date, words: Words = ENGLISH, *, on: bool = False) -> str:
+    """`today`, or `Sat 25 May`, and with `on`, `on Sat 25 May`."""
+    if near := _NEAR.get((day - today).days):
+        return words.of(near)
+    named = words.date(day, "MMMEd")
+    return words.say("on {day}", day=named) if on else named
 
 
-def moment_in_words(moment: datetime, today: date, zone: ZoneInfo) -> str:
-    """`today at 14:00`, or `on Sat 25 May at 07:00`."""
+def moment_in_words(
+    moment: datetime, today: date, zone: ZoneInfo, words: Words = ENGLISH, *, on: bool = True
+) -> str:
+    """`today at 14:00`, or `on Sat 25 May at 07:00`. After `by`, leave out the `on`."""
     day = moment.astimezone(zone).date()
-    on = "" if (day - today).days in _NEAR else "on "
-    return f"{on}{day_in_words(day, today)} at {clock(moment, day, zone)}"
+    named = day_in_words(day, today, words, on=on)
+    return words.say("{day} at {time}", day=named, time=clock(moment, day, zone))
 
 
 @lru_cache(maxsize=4096)
@@ -46,5 +52,5 @@ def runs(chosen: Bools) -> list[tuple[int, int]]:
     return list(zip(changes[::2], changes[1::2], strict=True))
 
 
-def spans(period: Period, chosen: Bools) -> str:
-    return listed((span(period, *each) for each in runs(chosen)), _SPANS_SHOWN)
+def spans(period: Period, chosen: Bools, words: Words) -> str:
+    return words.listed((span(period, *each) for each in runs(chosen)), _SPANS_SHOWN)

@@ -1,31 +1,34 @@
 """The operator's page, the reports and statements behind it, and the metrics."""
 
-import io
 from datetime import timedelta
 from typing import Any
+from urllib.parse import urlencode
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import HTMLResponse
 
 from fairfeeder.core.errors import FairfeederError
+from fairfeeder.flows.site.months import Month
 from fairfeeder.flows.site.wording import clock
-from fairfeeder.reports.day_page import day_page
-from fairfeeder.reports.wording import amount, capitalised
-from fairfeeder.storage.csv import write_csv
+from fairfeeder.reports.language import ENGLISH
+from fairfeeder.reports.statement_files import statements_csv
+from fairfeeder.reports.wording import capitalised
 from fairfeeder.storage.in_force import settlement_in_force, standing_plans
 from fairfeeder.web.access import FromOperator, Operator
 from fairfeeder.web.findings import findings, is_well
 from fairfeeder.web.metrics import METRICS_TYPE, metrics_text
-from fairfeeder.web.pages.home import money
-from fairfeeder.web.pages.rendering import document, page
+from fairfeeder.web.pages.archive import archive_page, month_page, report_page
+from fairfeeder.web.pages.rendering import Freshness, document, page
 from fairfeeder.web.pages.times import day_in_words
 from fairfeeder.web.refusals import RefusalError, log_fault
 from fairfeeder.web.routes.home import day_from, statements_of
-from fairfeeder.web.routes.residents import statement_document
+from fairfeeder.web.routes.residents import day_text, statement_text
 from fairfeeder.web.sites import LiveSite, in_thread
 
 _DAYS_SHOWN = 9
 _MONTHS_SHOWN = 13
+_REFRESH_SECONDS = 30
+_ALL_REPORTS = "All reports"
 
 router = APIRouter(tags=["operator"], default_response_class=HTMLResponse)
 
@@ -34,7 +37,17 @@ router = APIRouter(tags=["operator"], default_response_class=HTMLResponse)
 async def overview(operator: FromOperator, request: Request) -> Response:
     """All the sites of this service, those that need attention first."""
     sites = [await _site_card(n, live) for n, live in enumerate(operator.service.sites, 1)]
-    return page(request, "operator", sites=sorted(sites, key=lambda card: card["is_well"]))
+    now, zone = operator.service.now(), operator.service.sites[0].site.zone
+    return page(
+        request,
+        "operator",
+        sites=sorted(sites, key=lambda card: card["is_well"]),
+        fresh=Freshness.of("/operator", now, zone, ENGLISH, _REFRESH_SECONDS),
+    )
+
+
+def _path(number: int) -> str:
+    return f"/operator/sites/{number}"
 
 
 async def _site_card(number: int, live: LiveSite) -> dict[str, Any]:
@@ -47,7 +60,7 @@ async def _site_card(number: int, live: LiveSite) -> dict[str, Any]:
     recent = [day for day in days if day <= today + timedelta(1)] or days
     return {
         "name": status.site.settings.name,
-        "path": f"/operator/sites/{number}",
+        "path": _path(number),
         "homes": int(live.community.roster.members_on(today).sum()),
         "clock": clock(status.at, status.site.day_of(status.at), status.site.zone),
         "is_well": is_well(status),
@@ -65,9 +78,19 @@ def _site(operator: Operator, number: int) -> LiveSite:
     return operator.service.sites[number - 1]
 
 
+@router.get("/operator/sites/{number}")
+async def archive(operator: FromOperator, number: int, request: Request) -> Response:
+    """Every day, month, backtest and study in a site's store. Sites are numbered as given."""
+    live, threads = _site(operator, number), operator.service.threads.operator
+    listed = await in_thread(
+        threads, archive_page, live.site, await live.days_in_force(), await live.months()
+    )
+    return page(request, "archive", path=_path(number), **listed)
+
+
 @router.get("/operator/sites/{number}/reports/{day}")
 async def report(operator: FromOperator, number: int, day: str, request: Request) -> Response:
-    """Of the day's bills, or else of its plans in force. Sites are numbered as they were given."""
+    """Of the day's bills, or else of its plans in force."""
     live = _site(operator, number)
     store, chosen = live.site.store, day_from(live, day)
 
@@ -75,40 +98,64 @@ async def report(operator: FromOperator, number: int, day: str, request: Request
         plans = standing_plans(store, chosen)
         if (run := settlement_in_force(store, chosen) or (plans[-1] if plans else None)) is None:
             raise RefusalError(404, f"No plan is in force on {chosen}.", "no_plan")
-        return document(request, day_page(store, run, with_households=True))
+        return document(request, report_page(store, run), _path(number), _ALL_REPORTS)
 
     return await in_thread(operator.service.threads.operator, made)
 
 
+@router.get("/operator/sites/{number}/runs/{id}")
+async def run_report(operator: FromOperator, number: int, id: str, request: Request) -> Response:
+    """Of any run that has a report, such as a backtest or a study."""
+    store = _site(operator, number).site.store
+
+    def made() -> Response:
+        if (run := store.run(id)) is None or run.record.kind == "statements":
+            raise RefusalError(404, "There is no such report.")
+        return document(request, report_page(store, run), _path(number), _ALL_REPORTS)
+
+    return await in_thread(operator.service.threads.operator, made)
+
+
+@router.get("/operator/sites/{number}/days/{day}")
+async def home_day(
+    operator: FromOperator, number: int, day: str, household: str, request: Request
+) -> Response:
+    """Why one household paid what it did, as its member sees it."""
+    live = _site(operator, number)
+    chosen = day_from(live, day)
+    text = await day_text(operator.service, live, household, chosen)
+    back = f"{_path(number)}/statements/{Month.of(chosen)}?{urlencode({'household': household})}"
+    return document(request, text, back, "The statement")
+
+
 @router.get("/operator/sites/{number}/statements/{month}.csv", response_class=Response)
 async def statements_table(operator: FromOperator, number: int, month: str) -> Response:
-    statements, text = await statements_of(_site(operator, number), month), io.StringIO()
+    statements = await statements_of(_site(operator, number), month)
     record = statements.record
-    write_csv([statements.tables["statements"]], record.timezone, text)
     name = f"statements-{record.day:%Y-%m}{'-draft' if record.draft else ''}.csv"
     headers = {"Content-Disposition": f'attachment; filename="{name}"'}
-    return Response(text.getvalue(), headers=headers, media_type="text/csv")
+    return Response(statements_csv(statements), headers=headers, media_type="text/csv")
 
 
 @router.get("/operator/sites/{number}/statements/{month}")
 async def statements(
     operator: FromOperator, number: int, month: str, request: Request, household: str | None = None
 ) -> Response:
-    """A month's totals, or one household's statement."""
-    live = _site(operator, number)
-    if household is not None:
-        return await statement_document(request, operator.service, live, month, household)
+    """A month's totals and warnings, or one household's statement."""
+    live, path = _site(operator, number), _path(number)
     stated = await statements_of(live, month)
-    rows, currency = stated.tables["statements"].to_pylist(), stated.record.currency
-    return await in_thread(
-        operator.service.threads.pages,
-        page,
-        request,
-        "statements",
-        record=stated.record,
-        rows=[(r["household"], amount(r["import_kwh"]), money(r["total"], currency)) for r in rows],
-        total=money(sum(row["total"] for row in rows), currency),
-    )
+    if household is not None:
+        query = urlencode({"household": household})
+        text = await statement_text(
+            operator.service, stated, household, lambda day: f"{path}/days/{day}?{query}"
+        )
+        back = f"{path}/statements/{Month.of(stated.record.day)}"
+        return document(request, text, back, "All statements of the month")
+
+    def made() -> Response:
+        return page(request, "statements", path=path, **month_page(stated, live.today))
+
+    return await in_thread(operator.service.threads.pages, made)
 
 
 @router.get("/metrics", response_class=Response)

@@ -124,7 +124,7 @@ def test_a_month_with_days_not_settled_is_only_a_draft(planned):
     assert "not settled: 2024-03-30." in state(planned, "2024-03", "--close").err
     assert not (planned.path / "statements").exists()
     assert "draft: it lacks 2024-03-30" in state(planned, "2024-03", "--draft").out
-    assert "They leave out 2024-03-30" in (planned.path / "statements/2024-03/ash.html").read_text()
+    assert "They leave out 30 March" in (planned.path / "statements/2024-03/ash.html").read_text()
 
 
 def test_bad_requests_are_refused_and_change_nothing(settled):
