@@ -7,6 +7,7 @@ from fairfeeder.flows.checking.check import CheckOutcome, amend_plan, check_sour
 from fairfeeder.flows.day_ahead import plan_day
 from fairfeeder.flows.homes.device_past import LiveDevices
 from fairfeeder.flows.homes.sources import open_sources
+from fairfeeder.flows.live.means import with_live_power, with_live_readings
 from fairfeeder.flows.planning.past_errors import ErrorReader
 from fairfeeder.flows.planning.progress import progress_lines
 from fairfeeder.flows.runner import Runner, directly
@@ -148,11 +149,12 @@ def check(site: Site, plan: StoredRun, at: datetime) -> Review:
     market, in_force, period = day.market, day.in_force, day.in_force.forecast.period
     sources, horizon = open_sources(site, market.roster), None
     if devices := LiveDevices.open(market, sources, at):
-        first = first_open(period, at)
+        first, devices = first_open(period, at), with_live_power(devices)
         horizon = devices.horizon(in_force.forecast, first, devices.state(period[first:]))
     errors = ErrorReader(market, sources).before(plan.record.day)
+    market, metered = with_live_readings(market, sources, in_force, at)
     with one_thread():
-        verdict = check_sources(market, sources, in_force, at, errors, horizon)
+        verdict = check_sources(market, metered, in_force, at, errors, horizon)
     changes = (*changed_settings(site, day.runs[-1], _BEHIND_THE_PRICES), *day.warnings)
     return Review(day, sources, verdict, tuple(dict.fromkeys((*verdict.warnings, *changes))))
 

@@ -1,5 +1,6 @@
 """What several commands need of the web service, which is imported only when it is to run."""
 
+import logging
 import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -32,12 +33,25 @@ def announce(url: str) -> None:
     print(f"Homes' pages: {url}/\nOperator's page: {url}/operator", flush=True)
 
 
+def _warn_of_idle_guards(paths: Sequence[Path], overrides: Overrides) -> None:
+    from fairfeeder.flows.site.loading import read_site
+
+    for site, _ in (read_site(path, overrides) for path in paths):
+        if site and site.settings.guard.enabled:
+            logging.getLogger("fairfeeder").warning(
+                "Warning: %s has `guard.enabled`, and the guard runs in the web service. "
+                "Give --web-port, or run `fairfeeder web` beside this.",
+                site.file,
+            )
+
+
 @contextmanager
 def web_beside(
     sites: Sequence[Path], overrides: Overrides, host: str, port: int | None
 ) -> Iterator[None]:
     """The service runs for as long as the block does, unless there is no port."""
     if port is None:
+        _warn_of_idle_guards(sites, overrides)
         yield
         return
     from fairfeeder.web.server import Address, WebServer

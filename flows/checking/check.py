@@ -181,7 +181,8 @@ def _baseline(
 ) -> tuple[Conditions | None, tuple[str, ...]]:
     """The demand and PV that the readings imply, or None if too few of them have arrived."""
     site = market.site.settings
-    if not past.intervals or not site.measurements.has_meters:
+    is_unmetered = not site.measurements.has_meters and np.isnan(readings.demand_kw).all()
+    if not past.intervals or is_unmetered:
         return None, ()
     if site.forecasts.demand.source != "history":
         readings = readings.with_self_consumption(past.forecast)

@@ -7,6 +7,7 @@ from datetime import date, datetime, timedelta
 import numpy as np
 
 from fairfeeder.core.market.terms import Households
+from fairfeeder.flows.homes.live_offers import export_limits_kw
 from fairfeeder.flows.homes.offer import Offer, stored_offer
 from fairfeeder.flows.homes.response import HomeResponse
 from fairfeeder.flows.site.loading import Site
@@ -87,9 +88,11 @@ class PastOffers:
         columns = "demand_forecast_kw", "pv_forecast_kw"
         forecast = matrices(plans.read("households"), period, "household", names, *columns)
         demand_kw, pv_kw = np.nan_to_num(forecast)
+        offer = offer if settings.homes_keep_to_envelopes else Offer.unlimited(offer.price)
+        export_limit_kw = export_limits_kw(self._site, period, names, offer.export_limit_kw)
         return _OfferedDay(
             period,
-            offer if settings.homes_keep_to_envelopes else Offer.unlimited(offer.price),
+            replace(offer, export_limit_kw=export_limit_kw),
             agent_parameters(self._roster, demand_kw, pv_kw, settings.market.elasticity),
         )
 
