@@ -46,11 +46,14 @@ class SimulatedDevices:
         self._done: list[DeviceRows] = []
         self.look_ahead = inputs.devices.look_ahead
         self._worth: Floats | None = inputs.devices.worth
-        if (self._fleet.callable_kwh != self._sources.fleet.callable_kwh).any():
-            # With no market there is no guard, and each home has its whole battery.
+
+    def without_guard(self) -> None:
+        """Each home has its whole battery. Call this before anything is run."""
+        if self._fleet.callable_kwh.any():
+            site, self._fleet = self._market.site, self._fleet.without_callable()
             self._sources = replace(self._sources, fleet=self._fleet)
-            gate = market.site.gate_closure(market.site.day_of(self._day.start))
-            self._worth = self._known(gate).worth_after(self._forecast, self.look_ahead)
+            known = self._known(site.gate_closure(site.day_of(self._day.start)))
+            self._worth = known.worth_after(self._forecast, self.look_ahead)
             self._inputs = replace(self._inputs, worth=self._worth)
 
     def as_foreseen(self, state: DeviceState | None) -> DeviceHorizon:
@@ -129,6 +132,7 @@ class SimulatedDevices:
 
     def run_day(self, signals: Signals) -> Floats:
         """All intervals on one plan, made with hindsight of cars and heat: each device's power."""
+        self.without_guard()
         devices, needs = self._fleet.devices, self.true_needs(hindsight=True)
         requests = self.answer(needs, signals)[: len(self._day)]
         for requested_kw, limit_kw in zip(requests, signals.device_limit_kw, strict=False):

@@ -105,6 +105,9 @@ def replay_no_market(
     """Everyone answers the wholesale price, and is limited by nothing."""
     forecast, intervals, rows, scheduling = inputs.forecast, [], None, None
     if devices and market.fleet:
+        devices.without_guard()
+        market = replace(market, fleet=market.fleet.without_callable())
+        assert market.fleet is not None
         horizon = devices.as_foreseen(foreseen.devices)
         whole = forecast.followed_by(horizon.look_ahead)
         given = wholesale_offer(market, whole).price, whole.demand_kw, whole.pv_kw, market.rules
