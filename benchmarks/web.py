@@ -37,10 +37,12 @@ _REPORTS_BEFORE_KILL = 1000
 _FAIRFEEDER = (sys.executable, "-m", "fairfeeder")
 
 
-async def ask(port: int, token: str, path: str, body: str = "") -> tuple[int, bytes]:
+async def ask(
+    port: int, token: str, path: str, body: str = "", method: str = "PUT"
+) -> tuple[int, bytes]:
     """A bare client, since it shares the machine. Status 0 is no answer."""
     head = (
-        f"{'PUT' if body else 'GET'} {path} HTTP/1.1\r\nHost: 127.0.0.1\r\nConnection: close\r\n"
+        f"{method if body else 'GET'} {path} HTTP/1.1\r\nHost: 127.0.0.1\r\nConnection: close\r\n"
         f"Authorization: Bearer {token}\r\nContent-Length: {len(body)}\r\n\r\n"
     )
     with suppress(OSError, IndexError):

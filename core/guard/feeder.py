@@ -27,6 +27,8 @@ class Street:
     """At the controls' planned positions, from which they act."""
     rules: Rules
     fit: VoltageFit | None = None
+    cushion: float = 0.0
+    """In steps: how far inside each limit to aim."""
 
     def flow(self, homes: Households, power_kw: Floats, near: PowerFlow | None = None) -> PowerFlow:
         """For each household's net power."""
@@ -42,6 +44,8 @@ class Street:
             idle_pu, voltages = self.grid.base_case.voltage_pu, slice(self.grid.voltage_count)
             for bound in (limits.lower, limits.upper):
                 bound[voltages] = self.fit.in_model(bound[voltages], idle_pu)
+        limits.lower += self.cushion * limits.step
+        limits.upper -= self.cushion * limits.step
         return limits
 
 
@@ -120,7 +124,11 @@ class Trial:
     def worst(self, x: Floats) -> Cause | None:
         """The limit that is furthest broken, if any is."""
         excess = self.excess(x)
-        return self._cause(int(excess.argmax())) if excess.max() > _NEAR else None
+        return (
+            self._cause(int(excess.argmax()))
+            if excess.max() > _NEAR + self._street.cushion
+            else None
+        )
 
     def _cause(self, limit: int) -> Cause:
         grid, (is_upper, at) = self._street.grid, divmod(limit, self._limits.count)

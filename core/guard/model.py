@@ -32,6 +32,8 @@ class Wishes:
     """What the sun could add to that before the next reading."""
     next_device_kw: Floats
     """What the devices are about to draw, by their schedule."""
+    reserved_kw: Floats
+    """What the plan lets the devices of a silent home draw."""
     follows: Bools
     """Whether the home hears its limits. If not, it is counted at its wish."""
     stuck_draw_kw: Floats
@@ -57,6 +59,7 @@ class Wishes:
             hidden_pv_kw=nothing,
             sudden_pv_kw=nothing,
             next_device_kw=nothing,
+            reserved_kw=nothing,
             follows=nothing == 0 if homes.controlled is None else homes.controlled,
             stuck_draw_kw=nothing,
             stuck_export_kw=nothing,

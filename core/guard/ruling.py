@@ -52,7 +52,7 @@ def rule(street: Street, wishes: Wishes, means: Means) -> Ruling:
 
 def _rule(street: Street, wishes: Wishes, means: Means) -> Ruling:
     homes, own_kw = wishes.homes, wishes.own_kw + wishes.more_kw
-    limited = wishes.follows & (means.draw_kw > 0)
+    limited = (wishes.follows | (wishes.reserved_kw > 0)) & (means.draw_kw > 0)
     wanted_kw = np.where(limited, np.maximum(wishes.device_kw, 0.0), 0.0)
     base_kw = own_kw + wishes.device_kw - wanted_kw
     phases = None if means.phase_share is None else (own_kw, means.phase_share)
@@ -65,7 +65,8 @@ def _rule(street: Street, wishes: Wishes, means: Means) -> Ruling:
     refill_kw = np.zeros(len(own_kw))
     if not (called_kw.any() or is_held.any()):
         most_kw = np.clip(means.draw_kw - drawn_kw, 0.0, means.refill_kw * wishes.follows)
-        refill_kw = np.fmin(most_kw, _shared(importing, 1.0, refill_kw, most_kw, limited, drawn_kw))
+        taken_kw = np.maximum(drawn_kw, wishes.reserved_kw)
+        refill_kw = np.fmin(most_kw, _shared(importing, 1.0, refill_kw, most_kw, limited, taken_kw))
         refill_kw *= refill_kw > TRACE_KW
         device_limit_kw = np.maximum(device_limit_kw, drawn_kw + refill_kw)
     drawn_kw = drawn_kw - called_kw + refill_kw
@@ -107,6 +108,9 @@ def _device_limits(
 ) -> tuple[Floats, Floats]:
     """The limits, and what the devices draw within them."""
     sure_kw = np.minimum(wanted_kw, np.maximum(means.legal_kw, wishes.stuck_draw_kw))
+    sure_kw, known_kw = np.where(wishes.follows, sure_kw, wanted_kw), wanted_kw
+    # A silent home may use its plan's limit, so nobody is raised into that room.
+    wanted_kw = np.maximum(wanted_kw, wishes.reserved_kw * limited)
     planned_kw = np.maximum(means.planned_kw, 0.0) * limited
     first_kw = np.maximum(sure_kw, np.minimum(wanted_kw, planned_kw))
     planned_kw = np.fmin(planned_kw, _shared(trial, 1.0, sure_kw, first_kw, limited))
@@ -114,17 +118,20 @@ def _device_limits(
     level_kw = _shared(trial, 1.0, first_kw, wanted_kw, limited)
 
     sudden_kw = np.maximum(wanted_kw, wishes.next_device_kw * limited)
+    most_kw = means.draw_kw * wishes.follows
     everything = np.ones(len(trial.excess(first_kw)), bool)
     if limited.any() and (nearest := trial.nearest(np.fmin(wanted_kw, level_kw), everything)):
-        newcomer = (np.abs(nearest[2]) * (means.draw_kw * limited - sudden_kw)).argmax()
-        sudden_kw[newcomer] = means.draw_kw[newcomer] * limited[newcomer]
+        newcomer = (np.abs(nearest[2]) * (most_kw - sudden_kw)).argmax()
+        sudden_kw[newcomer] = max(most_kw[newcomer], sudden_kw[newcomer])
     clear_kw = np.where(wanted_kw > TRACE_KW, _CLEAR_SHARE * wanted_kw + _CLEAR_KW, 0.0)
     safe_kw = _shared(trial, 1.0, first_kw, sudden_kw, limited)
     limit_kw = np.maximum(np.maximum(safe_kw, planned_kw), np.fmin(level_kw, clear_kw))
     limit_kw = _in_turns(trial, means, limit_kw, wanted_kw, sure_kw)
     limit_kw = np.maximum(limit_kw, means.legal_kw)
-    drawn_kw = np.maximum(np.fmin(wanted_kw, limit_kw), sure_kw)
-    return np.where(limited & (limit_kw < means.draw_kw), limit_kw, np.nan), drawn_kw
+    drawn_kw = np.maximum(np.fmin(known_kw, limit_kw), sure_kw)
+    return np.where(
+        limited & wishes.follows & (limit_kw < means.draw_kw), limit_kw, np.nan
+    ), drawn_kw
 
 
 def _in_turns(

@@ -127,7 +127,8 @@ class Senses:
         """`margins_kw` are by how much the silent homes may draw more, and less, than planned."""
         low, high = self._range(expected, second, period_seconds)
         plan, is_silent = expected.homes, np.isnan(heard.power_kw)
-        follows = (~is_silent | heard.listening) & (plan.controlled is None or plan.controlled)
+        is_controlled = plan.controlled is None or plan.controlled
+        follows = (~is_silent | heard.listening) & is_controlled
         planned_kw = self._sum(expected.device_kw)
         device_kw, battery_kw, is_measured = self._devices_now(heard, expected, low, high)
         silent_kw = np.fmax(plan.demand_kw - plan.pv_kw + device_kw, -high.export_limit_kw)
@@ -164,7 +165,10 @@ class Senses:
         hidden_kw = np.where(is_silent, forecast_kw, hidden_kw) * follows
         more_kw, less_kw = (kw * is_silent * np.isnan(heard.head_kw) for kw in margins_kw)
         # A silent home still has the plan's limit on export.
-        less_kw = np.fmin(less_kw, np.maximum(expected.export_limit_kw - export_kw - hidden_kw, 0))
+        room_kw = np.maximum(expected.export_limit_kw + power_kw - hidden_kw, 0.0)
+        less_kw = np.fmin(less_kw, room_kw)
+        sudden_kw = np.maximum(unmade_kw - hidden_kw - less_kw, 0.0)
+        sudden_kw = np.where(is_silent, np.fmin(sudden_kw, room_kw - less_kw), sudden_kw)
 
         def stuck_kw(kw: Floats, limit_kw: Floats, is_read: Bools) -> Floats:
             return np.where(is_read & (kw > _PAST[0] * limit_kw + _PAST[1]), kw, 0.0)
@@ -176,8 +180,11 @@ class Senses:
             wish_kw,
             np.maximum(-own_battery_kw, 0.0),
             hidden_pv_kw=hidden_kw,
-            sudden_pv_kw=np.maximum(unmade_kw - hidden_kw, 0.0) * (~is_silent & follows),
+            sudden_pv_kw=sudden_kw,
             next_device_kw=np.maximum(planned_kw, self._sum(expected.next_device_kw)),
+            reserved_kw=np.fmin(expected.device_limit_kw, self._draw_kw)
+            * is_silent
+            * is_controlled,
             follows=follows,
             stuck_draw_kw=stuck_kw(drawn_kw, high.device_limit_kw, is_measured),
             stuck_export_kw=stuck_kw(export_kw, high.export_limit_kw, ~is_silent),

@@ -22,6 +22,8 @@ from fairfeeder.readers.timegrid import HOUR, Period
 from fairfeeder.storage.live import GuardState, read_interval, read_state, write_interval
 from fairfeeder.storage.live_tables import GUARD_ACTS
 
+_CUSHION = 0.5
+"""0.001 pu, or 2.5% of a rating, for what changes before a limit has reached its home."""
 _COLLAPSED = (
     "The feeder's model cannot carry the powers that are read, so homes keep the plan's limits. "
     "Check the readings' units, and the feeder's cables."
@@ -102,7 +104,11 @@ class Watch:
         guard.note_levels(np.array([news.levels_kwh.get(name, np.nan) for name in devices]))
 
         ruling = guard.step(
-            replace(street, fit=fit), interval, wishes, second, period_seconds / HOUR
+            replace(street, fit=fit, cushion=_CUSHION),
+            interval,
+            wishes,
+            second,
+            period_seconds / HOUR,
         )
         ruling = _in_force(ruling, plan, is_silent, wishes.follows)
         limits_kw = ruling.device_limit_kw, ruling.export_limit_kw

@@ -15,6 +15,8 @@ from tests.web.running import Running, eventually, local
 
 pytestmark = pytest.mark.slow
 READINGS, HEAD = "/v1/home/readings", "/v1/feeder/readings"
+AIM_PU = 0.981
+"""The limit, and the cushion that the guard keeps."""
 QUIET = {"ash": 0.3, "birch": 0.3, "cedar": 0.3}
 
 
@@ -110,7 +112,7 @@ def test_a_car_gets_just_the_room_that_is_left_and_the_act_is_stored(web):
     state = web.minute(ash=idle("ash", 3), birch=car(7, 2), cedar=idle("cedar", 4))
     limit_kw = web.limits("birch")["device_limit_kw"]
     lowest_pu = web.lowest_pu(ash=3, birch=2 + limit_kw, birch_use=2, cedar=4)
-    assert 1 < limit_kw < 7 and lowest_pu == pytest.approx(0.98, abs=2e-5)
+    assert 1 < limit_kw < 7 and lowest_pu == pytest.approx(AIM_PU, abs=2e-5)
     assert web.limits("birch")["import_limit_kw"] == pytest.approx(2 + limit_kw, abs=1e-3)
     assert state.limited == 1 and state.unrelieved is None
 
@@ -133,7 +135,7 @@ def test_a_battery_is_called_for_no_more_than_its_share_and_is_refilled_after_a_
             given_kwh += call_kw / 60
             if minute == 3:
                 lowest_pu = web.lowest_pu(ash=4, birch=7, cedar=7 - call_kw, cedar_use=7)
-                assert lowest_pu == pytest.approx(0.98, abs=2e-5) and state.called == 1
+                assert lowest_pu == pytest.approx(AIM_PU, abs=2e-5) and state.called == 1
                 assert web.limits("birch")["device_limit_kw"] == 0
         assert given_kwh == pytest.approx(2 * 0.95, abs=0.1)
         assert call_kw == 0 and state.unrelieved == "far"
@@ -148,8 +150,8 @@ def test_export_is_limited_to_what_the_feeder_takes_across_midnight(street):
         for _ in range(6):
             web.minute(ash=0.0, birch=0.0, cedar=idle("cedar", -export_kw))
             export_kw = web.limits("cedar")["export_limit_kw"]
-            # 1.02 pu behind 0.26 ohm: P = U (U - U0) / R, less a little for the reactance
-            assert export_kw == pytest.approx(408 * 8 / 0.26 / 1000, rel=0.005)
+            # 1.019 pu behind 0.26 ohm: P = U (U - U0) / R, less a little for the reactance
+            assert export_kw == pytest.approx(407.6 * 7.6 / 0.26 / 1000, rel=0.005)
     days = [street.day, street.day + timedelta(1)]
     acts = [read_acts(web.site.store, day).to_pandas() for day in days]
     before, after = (rows[rows.act == "limited_export"] for rows in acts)
@@ -185,7 +187,7 @@ def test_voltages_show_that_the_cable_is_weaker_than_its_model(web, tmp_path):
         cedar=idle("cedar", 2) | {"voltage_v": far},
     )
     assert state.drop_factor == pytest.approx(1.5, abs=0.03) and state.voltage_error_pu < -0.005
-    assert truth(web.limits("birch")["device_limit_kw"]).min() == pytest.approx(0.98, abs=3e-4)
+    assert truth(web.limits("birch")["device_limit_kw"]).min() == pytest.approx(AIM_PU, abs=3e-4)
     metrics = eventually(lambda: "guard_voltage" in (m := web.operator.get("/metrics").text) and m)
     assert 'fairfeeder_guard_limited_homes{site="lane"} 1.0' in metrics
 

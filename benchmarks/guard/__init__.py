@@ -1,0 +1,1 @@
+"""What the guard holds, in backtests and live, and what it costs the service."""
