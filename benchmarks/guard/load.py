@@ -99,11 +99,13 @@ async def _report(
     print(f"Median {median:.1f} ms, 99th percentile {high:.1f} ms, longest {highest:.0f} ms")
     # The first waits for the feeder to fill, and not for the guard.
     print(
-        f"{len(delays) - 1} new limits, each served within {max(delays[1:], default=np.nan):.1f} s of its reading; the period is {period:g} s"
+        f"{len(delays) - 1} new limits, each served within {max(delays[1:], default=np.nan):.1f} s "
+        f"of its reading; the period is {period:g} s"
     )
     acts = count_acts(site.store, site.day_of(state.at))
     print(
-        f"At the end {state.limited:,} homes were limited and {len(state.silent)} silent; {acts:,} acts are stored"
+        f"At the end {state.limited:,} homes were limited and {len(state.silent)} silent; "
+        f"{acts:,} acts are stored"
     )
 
 

@@ -1,4 +1,6 @@
-"""A site's backtest with the guard, with people who ignore prices and half of each battery callable."""
+"""A site's backtest with the guard. Where it has devices, people ignore prices, and half of each
+battery is callable.
+"""
 
 import tempfile
 import time

@@ -40,12 +40,12 @@ class Street:
         # A fixed supply is missed in every moment, and is for the market to meet.
         supply = replace(self.rules.supply, mode="market")
         limits = Limits(self.grid, supply, float(homes.demand_kw.sum() + homes.pv_kw.sum()))
+        limits.lower += self.cushion * limits.step
+        limits.upper -= self.cushion * limits.step
         if self.fit:
             idle_pu, voltages = self.grid.base_case.voltage_pu, slice(self.grid.voltage_count)
             for bound in (limits.lower, limits.upper):
                 bound[voltages] = self.fit.in_model(bound[voltages], idle_pu)
-        limits.lower += self.cushion * limits.step
-        limits.upper -= self.cushion * limits.step
         return limits
 
 

@@ -17,7 +17,8 @@ IGNORING = {"backtest.people": "ignore"}
 def lane(tmp_path_factory):
     """On both evenings people use far more than was forecast, and ignore the price."""
     site = DeviceSite(tmp_path_factory.mktemp("lane"), min_voltage=0.98, days_after=2)
-    site.keep_callable(4)
+    site.keep_callable(8)
+    site.edit("devices.csv", "10,4,8", "10,8,8")
     hour = site.starts.tz_convert("Europe/Berlin").hour
     site.meter(site.demand.mul(1 + 0.3 * (hour == 19), axis=0), site.pv)
     site.result = fairfeeder.backtest(
@@ -41,14 +42,14 @@ def test_a_call_holds_the_peak_and_is_refilled_afterwards(lane):
     assert outcomes.min_voltage_pu[calls.start].tolist() == pytest.approx([0.98] * 2, abs=1e-5)
     assert set(calls.element) == {"far"} and refills.start.min() > calls.start.min()
     battery = rows(lane, "device_readings").query("kind == 'battery'").set_index("interval_start")
-    assert battery.stored_kwh.min() < 3.9 and battery.stored_kwh.iloc[-1] >= 4 - 1e-3
-    falls = battery[battery.stored_kwh < battery.start_kwh.clip(upper=4) - 1e-3]
+    assert battery.stored_kwh.min() < 7 and battery.stored_kwh.iloc[-1] >= 8 - 1e-3
+    falls = battery[battery.stored_kwh < battery.start_kwh.clip(upper=8) - 1e-3]
     assert set(falls.index) <= set(calls.start)
     assert any("flatters" in text for text in lane.result.warnings)
 
 
 def test_no_schedule_touches_the_callable_energy_but_with_no_market_homes_have_it_all(lane):
-    assert rows(lane, "devices").query("kind == 'battery'").stored_kwh.min() >= 4 - 1e-4
+    assert rows(lane, "devices").query("kind == 'battery'").stored_kwh.min() >= 8 - 1e-4
     free = rows(lane, "device_readings", "no-market").query("kind == 'battery'")
     assert free.stored_kwh.min() < 1 and rows(lane, "guard_acts", "no-market").empty
 
