@@ -25,6 +25,7 @@ from fairfeeder.flows.billing.members import members_of, membership_notes, place
 from fairfeeder.flows.billing.renames import renamed_meters
 from fairfeeder.flows.billing.review import Findings, Reviewer
 from fairfeeder.flows.day_ahead import plan_day
+from fairfeeder.flows.homes.callable_energy import callable_kwh_by_home
 from fairfeeder.flows.homes.sources import open_sources
 from fairfeeder.flows.runner import Runner, already_done, directly
 from fairfeeder.flows.site.inputs import Sources, pull_readings
@@ -228,8 +229,17 @@ def bill(billable: BillableDay, metered: MeteredDay) -> tuple[Settlement, Findin
     readings, estimates = metered.readings, metered.estimates
     with one_thread():
         late = market.site.settings.billing.at_wholesale(plans.runs[0].record, readings.period)
+        on_call = callable_kwh_by_home(plans.runs[0])
+        callable_kwh = np.array([on_call.get(name, 0.0) for name in market.roster.households])
         billed = bill_day(
-            market, plans.day_ahead, plans.in_force, readings, placement, estimates, late
+            market,
+            plans.day_ahead,
+            plans.in_force,
+            readings,
+            placement,
+            estimates,
+            late,
+            callable_kwh,
         )
     reviewer = Reviewer(market, plans.in_force, placement, readings, estimates, billed)
     return billed, reviewer.findings(billable.day)

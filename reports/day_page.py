@@ -1,6 +1,7 @@
 """The report of a day-ahead plan, a real-time amendment or a settlement."""
 
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from fairfeeder.flows.billing.outdated import standing_warnings
 from fairfeeder.flows.site.billing import BillingSettings
@@ -9,11 +10,13 @@ from fairfeeder.reports import day_findings, households
 from fairfeeder.reports.day import ReportDay, plans_behind
 from fairfeeder.reports.day_data import amendment_data, billed_data, day_data
 from fairfeeder.reports.day_devices import devices_section, safety_section
+from fairfeeder.reports.guard_acts import acts_in_all, acts_table
 from fairfeeder.reports.home_limits import HomeLimits
 from fairfeeder.reports.metered_day import MeteredDay
 from fairfeeder.reports.page import Verdict, render, rounded
 from fairfeeder.reports.wording import long_date
 from fairfeeder.storage.in_force import day_ahead_in_force, settlement_in_force, standing_plans
+from fairfeeder.storage.live import read_acts
 from fairfeeder.storage.older_runs import settlement_rows
 from fairfeeder.storage.store import Store, StoredRun
 
@@ -28,7 +31,10 @@ def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
     billing = BillingSettings.recorded((run if is_settled else day.plans[0]).record.settings)
     bills = settlement_rows(store, run).to_pandas() if is_settled else None
     data |= billed_data(day, billing, bills)
-    home_limits = HomeLimits.of(day, bills)
+    acts, zone = read_acts(store, record.day).to_pandas(), ZoneInfo(record.timezone)
+    # The guard went by the plans in force, and by no what-if.
+    acts = acts[acts.interval_start.isin(day.starts) & (not record.draft)]
+    home_limits = HomeLimits.of(day, bills, acts)
     verdict, tiles = day_findings.plan_verdict(day, billing), day_findings.plan_tiles(day)
     context: dict[str, Any] = {"amendments": None, "plan_verdict": None}
     planned = ReportDay(day.plans[:1])
@@ -72,6 +78,8 @@ def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
         fairness_table=comparison,
         limits=day_findings.limits_table(day),
         home_limits=home_limits.table() if with_households else None,
+        guard=acts_in_all(acts, record.day, zone),
+        guard_table=acts_table(acts, record.day, zone) if with_households and len(acts) else None,
         all_cleared=not day.failed.any(),
         notes=day_findings.solver_notes(day),
         with_households=with_households,

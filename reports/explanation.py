@@ -16,8 +16,9 @@ from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.wording import clock
 from fairfeeder.forecasts.contacts import Language
 from fairfeeder.readers.timegrid import moment_at
+from fairfeeder.reports.guard_acts import acts_on_a_home
 from fairfeeder.reports.home_day import DayBill, ExplainedDay, explained_day
-from fairfeeder.reports.home_limits import past_limits
+from fairfeeder.reports.home_limits import LIFTED_BY, past_limits
 from fairfeeder.reports.language import Words, phrase, words_in
 from fairfeeder.reports.member_terms import LIMIT_LABELS, LIMIT_MEANINGS, terms_in_words
 from fairfeeder.reports.page import static_text, templates
@@ -106,13 +107,23 @@ class _Telling:
         for name, label in _LIMITS.items():
             if not math.isnan(limit_kw := day.limits_kw[name][at]):
                 yield f"{words.of(label)} {words.kw(limit_kw)}."
+        acts = day.acts[day.acts.interval_start == moment_at(day.period.edges[at])]
+        if len(acts):
+            yield from acts_on_a_home(acts, day.record.day, ZoneInfo(day.record.timezone), words)
         if day.bill and not day.bill.rows.estimated[at]:
             net_kw = day.bill.rows.billed_kwh[at] / day.period.hours
             over = past_limits(net_kw, {name: kw[at] for name, kw in day.limits_kw.items()})
+            over = {
+                name: kw * (not acts.act.isin(LIFTED_BY[name]).any()) for name, kw in over.items()
+            }
             if over["export_limit_kw"]:
-                yield words.say("You fed in {power}, which is more.", power=words.kw(-net_kw))
+                yield words.say(
+                    "You fed in {power}, which is above the limit.", power=words.kw(-net_kw)
+                )
             if over["import_limit_kw"]:
-                yield words.say("You took {power}, which is more.", power=words.kw(net_kw))
+                yield words.say(
+                    "You took {power}, which is above the limit.", power=words.kw(net_kw)
+                )
 
     def row(self, at: int) -> IntervalRow:
         day, number = self.day, self.words.number

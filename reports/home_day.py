@@ -23,6 +23,7 @@ from fairfeeder.readers.timegrid import Period
 from fairfeeder.reports.day import UNRELIEVED_KW, plans_behind
 from fairfeeder.reports.home_limits import LIMITS
 from fairfeeder.storage.in_force import Overlay, settlement_in_force
+from fairfeeder.storage.live import read_acts
 from fairfeeder.storage.matrices import matrices
 from fairfeeder.storage.older_runs import settlement_rows
 from fairfeeder.storage.records import RunRecord
@@ -56,6 +57,8 @@ class ExplainedDay:
     unpublished: Bools
     unrelieved: Bools
     limits_kw: Mapping[str, Floats]
+    acts: pd.DataFrame
+    """The home's rows of `guard_acts`."""
     bill: DayBill | None
 
     @property
@@ -113,6 +116,7 @@ def explained_day(site: Site, household: str, day: date) -> ExplainedDay:
         unpublished,
         metrics["unrelieved_kw"].fill_null(0.0).to_numpy() > UNRELIEVED_KW,
         dict(zip(LIMITS, limits, strict=True)),
+        read_acts(site.store, day, name).to_pandas(),
         bill,
     )
 

@@ -14,6 +14,11 @@ from fairfeeder.reports.page import PageTable
 from fairfeeder.reports.wording import amount, number
 
 LIMITS = ("device_limit_kw", "import_limit_kw", "export_limit_kw")
+LIFTED_BY = {
+    "import_limit_kw": ("raised_devices", "refilled"),
+    "export_limit_kw": ("raised_export", "called"),
+}
+"""After these acts of the guard, a home is right to go past the plan's limit."""
 _TOLERANCE_KW = 0.05
 _TOLERANCE = 0.02
 """Of a limit: no controller holds one exactly."""
@@ -45,7 +50,7 @@ class HomeLimits:
     """Empty until the day is settled."""
 
     @classmethod
-    def of(cls, day: ReportDay, bills: pd.DataFrame | None) -> HomeLimits:
+    def of(cls, day: ReportDay, bills: pd.DataFrame | None, acts: pd.DataFrame) -> HomeLimits:
         homes, envelopes, hours = (
             day.read("households"),
             day.read("envelopes"),
@@ -62,6 +67,9 @@ class HomeLimits:
         if bills is not None:
             read_kwh = day.spread(bills[~bills.estimated], "billed_kwh", "household", names)
             over = past_limits(read_kwh / hours, limits)
+            for name, kinds in LIFTED_BY.items():
+                lifted = acts[acts.act.isin(kinds)]
+                over[name][~np.isnan(day.spread(lifted, "kwh", "household", names))] = 0.0
         lost = np.nansum(forecast - pv + clipped, axis=0) * hours
         return cls(day, names, limits, np.nansum(forecast, axis=0) * hours, lost, over)
 

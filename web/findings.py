@@ -10,8 +10,9 @@ from fairfeeder.flows.site.wording import count
 from fairfeeder.flows.summaries.bills import FINDINGS
 from fairfeeder.flows.summaries.layout import Summary
 from fairfeeder.readers.days import listed_days
+from fairfeeder.reports.guard_acts import acts_in_all
 from fairfeeder.reports.page import Tone
-from fairfeeder.reports.wording import amount, capitalised
+from fairfeeder.reports.wording import amount, capitalised, number
 from fairfeeder.web.members import OLD_LINKS
 from fairfeeder.web.pages.times import moment_in_words
 from fairfeeder.web.status import Billing, SiteStatus
@@ -21,6 +22,7 @@ _LABELS = {
     "store": "Store",
     "planning": "Planned",
     "checking": "Checked",
+    "guarding": "Guarded",
     "metering": "Metered",
     "billing": "Billed",
     "outlook": "Tight",
@@ -54,7 +56,7 @@ def findings(status: SiteStatus) -> list[Finding]:
         )
         for part, fault in status.faults.items()
     }
-    for describe in (_planning, _checking, _metering, _billing, _outlook):
+    for describe in (_planning, _checking, _guarding, _metering, _billing, _outlook):
         for finding in describe(status):
             found.setdefault(finding.part, finding)
     return [found[part] for part in _LABELS if part in found]
@@ -119,6 +121,50 @@ def _checking(status: SiteStatus) -> Iterator[Finding]:
     amended = f"Today has {count(checks.amendments, 'amendment')}." if checks.amendments else ""
     details = tuple(filter(None, (amended, checks.warnings)))
     yield Finding("checking", "caution" if checks.warnings else "good", answer, details)
+
+
+def _guarding(status: SiteStatus) -> Iterator[Finding]:
+    if (guard := status.guarding) is None:
+        return
+    state, site = guard.state, status.site
+    acts = acts_in_all(guard.acts, site.day_of(status.at), site.zone)
+    if state is None or state.valid_until < status.at:
+        answer = f"The guard stopped {_when(status, state.at)}." if state else "No guard has run."
+        fix = "Homes go by the plan's limits. It runs in `fairfeeder web` and `serve --web-port`."
+        yield Finding("guarding", "bad", answer, (fix, *acts))
+        return
+    if state.problem:
+        yield Finding("guarding", "bad", "The guard sets no limits.", (state.problem, *acts))
+        return
+    heard = state.homes - len(state.silent)
+    answer = f"The guard hears {heard:,} of {count(state.homes, 'home')}"
+    answer += " and the feeder's head." if state.has_head else "."
+    details = [f"Silent: {listed(state.silent)}."] if state.silent and heard else []
+    if state.limited or state.called:
+        details.append(
+            f"It now limits {count(state.limited, 'home')}, and calls on the batteries of "
+            f"{state.called:,}."
+        )
+    is_off = abs(state.voltage_error_pu or 0) > site.settings.real_time.voltage_margin_pu
+    if state.voltage_error_pu is not None:
+        details.append(
+            f"Measured voltages lie {number(state.voltage_error_pu, 4, signed=True)} pu from the "
+            "feeder's model"
+            + (
+                f", whose drop is taken {state.drop_factor:.2f} times."
+                if state.drop_factor
+                else "."
+            )
+        )
+    if state.unrelieved:
+        fault = f"All that the guard can do leaves {state.unrelieved} past its limit."
+        yield Finding("guarding", "bad", fault, (answer, *details, *acts))
+    elif not (heard or state.has_head):
+        fix = "No live reading arrives, so homes go by the plan's limits."
+        yield Finding("guarding", "bad", answer, (fix, *acts))
+    else:
+        tone: Tone = "caution" if state.silent or is_off else "good"
+        yield Finding("guarding", tone, answer, (*details, *acts))
 
 
 def _metering(status: SiteStatus) -> Iterator[Finding]:

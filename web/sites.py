@@ -12,6 +12,8 @@ from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.flows.site.loading import Site, load_site
 from fairfeeder.flows.site.market import attempt
@@ -19,8 +21,10 @@ from fairfeeder.flows.site.months import Month
 from fairfeeder.flows.site.overrides import Overrides
 from fairfeeder.flows.statements import MonthStatements, month_so_far
 from fairfeeder.flows.summaries.text import printable
+from fairfeeder.readers.tables.names import fold
 from fairfeeder.storage.disk import StoreError
 from fairfeeder.storage.in_force import day_ahead_in_force
+from fairfeeder.storage.live import read_acts
 from fairfeeder.storage.records import PLAN_KINDS
 from fairfeeder.storage.run_names import days_with_runs, run_names
 from fairfeeder.web.day_plans import DayPlan, read_day_plan
@@ -90,6 +94,7 @@ class LiveSite:
         self._other_days = OrderedDict[date, Watched[DayPlan | None]]()
         self._months = OrderedDict[Month, Watched[MonthStatements]]()
         self._stated = Watched[list[StatedMonth]]()
+        self._acts = Watched[dict[str, pd.DataFrame]](_GRACE_SECONDS)
         self._status = Watched[SiteStatus]()
         self._status_round, self._status_due = 0, 0.0
 
@@ -154,6 +159,18 @@ class LiveSite:
             lambda known: read_day_plan(community, day, known),
             threads,
         )
+
+    async def acts(self) -> dict[str, pd.DataFrame]:
+        """What the guard has done today, by the folded name of the home."""
+        store, today = self.site.store, self.today
+
+        def read(_old: object) -> dict[str, pd.DataFrame]:
+            acts = read_acts(store, today).to_pandas()
+            return dict(iter(acts.groupby(acts.household.map(fold))))
+
+        # The guard replaces a file in that folder whenever it has more to say.
+        folder = store.path / "live" / "acts" / str(today)
+        return await self._acts.get(lambda: (today, _stamp(folder)), read, self._threads.past)
 
     async def statements(self, month: Month) -> MonthStatements:
         community, store = self.community, self.site.store

@@ -7,6 +7,7 @@ from datetime import date, datetime, timedelta
 from statistics import median_low
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -29,6 +30,7 @@ from fairfeeder.storage.in_force import (
     settlement_in_force,
     standing_plans,
 )
+from fairfeeder.storage.live import GuardState, read_acts, read_state
 from fairfeeder.storage.run_names import days_with_runs
 from fairfeeder.web.members import file_mistake
 
@@ -108,6 +110,13 @@ class Outlook:
 
 
 @dataclass(frozen=True)
+class Guarding:
+    state: GuardState | None
+    acts: pd.DataFrame
+    """Today's."""
+
+
+@dataclass(frozen=True)
 class SiteStatus:
     """A part is None if the site has no such job, or if it is among the `faults`."""
 
@@ -118,6 +127,7 @@ class SiteStatus:
     metering: Metering | None
     billing: Billing | None
     outlook: Outlook | None
+    guarding: Guarding | None
     faults: Mapping[str, str]
     """By part: why it could not be read."""
 
@@ -146,8 +156,13 @@ def site_status(
         part("metering", _metering, has_meters),
         part("billing", _billing, has_meters),
         part("outlook", _outlook),
+        part("guarding", _guarding, site.settings.guard.enabled),
         faults,
     )
+
+
+def _guarding(site: Site, now: datetime) -> Guarding:
+    return Guarding(read_state(site.store), read_acts(site.store, site.day_of(now)).to_pandas())
 
 
 def _closed_months(site: Site) -> set[Month]:

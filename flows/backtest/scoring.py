@@ -1,11 +1,13 @@
 """What would really have happened on a replayed day, beside the same day with no market."""
 
 from dataclasses import dataclass, replace
+from datetime import date
 from itertools import chain
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.controls.model import Positions
@@ -25,6 +27,7 @@ from fairfeeder.flows.backtest.violations import (
     find_violations,
     margin_tests,
 )
+from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.tabulate import Tables, starts
 from fairfeeder.forecasts.conditions import Conditions
 from fairfeeder.storage.backtest_tables import BILLS, ELEMENTS, OUTCOMES
@@ -184,6 +187,14 @@ def _forecast_errors(
         total = np.abs(market.by_aggregator(np.nan_to_num(gaps))).sum(axis=1)
         errors[f"{prefix}{name}_error_kw"] = np.where(np.isnan(gaps).all(axis=1), np.nan, total)
     return errors
+
+
+def of_members(market: Market, bills: pa.Table, days: pa.Table) -> pa.Table:
+    """Without the homes that were members on no replayed day, whose 0 would water down a mean."""
+    replayed = (date.fromisoformat(day["day"]) for day in days.to_pylist() if day["replayed"])
+    was_member = np.any([market.roster.members_on(day) for day in replayed], axis=0)
+    names = pa.array(market.roster.households).filter(was_member)
+    return bills.filter(pc.field("household").isin(names))
 
 
 def score_tables(

@@ -8,6 +8,7 @@ from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.months import Month
 from fairfeeder.flows.statements import MonthStatements
 from fairfeeder.flows.summaries.statements import summarise_month
+from fairfeeder.flows.summaries.study_verdict import verdict_of
 from fairfeeder.readers.days import listed_days
 from fairfeeder.reports.backtest_page import backtest_page
 from fairfeeder.reports.day_page import day_page
@@ -19,6 +20,10 @@ from fairfeeder.web.months import StatedMonth
 def report_page(store: Store, run: StoredRun) -> str:
     if run.record.kind == "backtest":
         return backtest_page(run, True)
+    if run.record.kind == "study":
+        from fairfeeder.reports.study_page import study_page
+
+        return study_page(run, True)
     return day_page(store, run, True)
 
 
@@ -47,12 +52,12 @@ def archive_page(site: Site, days: Sequence[date], stated: Sequence[StatedMonth]
 
 def _listed(site: Site, run: StoredRun) -> dict[str, str]:
     record = run.record
-    policies = record.details.get("policies", ())
+    is_study = record.kind == "study"
     return {
         "id": record.id,
         "span": ENGLISH.between(ENGLISH.date(record.day), ENGLISH.date(record.last_day)),
         "made": f"{record.as_of.astimezone(site.zone):%Y-%m-%d at %H:%M}",
-        "says": ", ".join(policies),
+        "says": verdict_of(run).headline if is_study else ", ".join(record.details["policies"]),
     }
 
 

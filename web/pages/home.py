@@ -1,6 +1,5 @@
 """What goes on a home's page, and on a leaver's."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -9,10 +8,12 @@ from typing import Any
 from fairfeeder.core.errors import FairfeederError
 from fairfeeder.flows.site.months import Month
 from fairfeeder.readers.tables.names import fold
+from fairfeeder.reports.guard_acts import acts_on_a_home
 from fairfeeder.reports.language import Words, words_in
 from fairfeeder.reports.member_terms import LIMIT_LABELS, LIMIT_MEANINGS
 from fairfeeder.storage.device_reports import DeviceReport
 from fairfeeder.web.access import Home, Leaver
+from fairfeeder.web.live.limits import LimitsNow, limits_now
 from fairfeeder.web.members import Member
 from fairfeeder.web.months import StatedMonth, own_row
 from fairfeeder.web.pages.devices import device_card
@@ -33,8 +34,8 @@ class Now:
     label: str
     until: str
     facts: list[tuple[str, str]]
-    meanings: list[str]
-    """Of the limits among the facts."""
+    notes: list[str]
+    """What the limits among the facts mean, and how long they hold."""
 
 
 async def home_page(
@@ -50,13 +51,18 @@ async def home_page(
     low = min([0.0, *(day.price.min() for day in planned)])
     due = home.site.gate_closure(home.today + timedelta(1))
     period = days["today"].day.period if days["today"] else home.site.period(home.today)
-    left = period.edges[period.index(home.now) + 1] - home.now.timestamp()
+    left = min(period.edges[period.index(home.now) + 1] - home.now.timestamp(), _REFRESH_SECONDS)
+    now = None
+    if (today := days["today"]) and (limits := await limits_now(home, False, today.day)):
+        now = _now(today, limits)
+        left = min(left, max(home.site.settings.guard.period_seconds, 10)) if limits.live else left
     return {
         "site": home.site.settings.name,
         "household": home.member.name,
         "form_key": home.form_key,
-        "fresh": Freshness.of("/", home.now, zone, words, min(left, _REFRESH_SECONDS)),
-        "now": _now(days["today"]) if days["today"] else None,
+        "fresh": Freshness.of("/", home.now, zone, words, left),
+        "now": now,
+        "acts": await _acts(home),
         "advice": cheapest_ahead(planned),
         "days": days,
         "low": low,
@@ -69,22 +75,41 @@ async def home_page(
     }
 
 
-def _now(today: DayPrices) -> Now:
+async def _acts(home: Home) -> list[str]:
+    """Acts that cannot be read must not cost the home its prices."""
+    try:
+        own = (await home.live.acts()).get(fold(home.member.name))
+    except FairfeederError as error:
+        log_fault(error)
+        return []
+    return [] if own is None else acts_on_a_home(own, home.today, home.site.zone, home.words)
+
+
+def _now(today: DayPrices, limits: LimitsNow) -> Now:
     day, at, words = today.day, today.now, today.words
     paid = round(day.price[at], today.units.price_digits)
     label = words.say("Feeding in costs") if paid < 0 else words.say("Feeding in earns")
-    limits_kw = {n: kw for n in LIMIT_LABELS if not math.isnan(kw := day.limits_kw[n][at])}
+    limits_kw = {name: kw for name in LIMIT_LABELS if (kw := getattr(limits, name)) is not None}
+    facts = [(words.of(LIMIT_LABELS[name]), words.kw(kw)) for name, kw in limits_kw.items()]
+    notes = [words.of(LIMIT_MEANINGS[name]) for name in limits_kw]
+    if limits.discharge_kw:
+        facts.append((words.say("Your battery is asked to give"), words.kw(limits.discharge_kw)))
+    if limits.refill_kw:
+        facts.append((words.say("Your battery is asked to take"), words.kw(limits.refill_kw)))
+    if limits.live:
+        notes.append(
+            words.say("Your limits now follow live readings of the local lines, and not the plan.")
+            if facts
+            else words.say("By live readings of the local lines, nothing is limited just now.")
+        )
     return Now(
         today.figure(today.price[at]),
         today.units.per_kwh,
         today.level(at),
         words.of(LEVELS[today.level(at)]),
         edge(day.period, at + 1),
-        [
-            (label, today.figure(abs(paid))),
-            *((words.of(LIMIT_LABELS[name]), words.kw(kw)) for name, kw in limits_kw.items()),
-        ],
-        [words.of(LIMIT_MEANINGS[name]) for name in limits_kw],
+        [(label, today.figure(abs(paid))), *facts],
+        notes,
     )
 
 
