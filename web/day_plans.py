@@ -124,6 +124,7 @@ class DayPlan:
             plans.read("households"), period, "household", names, "power_kw"
         )
         self._devices = _device_days(plans, period)
+        self._parts_by_aggregator: dict[int, dict[str, Floats]] = {}
 
     def home(self, member: Member) -> HomeDay | None:
         key = self._former_names.get(fold(member.name), fold(member.name))
@@ -131,13 +132,15 @@ class DayPlan:
             return None
         at, aggregator = self._places[key]
         offer = self._offer[:, at]
+        if aggregator not in self._parts_by_aggregator:
+            self._parts_by_aggregator[aggregator] = self._parts(offer.price, aggregator)
         return HomeDay(
             self.day,
             self._period,
             tuple(run.record for run in self.plans.plans),
             self.terms,
             offer.price,
-            self._parts(offer.price, aggregator),
+            self._parts_by_aggregator[aggregator],
             self._planned_kw[:, at],
             {name: getattr(offer, name) for name in LIMITS},
             self._devices.get(key, {}),

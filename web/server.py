@@ -1,5 +1,6 @@
 """Listening: by itself until stopped, or in a thread beside `serve`."""
 
+import gc
 import ipaddress
 import logging
 import signal
@@ -71,6 +72,8 @@ class WebServer:
         """Until SIGINT or SIGTERM, each of which is an orderly stop."""
         # uvicorn raises the signal again once it has stopped.
         before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        # A full collection would walk every imported module, and hold all answers up for 0.1 s.
+        gc.freeze()
         try:
             with suppress(KeyboardInterrupt):
                 self._run()

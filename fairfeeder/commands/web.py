@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -28,6 +29,8 @@ def command(
 
     It reads the stores, and needs no Prefect server. `fairfeeder token` lets people in.
     """
+    # Arrow's own allocator keeps what each thread has freed: about 70 MB with 1,000 homes.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     from fairfeeder.web.server import Address, WebServer
     from fairfeeder.web.sites import WebService
 
