@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csc_array
 
 type Floats = NDArray[np.floating[Any]]
 type Complexes = NDArray[np.complexfloating[Any, Any]]
@@ -35,3 +36,13 @@ def smallest(values: Floats) -> float:
 def but_last[ArrayT: NDArray[Any]](values: ArrayT) -> ArrayT:
     """A view without the last column, to pair each column with the next in `values[..., 1:]`."""
     return values[..., :-1]  # type: ignore[return-value]
+
+
+def sums_by(groups: Ints, values: Floats, count: int) -> Floats:
+    """`sums` over the first axis, for values that may have a second."""
+    if values.ndim == 1:
+        return sums(groups, values, count)
+    members = csc_array(
+        (np.ones(len(groups)), groups, np.arange(len(groups) + 1)), (count, len(groups))
+    )
+    return members @ values

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from fairfeeder.core.arrays import Complexes, Floats, sums
+from fairfeeder.core.arrays import Bools, Complexes, Floats, sums
 from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.inverter_flow import settle_inverters, voltage_sensors
@@ -174,6 +174,14 @@ class Grid:
             imbalance_kw = alone_kw - self.shares.dot(total_kw).real
         return self.bare._with(imbalance_kw, inverters)
 
+    def answering(self, running: Households, volt_watt: bool) -> Inverters | None:
+        """Inverters that may lose some of this PV output, which may be samples by households."""
+        if self.curves is None or running.inverter_kva is None:
+            return None
+        active_kva = np.broadcast_to(running.active_kva(self.curves.at_night), running.pv_kw.shape)
+        terms = running.aggregator, len(self.connections), active_kva.T, running.pv_kw.T, volt_watt
+        return Inverters(self.curves, *terms) if active_kva.any() else None
+
     def _with(self, imbalance_kw: Floats | None, inverters: Inverters | None) -> Grid:
         if imbalance_kw is None and inverters is None:
             return self
@@ -193,6 +201,7 @@ class Grid:
         if (grid := moved.pop(positions, None)) is None:
             grid = copy(origin)
             vars(grid).pop("base_case", None)
+            vars(grid).pop("_load_currents", None)
             # Always from the origin, so that a result does not depend on the positions on the way.
             grid._factorise(origin.network.at(positions))
         moved[positions] = grid
@@ -210,6 +219,16 @@ class Grid:
     def inverter_voltage_pu(self, flow: PowerFlow) -> Floats:
         """By aggregator: the voltage that its inverters answer."""
         return self.sensors.dot(np.abs(flow.terminal_voltage))
+
+    def flows_back(self, phasors: Complexes) -> Bools:
+        """By current, and by sample if there are any: whether it runs against that of a load."""
+        currents = slice(self.voltage_count, self.magnitude_count)
+        return (phasors[currents].T * self.bare._load_currents[currents].conj()).real.T < 0
+
+    @cached_property
+    def _load_currents(self) -> Complexes:
+        drawn = self.shares.dot(np.ones(len(self.connections))) / self.no_load_terminals
+        return self.shift(drawn.conj())
 
     def drop(self, current: Complexes) -> Complexes:
         """How far the terminals' voltages fall when they draw these currents."""

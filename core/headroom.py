@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.core.arrays import Bools, Complexes, Floats, Ints
 from fairfeeder.core.grid import Grid, PowerFlow
 from fairfeeder.core.market.terms import Margins, Supply
 from fairfeeder.core.sensitivity import DenseSensitivities, SparseSensitivities, sensitivities_at
@@ -20,6 +20,20 @@ _LOADING_STEP = 0.05
 
 def quantities(flow: PowerFlow) -> Floats:
     return np.concatenate([flow.voltage_pu, flow.current_a, [flow.import_kw]])
+
+
+def quantities_of(grid: Grid, phasors: Complexes) -> Floats:
+    """The same from phasors by samples: samples by quantities."""
+    supplied = phasors[grid.supply_voltage_rows] * phasors[grid.supply_current_rows].conj()
+    return np.vstack([np.abs(phasors[: grid.magnitude_count]), supplied.real.sum(axis=0)]).T
+
+
+def of_import(grid: Grid, phasors: Complexes) -> Bools:
+    """By limit: whether it is one that too much load breaks, and not too much export."""
+    side = np.zeros((2, grid.magnitude_count + 1), bool)
+    side[0, : grid.voltage_count] = side[1, -1] = True
+    side[1, grid.voltage_count : -1] = ~grid.flows_back(phasors)
+    return side.ravel()
 
 
 class Limits:
@@ -49,7 +63,7 @@ class Limits:
     def excess(self, values: Floats) -> Floats:
         """By limit, how many steps past it the quantities are; negative where there is room."""
         return np.concatenate(
-            [(self.lower - values) / self.step, (values - self.upper) / self.step]
+            [(self.lower - values) / self.step, (values - self.upper) / self.step], axis=-1
         )
 
     def slopes(self, point: OperatingPoint, limits: Ints) -> Floats:

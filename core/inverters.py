@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fairfeeder.core.arrays import Complexes, Floats, Ints, sums
+from fairfeeder.core.arrays import Complexes, Floats, Ints, sums_by
 
 # Corners are rounded this far to each side, in pu, so that a price is defined on one too. No
 # voltage moves by more than a quarter of it.
@@ -105,7 +105,7 @@ class Inverters:
         Given `pv_kw`, what each would produce, the voltage may lower that.
         """
         self.curves, self._count, self._volt_watt = curves, count, volt_watt
-        self._drawn_kva = -1j * self._total(owner, active_kva)
+        self._drawn_kva = -1j * sums_by(owner, active_kva, count)
         self._homes: tuple[Ints, Floats, Floats] | None = None
         if pv_kw is not None:
             least = curves.least_pv_share(volt_watt)
@@ -133,13 +133,6 @@ class Inverters:
             owner, rating_kva, pv_kw = self._homes
             share, slope = self.curves.pv_share(voltage_pu, self._volt_watt)
             lost_kw = np.maximum(pv_kw - rating_kva * share[owner], 0.0)
-            reaction.kva += self._total(owner, lost_kw)
-            reaction.slope -= slope * self._total(owner, rating_kva * (lost_kw > 0))
+            reaction.kva += sums_by(owner, lost_kw, self._count)
+            reaction.slope -= slope * sums_by(owner, rating_kva * (lost_kw > 0), self._count)
         return reaction
-
-    def _total(self, owner: Ints, values: Floats) -> Floats:
-        if values.ndim == 1:
-            return sums(owner, values, self._count)
-        width = values.shape[1]
-        cells = (owner[:, None] * width + np.arange(width)).ravel()
-        return sums(cells, values.ravel(), self._count * width).reshape(-1, width)

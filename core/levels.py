@@ -49,7 +49,7 @@ class Loading:
 
         With `phase_rating_kw`, what a home draws beyond its plan is on those phases first.
         """
-        self._grid = grid.at(planned.positions if planned else ()).carrying(households)
+        self.grid = grid.at(planned.positions if planned else ()).carrying(households)
         self._households, self._rules, self._phase_rating_kw = households, rules, phase_rating_kw
         self._owner, self._count = households.aggregator, len(grid.connections)
         self._margins, self.planned, self._planned_kw = margins, planned, planned_kw
@@ -64,7 +64,7 @@ class Loading:
 
     @cached_property
     def _limits(self) -> Limits:
-        return Limits(self._grid, self._rules.supply, self._size_kw, self._margins)
+        return Limits(self.grid, self._rules.supply, self._size_kw, self._margins)
 
     @cached_property
     def _allowed(self) -> Floats:
@@ -81,7 +81,7 @@ class Loading:
 
     def _solve(self, power_kw: Floats) -> PowerFlow | None:
         grid, homes, by_aggregator = (
-            self._grid,
+            self.grid,
             self._households,
             sums(self._owner, power_kw, self._count),
         )
@@ -109,7 +109,7 @@ class Loading:
         excess = self._limits.excess(quantities(flow)) - self._allowed
         limit = int(np.where(among, excess, -np.inf).argmax())
         point = OperatingPoint(
-            self._grid.at(flow.positions), sums(self._owner, power_kw, self._count), flow
+            self.grid.at(flow.positions), sums(self._owner, power_kw, self._count), flow
         )
         return limit, excess[limit], self._limits.slopes(point, np.array([limit]))[0, self._owner]
 
@@ -117,7 +117,7 @@ class Loading:
         """The elements past their true limits, the worst first."""
         if (flow := self._flow(power_kw)) is None:
             return ("the whole feeder",)
-        limits, network = Limits(self._grid, self._rules.supply, self._size_kw), self._grid.network
+        limits, network = Limits(self.grid, self._rules.supply, self._size_kw), self.grid.network
         excess = limits.excess(quantities(flow))
         names = (*network.voltages.names, *network.currents.names, "substation")
         past = np.argsort(-excess)[: np.count_nonzero(excess > _HOLDS)]
@@ -125,13 +125,20 @@ class Loading:
 
 
 class Levels:
-    """Import or export. A home's power is `base + sign * min(max(plan, level), most)`."""
+    """Import or export. A home's power is `base + sign * min(max(plan, level), most)`.
+
+    `most` may be samples by households, for a feeder that judges among samples.
+    """
 
     def __init__(
         self, feeder: Loading, sign: float, base_kw: Floats, plan_kw: Floats, most_kw: Floats
     ) -> None:
         self._feeder, self._sign, self._base_kw = feeder, sign, base_kw
-        self._plan_kw, self._most_kw = plan_kw, np.maximum(most_kw, plan_kw)
+        self._plan_kw, self._wanted_kw = (
+            plan_kw,
+            most_kw if most_kw.ndim > 1 else np.maximum(most_kw, plan_kw),
+        )
+        self._most_kw = np.maximum(np.atleast_2d(most_kw).max(axis=0), plan_kw)
         self._excused: list[int] = []
 
     def limits_kw(self, limited: Bools) -> Floats:
@@ -221,5 +228,5 @@ class Levels:
         return max(brentq(past, bottom, top, xtol=LEVEL_KW) - LEVEL_KW, bottom)
 
     def _at(self, levels: Floats) -> Floats:
-        used_kw = np.minimum(np.maximum(self._plan_kw, levels), self._most_kw)
+        used_kw = np.minimum(np.maximum(self._plan_kw, levels), self._wanted_kw)
         return self._base_kw + self._sign * used_kw

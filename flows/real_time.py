@@ -221,9 +221,10 @@ def _among_the_others(site: Site, record: RunRecord) -> RunRecord:
 
 def record_check(site: Site, at: datetime, review: Review, run: StoredRun | None) -> None:
     verdict = review.verdict
+    stored = "rescheduled" if verdict.rescheduled else "amended"
     row = {
         "as_of": at.astimezone(UTC),
-        "outcome": "amended" if run else "triggered" if verdict.triggers else "unchanged",
+        "outcome": stored if run else "triggered" if verdict.triggers else "unchanged",
         "deviation": verdict.deviation,
         "triggers": " ".join(verdict.triggers) or None,
         "warnings": " ".join(review.warnings) or None,

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
@@ -200,7 +200,10 @@ def read_roster(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Roster:
-    """Read the households file. Given the feeder's `buses`, their spelling is the one kept."""
+    """Read the households file. Given the feeder's `buses`, their spelling is the one kept.
+
+    A mapping gives the bus that each name stands for.
+    """
     _, listing = _read_listing(path, buses, encoding, decimal)
     return listing.roster(listing.last_rows())
 
@@ -308,8 +311,9 @@ def _spell_buses(cells: list[str], buses: Collection[str] | None) -> list[str]:
     if buses is None:
         return _one_spelling(cells, fold)
     known, written = list(buses), list(set(cells))
+    meant = list(buses.values()) if isinstance(buses, Mapping) else known
     found = zip(written, match_names(written, known), strict=True)
-    respelt = {name: known[at] if at >= 0 else name for name, at in found}
+    respelt = {name: meant[at] if at >= 0 else name for name, at in found}
     return [respelt[cell] for cell in cells]
 
 

@@ -61,6 +61,11 @@ class RunRecord(BaseModel):
     """The SHA-256 of the other fields."""
 
     @property
+    def keeps_prices(self) -> bool:
+        """Whether it is a rescheduling: new schedules and limits, at the prices of the plan before."""
+        return bool(self.details.get("keeps_prices"))
+
+    @property
     def rank(self) -> tuple[datetime, str]:
         """Of two plans for an interval, the one of higher rank is in force."""
         return self.as_of, self.id

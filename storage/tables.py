@@ -184,7 +184,7 @@ CHECKS = TableSpec(
     ("as_of",),
     (
         Column("as_of", "time"),
-        Column("outcome", "text", choices=("unchanged", "triggered", "amended")),
+        Column("outcome", "text", choices=("unchanged", "triggered", "amended", "rescheduled")),
         *_amounts("deviation", nullable=True),
         *(Column(name, "text", nullable=True) for name in ("triggers", "warnings", "plan", "run")),
     ),

@@ -212,7 +212,7 @@ def _power_balances(frames: Frames) -> Iterator[Finding]:
 
 def _limits_hold(frames: Frames, bounds: Bounds) -> Iterator[Finding]:
     metrics = _indexed(frames["metrics"])
-    optimal = metrics[metrics.status.isin(["optimal"])]
+    optimal = metrics[metrics.status.isin(["optimal"]) & ~(metrics.unrelieved_kw > 0)]
     room_kw = _RATING_TOLERANCE * optimal.import_kw.abs().clip(lower=10.0)
     broken = {
         "voltage stays in its band": (optimal.min_voltage_pu < bounds.min_voltage_pu - _TOLERANCE)
@@ -226,6 +226,10 @@ def _limits_hold(frames: Frames, bounds: Bounds) -> Iterator[Finding]:
     limits = _indexed(frames["limits"])
     physical = limits[limits.index.isin(optimal.index) & ~limits.kind.isin(["budget"])]
     yield "limits", "an optimal interval breaks no limit", ~physical.broken
+    unrelieved = metrics[metrics.unrelieved_kw > 0]
+    is_named = unrelieved.index.isin(limits.index[limits.broken])
+    rule = "load that is unrelieved breaks a limit"
+    yield "metrics", rule, pd.Series(is_named, unrelieved.index)
 
 
 def _devices_hold(frames: Frames, hours: float, name: str = "devices") -> Iterator[Finding]:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fairfeeder.core.arrays import Bools, Floats, largest
+from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.devices.model import unmet_price
 from fairfeeder.core.market.results import Clearing
 from fairfeeder.core.market.terms import Rules
@@ -26,22 +26,11 @@ _LEAST_MOVE_KW = 0.02
 
 
 def additions_in(clearings: Sequence[Clearing], shape: tuple[int, ...]) -> Floats:
-    """Intervals by aggregators; 0 past the clearings, and where one is not optimal.
-
-    Where the front ends, fairness and a limit pull against each other with hundreds of times the
-    price. Most of the limit's part then goes into the addition, and the same point stays optimal.
-    """
+    """Intervals by aggregators; 0 past the clearings, and where one is not optimal."""
     additions = np.zeros(shape)
     for interval, clearing in enumerate(clearings):
         if clearing.status == "optimal":
-            parts, most = clearing.components, 2 * largest(np.abs(clearing.chosen.dlmp))
-            additions[interval] = parts["budget"] + parts["fairness"]
-            limits = [parts["voltage"], parts["congestion"]]
-            if any(limit.kind == "supply" for limit in clearing.limits):
-                limits.append(parts["energy"] + parts["loss"])
-            pull = largest(np.abs(limits).sum(axis=0))
-            if min(pull, largest(np.abs(additions[interval]))) > most:
-                additions[interval] += (1 - most / pull) * sum(limits)
+            additions[interval] = clearing.components["budget"] + clearing.components["fairness"]
     return additions
 
 

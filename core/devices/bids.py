@@ -8,6 +8,7 @@ from fairfeeder.core.arrays import Bools, Floats, Ints, sums
 from fairfeeder.core.devices.home_program import Homes
 from fairfeeder.core.devices.program import Variables
 from fairfeeder.core.market.curtailment import import_tariff
+from fairfeeder.core.market.last_resort import LastResort
 from fairfeeder.core.market.terms import BACK_OFF_PRICE, Households, Rules
 from fairfeeder.core.market.utilities import utility_of
 
@@ -92,6 +93,17 @@ class Demand:
 
 def _line(choke: Floats, linear: Floats, lowest: float, cell: Ints) -> Variables:
     return Variables.of(linear * (choke - lowest), -choke, 1.0 / np.maximum(linear, 1e-300), cell)
+
+
+def last_resort_bids(
+    rules: Rules, wholesale: Floats, load_kw: float, count: int
+) -> list[Variables]:
+    """What keeps the prices of `count` aggregators within the bound on the premium, if any."""
+    if (supplier := LastResort.under(rules, 0.0, load_kw)) is None:
+        return []
+    cost = np.repeat(wholesale + supplier.first_price, count)
+    most_kw, cells = np.full(len(cost), supplier.most_kw), np.arange(len(cost))
+    return [Variables.of(most_kw, cost, supplier.width / supplier.most_kw, cells, -1.0)]
 
 
 def curtailment_bids(homes: Homes, cell: Ints, where: Bools) -> list[Variables]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats, sums
 from fairfeeder.core.devices.additions import Additions
-from fairfeeder.core.devices.bids import Demand, curtailment_bids
+from fairfeeder.core.devices.bids import Demand, curtailment_bids, last_resort_bids
 from fairfeeder.core.devices.home_program import HomeProgram, Homes
 from fairfeeder.core.devices.homes import best_answer, wasting_pays
 from fairfeeder.core.devices.interior import Solution, solve
@@ -78,7 +78,9 @@ class Horizon:
         margins: Sequence[Margins | None],
         published: int,
         previous: PlanStart | None,
+        held_at: Floats | None = None,
     ) -> None:
+        """With `held_at`, people use what they would at those prices, whatever the program's."""
         self._wholesale, self._owner = wholesale[:, None], agents[0].aggregator
         self._shape = len(agents), len(grids[0].connections)
         self._cell = self._shape[1] * np.arange(len(agents))[:, None] + self._owner
@@ -87,11 +89,16 @@ class Horizon:
         self.homes = Homes(devices, needs, demand_kw, pv_kw, rules)
         self._demand = Demand(agents, self._shape[1], rules)
         self._pv_kw = self._by_aggregator(pv_kw)
+        self._is_held = held_at is not None
+        self._fixed_kw = -self._pv_kw + (0.0 if held_at is None else self._demand.at(held_at))
+        self._controlled = agents[0].has_controller
         rating_kw = plugged_rating_kw(devices, needs)
         draw_kw = self._by_aggregator(devices.by_household(rating_kw, len(self._owner)))
         self._response = draw_kw.max(axis=0) / SPREAD_PRICE
         wanted_kw = self._by_aggregator(demand_kw)
         span_kw = 2 * (wanted_kw + draw_kw) + self._pv_kw
+        size_kw = float(span_kw.sum(axis=1).max()) / 2 + abs(grids[0].background_kw)
+        self._last_resort = last_resort_bids(rules, wholesale, size_kw, self._shape[1])
         self.feeder = LinearFeeder(grids, rules, rules.reactive_kvar(wanted_kw), span_kw, margins)
 
         fixed_supply = rules.supply.mode != "market"
@@ -128,13 +135,15 @@ class Horizon:
 
     def propose(self) -> Proposal:
         homes, feeder = self.homes, self.feeder
-        curtailing = np.broadcast_to(self._curtailing[:, None], self._cell.shape)
+        by_interval = self._curtailing
+        curtailing = self._curtailing[:, None] & self._controlled
         stated = self._stated = self._stated or HomeProgram(
             homes, self._owner, self._shape[1], curtailing, self._charging_only
         )
-        coupling, slacks = feeder.rows(-self._pv_kw, self._prices, self._response, self.additions)
+        coupling, slacks = feeder.rows(self._fixed_kw, self._prices, self._response, self.additions)
         others = [
-            *self._demand.bids(self._bid_at, self._ceiling),
+            *(() if self._is_held else self._demand.bids(self._bid_at, self._ceiling)),
+            *self._last_resort,
             *curtailment_bids(homes, self._cell, curtailing & ~stated.metered),
             slacks,
         ]
@@ -148,7 +157,7 @@ class Horizon:
         if near and not solution.converged:
             solution = solve(*terms, others, coupling)
         if not solution.converged:
-            return self._without_feeder(curtailing[:, 0])
+            return self._without_feeder(by_interval)
         (schedule, is_both), self._prices = stated.schedule(solution.x), solution.prices
         complete = not self._widen(is_both)
         self._carry(schedule.power_kw)
@@ -159,7 +168,7 @@ class Horizon:
         self._overrun, complete = overrun & complete, complete and not newly_lost.any()
         feeder.note(solution.multipliers)
         before = feeder.import_slopes.copy()
-        feeder.move_to(solution.power_kw - self._pv_kw)
+        feeder.move_to(solution.power_kw + self._fixed_kw)
         near_enough = complete and feeder.excess.max() <= _NEAR_LIMIT and not overrun.any()
         self._last = solution if near_enough else None
         drift = np.abs((feeder.import_slopes - before) * self._prices).max(axis=1)
@@ -167,7 +176,7 @@ class Horizon:
             schedule,
             self._prices,
             complete,
-            curtailing[:, 0],
+            by_interval,
             overrun,
             feeder.excess * ~overrun,
             drift * ~overrun,

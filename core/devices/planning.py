@@ -18,6 +18,7 @@ from fairfeeder.core.devices.horizon import Horizon, Proposal
 from fairfeeder.core.devices.marginal import clear_at_expected_prices, lone_bidders
 from fairfeeder.core.devices.model import REGRET_LIMIT, Devices, Needs, PlanStart, Schedule
 from fairfeeder.core.devices.phases import phase_caps_kw
+from fairfeeder.core.devices.rationing import rations_kw
 from fairfeeder.core.devices.rounding import Room, needs_rounding, runnable_schedule
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.clearing import clear_interval
@@ -37,6 +38,9 @@ _MOST_PROPOSALS = 6
 # The search ends after this many passes with no gain. After this many in all, only regret is
 # pursued, and not even that beside a limit that is lost.
 _PATIENCE = 6
+_MOST_RATIONINGS = 3
+# A device makes a limit worse if it bears this share of the limit's highest price.
+_AFFECTS, _TRACE_KW = 0.05, 1e-3
 
 
 @dataclass(frozen=True)
@@ -85,8 +89,42 @@ def plan_with_devices(
     published = count if published is None else min(published, count)
     wholesale = np.asarray(wholesale, float)
     needs = replace(needs, most_kw=phase_caps_kw(grids, agents, rules, devices, needs, margins))
-    horizon = Horizon(grids, agents, wholesale, rules, devices, needs, margins, published, previous)
-    planner = _Planner(horizon, grids, agents, wholesale, starts, margins, published)
+    terms = grids, agents, wholesale, rules, devices
+
+    def planned(needs: Needs, previous: PlanStart | None) -> DevicePlan:
+        horizon = Horizon(*terms, needs, margins, published, previous)
+        return _equilibrium(
+            _Planner(horizon, grids, agents, wholesale, starts, margins, published), horizon.homes
+        )
+
+    plan = planned(needs, previous)
+    for _ in range(_MOST_RATIONINGS):
+        if not _worsens_what_is_unrelieved(plan, devices):
+            break
+        needs = replace(needs, most_kw=rations_kw(*terms, needs, plan.prices))
+        plan = planned(needs, plan.start)
+    return plan
+
+
+def _worsens_what_is_unrelieved(plan: DevicePlan, devices: Devices) -> bool:
+    owner = plan.households[0].aggregator[devices.household]
+    for clearing, charge_kw in zip(plan.clearings, plan.schedule.charge_kw, strict=False):
+        if clearing.unrelieved_kw:
+            parts = clearing.components
+            premium = (
+                clearing.chosen.dlmp
+                - parts["loss"]
+                - parts["fairness"]
+                - parts["budget"]
+                - parts["energy"]
+            )
+            if (charge_kw[premium[owner] > _AFFECTS * premium.max()] > _TRACE_KW).any():
+                return True
+    return False
+
+
+def _equilibrium(planner: _Planner, homes: Homes) -> DevicePlan:
+    devices, needs = homes.devices, homes.needs
     plan, settled = planner.next_pass(1)
     best, room = plan, planner.rooms(plan)
     while not settled and plan.passes < min(best.passes + _PATIENCE, MOST_PASSES):
@@ -99,7 +137,7 @@ def plan_with_devices(
         best = planner.runnable(
             best, runnable_schedule(devices, needs, best.schedule, room.__getitem__)
         )
-    return replace(best, notes=_notes(best, horizon.homes))
+    return replace(best, notes=_notes(best, homes))
 
 
 class _Planner:
@@ -179,7 +217,8 @@ class _Planner:
     def learn_from(self, plan: DevicePlan) -> None:
         power_kw = np.zeros(plan.prices.shape)
         for interval, clearing in enumerate(plan.clearings):
-            power_kw[interval] = clearing.chosen.power_kw
+            sold_kw = 0.0 if clearing.last_resort_kw is None else clearing.last_resort_kw
+            power_kw[interval] = clearing.chosen.power_kw - sold_kw
         found, slopes = (
             additions_in(plan.clearings, plan.prices.shape),
             self._horizon.feeder.import_slopes,
@@ -210,7 +249,9 @@ class _Planner:
             )
             margins = self._margins[interval]
             clearing = clear_interval(*terms, self._rules, start or last, margins)
-            if clearing.margins is not margins and clearing.status == "optimal":
+            # What the bound on the premium takes of a margin, the program gives up too.
+            is_bounded = clearing.last_resort_kw is not None and not clearing.margin_notes
+            if clearing.margins is not margins and clearing.status == "optimal" and not is_bounded:
                 # A margin that gave way stays so, or the passes would chase it back and forth.
                 self._given_way[interval] = clearing.margin_notes
                 self._keep_margins(interval, clearing.margins)

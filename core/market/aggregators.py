@@ -7,12 +7,13 @@ the curve in `pieces.py`. A position on that curve is a piece and an offset from
 Arrays are by aggregator. Power is in kW, prices are per kWh and money is per hour.
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats, Ints, count_nonzero, largest, sums
-from fairfeeder.core.market.curtailment import curtailment_ramps
+from fairfeeder.core.market.curtailment import Ramps, curtailment_ramps
+from fairfeeder.core.market.last_resort import LastResort
 from fairfeeder.core.market.pieces import Pieces, PieceTable, find_breakpoints, hyperbolic_gain
 from fairfeeder.core.market.terms import Households, Rules
 from fairfeeder.core.market.utilities import utility_of
@@ -60,7 +61,9 @@ class Aggregators:
         wholesale_price: float,
         most_supply_kw: float = np.inf,
         vanishing: float = VANISHING,
+        other_kw: float = 0.0,
     ) -> None:
+        """`other_kw` is the load that is no household's."""
         self.households, self.rules = households, rules
         self.utility = utility_of(households, rules)
         self.logarithmic, self.s_shaped = rules.utility == "log", rules.utility == "s-shaped"
@@ -83,11 +86,20 @@ class Aggregators:
         self.size_kw = self.scale * np.maximum(size_kw, _LEAST_SIZE * wanted_kw / count)
         self._usual_price = rules.retail_price + abs(wholesale_price)
         ramps = curtailment_ramps(households, self.pv_kw, rules)
+        supplier = self.last_resort = LastResort.under(rules, wholesale_price, wanted_kw + other_kw)
+        if supplier:
+            # What it does not sell is flexible load, as PV that is curtailed is.
+            numbers = supplier.bound, supplier.first_price, supplier.most_kw / supplier.width
+            own = np.arange(count), *(np.full(count, number) for number in numbers)
+            ramps = Ramps(*map(np.concatenate, zip(astuple(ramps), own, strict=True)))
+        self.least_kw = -supplier.most_kw if supplier else 0.0
+        """The least flexible load of any aggregator."""
         self.table = PieceTable(
             find_breakpoints(self.utility, owner, ramps, count, rules, wholesale_price),
             rules,
             vanishing * self.size_kw / rules.retail_price,
             _PRICE_REACH * self._usual_price,
+            (self.least_kw, -float(supplier.cost(supplier.most_kw)) if supplier else 0.0),
         )
 
     def locate(self, flexible_kw: Floats) -> tuple[Floats, Pieces]:

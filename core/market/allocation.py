@@ -33,6 +33,8 @@ def allocation_at(
     output_kw = pv_output_kw(homes, dlmp[homes.aggregator], market.rules)
     curtailed_kw = sums(homes.aggregator, homes.pv_kw - output_kw, len(dlmp))
     power_kw = consumption_kw + curtailed_kw + aggregators.fixed_kw
+    if aggregators.last_resort:
+        power_kw -= aggregators.last_resort.sold_kw(dlmp)
     value = answers.value
     if count_nonzero(pieces.responsive) < len(dlmp):
         value = np.where(pieces.responsive, value, pieces.value)

@@ -164,6 +164,7 @@ class Fallback(IntEnum):
     NO_RESPONSE = 2
     JUMP = 3
     UNSETTLED = 4
+    BOUND = 5
 
 
 _REASONS = {
@@ -171,6 +172,7 @@ _REASONS = {
     Fallback.NO_RESPONSE: "no household responds to the price",
     Fallback.JUMP: "the price lies on a jump in an S-shaped household's demand",
     Fallback.UNSETTLED: "the bids did not converge",
+    Fallback.BOUND: "the premium is at its bound",
 }
 
 
@@ -197,6 +199,8 @@ class AuctionMarket(MarketProblem):
         fallback[(pieces.responsive == 0) | nothing] = Fallback.NO_RESPONSE
         fallback[declared.slope == 0] = Fallback.JUMP
         fallback[declared.price <= 2 * _NO_PRICE * self.rules.usual_dlmp] = Fallback.NO_PRICE
+        if supplier := self.aggregators.last_resort:
+            fallback[declared.price >= supplier.first_price] = Fallback.BOUND
         held = fallback == Fallback.NONE
         price = self.auction.clear(flexible_kw, held)
         fallback[held & np.isnan(price)] = Fallback.UNSETTLED

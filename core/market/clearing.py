@@ -13,6 +13,7 @@ from fairfeeder.core.market.displacement import clear_with_inverters
 from fairfeeder.core.market.fairness import FairnessIndex
 from fairfeeder.core.market.giving_way import clear_within_margins
 from fairfeeder.core.market.hopeless import hopeless_rows
+from fairfeeder.core.market.last_resort import LastResort
 from fairfeeder.core.market.point import Subproblem
 from fairfeeder.core.market.policies import INDEX_MET, Climber, Solution
 from fairfeeder.core.market.positions import clear_with_controls
@@ -74,6 +75,18 @@ def clear_at_positions(
     """The same, with the controls held where the grid has them."""
 
     def clear(applied: Margins | None) -> Clearing:
+        if (supplier := LastResort.under(rules, wholesale_price, 0.0)) is None:
+            return clear_under(rules, applied)
+        # Most intervals are far from the bound, and clear sooner with no supplier of last resort.
+        free = clear_under(replace(rules, max_premium=None), applied)
+        highest = max(free.chosen.dlmp.max(), free.efficient.dlmp.max())
+        if free.status == "optimal" and highest <= supplier.first_price:
+            return free
+        bounded = clear_under(rules, applied)
+        found = bounded if "optimal" in (bounded.status, free.status) else free
+        return replace(found, rounds=free.rounds + bounded.rounds)
+
+    def clear_under(rules: Rules, applied: Margins | None) -> Clearing:
         terms = grid.carrying(households), households, wholesale_price, rules
         usual, *others = _vanishing_slopes(households, rules)
         market = market_for(*terms, usual, applied)

@@ -7,14 +7,14 @@ With DLMP `c`, available PV `g` and output `v`, a household minimises, per hour,
 Own use is its forecast demand plus its devices. The last term is there only if the tariff `t` falls
 on import. The answer is `v = clip(own use, g * share(c), g * share(c + t))`, where `share` falls
 from 1 to 0 as its price falls from 0 to `-BACK_OFF_PRICE`. So exported PV backs off once `c` is
-negative, and PV that the home uses itself only once `c + t` is.
+negative, and PV that the home uses itself only once `c + t` is. With no controller, none does.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fairfeeder.core.arrays import Floats, Ints
+from fairfeeder.core.arrays import Floats, Ints, sums
 from fairfeeder.core.market.terms import BACK_OFF_PRICE, Households, Rules
 
 
@@ -47,6 +47,8 @@ def own_use_kw(households: Households) -> Floats:
 
 def pv_output_kw(households: Households, prices: Floats, rules: Rules) -> Floats:
     """By household, each at its own price."""
+    if households.controlled is not None:
+        prices = np.where(households.controlled, prices, 0.0)
     least_kw = households.pv_kw * pv_share(prices)
     if not (tariff := import_tariff(rules)):
         return least_kw
@@ -66,6 +68,9 @@ def curtailment_cost(households: Households, output_kw: Floats, rules: Rules) ->
 
 def curtailment_ramps(households: Households, aggregator_pv_kw: Floats, rules: Rules) -> Ramps:
     """One for each aggregator with PV; with a tariff on import, up to two for each home with PV."""
+    if households.controlled is not None:
+        households = replace(households, pv_kw=households.pv_kw * households.controlled)
+        aggregator_pv_kw = sums(households.aggregator, households.pv_kw, len(aggregator_pv_kw))
     if not (tariff := import_tariff(rules)):
         aggregator = aggregator_pv_kw.nonzero()[0]
         first_price = np.zeros(len(aggregator))

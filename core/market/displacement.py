@@ -14,7 +14,6 @@ from fairfeeder.core.controls.settling import settle
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.inverter_flow import STEEP_GAIN, SteepCurveError, loop_gain
-from fairfeeder.core.inverters import Inverters
 from fairfeeder.core.market.curtailment import pv_output_kw
 from fairfeeder.core.market.response import respond
 from fairfeeder.core.market.results import Allocation, Clearing
@@ -41,7 +40,7 @@ def clear_with_inverters(
     most_kw: Floats = np.full(len(owner), np.inf)
     rounds = 0
     if (output_kw > curves.least_pv_share(volt_watt=False) * active_kva).any():
-        voltage_pu = _unhindered_voltage_pu(grid, homes, active_kva, price, rules)
+        voltage_pu = _unhindered_voltage_pu(grid, homes, price, rules)
         most_kw = most_kw if voltage_pu is None else _room_kw(grid, homes, voltage_pu, _SPARE)
     for guess in range(1, _MOST_GUESSES + 1):
         pv_kw = np.minimum(homes.pv_kw, most_kw)
@@ -84,13 +83,12 @@ def _room_kw(grid: Grid, homes: Households, voltage_pu: Floats, spare: float) ->
 
 
 def _unhindered_voltage_pu(
-    grid: Grid, homes: Households, active_kva: Floats, price: float, rules: Rules
+    grid: Grid, homes: Households, price: float, rules: Rules
 ) -> Floats | None:
-    assert grid.curves is not None
     owner, count = homes.aggregator, len(grid.connections)
     consumption_kw, pv_kw = respond(homes, np.full(len(owner), price), rules)
     power_kw = consumption_kw - pv_kw + (0.0 if homes.device_kw is None else homes.device_kw)
-    loaded = grid.carrying(homes, Inverters(grid.curves, owner, count, active_kva, pv_kw))
+    loaded = grid.carrying(homes, grid.answering(replace(homes, pv_kw=pv_kw), volt_watt=False))
     reactive_kvar = rules.reactive_kvar(sums(owner, homes.demand_kw, count))
     try:
         flow = settle(loaded, sums(owner, power_kw, count), reactive_kvar).flow

@@ -20,7 +20,7 @@ def clear_within_margins(
 ) -> Clearing:
     """With the whole margins if that succeeds, else with smaller ones, else with none."""
     whole = clear(margins)
-    if whole.status == "optimal":
+    if whole.status == "optimal" and not whole.unrelieved_kw:
         return whole
     without = clear(None)
     rounds = whole.rounds + without.rounds
@@ -28,24 +28,26 @@ def clear_within_margins(
         return replace(without, rounds=rounds)
     result, note = without, "The margins could not be kept, so this interval has none."
     broken = [limit for limit in whole.limits if limit.broken and limit.margin]
-    if broken and whole.chosen.flow is not None:
+    if broken and whole.chosen.flow is not None and not whole.unrelieved_kw:
+        # All of a kind are cut: the neighbours of a margin out of reach are all but so too.
         kinds = {str(limit.kind) for limit in broken}
-        reduced = clear(_reduced(margins, kinds, whole.chosen.flow, grid, supply))
+        reduced = clear(kept_by(whole.chosen.flow, margins, grid, supply, _SHARE_OF_ROOM, kinds))
         rounds += reduced.rounds
-        if reduced.status == "optimal":
+        if reduced.status == "optimal" and not reduced.unrelieved_kw:
             places = listed(dict.fromkeys(limit.element for limit in broken), most=4)
             result, note = reduced, f"The margins at {places} could not be kept, and were reduced."
     return replace(result, notes=(*result.notes, note), margin_notes=(note,), rounds=rounds)
 
 
-def _reduced(
-    margins: Margins, kinds: set[str], nearest: PowerFlow, grid: Grid, supply: Supply
+def kept_by(
+    nearest: PowerFlow,
+    margins: Margins,
+    grid: Grid,
+    supply: Supply,
+    share: float = 1.0,
+    kinds: set[str] | None = None,
 ) -> Margins:
-    """Cut the margins of these kinds of limit to a share of the room that `nearest` leaves.
-
-    `nearest` is the flow that breaks the margins least. All of a kind are cut, since the neighbours
-    of a margin that is out of reach are all but out of reach too.
-    """
+    """The margins, cut to a share of the room that this flow leaves: all, or those of `kinds`."""
     rooms: dict[str, tuple[str, Any]] = {
         "min_voltage": ("min_voltage_pu", nearest.voltage_pu - grid.min_voltage_pu),
         "max_voltage": ("max_voltage_pu", grid.max_voltage_pu - nearest.voltage_pu),
@@ -54,8 +56,8 @@ def _reduced(
         "export": ("export_kw", supply.max_export_kw + nearest.import_kw),
     }
     cut = {
-        field: np.clip(_SHARE_OF_ROOM * room, 0.0, getattr(margins, field))
+        field: np.clip(share * room, 0.0, getattr(margins, field))
         for kind, (field, room) in rooms.items()
-        if kind in kinds
+        if kinds is None or kind in kinds
     }
     return replace(margins, **cut)

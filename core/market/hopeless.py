@@ -72,7 +72,7 @@ def _broken_throughout(point: MarketPoint, most_kw: Floats, margins: bool = Fals
     """Which rows stay broken all the way to every home shed, and to every home at its most."""
     excess, (_, jacobian) = _excess(point.market, point.constraints, margins), point.derivatives()
     broken = excess > BROKEN
-    for end_kw in (0.0, most_kw):
+    for end_kw in (point.market.aggregators.least_kw, most_kw):
         broken &= excess + jacobian @ (end_kw - point.flexible_kw) > BROKEN
     return broken
 
@@ -87,7 +87,7 @@ def _out_of_reach(point: MarketPoint, most_kw: Floats) -> Ints:
     suspects = suspects[np.argsort(-excess[suspects], kind="stable")[:_MOST_EXAMINED]]
     _, jacobian = point.derivatives()
     for row, gradient in zip(suspects.tolist(), jacobian[suspects], strict=True):
-        corner_kw = np.where(gradient < 0, most_kw, 0.0)
+        corner_kw = np.where(gradient < 0, most_kw, market.aggregators.least_kw)
         if excess[row] + gradient.dot(corner_kw - load_kw) <= BROKEN:
             continue
         # Voltage falls faster than its tangent, so the AC power flow has the last word.

@@ -156,11 +156,17 @@ class PieceTable:
     """
 
     def __init__(
-        self, points: Breakpoints, rules: Rules, vanishing: Floats, price_reach: float
+        self,
+        points: Breakpoints,
+        rules: Rules,
+        vanishing: Floats,
+        price_reach: float,
+        origin: tuple[float, float] = (0.0, 0.0),
     ) -> None:
         """`vanishing` is in kW for each unit of price, by aggregator.
 
         A price may go `price_reach` past the last breakpoint at an end where nobody responds.
+        `origin` is the flexible load and the value at the first.
         """
         count, width = points.price.shape
         responsive = points.linear + points.hyperbolic + points.curtailing > 0
@@ -168,13 +174,15 @@ class PieceTable:
         columns = np.zeros((_COLUMNS, count, width + 1))
         every = Pieces(np.arange(width + 1), *columns)
         _fill_anchors(every, points, falling, rules)
+        every.flexible_kw += origin[0]
+        every.value += origin[1]
         _fill_slopes(every, points, falling, vanishing, rules)
         every.responsive[:, 1:] = responsive
 
         self.aggregators = np.arange(count)
         self.last_piece = points.counts
         last, reach_kw = (self.aggregators, points.counts), vanishing * price_reach
-        every.lower[:, 0], every.lower[:, 1:] = -reach_kw, every.flexible_kw[:, 1:]
+        every.lower[:, 0], every.lower[:, 1:] = origin[0] - reach_kw, every.flexible_kw[:, 1:]
         but_last(every.upper)[:] = every.flexible_kw[:, 1:]
         every.upper[last] = np.where(
             every.responsive[last] > 0, np.inf, every.flexible_kw[last] + reach_kw

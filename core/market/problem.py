@@ -39,8 +39,9 @@ class MarketProblem:
         self.fixed_supply_kw = supply.fixed_kw or 0.0
         most_kw = abs(supply.max_import_kw if supply.fixed_kw is None else supply.fixed_kw)
         most_kw += abs(self.base_import_kw)
+        other_kw = abs(self.base_import_kw) + abs(self.fixed_supply_kw)
         self.aggregators = Aggregators(
-            households, len(grid.connections), rules, wholesale_price, most_kw, vanishing
+            households, len(grid.connections), rules, wholesale_price, most_kw, vanishing, other_kw
         )
         self.reactive_kvar = rules.reactive_kvar(self.aggregators.demand_kw)
         self.power_unit = self.aggregators.total_kw

@@ -8,7 +8,7 @@ from fairfeeder.core.arrays import Floats, count_nonzero, largest
 from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.market.aggregators import Answers
 from fairfeeder.core.market.allocation import allocation_at, household_powers
-from fairfeeder.core.market.components import price_components
+from fairfeeder.core.market.components import explained, price_components
 from fairfeeder.core.market.fairness import FairnessIndex
 from fairfeeder.core.market.limits import BROKEN, in_words, list_limits, shadow_prices_at
 from fairfeeder.core.market.policies import Climber, Solution
@@ -16,6 +16,7 @@ from fairfeeder.core.market.problem import MarketProblem
 from fairfeeder.core.market.results import COMPONENTS, Allocation, Clearing, Status
 from fairfeeder.core.market.starts import least_power_load
 from fairfeeder.core.market.terms import Basis, WarmStart
+from fairfeeder.core.market.unrelieved import without_last_resort
 from fairfeeder.core.market.utilities import LEAST_LOG_ELASTICITY
 
 # The largest gap between a price and its components that is called optimal: per kWh, or as a
@@ -55,7 +56,8 @@ def publish(
     shadow_prices = warm_start = None
     aggregators = market.aggregators
     if status == "optimal" and components is not None:
-        shadow_prices = shadow_prices_at(chosen.point, chosen.duals)
+        components, duals = explained(components, chosen, efficient, allocation.dlmp)
+        shadow_prices = shadow_prices_at(chosen.point, duals)
         warm_start = WarmStart(
             market.wholesale_price,
             aggregators.demand_kw,
@@ -67,7 +69,7 @@ def publish(
     else:
         components = _unknown_components(market)
     consumption_kw, pv_kw = household_powers(market, allocation)
-    return Clearing(
+    clearing = Clearing(
         status=status,
         notes=(
             *notes,
@@ -87,6 +89,9 @@ def publish(
         margins=market.margins,
         positions=market.grid.positions,
     )
+    if aggregators.last_resort:
+        return without_last_resort(market, clearing, shadow_prices)
+    return clearing
 
 
 def _causes(market: MarketProblem, flow: PowerFlow, status: Status) -> list[str]:

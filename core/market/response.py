@@ -40,6 +40,7 @@ def undo_response(
     if forecast.utility_a is not None and forecast.utility_b is not None:
         demand_share *= np.isnan(forecast.utility_a + forecast.utility_b)
     demand_kw = _unscaled(consumption_kw, demand_share, forecast.demand_kw)
+    prices = np.where(forecast.has_controller, prices, 0.0)
     if tariff := import_tariff(rules):
         return demand_kw, _available_pv_kw(
             replace(forecast, demand_kw=demand_kw), prices, tariff, pv_kw

@@ -78,5 +78,7 @@ class Clearing:
     """The controls that, acting on this allocation, would not end at them."""
     margin_notes: tuple[str, ...] = ()
     """Those of `notes` that say which margins gave way."""
+    last_resort_kw: Floats | None = None
+    """By aggregator, where the premium is at its bound: what a higher one would have shed."""
     unrelieved_kw: float = 0.0
     """The load that must still go for the limits to hold, once the premium is at its bound."""

@@ -1,8 +1,11 @@
 """What a clearing is given: the households, the rules and a place to start."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
+
+import numpy as np
 
 from fairfeeder.core.arrays import Bools, Floats, Ints
 
@@ -39,6 +42,10 @@ class Households:
     """Households by their three terminals: the part of `device_kw` that is on one alone."""
     inverter_kva: Floats | None = None
     """The rating of each home's inverters, if they follow curves."""
+
+    @property
+    def has_controller(self) -> Bools:
+        return np.ones(len(self.aggregator), bool) if self.controlled is None else self.controlled
 
     def active_kva(self, at_night: bool) -> Floats:
         """The ratings of those that give reactive power beside this PV and `device_kw`."""
@@ -81,6 +88,8 @@ class Rules:
     supply: Supply = field(default_factory=Supply)
     fairness: Fairness = field(default_factory=Fairness)
     tariff_on: TariffBase = "consumption"
+    max_premium: float | None = None
+    """The most that a price may stand above the wholesale price."""
 
     @property
     def usual_dlmp(self) -> float:
@@ -95,6 +104,16 @@ class Rules:
 
 
 @dataclass(frozen=True)
+class Outcomes:
+    """What an interval may bring: its forecast plus each past error, as samples by households."""
+
+    demand_kw: Floats
+    pv_kw: Floats
+    confidence: float
+    people_respond: bool = True
+
+
+@dataclass(frozen=True)
 class Margins:
     """How far inside each limit the allocation should stay. None of them is negative."""
 
@@ -105,6 +124,8 @@ class Margins:
     """An entry for each of the network's currents."""
     import_kw: float = 0.0
     export_kw: float = 0.0
+    outcomes: Callable[[], Outcomes] | None = field(default=None, compare=False)
+    """What they were made from. The export limits must cover the rest of that risk."""
 
 
 @dataclass(frozen=True)

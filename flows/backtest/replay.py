@@ -102,7 +102,7 @@ def replay_no_market(
     foreseen: CarryOver,
     devices: SimulatedDevices | None,
 ) -> Replay:
-    """Everyone answers the wholesale price, and is limited by nothing."""
+    """Everyone answers the wholesale price, within `backtest.export_limit_kw` if that is set."""
     forecast, intervals, rows, scheduling = inputs.forecast, [], None, None
     if devices and market.fleet:
         devices.without_guard()
@@ -116,7 +116,9 @@ def replay_no_market(
         rows, scheduling = horizon.scheduled(market.fleet, schedule, dlmp)
     positions = foreseen.positions or market.grid.positions
     offer = wholesale_offer(market, forecast)
-    no_limits = Envelopes(*np.full((3, len(market.roster.households)), np.nan))
+    limits = Envelopes(*np.full((3, len(market.roster.households)), np.nan))
+    if (fixed_kw := market.site.settings.backtest.export_limit_kw) is not None:
+        limits.export_limit_kw[:] = offer.export_limit_kw[:] = fixed_kw
     for at, agents in enumerate(market.agents(forecast.demand_kw, forecast.pv_kw)):
         price = float(forecast.price[at])
         device_kw = market.device_kw(rows.power_kw[at]) if rows else np.zeros_like(agents.pv_kw)
@@ -129,7 +131,7 @@ def replay_no_market(
         positions, dlmp = flow.positions, np.full(len(market.aggregators), price)
         powers = consumption, pv, flow.import_kw, market.base_import_at(positions)
         published = Published("optimal", dlmp, *powers, None, device_kw, positions=positions)
-        intervals.append(Interval(market, expected, price, stored=published, envelopes=no_limits))
+        intervals.append(Interval(market, expected, price, stored=published, envelopes=limits))
     plan = Plan(forecast, forecast, tuple(intervals), rows, scheduling)
     return _live_through(market, inputs, homes, plan, devices, is_market=False)
 
@@ -165,7 +167,7 @@ def _live_through(
             )
             if verdict.triggers:
                 plans.append(amend_plan(market, plan, verdict))
-                plan, reoptimised[i] = plan.overlaid(plans[-1]), True
+                plan, reoptimised[i] = plan.overlaid(plans[-1]), not plans[-1].keeps_prices
                 if devices and horizon:
                     devices.look_ahead_with(horizon)
         elif devices and 0 <= (at - next_gate).total_seconds() < period.seconds:

@@ -10,8 +10,10 @@ import numpy as np
 from fairfeeder.core.arrays import Bools, Floats
 from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.margins import exceeded_margins
-from fairfeeder.core.market.results import Limit
+from fairfeeder.core.market.results import Limit, LimitKind
 from fairfeeder.core.market.terms import Households
+from fairfeeder.flows.homes.offer import Offer
+from fairfeeder.flows.homes.response import HomeResponse
 from fairfeeder.flows.site.excess import excess_of, past_tolerance
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.plan import Interval
@@ -119,13 +121,32 @@ def margin_tests(market: Market, interval: Interval, truth: Households) -> list[
         return []
     assert clearing.margins is not None and clearing.chosen.flow is not None
     forecast, network = interval.households, market.grid.network
-    error_kw = (truth.demand_kw - truth.pv_kw) - (forecast.demand_kw - forecast.pv_kw)
-    real = market.flow(
-        interval.published.power_kw + error_kw,
-        replace(forecast, demand_kw=truth.demand_kw),
-        positions=clearing.positions,
+    # Both answer the plan's prices, as the margins expect. For the limits on the side of export,
+    # what a home would export beyond its plan is its export limit's to stop.
+    response = HomeResponse.at(market.site.settings)
+    offer, published = (
+        Offer.unlimited(clearing.chosen.dlmp[forecast.aggregator]),
+        interval.published,
     )
-    exceeded = exceeded_margins(clearing.margins, clearing.chosen.flow, real)
+    truth = replace(truth, device_kw=forecast.device_kw, phase_kw=forecast.phase_kw)
+    is_limited = forecast.has_controller & market.site.settings.homes_keep_to_envelopes
+    planned_kw = np.where(is_limited, np.maximum(-published.power_kw, 0), np.nan)
+
+    def exceeded_under(given: Offer) -> dict[LimitKind, Floats]:
+        assert clearing.margins is not None and clearing.chosen.flow is not None
+        answer = response.to(given, truth).within_curves(market, truth, clearing.positions)
+        power_kw = answer.consumption_kw - answer.pv_kw + published.device_kw
+        if not response.people_respond:
+            power_kw += published.consumption_kw - forecast.demand_kw
+        real = market.flow(power_kw, replace(truth, pv_kw=answer.pv_kw), None, clearing.positions)
+        return exceeded_margins(clearing.margins, clearing.chosen.flow, real)
+
+    exceeded = exceeded_under(offer)
+    if truth.pv_kw.any() and is_limited.any():
+        held = exceeded_under(replace(offer, export_limit_kw=planned_kw))
+        flows_back = market.grid.flows_back(clearing.chosen.flow.phasors)
+        held["current"] = np.where(flows_back, held["current"], exceeded["current"])
+        exceeded |= {kind: held[kind] for kind in ("max_voltage", "current", "export")}
     names = {
         "min_voltage": network.voltages.names,
         "max_voltage": network.voltages.names,

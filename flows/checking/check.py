@@ -16,14 +16,14 @@ from fairfeeder.core.carried_errors import (
 )
 from fairfeeder.core.errors import FairfeederError
 from fairfeeder.flows.checking.device_triggers import device_triggers
-from fairfeeder.flows.checking.limit_triggers import broken_limit, spare_margin
+from fairfeeder.flows.checking.limit_triggers import at_published_prices, broken_limit, spare_margin
 from fairfeeder.flows.homes.device_horizon import DeviceHorizon
 from fairfeeder.flows.homes.offer import offer_in
 from fairfeeder.flows.homes.response import HomeResponse
 from fairfeeder.flows.planning.carry_over import CarryOver
 from fairfeeder.flows.planning.making import Brief, make_plan
 from fairfeeder.flows.planning.margins import MarginsAt, margin_warnings, margins_for, no_margins
-from fairfeeder.flows.planning.past_errors import PastErrors
+from fairfeeder.flows.planning.past_errors import LEAST_DAYS, PastErrors
 from fairfeeder.flows.site.inputs import Sources, pull_forecasts, pull_readings
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.site.settings import RealTimeSettings
@@ -51,6 +51,8 @@ class CheckOutcome:
     margins_at: MarginsAt = no_margins
     horizon: DeviceHorizon | None = None
     """What the devices now need, if the site has any."""
+    rescheduled: Plan | None = None
+    """The intervals still to come, if the devices alone have triggered and the prices can stay."""
 
 
 def first_open(period: Period, at: datetime) -> int:
@@ -87,11 +89,10 @@ def check_sources(
         except FairfeederError as error:
             cause = str(error).splitlines()[0]
             remarks = (f"There is no newer forecast, so the plan's is kept. {cause}",)
-    outcome = check_plan(market, plan, at, readings, newer, errors)
-    triggers = (*(device_triggers(market, plan, horizon) if horizon else ()), *outcome.triggers)
+    outcome = check_plan(market, plan, at, readings, newer, errors, horizon)
     remarks += margin_warnings(market, errors, outcome.outlook.period)
     warnings = (*outcome.warnings, *readings.warnings, *remarks)
-    return replace(outcome, triggers=triggers, warnings=warnings, horizon=horizon)
+    return replace(outcome, warnings=warnings)
 
 
 def check_plan(
@@ -101,6 +102,7 @@ def check_plan(
     readings: Conditions,
     newer: Conditions | None,
     errors: PastErrors | None = None,
+    horizon: DeviceHorizon | None = None,
 ) -> CheckOutcome:
     """Judge the day's plan in force at a moment that leaves at least one interval to come.
 
@@ -114,7 +116,7 @@ def check_plan(
     margins_at = margins_for(market, errors, seen.period.end.timestamp() if seen else -math.inf)
     outlook, comparisons = uncorrected, []
     if seen:
-        outlook = _corrected(market, plan, past.uncorrected, seen, uncorrected)
+        outlook = _corrected(market, plan, past.uncorrected, seen, uncorrected, errors)
         comparisons.append((_mean(past.forecast), _mean(seen), "Readings", seen))
     if newer:
         old, new = ((part.demand_kw, part.pv_kw) for part in (ahead.uncorrected, uncorrected))
@@ -126,16 +128,20 @@ def check_plan(
         if share > settings.threshold and _is_news(market, errors, expected, found, when.period):
             triggers.append(text)
     changed = outlook.differs_from(ahead.forecast)
-    if not changed.any():
-        triggers = []
+    triggers = (triggers if changed.any() else []) + _published_price(ahead.forecast, outlook)
+    strays = device_triggers(market, plan, horizon) if horizon else []
+    deviation, rescheduled = max(shares, default=math.nan), None
+    outcome = CheckOutcome(
+        deviation, (), warnings, outlook, uncorrected, readings, margins_at, horizon
+    )
+    if strays and not triggers:
+        rescheduled, triggers = at_published_prices(market, _brief(plan, outcome))
     elif not triggers and (seen or uncorrected.differs_from(ahead.uncorrected).any()):
         triggers = broken_limit(market, ahead, outlook, changed, margins_at)
-    if seen and not triggers and margins_at is not no_margins:
-        triggers = spare_margin(market, ahead, outlook, margins_at)
-    triggers += _published_price(ahead.forecast, outlook)
-    deviation = max(shares, default=math.nan)
-    return CheckOutcome(
-        deviation, tuple(triggers), warnings, outlook, uncorrected, readings, margins_at
+    if (seen or changed[0]) and not triggers and margins_at is not no_margins:
+        triggers = spare_margin(market, rescheduled or ahead, outlook, margins_at)
+    return replace(
+        outcome, triggers=(*strays, *triggers), rescheduled=None if triggers else rescheduled
     )
 
 
@@ -165,10 +171,14 @@ def _is_news(
 
 def amend_plan(market: Market, plan: Plan, verdict: CheckOutcome) -> Plan:
     """The intervals still to come, on the outlook. `plan.overlaid(...)` puts them in force."""
+    later = verdict.rescheduled or make_plan(market, _brief(plan, verdict))
+    return replace(later, uncorrected=verdict.uncorrected)
+
+
+def _brief(plan: Plan, verdict: CheckOutcome) -> Brief:
     first = len(plan.intervals) - len(verdict.outlook.period)
     carried = CarryOver(positions=plan.positions_before(first))
-    brief = Brief(verdict.outlook, verdict.margins_at, verdict.horizon, carried, plan[first:])
-    return replace(make_plan(market, brief), uncorrected=verdict.uncorrected)
+    return Brief(verdict.outlook, verdict.margins_at, verdict.horizon, carried, plan[first:])
 
 
 def _mean(conditions: Conditions) -> tuple[Floats, Floats]:
@@ -244,27 +254,36 @@ def _deviation(
 
 
 def _corrected(
-    market: Market, plan: Plan, expected: Conditions, seen: Conditions, newest: Conditions
+    market: Market,
+    plan: Plan,
+    expected: Conditions,
+    seen: Conditions,
+    newest: Conditions,
+    errors: PastErrors | None,
 ) -> Conditions:
     """Carry each aggregator's recent error forward, fading to nothing over `fade_hours`.
 
     Whatever part of it the newest forecast has already taken in is not added again.
     """
     period, owner = newest.period, market.roster.aggregator
-    lead_hours = (period.edges[:-1] - seen.period.edges[-1]) / 3600
-    share = fade(lead_hours, market.site.settings.real_time.fade_hours)[:, None]
+    starts, read_until = period.edges[:-1], float(seen.period.edges[-1])
+    fade_hours = market.site.settings.real_time.fade_hours
+    if errors and errors.days >= LEAST_DAYS:
+        of_demand, of_pv = errors.lasting_shares(starts, read_until, fade_hours)[:, :, None]
+    else:
+        of_demand = of_pv = np.reshape(fade((starts - read_until) / 3600, fade_hours), (-1, 1))
     recent = np.concatenate([*_mean(expected), *_mean(seen)])
     was_demand, was_pv, is_demand, is_pv = market.by_aggregator(recent)
 
     planned = market.by_aggregator(plan.uncorrected.demand_kw[-len(period) :])
-    change = share * carried_demand_kw(was_demand, is_demand, planned)
+    change = of_demand * carried_demand_kw(was_demand, is_demand, planned)
     demand, unplaced = _spread(market, newest.demand_kw, planned, change)
     if unplaced.any():
         demand += unplaced[:, owner] * ratio(recent[2], is_demand[owner])
 
     planned = market.by_aggregator(plan.uncorrected.pv_kw)
     peak, planned = planned.max(axis=0), planned[-len(period) :]
-    change = share * carried_pv_kw(was_pv, is_pv, planned, peak)
+    change = of_pv * carried_pv_kw(was_pv, is_pv, planned, peak)
     pv, _ = _spread(market, newest.pv_kw, planned, change)
     return replace(newest, demand_kw=demand, pv_kw=pv)
 

@@ -10,13 +10,17 @@ from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.market.terms import Households, Margins
 from fairfeeder.flows.homes.offer import offer_in
 from fairfeeder.flows.homes.response import HomeResponse
+from fairfeeder.flows.planning.making import Brief
 from fairfeeder.flows.planning.margins import MarginsAt
+from fairfeeder.flows.planning.rescheduling import can_keep_prices, reschedule
 from fairfeeder.flows.site.excess import Excess, excess_of, past_tolerance
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.site.wording import during
 from fairfeeder.flows.stored.plan import Interval, Plan
 from fairfeeder.forecasts.conditions import Conditions
 
+_WITHIN_MARGIN = ", which leaves less than its margin"
+_SPARE = 0.025
 _SOON_MINUTES = 60
 """A margin is judged only this far ahead. Later checks know more about the time after."""
 
@@ -34,18 +38,44 @@ def broken_limit(
             flow, gross_kw = _answer(market, interval, homes, flow)
             excess = excess_of(market, flow, margins)
             is_capped = (offer_in(interval).price != published.dlmp[homes.aggregator]).any()
-            if published.status != "optimal" or margins or is_capped:
+            if published.status != "optimal" or published.unrelieved_kw or margins or is_capped:
                 # Clearing again cannot mend what the plan could not; only a worsening counts.
                 as_planned, _ = _answer(market, interval, interval.households, flow)
                 excess = excess.worse_than(excess_of(market, as_planned, margins))
             breach = _breach(market, flow, excess, gross_kw)
             if breach and margins and not _breach(market, flow, excess_of(market, flow), gross_kw):
-                breach += ", which leaves less than its margin"
+                breach += _WITHIN_MARGIN
         except PowerFlowError:
             breach = "the feeder's voltage collapses"
         if breach:
             return [f"On the outlook for {during(period)}, {breach}."]
     return []
+
+
+def at_published_prices(market: Market, brief: Brief) -> tuple[Plan | None, list[str]]:
+    """The devices' new schedules, or else why the market must be cleared again."""
+    assert brief.amends is not None
+    if not can_keep_prices(market, brief.amends):
+        return None, ["The feeder has no room for a change at the published prices."]
+    try:
+        plan = reschedule(market, brief)
+    except PowerFlowError:
+        return None, ["At the published prices, the feeder's voltage would collapse."]
+    period = brief.forecast.period
+    for at, interval in enumerate(plan.intervals):
+        clearing = interval.clear()
+        if (flow := clearing.chosen.flow) is None:
+            return None, ["At the published prices, the feeder's voltage would collapse."]
+        gross_kw = float((clearing.household_consumption_kw + clearing.household_pv_kw).sum())
+        excess = excess_of(market, flow)
+        kind, remark = excess.first_kind(), ""
+        if not kind and clearing.margins and at < _SOON_MINUTES // period.minutes:
+            excess, remark = excess_of(market, flow, clearing.margins), _WITHIN_MARGIN
+            kind = past_tolerance(market, flow, excess, gross_kw)
+        if kind:
+            breach = _in_words(market, flow, excess, kind) + remark
+            return None, [f"At the published prices for {during(period[at : at + 1])}, {breach}."]
+    return plan, []
 
 
 def spare_margin(
@@ -71,13 +101,14 @@ def spare_margin(
 
 
 def _widened(market: Market, margins: Margins, flow: PowerFlow) -> Margins:
-    """By the site's tolerances, since less room than those is not worth an amendment."""
+    """By a share of the site's tolerances: less room than that lowers no price by much."""
     settings, ratings = market.site.settings.real_time, market.grid.network.max_current_a
-    supply_kw = max(settings.loading_margin * abs(flow.import_kw), settings.floor_kw)
+    voltage_pu, loading = _SPARE * settings.voltage_margin_pu, _SPARE * settings.loading_margin
+    supply_kw = max(loading * abs(flow.import_kw), _SPARE * settings.floor_kw)
     return Margins(
-        margins.min_voltage_pu + settings.voltage_margin_pu,
-        margins.max_voltage_pu + settings.voltage_margin_pu,
-        margins.current_a + settings.loading_margin * np.where(np.isfinite(ratings), ratings, 0),
+        margins.min_voltage_pu + voltage_pu,
+        margins.max_voltage_pu + voltage_pu,
+        margins.current_a + loading * np.where(np.isfinite(ratings), ratings, 0),
         margins.import_kw + supply_kw,
         margins.export_kw + supply_kw,
     )
@@ -101,9 +132,12 @@ def _answer(
 
 
 def _breach(market: Market, flow: PowerFlow, excess: Excess, gross_kw: float) -> str | None:
-    network, kind = market.grid.network, past_tolerance(market, flow, excess, gross_kw)
-    if kind is None:
-        return None
+    kind = past_tolerance(market, flow, excess, gross_kw)
+    return kind and _in_words(market, flow, excess, kind)
+
+
+def _in_words(market: Market, flow: PowerFlow, excess: Excess, kind: str) -> str:
+    network = market.grid.network
     if kind == "voltage":
         worst = excess.voltage_pu.argmax()
         return f"the voltage at {network.voltages.names[worst]} is {flow.voltage_pu[worst]:.4f} pu"

@@ -120,6 +120,7 @@ def _with_devices(market: Market, brief: Brief, horizon: DeviceHorizon) -> Plan:
             Hardware.of(
                 market.fleet.devices, found.schedule.power_kw[at], len(market.roster.households)
             ),
+            margins[at],
         )
         for at, clearing in enumerate(found.clearings)
     )
@@ -143,7 +144,7 @@ def _plan_start(before: Plan) -> PlanStart | None:
     return PlanStart(
         np.vstack([before.devices.power_kw, before.scheduling.look_ahead.power_kw]),
         np.array([each.dlmp for each in published]),
-        np.array([each.sharing for each in published]),
+        np.array([each.components["budget"] + each.components["fairness"] for each in published]),
     )
 
 

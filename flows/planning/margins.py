@@ -1,13 +1,18 @@
 """Each interval's margins: the site's past errors at that time of day and lead time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from fairfeeder.core.controls.settling import settled_base_case
 from fairfeeder.core.errors import PowerFlowError
-from fairfeeder.core.margins import least_samples, margins_from_errors
-from fairfeeder.core.market.terms import Households, Margins
+from fairfeeder.core.grid import PowerFlow
+from fairfeeder.core.margins import least_samples, margins_left
+from fairfeeder.core.market.giving_way import kept_by
+from fairfeeder.core.market.terms import Households, Margins, Outcomes
+from fairfeeder.flows.homes.response import HomeResponse
 from fairfeeder.flows.planning.past_errors import LEAST_DAYS, PastErrors
 from fairfeeder.flows.site.market import Market
 from fairfeeder.readers.timegrid import HOUR, Period
@@ -29,23 +34,39 @@ class MarginsFromErrors:
     """The end of the readings that have corrected the forecast, in seconds; -inf if none has."""
 
     def __call__(self, period: Period, homes: Households) -> Margins | None:
-        market = self.market
+        market, settings = self.market, self.market.site.settings
         rows = self.errors.rows_like(period.first_second, least_samples(self.confidence))
         if rows is None:
             return None
         lead_hours = (period.first_second - self.read_until) / HOUR
-        fade_hours = market.site.settings.real_time.fade_hours
-        demand_kw, pv_kw = self.errors.errors_kw(rows, lead_hours, fade_hours)
-        device_kw = 0.0 if homes.device_kw is None else homes.device_kw
+
+        people_respond = HomeResponse.at(settings).people_respond
+
+        def outcomes() -> Outcomes:
+            demand_kw, pv_kw = self.errors.errors_kw(
+                rows, lead_hours, settings.real_time.fade_hours
+            )
+            # A forecast that is high already, plus a day that was missed, is more than any sun.
+            most_kw = np.maximum(self.errors.highest_pv_kw(rows), homes.pv_kw)
+            pv_kw = np.clip(homes.pv_kw + pv_kw, 0, most_kw)
+            return Outcomes(homes.demand_kw + demand_kw, pv_kw, self.confidence, people_respond)
+
+        limited = homes.has_controller & settings.homes_keep_to_envelopes
+        # Where devices can move instead, it is not known how much people will shed.
+        people_shed = people_respond and not market.fleet
+        margins = margins_left(market.grid, homes, market.rules, outcomes(), limited, people_shed)
+        if margins is None:
+            return None
+        margins = kept_by(self._no_load, margins, market.grid, market.rules.supply)
+        return replace(margins, outcomes=outcomes)
+
+    @cached_property
+    def _no_load(self) -> PowerFlow:
+        """A margin wider than the room that this leaves could be kept only by paying for waste."""
         try:
-            power_kw = homes.demand_kw - homes.pv_kw + device_kw
-            flow = market.flow(power_kw, homes, positions=market.grid.positions)
+            return settled_base_case(self.market.grid)
         except PowerFlowError:
-            # The market must cut this load, so any lighter point is as near to where it will end.
-            flow = market.grid.base_case
-        kvar = market.rules.reactive_kvar(demand_kw)
-        grid = market.grid.at(flow.positions)
-        return margins_from_errors(grid, flow, demand_kw - pv_kw, kvar, self.confidence)
+            return self.market.grid.base_case
 
 
 def margins_for(

@@ -1,14 +1,21 @@
-"""How far the site's day-ahead forecasts have missed in the last weeks, by aggregator."""
+"""How far the site's day-ahead forecasts have missed in the last weeks."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from functools import cached_property
 
 import numpy as np
 
-from fairfeeder.core.arrays import Floats, Ints
-from fairfeeder.core.carried_errors import WINDOW_MINUTES, carried_demand_kw, carried_pv_kw, fade
+from fairfeeder.core.arrays import Floats, Ints, sums_by
+from fairfeeder.core.carried_errors import (
+    NO_POWER_KW,
+    WINDOW_MINUTES,
+    carried_demand_kw,
+    carried_pv_kw,
+    fade,
+    ratio,
+)
 from fairfeeder.core.errors import FairfeederError
 from fairfeeder.flows.site.inputs import Sources, pull_forecasts, pull_readings
 from fairfeeder.flows.site.market import Market
@@ -19,6 +26,7 @@ from fairfeeder.storage.in_force import day_ahead_in_force
 from fairfeeder.storage.matrices import matrices
 
 LEAST_DAYS = 3
+_IMAGINED_DAYS = 3
 _USUAL_SHARE = 0.975
 _LEAST_FOR_USUAL = 20
 _NEAR_HOURS = (1, 2, 3)
@@ -28,7 +36,7 @@ _NEAR_HOURS = (1, 2, 3)
 @dataclass(frozen=True)
 class PastErrors:
     """Arrays have a row for each past interval with readings; those of power are 2 by rows by
-    aggregators, for demand and for PV."""
+    households, for demand and for PV."""
 
     days: int
     timezone: str
@@ -37,6 +45,22 @@ class PastErrors:
     starts: Ints
     forecast_kw: Floats
     measured_kw: Floats
+    owner: Ints
+    """Each household's aggregator."""
+    _by_lead: dict[tuple[float, float], tuple[Floats, Floats]] = field(default_factory=dict)
+
+    @cached_property
+    def _slots(self) -> Ints:
+        return self._times_of_day // self.seconds
+
+    @cached_property
+    def _sums_kw(self) -> tuple[Floats, Floats]:
+        """The forecasts and the readings, by aggregator."""
+        return self._by_aggregator(self.forecast_kw), self._by_aggregator(self.measured_kw)
+
+    def _by_aggregator(self, power_kw: Floats) -> Floats:
+        count = int(self.owner.max()) + 1
+        return np.array([sums_by(self.owner, part.T, count).T for part in power_kw])
 
     @cached_property
     def _times_of_day(self) -> Ints:
@@ -52,41 +76,76 @@ class PastErrors:
         return None
 
     def errors_kw(self, rows: Ints, lead_hours: float = np.inf, fade_hours: float = 1.0) -> Floats:
-        """Measured less forecast, 2 by rows by aggregators.
+        """Measured less forecast, 2 by rows by households.
 
         `lead_hours` before each interval, the forecast is corrected by the hour's readings until
         then, as a real-time check corrects it. That is why errors shrink as an interval nears.
         """
-        planned = self.forecast_kw[:, rows]
-        errors = self.measured_kw[:, rows] - planned
-        if not (share := float(fade(lead_hours, fade_hours))):
-            return errors
+        forecast_kw = self.forecast_kw[:, rows].astype(float)
+        if not fade(lead_hours, fade_hours):
+            return self.measured_kw[:, rows] - forecast_kw
+        carried_kw, shares = self._carried(lead_hours, fade_hours)
+        moved_kw = carried_kw[:, rows] * shares[:, self._slots[rows], None]
+        growth = ratio(moved_kw, self._sums_kw[0][:, rows])
+        return self.measured_kw[:, rows] - forecast_kw * (1 + growth[..., self.owner])
+
+    def lasting_shares(self, starts: Ints, read_until: float, fade_hours: float) -> Floats:
+        """Of the last hour's error in demand and in PV, what to carry: 2 by these intervals."""
+        slots = wall_clock(starts, self.timezone) % DAY // self.seconds
+        shares = np.zeros((2, len(starts)))
+        for at, lead_hours in enumerate(((starts - read_until) / HOUR).tolist()):
+            if fade(lead_hours, fade_hours):
+                shares[:, at] = self._carried(lead_hours, fade_hours)[1][:, slots[at]]
+        return shares
+
+    def _carried(self, lead_hours: float, fade_hours: float) -> tuple[Floats, Floats]:
+        """What each interval's forecast would gain from the whole error this long before, 2 by rows
+        by aggregators; and the share of that to carry, 2 by times of day.
+
+        The share fades with the lead. It is less where errors have not lasted, as when a timer ends.
+        """
+        if (key := (lead_hours, fade_hours)) in self._by_lead:
+            return self._by_lead[key]
         steps = np.arange(1, WINDOW_MINUTES * 60 // self.seconds + 1) * self.seconds
-        wanted = self.starts[rows, None] - round(lead_hours * HOUR) - steps
+        wanted = self.starts[:, None] - round(lead_hours * HOUR) - steps
         window = np.minimum(np.searchsorted(self.starts, wanted), len(self.starts) - 1)
         was_read = (self.starts[window] == wanted).all(axis=1)[:, None]
-        (demand, pv), (seen_demand, seen_pv) = (
-            power_kw[:, window].mean(axis=2) for power_kw in (self.forecast_kw, self.measured_kw)
+        planned, measured = self._sums_kw
+        (demand, pv), (seen_demand, seen_pv) = (kw[:, window].mean(axis=2) for kw in self._sums_kw)
+        carried_kw = was_read * np.array(
+            [
+                carried_demand_kw(demand, seen_demand, planned[0]),
+                carried_pv_kw(pv, seen_pv, planned[1], self._pv_peak_kw),
+            ]
         )
-        carried = [
-            carried_demand_kw(demand, seen_demand, planned[0]),
-            carried_pv_kw(pv, seen_pv, planned[1], self._pv_peak_kw),
-        ]
-        return errors - share * was_read * np.array(carried)
+        # Least squares on the feeder's totals, with some imagined days on which the fade was right.
+        signal, error = carried_kw.sum(axis=2), (measured - planned).sum(axis=2)
+        count, most = DAY // self.seconds, float(fade(lead_hours, fade_hours))
+        squares, products = (
+            sums_by(self._slots, (signal * kw).T, count).T for kw in (signal, error)
+        )
+        imagined = squares * _IMAGINED_DAYS / max(self.days, 1) + NO_POWER_KW
+        shares = np.clip((products + most * imagined) / (squares + imagined), 0, most)
+        self._by_lead[key] = carried_kw, shares
+        return carried_kw, shares
+
+    def highest_pv_kw(self, rows: Ints) -> Floats:
+        return self.measured_kw[1, rows].max(axis=0)
 
     def is_unusual(self, start: int, missed_kw: Floats) -> bool:
         """Whether this error in net demand is rare at this time of day: the feeder's, or the sum
         of each aggregator's own. With too little history, any is."""
         if (rows := self.rows_like(start, _LEAST_FOR_USUAL)) is None:
             return True
-        demand_kw, pv_kw = self.errors_kw(rows)
+        forecast_kw, measured_kw = self._sums_kw
+        demand_kw, pv_kw = measured_kw[:, rows] - forecast_kw[:, rows]
         errors_kw = np.vstack([missed_kw, demand_kw - pv_kw])
         sizes = np.column_stack([np.abs(errors_kw.sum(axis=1)), np.abs(errors_kw).sum(axis=1)])
         return bool((sizes[0] > np.quantile(sizes[1:], _USUAL_SHARE, axis=0)).any())
 
     @cached_property
     def _pv_peak_kw(self) -> Floats:
-        return self.forecast_kw[1].max(axis=0, initial=0)
+        return self._sums_kw[0][1].max(axis=0, initial=0)
 
 
 class ErrorReader:
@@ -106,7 +165,7 @@ class ErrorReader:
             past: self._days[past] if past in self._days else self._read(past) for past in days
         }
         known = [found for found in self._days.values() if found]
-        nothing = np.zeros((2, 0, len(self._market.aggregators)))
+        nothing = np.zeros((2, 0, len(self._market.roster.households)), np.float32)
         starts, forecasts, readings = zip((np.zeros(0, int), nothing, nothing), *known, strict=True)
         return PastErrors(
             len(known),
@@ -115,10 +174,11 @@ class ErrorReader:
             np.concatenate(starts),
             np.concatenate(forecasts, axis=1),
             np.concatenate(readings, axis=1),
+            self._market.roster.aggregator,
         )
 
     def _read(self, day: date) -> tuple[Ints, Floats, Floats] | None:
-        market, site = self._market, self._market.site
+        site = self._market.site
         if not site.settings.measurements.has_meters:
             return None
         period, as_of = site.period(day), site.gate_closure(day + timedelta(2))
@@ -144,11 +204,12 @@ class ErrorReader:
         # A home that was not read, or not planned for, is taken to have had no error.
         forecast_kw = np.nan_to_num(np.where(np.isnan(forecast_kw), measured_kw, forecast_kw))
         measured_kw = np.where(np.isnan(measured_kw), forecast_kw, np.maximum(measured_kw, 0))
-        forecast_kw, measured_kw = (
-            np.array([market.by_aggregator(part) for part in both])
-            for both in (forecast_kw, measured_kw)
+        # Weeks of every home take much memory, and an error needs no more digits than these.
+        return (
+            period.edges[:-1][is_read],
+            forecast_kw.astype(np.float32),
+            measured_kw.astype(np.float32),
         )
-        return period.edges[:-1][is_read], forecast_kw, measured_kw
 
     def _forecast_kw(self, quantity: Quantity, day: date) -> Floats | None:
         """By household, as of the day's gate closure.

@@ -38,6 +38,15 @@ class Excess:
     def supply_kw(self) -> float:
         return self.import_kw + self.export_kw
 
+    def first_kind(self) -> str | None:
+        """The first of voltage, current and supply that is past its limit at all."""
+        found = {
+            "voltage": self.voltage_pu.any(),
+            "current": self.overload.any(),
+            "supply": self.supply_kw,
+        }
+        return next((kind for kind, is_past in found.items() if is_past), None)
+
     def worse_than(self, other: Excess) -> Excess:
         """What this has beyond the other."""
         return Excess(

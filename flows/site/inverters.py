@@ -30,7 +30,8 @@ VOLT_WATT: dict[str, Points] = {
 
 
 def _curve(given: Any, least_share: float, example: str) -> str | Points | None:
-    if given is None:
+    # "none" lets one run, or an option of a study, do without a curve that the site file has.
+    if given is None or (isinstance(given, str) and given.strip().lower() == "none"):
         return None
     if isinstance(given, str):
         if (name := given.strip().lower()) in VOLT_VAR:

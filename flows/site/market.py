@@ -17,7 +17,6 @@ from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.controls.settling import settle
 from fairfeeder.core.errors import InputError, PowerFlowError, Problem
 from fairfeeder.core.grid import Grid, PowerFlow
-from fairfeeder.core.inverters import Inverters
 from fairfeeder.core.market.terms import Households, Rules
 from fairfeeder.core.network import Connection
 from fairfeeder.feeders.model import Feeder
@@ -115,10 +114,8 @@ class Market:
         if (curves := self.grid.curves) is None or not homes.pv_kw.any():
             return homes.pv_kw
         owner, active_kva = homes.aggregator, homes.active_kva(curves.at_night)
-        inverters = Inverters(
-            curves, owner, len(self.aggregators), active_kva, homes.pv_kw, volt_watt
-        )
-        if not inverters.may_lose_pv:
+        inverters = self.grid.answering(homes, volt_watt)
+        if inverters is None or not inverters.may_lose_pv:
             return homes.pv_kw
         reactive_kvar = self.rules.reactive_kvar(self.by_aggregator(homes.demand_kw))
         grid = self.grid.at(positions).carrying(homes, inverters)
@@ -239,7 +236,7 @@ def _size_problems(feeder: Feeder, roster: Roster) -> list[Problem]:
 def site_roster(site: Site, feeder: Feeder | None, day: date | None = None) -> Roster:
     roster = read_roster(
         site.path(site.settings.households),
-        buses=list(feeder.buses) if feeder else None,
+        buses={**{name: name for name in feeder.buses}, **feeder.points} if feeder else None,
         encoding=site.settings.households_encoding,
         decimal=site.settings.households_decimal,
     )

@@ -68,6 +68,17 @@ class MarketSettings(Section):
     utility: Annotated[UtilityForm, AnyCase] = "quadratic"
     clearing: Annotated[Mechanism, AnyCase] = "direct"
     tariff_on: Annotated[TariffBase, AnyCase] = "consumption"
+    max_premium: Number | None = None
+
+    @field_validator("max_premium")
+    @classmethod
+    def _leaves_room_for_a_price(cls, value: float | None) -> float | None:
+        if value is not None and value <= 0:
+            raise ValueError(
+                f"it must be above 0, not {value:g}. Give the most that a price may stand above "
+                "the wholesale price, per kWh, such as the retail price; or leave it out for no bound"
+            )
+        return value
 
     @model_validator(mode="after")
     def _tariff_is_part_of_the_retail_price(self) -> Self:

@@ -3,7 +3,8 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -12,7 +13,7 @@ from fairfeeder.core.arrays import Floats
 from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.envelopes import Envelopes, Hardware, envelopes_for
 from fairfeeder.core.market.clearing import clear_interval
-from fairfeeder.core.market.results import Clearing, Status
+from fairfeeder.core.market.results import Clearing, Limit, Status
 from fairfeeder.core.market.terms import Households, Margins, WarmStart
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.stored.schedules import DeviceRows, Scheduling
@@ -35,12 +36,17 @@ class Published:
     warm_start: WarmStart | None
     device_kw: Floats
     """By household."""
-    is_held_by_margin: bool = False
-    """Whether a limit binds that its margin has tightened."""
+    limits: tuple[Limit, ...] = ()
+    """Those that bind or are broken."""
     positions: Positions = ()
     """Of the controls; empty if none was acting."""
-    sharing: Floats | None = None
-    """The DLMPs' budget and fairness components together."""
+    components: dict[str, Floats] = field(default_factory=dict)
+    unrelieved_kw: float = 0.0
+
+    @property
+    def is_held_by_margin(self) -> bool:
+        """Whether a limit binds that its margin has tightened."""
+        return any(limit.margin > 0 and not limit.broken for limit in self.limits)
 
     @property
     def power_kw(self) -> Floats:
@@ -75,7 +81,7 @@ class Interval:
         self.is_stored = stored is not None
         self._start, self._positions = start, positions
         self._published = stored
-        self._margins = margins
+        self._margins = cache(margins)
         self._envelopes = envelopes
         self._clearing: Clearing | None = None
         self._hardware: Hardware | None = None
@@ -89,9 +95,10 @@ class Interval:
         clearing: Clearing,
         solve_ms: float,
         hardware: Hardware,
+        margins: Margins | None,
     ) -> Interval:
         """One that was cleared together with the devices' schedules."""
-        interval = cls(market, households, float(wholesale_price))
+        interval = cls(market, households, float(wholesale_price), margins=lambda: margins)
         interval._clearing, interval._published = clearing, interval._from_clearing(clearing)
         interval.started_from, interval.solve_ms, interval._hardware = (
             "schedule",
@@ -136,6 +143,7 @@ class Interval:
                 *market.device_ratings_kw,
                 least_kw,
                 self._hardware,
+                margins.outcomes if (margins := self._margins()) else None,
             )
         return self._envelopes
 
@@ -150,9 +158,10 @@ class Interval:
             self.market.base_import_at(clearing.positions),
             clearing.warm_start,
             np.zeros(len(clearing.household_pv_kw)) if device_kw is None else device_kw,
-            any(limit.margin > 0 and not limit.broken for limit in clearing.limits),
+            clearing.limits,
             clearing.positions,
-            clearing.components["budget"] + clearing.components["fairness"],
+            clearing.components,
+            clearing.unrelieved_kw,
         )
 
     @property
@@ -170,6 +179,8 @@ class Plan:
     intervals: tuple[Interval, ...]
     devices: DeviceRows | None = None
     scheduling: Scheduling | None = None
+    keeps_prices: bool = False
+    """Whether it is a rescheduling: new schedules and limits, at the prices of the plan before."""
 
     def __getitem__(self, part: slice) -> Plan:
         devices = None if self.devices is None else self.devices[part]

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from datetime import date, datetime
 
 import numpy as np
-import pyarrow.compute as pc
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.core.envelopes import Envelopes
+from fairfeeder.core.market.results import COMPONENTS, Limit
 from fairfeeder.core.market.terms import WarmStart
 from fairfeeder.feeders.read import read_feeder
 from fairfeeder.flows.site.loading import Site
@@ -24,7 +24,7 @@ from fairfeeder.readers.tables.names import fold
 from fairfeeder.readers.timegrid import Period
 from fairfeeder.storage.device_tables import ENVELOPES
 from fairfeeder.storage.in_force import Overlay, standing_plans
-from fairfeeder.storage.matrices import matrices, positions, starts
+from fairfeeder.storage.matrices import matrices, positions
 from fairfeeder.storage.older_runs import roster_meters
 from fairfeeder.storage.store import StoredRun
 from fairfeeder.storage.tables import ROSTER_NUMBERS
@@ -134,16 +134,18 @@ def recall_plan(market: Market, plans: Overlay) -> Plan:
     demand, pv, consumption, produced, device_kw = matrices(
         plans.read("households"), period, "household", names, *columns
     )
-    dlmp, budget, fairness = matrices(
-        plans.read("prices"), period, "aggregator", market.aggregators, "dlmp", "budget", "fairness"
+    dlmp, *components = matrices(
+        plans.read("prices"), period, "aggregator", market.aggregators, "dlmp", *COMPONENTS
     )
     price, import_kw, base_kw = (
         metrics[name].to_numpy() for name in ("wholesale_price", "import_kw", "base_import_kw")
     )
     statuses, warm_starts = metrics["status"].to_pylist(), recall_warm_starts(market, plans)
     device_kw, intervals = np.nan_to_num(device_kw), []
-    held = plans.read("limits").filter((pc.field("margin") > 0) & ~pc.field("broken"))
-    is_held = np.isin(starts(period), held["interval_start"]).tolist()
+    binding, unrelieved_kw = (
+        _binding(plans, period),
+        metrics["unrelieved_kw"].fill_null(0).to_pylist(),
+    )
     limits = [Envelopes(*row) for row in zip(*recall_limits(plans, period, names), strict=True)]
     controls, devices = (
         recall_positions(market, plans, period),
@@ -157,9 +159,10 @@ def recall_plan(market: Market, plans: Overlay) -> Plan:
             *powers,
             warm_starts[i],
             device_kw[i],
-            is_held[i],
+            binding[i],
             controls[i],
-            budget[i] + fairness[i],
+            {name: part[i] for name, part in zip(COMPONENTS, components, strict=True)},
+            unrelieved_kw[i],
         )
         homes = (
             market.with_devices(agents, np.nan_to_num(devices[0].power_kw[i]))
@@ -172,6 +175,20 @@ def recall_plan(market: Market, plans: Overlay) -> Plan:
     uncorrected = recall_conditions(plans, "forecasts", market.roster, period)
     forecast = Conditions(period, demand, pv, price)
     return Plan(forecast, replace(uncorrected, price=price), tuple(intervals), *devices)
+
+
+def _binding(plans: Overlay, period: Period) -> list[tuple[Limit, ...]]:
+    """By interval, the `limits` table as it was before money was counted by the interval."""
+    found: list[tuple[Limit, ...]] = [()] * len(period)
+    for row in plans.read("limits").to_pylist():
+        size, worth = (period.hours, 1.0) if row["kind"] == "budget" else (1.0, period.hours)
+        value, limit, price = np.array(
+            [row["value"], row["limit"], row["shadow_price"]], float
+        ).tolist()
+        numbers = value / size, limit / size, price / worth
+        binds = Limit(row["element"], row["kind"], *numbers, row["broken"], row["margin"] or 0.0)
+        found[period.index(row["interval_start"])] += (binds,)
+    return found
 
 
 def recall_limits(plans: Overlay, period: Period, households: Sequence[str]) -> list[Floats]:

@@ -3,6 +3,7 @@ import pytest
 
 from benchmarks.peers.pandapower_model import PandapowerModel
 from fairfeeder.core.margins import (
+    Errors,
     changes_from_errors,
     exceeded_margins,
     least_samples,
@@ -19,7 +20,7 @@ def test_errors_move_the_feeder_as_in_pandapower():
     error_kw, error_kvar = np.random.default_rng(0).normal(0, 3, (2, 3, 3))
     model = PandapowerModel(STREET.rows, 0.4, 1.0, [1, 2, 3], (0.9, 1.1))
     before = model.flow(PLANNED_KW, 0.3 * PLANNED_KW)
-    changes = changes_from_errors(GRID, PLANNED, error_kw, error_kvar)
+    changes = changes_from_errors(GRID, PLANNED, Errors(error_kw, error_kvar))
     for change, kw, kvar in zip(changes, error_kw, error_kvar, strict=True):
         after = model.flow(PLANNED_KW + kw, 0.3 * PLANNED_KW + kvar)
         assert change[:4] == pytest.approx(after.voltage_pu - before.voltage_pu, abs=1e-6)
@@ -32,7 +33,7 @@ def test_a_large_feeder_is_moved_as_by_its_own_power_flow():
     grid, power_kw = case.grid, np.bincount(case.households.aggregator, case.households.demand_kw)
     assert grid.impedance is None
     flow, real = grid.flow(0.5 * power_kw, 0 * power_kw), grid.flow(0.7 * power_kw, 0.1 * power_kw)
-    change = changes_from_errors(grid, flow, 0.2 * power_kw[None], 0.1 * power_kw[None])[0]
+    change = changes_from_errors(grid, flow, Errors(0.2 * power_kw[None], 0.1 * power_kw[None]))[0]
     assert change[:400] == pytest.approx(real.voltage_pu - flow.voltage_pu, abs=1e-5)
 
 
@@ -49,22 +50,22 @@ def test_a_margin_is_exceeded_as_often_as_the_confidence_says(samples, confidenc
 
     for _ in range(400):
         past, later = errors(samples), errors(100)
-        margins = margins_from_errors(GRID, PLANNED, past, 0.3 * past, confidence)
-        falls = -changes_from_errors(GRID, PLANNED, later, 0.3 * later)[:, 2]
+        margins = margins_from_errors(GRID, PLANNED, Errors(past, 0.3 * past), confidence)
+        falls = -changes_from_errors(GRID, PLANNED, Errors(later, 0.3 * later))[:, 2]
         exceeded.append(np.mean(falls > margins.min_voltage_pu[2]))
     assert np.mean(exceeded) == pytest.approx(1 - confidence, rel=0.2)
 
 
 def test_too_few_whole_samples_give_no_margins():
     errors = np.random.default_rng(2).normal(0, 1, (least_samples(0.95), 3))
-    assert margins_from_errors(GRID, PLANNED, errors, 0 * errors, 0.95) is not None
+    assert margins_from_errors(GRID, PLANNED, Errors(errors, 0 * errors), 0.95) is not None
     errors[0, 1] = np.nan
-    assert margins_from_errors(GRID, PLANNED, errors, 0 * errors, 0.95) is None
+    assert margins_from_errors(GRID, PLANNED, Errors(errors, 0 * errors), 0.95) is None
 
 
 def test_a_forecast_that_is_always_too_low_tightens_one_side_only():
     errors = np.random.default_rng(3).uniform(1, 2, (30, 3))
-    margins = margins_from_errors(GRID, PLANNED, errors, 0 * errors, 0.9)
+    margins = margins_from_errors(GRID, PLANNED, Errors(errors, 0 * errors), 0.9)
     assert (margins.min_voltage_pu > 0).tolist() == [False, True, True, True]
     assert (margins.current_a > 0).tolist() == [True, True, False]
     assert not margins.max_voltage_pu.any()

@@ -182,5 +182,6 @@ def test_a_street_of_40_plans_as_its_own_model_does(tmp_path):
         )["dlmp"]
         for each, more in zip(runs, ({}, own_model), strict=True)
     )
+    assert found.size().max() == 4
     assert expected.min().min() < 0.01
     assert_allclose(found.min(), expected.min(), atol=1e-3)
