@@ -171,8 +171,9 @@ def study(
     from fairfeeder.flows.site.loading import load_site
     from fairfeeder.flows.summaries.study_findings import Findings
     from fairfeeder.flows.summaries.study_verdict import verdict_of
+    from fairfeeder.reports.saving import check_output
     from fairfeeder.reports.study_figures import study_figures
-    from fairfeeder.reports.writing import check_output, write_report
+    from fairfeeder.reports.writing import write_report
     from fairfeeder.storage.study_tables import STUDY_HOSTING
 
     given, file = flatten_overrides(overrides), None if output is None else Path(output)

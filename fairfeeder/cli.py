@@ -15,7 +15,18 @@ from fairfeeder.flows.site.wording import count
 _COMMANDS = (
     *("demo", "init", "check", "day_ahead", "real_time", "settle", "statements", "serve"),
     *("web", "token", "status"),
-    *("study", "backtest", "front", "paper", "runs", "export", "report", "verify", "compact"),
+    *(
+        "study",
+        "backtest",
+        "front",
+        "paper",
+        "runs",
+        "export",
+        "report",
+        "explain",
+        "verify",
+        "compact",
+    ),
 )
 
 

@@ -4,6 +4,7 @@ import dataclasses
 from datetime import UTC, datetime, timedelta
 
 from fairfeeder.flows.checking.check import CheckOutcome, amend_plan, check_sources, first_open
+from fairfeeder.flows.checking.meter_habits import watch_meters
 from fairfeeder.flows.day_ahead import plan_day
 from fairfeeder.flows.homes.device_past import LiveDevices
 from fairfeeder.flows.homes.sources import open_sources
@@ -13,6 +14,7 @@ from fairfeeder.flows.planning.progress import progress_lines
 from fairfeeder.flows.runner import Runner, directly
 from fairfeeder.flows.site.inputs import Sources
 from fairfeeder.flows.site.loading import Site
+from fairfeeder.flows.site.market import attempt
 from fairfeeder.flows.site.readiness import require_meters_and_store
 from fairfeeder.flows.stored.changes import changed_settings
 from fairfeeder.flows.stored.plan import Plan, one_thread
@@ -232,6 +234,9 @@ def record_check(site: Site, at: datetime, review: Review, run: StoredRun | None
         "run": run.record.id if run else None,
     }
     site.store.log_check(site.day_of(at), CHECKS.build({key: [cell] for key, cell in row.items()}))
+    if site.settings.measurements.has_meters:
+        # A file that cannot be read is for the check and the status to report.
+        attempt([], watch_meters, site, review.day.market.roster, review.sources, at)
 
 
 def _result(site: Site, at: datetime, review: Review) -> CheckResult:

@@ -20,14 +20,19 @@ def destination(site: Site, name: str, output: Path | None) -> Path:
     """`output` is a file or a folder, and by default the site's `reports` folder."""
     if output is None:
         return site.folder / "reports" / name
+    check_output(output)
     output = output.expanduser().absolute()
-    if output.is_dir():
-        return output / name
+    return output / name if output.is_dir() else output
+
+
+def check_output(output: Path | None) -> None:
+    """A long job asks this first, so that it does not work in vain."""
+    if output is None or (output := output.expanduser().absolute()).is_dir():
+        return
     if output.suffix.lower() not in (".html", ".htm"):
         # A browser would not open it as a page, and it might be one of the site's own files.
         message = "This is neither an existing folder nor the name of an HTML file."
         raise InputError(Problem(str(output), "", message, "End the name in .html."))
-    return output
 
 
 def save_page(file: Path, page: str) -> Path:

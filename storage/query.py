@@ -21,6 +21,8 @@ from fairfeeder.storage.in_force import (
     settlement_in_force,
     with_run,
 )
+from fairfeeder.storage.live import live_days, read_acts
+from fairfeeder.storage.live_tables import GUARD_ACTS
 from fairfeeder.storage.records import KINDS, Kind, RunRecord
 from fairfeeder.storage.statement_tables import STATEMENT_TABLES
 from fairfeeder.storage.store import Store, StoredRun
@@ -124,7 +126,8 @@ class QueryRows:
             message = f"These runs have no household {quoted(selection.household)}."
             fix = did_you_mean(selection.household, names, "Check the name and the days.", quoted)
             raise InputError(Problem(str(self.store.path), "household", message, fix))
-        if selection.is_range:
+        # A day with no act of the guard lacks nothing.
+        if selection.is_range and self.table != GUARD_ACTS.name:
             self._note_missing(days)
 
     def _require_sense(self) -> None:
@@ -152,6 +155,11 @@ class QueryRows:
             yield None, CHECKS.schema.empty_table()
             first, last = selection.bounds
             yield from ((None, store.checks(d)) for d in store.checked_days() if first <= d <= last)
+        elif table == GUARD_ACTS.name and not (selection.run or selection.kind in _REPLAYS):
+            yield None, GUARD_ACTS.schema.empty_table()
+            first, last = selection.bounds
+            days = (day for day in live_days(store, GUARD_ACTS) if first <= day <= last)
+            yield from ((None, read_acts(store, day, selection.household)) for day in days)
         elif self._is_one_run():
             run = select_run(store, selection, table)
             if what := _unasked_for(run.record, selection, table):

@@ -62,7 +62,7 @@ class RunRecord(BaseModel):
 
     @property
     def keeps_prices(self) -> bool:
-        """Whether it is a rescheduling: new schedules and limits, at the prices of the plan before."""
+        """Whether it is a rescheduling: new schedules and limits, at the prices in force."""
         return bool(self.details.get("keeps_prices"))
 
     @property

@@ -9,6 +9,7 @@ from fairfeeder.storage.backtest_tables import BACKTEST_TABLES
 from fairfeeder.storage.columns import INTERVAL_START, Column, TableSpec
 from fairfeeder.storage.control_tables import CONTROLS
 from fairfeeder.storage.device_tables import DEVICE_TABLES
+from fairfeeder.storage.live_tables import GUARD_ACTS
 from fairfeeder.storage.statement_tables import STATEMENT_TABLES
 from fairfeeder.storage.study_tables import STUDY_TABLES
 
@@ -198,6 +199,7 @@ TABLES = {
         *(FORECASTS, READINGS, ROSTER, BUSES, BRANCHES),
         *STATEMENT_TABLES,
         *DEVICE_TABLES,
+        GUARD_ACTS,
         *BACKTEST_TABLES,
         *STUDY_TABLES,
     )

@@ -13,6 +13,7 @@ from fairfeeder.flows.billing.members import former_names, members_of, place
 from fairfeeder.flows.billing.terms import feeder_as_of, precedent, site_as_of
 from fairfeeder.flows.checking.device_triggers import SAME_KWH, SAME_SECONDS
 from fairfeeder.flows.homes.offer import stored_offer
+from fairfeeder.flows.homes.price_parts import PRICE_COLUMNS, price_parts
 from fairfeeder.flows.site.market import build_market, site_roster
 from fairfeeder.flows.site.settings import SiteSettings
 from fairfeeder.flows.stored.changes import require_same_site
@@ -28,7 +29,7 @@ from fairfeeder.storage.store import StoredRun
 from fairfeeder.web.members import Community, Member
 
 LIMITS = ("device_limit_kw", "import_limit_kw", "export_limit_kw")
-_PRICE_COLUMNS = ("dlmp", "loss", "budget", "fairness")
+_POWERS = ("power_kw", "demand_forecast_kw", "pv_forecast_kw")
 _DEVICE_COLUMNS = ("power_kw", "stored_kwh", "unmet_kwh")
 
 
@@ -77,7 +78,9 @@ class HomeDay:
     parts: Mapping[str, Floats]
     """They add up to `import_price`."""
     planned_kw: Floats
-    """NaN for a home that joined after the plan was made."""
+    demand_kw: Floats
+    pv_kw: Floats
+    """Own use and PV as forecast. These three are NaN for a home that joined after the plan."""
     limits_kw: Mapping[str, Floats]
     """NaN where the plan limits nothing."""
     devices: Mapping[str, DeviceDay]
@@ -118,11 +121,9 @@ class DayPlan:
         )
         self._metrics = plans.read("metrics")
         self._prices = matrices(
-            plans.read("prices"), period, "aggregator", aggregators, *_PRICE_COLUMNS
+            plans.read("prices"), period, "aggregator", aggregators, *PRICE_COLUMNS
         )
-        (self._planned_kw,) = matrices(
-            plans.read("households"), period, "household", names, "power_kw"
-        )
+        self._powers_kw = matrices(plans.read("households"), period, "household", names, *_POWERS)
         self._devices = _device_days(plans, period)
         self._parts_by_aggregator: dict[int, dict[str, Floats]] = {}
 
@@ -131,6 +132,7 @@ class DayPlan:
         if key not in self._places or not member.belongs_on(self.day):
             return None
         at, aggregator = self._places[key]
+        planned_kw, demand_kw, pv_kw = (power_kw[:, at] for power_kw in self._powers_kw)
         offer = self._offer[:, at]
         if aggregator not in self._parts_by_aggregator:
             self._parts_by_aggregator[aggregator] = self._parts(offer.price, aggregator)
@@ -141,7 +143,9 @@ class DayPlan:
             self.terms,
             offer.price,
             self._parts_by_aggregator[aggregator],
-            self._planned_kw[:, at],
+            planned_kw,
+            demand_kw,
+            pv_kw,
             {name: getattr(offer, name) for name in LIMITS},
             self._devices.get(key, {}),
         )
@@ -150,18 +154,9 @@ class DayPlan:
         wholesale = self._metrics["wholesale_price"].to_numpy()
         is_optimal = np.array(self._metrics["status"].to_pylist()) == "optimal"
         is_optimal &= ~self.terms.billing.at_wholesale(self.plans.plans[0].record, self._period)
-        dlmp, loss, budget, fairness = (column[:, aggregator] for column in self._prices)
-        uncapped = np.where(is_optimal, dlmp, wholesale)
-        loss, sharing = (np.nan_to_num(part) * is_optimal for part in (loss, budget + fairness))
-        # The rest is every limit: voltage, current, and the substation's, which lies in `energy`.
-        return {
-            "wholesale": wholesale,
-            "losses": loss,
-            "feeder": uncapped - wholesale - loss - sharing,
-            "sharing": sharing,
-            "cap": price - uncapped,
-            "tariff": np.full(len(price), self.terms.market.tariff),
-        }
+        own = [column[:, aggregator] for column in self._prices]
+        tariff = np.full(len(price), self.terms.market.tariff)
+        return price_parts(price, wholesale, is_optimal, own) | {"tariff": tariff}
 
 
 def _device_days(plans: Overlay, period: Period) -> dict[str, dict[str, DeviceDay]]:

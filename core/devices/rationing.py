@@ -55,7 +55,7 @@ def rations_kw(
         pairs = enumerate(zip(agents, schedule.power_kw, strict=True))
         rooms = [horizon.feeder.room(at, homes, devices, kw) for at, (homes, kw) in pairs]
         schedule = runnable_schedule(devices, needs, schedule, rooms.__getitem__)
-    is_scarce = (proposal.prices - wholesale[:, None] >= 0.99 * rules.max_premium).any(axis=1)
+    is_scarce = proposal.prices.max(axis=1) - wholesale >= 0.99 * rules.max_premium
     is_dearer = (
         proposal.prices - wholesale[:, None] * horizon.feeder.import_slopes
         > 0.01 * rules.max_premium

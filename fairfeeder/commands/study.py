@@ -40,7 +40,8 @@ def command(
     with terminal.prefect_starting(local):
         from fairfeeder.flows import jobs
         from fairfeeder.flows.summaries.results import summarise
-        from fairfeeder.reports.writing import check_output, write_report
+        from fairfeeder.reports.saving import check_output
+        from fairfeeder.reports.writing import write_report
 
         opened = load_site(site, given)
         check_output(output)

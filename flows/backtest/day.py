@@ -166,6 +166,8 @@ def _settled(market: Market, replay: Replay) -> Tables:
     tables = settlement_tables(market, replay.settlement)
     if replay.readings:
         tables["readings"] = conditions_table(READINGS, market, replay.readings)
+    if replay.guard_acts is not None:
+        tables["guard_acts"] = replay.guard_acts
     return tables
 
 

@@ -20,6 +20,7 @@ from fairfeeder.flows.backtest.chunk import Chunk
 from fairfeeder.flows.backtest.dispatch import PlainTasks, Tasks, dispatch, require_dask
 from fairfeeder.flows.backtest.inputs import InputReader
 from fairfeeder.flows.backtest.request import Request
+from fairfeeder.flows.backtest.scoring import of_members
 from fairfeeder.flows.backtest.totals import SUMMED, combine, scores_table
 from fairfeeder.flows.backtest.what_if import Street
 from fairfeeder.flows.planning.day_count import days_done
@@ -202,6 +203,7 @@ class _Gathered:
 
     def finish(self, market: Market) -> Tables:
         tables = {name: table.combine_chunks() for name, table in self.small.items()}
+        tables["bills"] = of_members(market, tables["bills"], tables["days"])
         hours = market.site.settings.interval_minutes / 60
         tables["scores"] = scores_table(
             tables["outcomes"], tables["bills"], tables.get("fixed_limits"), hours

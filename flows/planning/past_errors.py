@@ -102,7 +102,7 @@ class PastErrors:
         """What each interval's forecast would gain from the whole error this long before, 2 by rows
         by aggregators; and the share of that to carry, 2 by times of day.
 
-        The share fades with the lead. It is less where errors have not lasted, as when a timer ends.
+        The share fades with the lead. It is less where errors did not last, as a timer's do not.
         """
         if (key := (lead_hours, fade_hours)) in self._by_lead:
             return self._by_lead[key]

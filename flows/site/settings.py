@@ -76,7 +76,8 @@ class MarketSettings(Section):
         if value is not None and value <= 0:
             raise ValueError(
                 f"it must be above 0, not {value:g}. Give the most that a price may stand above "
-                "the wholesale price, per kWh, such as the retail price; or leave it out for no bound"
+                "the wholesale price, per kWh, such as the retail price. "
+                "Or leave it out, for no bound"
             )
         return value
 
@@ -185,13 +186,13 @@ class SiteSettings(Section):
     @property
     def is_monitored(self) -> bool:
         """Whether a real-time check has anything to look at."""
-        return self.measurements.has_meters or self.devices is not None
+        return self.measurements.has_meters or self.devices is not None or self.guard.enabled
 
     @property
     def homes_keep_to_envelopes(self) -> bool:
         if self.envelopes.kept is not None:
             return self.envelopes.kept
-        return bool(self.devices or self.margins.confidence)
+        return bool(self.devices or self.margins.confidence or self.guard.enabled)
 
     def simulated(self) -> Self:
         """As a backtest runs the site. This is the only way in which `[backtest]` changes a plan.

@@ -225,6 +225,13 @@ def remarks(
             "real_time.responding is set, but stored readings are taken as the baseline: any "
             "response that they already hold is counted again."
         )
+    if settings.guard.enabled and (settings.measurements.has_meters or market.fleet):
+        found.append(
+            "The guard saw each interval's true mean power, with no delay, no silent home and no "
+            "swing within the interval. That flatters it: a real street will do worse."
+        )
+    elif settings.guard.enabled:
+        found.append("With no measurements the guard has nothing to see, so it did not act.")
     if in_advance:
         names = [name for quantity, name in _NAMES.items() if quantity in in_advance]
         listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

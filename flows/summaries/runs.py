@@ -29,6 +29,7 @@ def summarise_plan(run: StoredRun) -> Summary:
         *(("Triggered", trigger) for trigger in record.triggers),
         *([("Amends", record.amends)] if record.amends else []),
         *_cleared(record, metrics, prices),
+        *_unrelieved(record, metrics),
         *_broken(record, limits),
         *_tight(record, limits),
         *_controls(run),
@@ -41,7 +42,8 @@ def summarise_plan(run: StoredRun) -> Summary:
     ]
     what = "day-ahead plan"
     if record.kind == "real-time":
-        what = f"real-time amendment from {_clock(record, metrics.interval_start.iloc[0])}"
+        change = "rescheduling" if record.keeps_prices else "amendment"
+        what = f"real-time {change} from {_clock(record, metrics.interval_start.iloc[0])}"
     return Summary(_title(record, what), tuple(rows), record.warnings, str(run.path))
 
 
@@ -120,6 +122,8 @@ def _first_few(label: str, lines: list[str], table: str) -> Rows:
 def _cleared(record: RunRecord, metrics: pd.DataFrame, prices: pd.DataFrame) -> Rows:
     failed = metrics[metrics.status != "optimal"]
     if failed.empty:
+        if record.keeps_prices:
+            return [("Cleared", "not again: the prices stay, with new schedules and limits")]
         return [("Cleared", f"all {len(metrics)} intervals are optimal")]
     rows = [("Cleared", f"{len(failed)} of {len(metrics)} intervals are NOT optimal")]
     for status, group in failed.groupby("status"):
@@ -128,6 +132,18 @@ def _cleared(record: RunRecord, metrics: pd.DataFrame, prices: pd.DataFrame) -> 
     span = f"{dlmp.min():.3f} to {dlmp.max():.3f} {record.currency}/kWh"
     billed = "" if record.draft else "; the wholesale price is billed in their place"
     return [*rows, ("Cleared", f"their prices run from {span}{billed}")]
+
+
+def _unrelieved(record: RunRecord, metrics: pd.DataFrame) -> Rows:
+    short = metrics[metrics.unrelieved_kw > 0]
+    if short.empty:
+        return []
+    lines = (
+        f"{_hours(record, short.interval_start)}: a limit is NOT held, though prices are at "
+        "market.max_premium",
+        f"up to {short.unrelieved_kw.max():,.1f} kW more would have to go; the prices are billed",
+    )
+    return [("Check", line) for line in lines]
 
 
 def _broken(record: RunRecord, limits: pd.DataFrame) -> Rows:

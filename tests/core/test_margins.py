@@ -56,10 +56,10 @@ def test_a_margin_is_exceeded_as_often_as_the_confidence_says(samples, confidenc
     assert np.mean(exceeded) == pytest.approx(1 - confidence, rel=0.2)
 
 
-def test_too_few_whole_samples_give_no_margins():
+def test_too_few_samples_give_no_margins():
     errors = np.random.default_rng(2).normal(0, 1, (least_samples(0.95), 3))
     assert margins_from_errors(GRID, PLANNED, Errors(errors, 0 * errors), 0.95) is not None
-    errors[0, 1] = np.nan
+    errors = errors[1:]
     assert margins_from_errors(GRID, PLANNED, Errors(errors, 0 * errors), 0.95) is None
 
 

@@ -10,21 +10,9 @@ from fairfeeder.flows.statements import MonthStatements
 from fairfeeder.flows.summaries.statements import summarise_month
 from fairfeeder.flows.summaries.study_verdict import verdict_of
 from fairfeeder.readers.days import listed_days
-from fairfeeder.reports.backtest_page import backtest_page
-from fairfeeder.reports.day_page import day_page
 from fairfeeder.reports.language import ENGLISH
-from fairfeeder.storage.store import Store, StoredRun
+from fairfeeder.storage.store import StoredRun
 from fairfeeder.web.months import StatedMonth
-
-
-def report_page(store: Store, run: StoredRun) -> str:
-    if run.record.kind == "backtest":
-        return backtest_page(run, True)
-    if run.record.kind == "study":
-        from fairfeeder.reports.study_page import study_page
-
-        return study_page(run, True)
-    return day_page(store, run, True)
 
 
 def archive_page(site: Site, days: Sequence[date], stated: Sequence[StatedMonth]) -> dict[str, Any]:

@@ -236,7 +236,10 @@ class Statement(BaseModel):
     tariff_amount: float
     rebate: float
     correction: float
-    total: float = Field(description="The two amounts, less the rebate, plus the correction.")
+    standing_charge: float
+    reserve: float = Field(description="Paid to the home for its batteries on call.")
+    vat: float
+    total: float = Field(description="The other amounts, less the rebate and the reserve.")
 
 
 @router.get("/statements/{month}")

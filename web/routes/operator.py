@@ -13,11 +13,12 @@ from fairfeeder.flows.site.wording import clock
 from fairfeeder.reports.language import ENGLISH
 from fairfeeder.reports.statement_files import statements_csv
 from fairfeeder.reports.wording import capitalised
+from fairfeeder.reports.writing import report_page
 from fairfeeder.storage.in_force import settlement_in_force, standing_plans
 from fairfeeder.web.access import FromOperator, Operator
 from fairfeeder.web.findings import findings, is_well
 from fairfeeder.web.metrics import METRICS_TYPE, metrics_text
-from fairfeeder.web.pages.archive import archive_page, month_page, report_page
+from fairfeeder.web.pages.archive import archive_page, month_page
 from fairfeeder.web.pages.rendering import Freshness, document, page
 from fairfeeder.web.pages.times import day_in_words
 from fairfeeder.web.refusals import RefusalError, log_fault

@@ -40,7 +40,8 @@ def operate(site, days, overrides, policy="balanced"):
     overrides, amended = {**overrides, "real_time.responding": True}, []
     fairfeeder.day_ahead(site.path, days[0], overrides=overrides)
     for at in readings.index.tz_convert(ZONE):
-        amended.append(fairfeeder.real_time(site.path, at, overrides=overrides).run is not None)
+        summary = fairfeeder.real_time(site.path, at, overrides=overrides).summary
+        amended.append("real-time amendment" in summary)
         if at.hour == GATE_HOUR and at.date() < days[-1]:
             fairfeeder.day_ahead(site.path, at.date() + timedelta(1), overrides=overrides)
     for day in days:
@@ -89,6 +90,7 @@ def test_two_days_with_margins_envelopes_devices_taps_and_a_failed_hour(tmp_path
     assert (rows(site, "metrics", stage="real-time").status != "optimal").sum() == 1
     assert rows(site, "limits", stage="real-time").margin.gt(0).any()
     assert rows(site, "envelopes", stage="real-time").device_limit_kw.notna().any()
+    assert {"amended", "rescheduled"} <= set(site.table("checks", date=DAY).outcome)
     taps = rows(site, "controls", stage="real-time").position
     assert taps.nunique() > 2
     assert taps[23] != 0

@@ -10,6 +10,8 @@ from tests.support.device_sites import ZONE, DeviceSite
 from tests.support.sites import DAY, METERS, copy_of
 
 MARGINS = {"margins.confidence": 0.95}
+UNANSWERED = MARGINS | {"real_time.responding": "pv"}
+"""People ignore prices, so no price cuts an error in their demand."""
 KVAR_PER_KW = np.tan(np.arccos(0.95))
 
 
@@ -56,7 +58,7 @@ def binding(site, clock, **selectors):
 
 
 def test_a_margin_is_what_the_past_errors_do_to_the_voltage(site):
-    result = site.plan(overrides=MARGINS)
+    result = site.plan(overrides=UNANSWERED)
     assert (result.optimal, result.warnings) == (True, ())
     demand, limit = 0.6 * np.array([8.0, 6.0, 10.0]), binding(site, "19:00")
     fall_pu = far_voltage_pu(demand, demand) - far_voltage_pu(1.2 * demand, 1.2 * demand)
@@ -65,6 +67,14 @@ def test_a_margin_is_what_the_past_errors_do_to_the_voltage(site):
     assert f"{fall_pu:.4f} pu is kept free of the lower voltage limit at far" in result.summary
     stored = site.table("margins").set_index(["interval_start", "element", "kind"]).margin
     assert stored[limit.name, "far", "min_voltage"] == limit.margin
+
+
+def test_a_price_that_sheds_demand_sheds_its_error_too(site):
+    site.plan(overrides=MARGINS)
+    homes = site.table("households").set_index("interval_start").loc[binding(site, "19:00").name]
+    high_pu = far_voltage_pu(1.2 * homes.consumption_kw, 1.2 * homes.demand_forecast_kw)
+    assert homes.consumption_kw.sum() < 0.9 * homes.demand_forecast_kw.sum()
+    assert high_pu == pytest.approx(0.9795, abs=2e-4)
 
 
 def test_what_happens_after_gate_closure_makes_no_margin(site):
@@ -76,10 +86,10 @@ def test_what_happens_after_gate_closure_makes_no_margin(site):
 
 
 def test_a_margin_shrinks_as_its_interval_nears_and_the_spare_room_is_given_back(site):
-    site.plan(overrides=MARGINS)
+    site.plan(overrides=UNANSWERED)
     planned = binding(site, "19:00")
-    assert site.correct("12:00", overrides=MARGINS).run is None
-    result = site.correct("19:00", overrides=MARGINS)
+    assert site.correct("12:00", overrides=UNANSWERED).run is None
+    result = site.correct("19:00", overrides=UNANSWERED)
     assert "more margin than is now needed" in result.summary
     margins = site.table("margins", run=result.run).query(
         "element == 'far' and kind == 'min_voltage'"
@@ -103,7 +113,7 @@ def test_with_too_little_history_there_is_a_warning_and_no_margin(tmp_path, edit
 
 def test_a_margin_alone_never_makes_an_interval_infeasible(site):
     with_errors(site, lambda offset: 3)
-    result = site.plan(overrides=MARGINS)
+    result = site.plan(overrides=UNANSWERED)
     assert result.optimal
     assert site.table("metrics").note.str.contains("margin").any()
 
