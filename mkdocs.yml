@@ -43,6 +43,7 @@ nav:
       - files.md
       - sources.md
       - devices.md
+      - inverters.md
       - limits.md
       - real-time.md
       - operating.md

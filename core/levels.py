@@ -70,7 +70,9 @@ class Loading:
     def _allowed(self) -> Floats:
         """A limit that the plan itself breaks may only get no worse."""
         assert self.planned is not None
-        return np.maximum(self._limits.excess(quantities(self.planned)), 0.0)
+        excess = self._limits.excess(quantities(self.planned))
+        # Not even by the tolerance, so that those who would make it worse get exactly nothing.
+        return np.maximum(excess - (excess > _HOLDS) * _HOLDS / 2, 0.0)
 
     def _flow(self, power_kw: Floats) -> PowerFlow | None:
         if (key := power_kw.tobytes()) not in self._solved:

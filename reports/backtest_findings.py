@@ -152,10 +152,10 @@ def elements_table(
     alike: dict[tuple[str, ...], list[str]] = {}
     for row in elements.itertuples():
         kind = LIMIT_KINDS[row.kind]
-        worth = f"{units.money(row.relief_value * kind.step)} per {kind.relief}"
+        worth = f"{units.money(row.step_value)} per {kind.relief}"
         figures = (
             _hours(row.binding_hours),
-            worth if row.binding_hours and pd.notna(row.relief_value) else UNKNOWN,
+            worth if row.binding_hours and pd.notna(row.step_value) else UNKNOWN,
             _hours(row.violation_hours),
             quantity(kind, row.worst_excess) if row.violation_hours else "",
             _hours(unmanaged.get((row.kind, row.element), 0)),

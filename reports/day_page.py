@@ -42,7 +42,8 @@ def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
         data["planned"] = amendment_data(day, planned)
         context["amendments"] = day_findings.amendments_table(day, planned)
     if record.kind == "real-time":
-        latest = " ".join([f"Amended at {day.clock(record.as_of)}.", *record.triggers[:1]])
+        change = "Rescheduled" if record.keeps_prices else "Amended"
+        latest = " ".join([f"{change} at {day.clock(record.as_of)}.", *record.triggers[:1]])
         verdict = Verdict(verdict.tone, verdict.headline, [*verdict.sentences, latest])
     if bills is not None:
         operator = run.read("operator").to_pandas()

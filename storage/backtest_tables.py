@@ -100,6 +100,7 @@ ELEMENTS = TableSpec(
         *_signed("relief_value", nullable=True),
         *BACKTEST_COLUMNS,
         *_sizes("margin_hours margin_exceeded_hours", nullable=True),
+        *_signed("step_value", nullable=True),
     ),
 )
 DAYS = TableSpec(

@@ -199,7 +199,10 @@ def _checking(site: Site, now: datetime) -> Checking:
     # One check may be missed, and the next may start as late as an amendment is allowed to.
     allowed = timedelta(minutes=2 * keys.interval_minutes + keys.schedule.max_delay_minutes)
     is_late = last["as_of"] is None or now - last["as_of"] > allowed
-    amendments = sum(run.record.kind == "real-time" for run in standing_plans(site.store, today))
+    amendments = sum(
+        run.record.kind == "real-time" and not run.record.keeps_prices
+        for run in standing_plans(site.store, today)
+    )
     return Checking(last["as_of"], is_late, amendments, last["warnings"] or "")
 
 

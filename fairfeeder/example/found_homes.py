@@ -33,7 +33,7 @@ class _Sighting:
 
 def find_homes(downloads: Path, timezone: str) -> tuple[list[FoundHome], list[Path]]:
     """The homes, and the files that hold no readings."""
-    sightings, others, problems = [], [], []
+    sightings, others, problems = [], [], list[Problem]()
     for file in _files(downloads):
         try:
             meters = meters_in(read_bytes(file), str(file), timezone)

@@ -10,6 +10,7 @@ from fairfeeder.flows.backtest.devices import SimulatedDevices
 from fairfeeder.flows.backtest.fixed_limits import fixed_limits_table, run_devices
 from fairfeeder.flows.backtest.inputs import DayInputs
 from fairfeeder.flows.backtest.nights import Night, Nights
+from fairfeeder.flows.backtest.relief import reliefs
 from fairfeeder.flows.backtest.replay import (
     LenientMarket,
     Replay,
@@ -135,7 +136,8 @@ def _parts(
                 policy,
                 stage if at else "day-ahead",
             )
-        yield score_tables(lenient, score, no_market, hours, {"policy": policy, "stage": stage})
+        labels = {"policy": policy, "stage": stage}
+        yield score_tables(lenient, score, no_market, hours, labels, reliefs(replay, homes))
 
 
 def _planned(market: Market, plan: Plan) -> Tables:

@@ -1,5 +1,6 @@
 """What would really have happened on a replayed day, beside the same day with no market."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import date
 from itertools import chain
@@ -19,6 +20,7 @@ from fairfeeder.core.market.utilities import utility_of
 from fairfeeder.flows.backtest.devices import car_energy_kwh
 from fairfeeder.flows.backtest.homes import Behaviour
 from fairfeeder.flows.backtest.inputs import DayInputs
+from fairfeeder.flows.backtest.relief import Relief
 from fairfeeder.flows.backtest.replay import LenientMarket, Replay
 from fairfeeder.flows.backtest.violations import (
     MarginTest,
@@ -198,7 +200,12 @@ def of_members(market: Market, bills: pa.Table, days: pa.Table) -> pa.Table:
 
 
 def score_tables(
-    market: LenientMarket, score: Score, no_market: Score, hours: float, labels: dict[str, str]
+    market: LenientMarket,
+    score: Score,
+    no_market: Score,
+    hours: float,
+    labels: dict[str, str],
+    reliefs: Iterable[Relief] = (),
 ) -> Tables:
     """One policy's `outcomes` for a day, and that day's part of `bills` and `elements`."""
 
@@ -216,7 +223,7 @@ def score_tables(
         "bill_change": ours.pop("paid") - theirs["paid"],
         "benefit_change": ours["benefit"] - theirs["benefit"],
     }
-    found = element_rows(market, score.violations, score.limits, score.margins, hours)
+    found = element_rows(market, score.violations, score.limits, score.margins, reliefs, hours)
     rows = [row | labels for row in found]
     return {
         "outcomes": OUTCOMES.build({**score.by_interval, "tight": tight, **labelled(len(tight))}),

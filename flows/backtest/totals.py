@@ -47,6 +47,7 @@ def _add_elements(rows: pa.Table) -> pa.Table:
             "binding_hours",
             "violation_hours",
             "relief_value",
+            "step_value",
             "margin_hours",
             "margin_exceeded_hours",
         ),

@@ -1,7 +1,7 @@
 """How far a day's power flows go past the feeder's limits, and which limits the plans met."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,10 +12,12 @@ from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.margins import exceeded_margins
 from fairfeeder.core.market.results import Limit, LimitKind
 from fairfeeder.core.market.terms import Households
+from fairfeeder.flows.backtest.relief import Relief
 from fairfeeder.flows.homes.offer import Offer
 from fairfeeder.flows.homes.response import HomeResponse
 from fairfeeder.flows.site.excess import excess_of, past_tolerance
 from fairfeeder.flows.site.market import Market
+from fairfeeder.flows.site.wording import LIMIT_KINDS
 from fairfeeder.flows.stored.plan import Interval
 from fairfeeder.flows.stored.tabulate import near_margins
 
@@ -92,6 +94,7 @@ def element_rows(
     violations: Violations,
     limits: Sequence[Limit],
     margins: Sequence[MarginTest],
+    reliefs: Iterable[Relief],
     hours: float,
 ) -> Iterator[dict[str, Any]]:
     """Rows of `elements`, yet to be added up: for each limit broken, and each time one binds."""
@@ -107,6 +110,12 @@ def element_rows(
         if limit.kind != "budget":
             found = {"binding_hours": hours, "relief_value": limit.shadow_price * hours}
             yield _row(market, limit.element, limit.kind) | found
+    for relief in reliefs:
+        found = {"step_value": relief.gain * hours}
+        if relief.by_export_limits:
+            per_unit = relief.gain / LIMIT_KINDS[relief.kind].step
+            found |= {"binding_hours": hours, "relief_value": per_unit * hours}
+        yield _row(market, relief.element, relief.kind) | found
     for (element, kind, is_exceeded), times in Counter(margins).items():
         found = {
             "margin_hours": times * hours,
@@ -179,6 +188,7 @@ def _row(market: Market, element: str, kind: str) -> dict[str, Any]:
         "violation_hours": 0.0,
         "worst_excess": 0.0,
         "relief_value": None,
+        "step_value": None,
         "margin_hours": 0.0,
         "margin_exceeded_hours": 0.0,
     }

@@ -20,6 +20,8 @@ from fairfeeder.flows.stored.plan import Interval, Plan
 from fairfeeder.forecasts.conditions import Conditions
 
 _WITHIN_MARGIN = ", which leaves less than its margin"
+# In retail prices. Taking away less than this is not worth a change to the published prices.
+_SLIGHT_PREMIUM = 0.05
 _SPARE = 0.025
 _SOON_MINUTES = 60
 """A margin is judged only this far ahead. Later checks know more about the time after."""
@@ -83,7 +85,11 @@ def spare_margin(
 ) -> list[str]:
     """Whether the next interval's prices hold homes back for a margin that is no longer needed."""
     interval, period = ahead.intervals[0], outlook.period[:1]
-    if not interval.publish().is_held_by_margin:
+    published = interval.publish()
+    if not published.is_held_by_margin:
+        return []
+    premium = np.abs(published.components["voltage"] + published.components["congestion"]).max()
+    if premium < _SLIGHT_PREMIUM * market.rules.retail_price:
         return []
     homes = _on_outlook(interval, outlook, 0)
     if (margins := margins_at(period, homes)) is None:

@@ -27,7 +27,7 @@ from fairfeeder.flows.summaries.text import printable
 
 WEBHOOK = "FAIRFEEDER_WEBHOOK_URL"
 """Not a site key: the address is a secret, and a broken site file must be reported too."""
-_TROUBLE = {"NotOptimal", "ReadingsMissing", "TooLate", "DaysMissed"}
+_TROUBLE = {"NotOptimal", "Unrelieved", "ReadingsMissing", "TooLate", "DaysMissed"}
 _REPEAT_SECONDS = 6 * 3600
 _MESSAGE_CHARACTERS = 1500
 

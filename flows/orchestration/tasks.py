@@ -66,12 +66,18 @@ def show(site: Site, kind: str, summary: Summary) -> None:
 
 
 def conclude(site: Site, kind: str, result: JobResult) -> State:
-    """Show the result and end the flow, in a state named NotOptimal if some interval is."""
+    """Show the result and end the flow, in a state that is named for any trouble."""
     show(site, kind, summarise(result))
     if result.not_optimal:
         message = f"Stored, but {result.not_optimal} of the intervals are not optimal."
         get_run_logger().warning(message)
         return Completed(name="NotOptimal", message=message, data=result)
+    if result.run and (unrelieved := result.run.record.details.get("unrelieved")):
+        message = (
+            f"Stored, but in {unrelieved} of the intervals market.max_premium cannot hold a limit."
+        )
+        get_run_logger().warning(message)
+        return Completed(name="Unrelieved", message=message, data=result)
     if result.run:
         return Completed(message=f"Stored run {result.run.record.id}.", data=result)
     assert result.check is not None

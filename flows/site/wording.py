@@ -16,7 +16,7 @@ class LimitKind:
     unit: str
     digits: int
     step: float = 1.0
-    """The relief that is priced: small, since a shadow price holds only at the margin."""
+    """The room that a backtest grants, to see what it is worth."""
 
     @property
     def relief(self) -> str:

@@ -107,6 +107,19 @@ class Interval:
         )
         return interval
 
+    def under(self, market: Market) -> Interval:
+        """The same homes, devices and margins in another market, yet to be cleared."""
+        other = Interval(
+            market,
+            self.households,
+            self.wholesale_price,
+            self.warm_start,
+            margins=self._margins,
+            positions=self.publish().positions,
+        )
+        other._hardware = self._hardware
+        return other
+
     def clear(self) -> Clearing:
         """Clears once, however often it is called."""
         if self._clearing is None:

@@ -132,8 +132,8 @@ def summarise_backtest(run: StoredRun) -> Summary:
     ]
     policy = featured_policy(record)
     elements = run.read("elements", [("policy", "=", policy), ("binding_hours", ">", 0)])
-    for row in elements.slice(0, 3).to_pylist():
-        rows.append(("Binds most", f"Under {policy}, {_element(row, record.currency)}"))
+    for line in _binding_most(elements.to_pylist(), record.currency):
+        rows.append(("Binds most", f"Under {policy}, {line}"))
     rows += [("Fixed limit", text) for text in fixed_limit_sentences(run)]
     rows.append(("Each bill", f"fairfeeder export SITE bills --run {record.id}"))
     title = f"Backtest of {record.site}, {record.day} to {record.last_day}"
@@ -185,14 +185,21 @@ def featured_policy(record: RunRecord) -> str:
     return own if own in markets else markets[0]
 
 
-def _element(row: Row, money: str) -> str:
-    kind = LIMIT_KINDS[row["kind"]]
-    text = f"the {kind.name.format(row['element'])}: {count(row['binding_hours'], 'hour')}"
-    if row["relief_value"] is None:
-        return f"{text}."
-    worth = _number(row["relief_value"] * kind.step, ",.2f")
-    more = "more" if row["kind"] == "supply" else "more room"
-    return f"{text}; {kind.relief} {more} is worth {worth} {money}."
+def _binding_most(elements: list[Row], money: str) -> list[str]:
+    """A voltage limit is one for the whole feeder, so it is named once, where it binds most."""
+    limits: dict[tuple[str, str], list[Row]] = {}
+    for row in elements:
+        limits.setdefault((row["kind"], row["element"] * (row["unit"] != "pu")), []).append(row)
+    lines = []
+    for first, *others in list(limits.values())[:3]:
+        kind = LIMIT_KINDS[first["kind"]]
+        text = f"the {kind.name.format(first['element'])}: {count(first['binding_hours'], 'hour')}"
+        gains = [row["step_value"] for row in (first, *others) if row["step_value"] is not None]
+        if gains:
+            more = "more" if first["kind"] == "supply" else "more room"
+            text += f"; {kind.relief} {more} is worth {_number(sum(gains), ',.2f')} {money}"
+        lines.append(f"{text}.")
+    return lines
 
 
 def remarks(

@@ -44,6 +44,8 @@ class JobResult:
 def interval_counts(plan: Plan) -> dict[str, Any]:
     failed = sum(interval.published.status != "optimal" for interval in plan.intervals)
     details = {"passes": plan.scheduling.passes} if plan.scheduling else {}
+    if unrelieved := sum(interval.published.unrelieved_kw > 0 for interval in plan.intervals):
+        details["unrelieved"] = unrelieved
     details |= {"keeps_prices": True} if plan.keeps_prices else {}
     return {"intervals": len(plan.intervals), "not_optimal": failed, "details": details}
 

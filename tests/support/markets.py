@@ -13,6 +13,7 @@ from scipy import sparse
 
 from benchmarks.speed.generated import NOMINAL_KV, RULES, generate
 from fairfeeder.core.grid import Grid
+from fairfeeder.core.inverters import Curve, Curves
 from fairfeeder.core.market.terms import Fairness, Households, Margins, Rules, Supply
 from fairfeeder.core.network import GROUND, Magnitudes, Network
 from tests.support.shared import shared_path
@@ -173,6 +174,17 @@ def with_devices(case, seed):
     size = np.maximum(homes.demand_kw, homes.pv_kw) + 0.2
     device_kw = size * rng.uniform(-0.6, 0.6, len(size)) * (rng.random(len(size)) < 0.5)
     return replace(case, households=replace(homes, device_kw=device_kw))
+
+
+def with_curves(case, seed, at_night=True):
+    """A steep volt-var curve inside the band, at every roof and at half the other homes."""
+    grid, homes = case.grid, case.households
+    low, high = grid.min_voltage_pu, grid.max_voltage_pu
+    curve = Curve([(low, 0.44), (low + 0.01, 0), (high - 0.01, 0), (high, -0.44)])
+    has_battery = np.random.default_rng([seed, 3]).random(len(homes.pv_kw)) < 0.5
+    rating_kva = np.maximum(1.05 * homes.pv_kw, homes.demand_kw * has_battery)
+    grid = Grid(grid.network, grid.connections, low, high, Curves(curve, at_night=at_night))
+    return replace(case, grid=grid, households=replace(homes, inverter_kva=rating_kva))
 
 
 def with_rules(case, **changes):
