@@ -51,7 +51,8 @@ def opendss_voltages_pu(rows):
     lines = [*STREET.splitlines()]
     for row in rows.itertuples():
         bus, phases, kva = HOMES[row.household]
-        where = f"bus1={bus} phases={phases} kv={0.4 if phases == 3 else 0.4 / 3**0.5} vminpu=0.5 vmaxpu=1.5"
+        where = f"bus1={bus} phases={phases} kv={0.4 if phases == 3 else 0.4 / 3**0.5} "
+        where += "vminpu=0.5 vmaxpu=1.5"
         kvar = row.demand_forecast_kw * np.tan(np.arccos(0.95))
         lines += [
             f"New Load.{row.household} {where} kw={row.consumption_kw} kvar={kvar}",
