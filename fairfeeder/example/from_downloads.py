@@ -24,6 +24,8 @@ from fairfeeder.readers.zones import parse_zone
 
 _HOMES_AT_A_POINT, _MOST_POINTS = 10, 8
 _USUAL_CABLE = "NAYY 4x150"
+_UNPAIRED = "add this meter to that of its home, and delete this row"
+"""As a bus it is refused. An export that belongs to no home would be left out of a study."""
 _DAYS_TO_LEARN_FROM = 7
 
 
@@ -57,16 +59,16 @@ def write_street_site(
         notes.append(f"No readings were found in {names}. Move such files out of the folder.")
     if lone := [home.name for home in homes if home.only_exports]:
         notes.append(
-            f"{listed_in_quotes(lone)} only export. If one is a home's second metering point, "
-            "delete its row in households.csv, and write both IDs as that home's meter: A + B."
+            f"{listed_in_quotes(lone)} only export. In households.csv, add each to its home's "
+            "meter, as in A + B, and delete its own row."
         )
     with staged(folder) as scratch:
         if given:
             feeder = given[0].model_copy(update={"path": bring_feeder(given[1], folder, scratch)})
         else:
             feeder = FeederSettings(path="feeder.csv", nominal_kv=nominal_kv or 0.4, guessed=True)
-            _write_sketch(scratch / feeder.path, homes)
-        rows = [(home.name, home.name, home.meter, "") for home in homes]
+            _write_sketch(scratch / feeder.path, [home for home in homes if not home.only_exports])
+        rows = [(h.name, _UNPAIRED if h.only_exports else h.name, h.meter, "") for h in homes]
         write_rows(scratch / "households.csv", ("household", "bus", "meter", "pv_kwp"), rows)
         name, path = folder.resolve().name or "site", _path_from(folder, downloads)
         (scratch / site_file.name).write_text(street_text(name, feeder, path, terms), "utf-8")
@@ -102,7 +104,7 @@ def _problems(
 
 def _write_sketch(path: Path, homes: list[FoundHome]) -> None:
     """One cable with no lengths yet, and a row that places each home along it."""
-    count = min(math.ceil(len(homes) / _HOMES_AT_A_POINT), _MOST_POINTS)
+    count = min(math.ceil(len(homes) / _HOMES_AT_A_POINT) or 1, _MOST_POINTS)
     points, taken = ["station", *(f"p{n + 1}" for n in range(count))], {fold(h.name) for h in homes}
     while not taken.isdisjoint(points):
         points = [f"{point}_" for point in points]

@@ -122,6 +122,8 @@ def test_an_export_point_joins_its_folders_home_or_is_pointed_out(tmp_path):
     ran = start(tmp_path, files | {"c.csv": point("AT0033", "Einspeisung", "{e}")})
     assert homes(tmp_path) == {"ash": "AT0011 + AT0022", "AT0033": "AT0033"}
     assert "'AT0033' only export" in ran.out
+    fill_in(tmp_path / "site", 100)
+    assert "line 3: The feeder has no bus 'add this meter" in run("check", tmp_path / "site").err
     assert_allclose(net_kw(tmp_path)[:, 0], HOME.hourly(HOME.imports - HOME.exports), atol=1e-9)
 
 

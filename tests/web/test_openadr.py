@@ -2,6 +2,7 @@
 
 import asyncio
 from datetime import date, timedelta
+from functools import cache
 
 import numpy as np
 import openadr3
@@ -47,8 +48,8 @@ def expected(web):
     return [start.timestamp() for start in own.interval_start], values
 
 
-def read_with_openadr3(url, token):
-    with openadr3.create_ven_client(url, openadr3.fetch_token(url, NAME, token)) as client:
+def read_with_openadr3(url, token, name=NAME):
+    with openadr3.create_ven_client(url, openadr3.fetch_token(url, name, token)) as client:
         (program,) = client.programs()
         events = client.events(programID=program.id)
         assert client.event(events[0].id).id == events[0].id
@@ -56,10 +57,10 @@ def read_with_openadr3(url, token):
     return events
 
 
-def read_with_toadr3(url, token):
+def read_with_toadr3(url, token, name=NAME):
     async def read():
         config = toadr3.OAuthScopeConfig(
-            f"{url}/auth/token", "client_credentials", "read_targets", NAME, token
+            f"{url}/auth/token", "client_credentials", "read_targets", name, token
         )
         async with toadr3.ToadrClient(url, config) as client:
             (program,) = await client.get_programs()
@@ -80,22 +81,26 @@ def test_a_client_reads_the_long_day(web, expected, read):
     np.testing.assert_allclose(np.array(values, float).squeeze(axis=2), expected[1], 0, 1e-8)
 
 
-def test_replies_fit_the_specification(web):
+@cache
+def specification():
     text = shared_path("data/openadr/openadr3-3.1.0.yaml").read_text("utf-8")
-    specification = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    return yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
 
-    def faults(method, path, status, body):
-        reply = specification["paths"][path][method]["responses"][str(status)]
-        if "$ref" in reply:
-            reply = specification["components"]["responses"][reply["$ref"].rpartition("/")[2]]
-        schema = {**reply["content"]["application/json"]["schema"], **specification}
-        return list(OAS30Validator(schema, format_checker=oas30_format_checker).iter_errors(body))
 
+def faults(method, path, status, body):
+    reply = specification()["paths"][path][method]["responses"][str(status)]
+    if "$ref" in reply:
+        reply = specification()["components"]["responses"][reply["$ref"].rpartition("/")[2]]
+    schema = {**reply["content"]["application/json"]["schema"], **specification()}
+    return list(OAS30Validator(schema, format_checker=oas30_format_checker).iter_errors(body))
+
+
+def test_replies_fit_the_specification(web):
     token = web.token(NAME)
     home, anyone = web.client(token), web.client()
     event = home.get(f"{OPENADR}/events").json()[0]
     form = {"grant_type": "client_credentials", "client_id": NAME, "client_secret": token}
-    lists = ("programs", "events", "reports", "subscriptions", "vens", "resources")
+    lists = ("programs", "events", "reports", "subscriptions", "vens", "resources", "notifiers")
     for client, method, path, asked, data, status in (
         *((home, "get", f"/{name}", "", None, 200) for name in lists),
         (home, "get", "/programs/{programID}", f"/programs/{event['programID']}", None, 200),

@@ -6,18 +6,22 @@ from datetime import datetime
 from itertools import pairwise
 from typing import Annotated, Literal
 
+import numpy as np
 from fastapi import APIRouter, Query
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel
 
 from fairfeeder.core.arrays import Floats
-from fairfeeder.web.access import FromController
+from fairfeeder.web.access import FromController, Home
 from fairfeeder.web.day_plans import HomeDay
-from fairfeeder.web.refusals import no_plan
+from fairfeeder.web.live.limits import LimitsNow, limits_now
+from fairfeeder.web.refusals import RefusalError, no_plan
 from fairfeeder.web.routes.home import DayQuery, QuickJson, Stretch, stretches
 
 _AMPLE_W = 100_000
 """EMHASS has no word for no limit. Its solver scales by the limit, so this is not larger."""
+_SHORTEST_HORIZON = 5
+"""EMHASS refuses fewer intervals."""
 
 router = APIRouter(prefix="/v1/home", tags=["evcc and EMHASS"])
 
@@ -32,10 +36,13 @@ class EmhassParameters(BaseModel):
     optimization_time_step: int
     method_ts_round: Literal["first"]
     prediction_horizon: int
+    compute_curtailment: Literal[True]
     load_cost_forecast: dict[datetime, float]
     prod_price_forecast: dict[datetime, float]
     maximum_power_from_grid: list[int]
     maximum_power_to_grid: list[int]
+    load_power_forecast: list[int] | None = None
+    pv_power_forecast: list[int] | None = None
 
 
 @router.get("/evcc/grid", response_model=list[Rate])
@@ -66,12 +73,42 @@ def _rates(found: list[Stretch], prices: Callable[[HomeDay], Floats]) -> JSONRes
 async def evcc_device_limit(home: FromController) -> int:
     """The devices' limit now, in W. To evcc 0 is no limit, so a limit of nothing is 1.
 
-    With no plan the answer is 404, on which evcc keeps its last limit.
+    Any limit stops evcc from charging a battery from the grid, so one that the home's devices
+    cannot reach is sent as none. With no plan the answer is 404, and evcc keeps its last limit.
     """
-    if (day := await home.day(home.today)) is None:
+    limit_kw = (await _limits(home)).device_limit_kw
+    rating_kw = sum(device.power_kw for device in home.member.devices)
+    if limit_kw is None or 0 < _watts(rating_kw) <= _watts(limit_kw):
+        return 0
+    return max(_watts(limit_kw), 1)
+
+
+@router.get("/evcc/curtailment")
+async def evcc_curtailment(
+    home: FromController,
+    nominal_w: Annotated[
+        int | None,
+        Query(ge=1, le=10**9, description="evcc's `productionnominalmax`; else the home's pv_kwp."),
+    ] = None,
+    own_use_w: Annotated[
+        int, Query(ge=0, le=10**9, description="What the home always uses, and may produce too.")
+    ] = 0,
+) -> int:
+    """The export limit now, as a whole percentage of the PV's size. 100 is no limit."""
+    limit_kw, roster = (await _limits(home)).export_limit_kw, home.live.community.roster
+    size_w = nominal_w or 1000 * float(roster.pv_kwp[roster.households.index(home.member.name)])
+    if limit_kw is None:
+        return 100
+    if not size_w > 0:
+        detail = "The size of this home's PV is not known. Add `?nominal_w=`, with it in W."
+        raise RefusalError(422, detail)
+    return min(math.floor(100 * (_watts(limit_kw) + own_use_w) / size_w + 1e-9), 100)
+
+
+async def _limits(home: Home) -> LimitsNow:
+    if (limits := await limits_now(home)) is None:
         raise no_plan(home.today)
-    limit_kw = float(day.limits_kw["device_limit_kw"][day.period.index(home.now)])
-    return 0 if math.isnan(limit_kw) else max(_watts(limit_kw), 1)
+    return limits
 
 
 def _watts(kw: float) -> int:
@@ -86,8 +123,14 @@ async def emhass_parameters(
     connection_w: Annotated[
         int | None, Query(ge=1, description="The home's own rating, which no limit exceeds.")
     ] = None,
+    forecasts: Annotated[
+        bool, Query(description="Send the operator's forecast of the home's load and PV.")
+    ] = True,
 ) -> JSONResponse:
-    """The body for EMHASS's `naive-mpc-optim`. Its lists begin with the current interval."""
+    """The body for EMHASS's `naive-mpc-optim`. Its lists begin with the current interval.
+
+    A set-point holds for a whole interval, so the limits are the plan's, and never live ones.
+    """
     found = await stretches(home, None)
     if found[0].day.day != home.today:
         raise no_plan(home.today)
@@ -97,27 +140,44 @@ async def emhass_parameters(
         if (earlier.end, earlier.minutes) != (later.start, later.minutes):
             break
         unbroken.append(found[len(unbroken)])
-    starts = [start for each in unbroken for start in each.edges()[:-1]][:horizon]
+    planned = sum(len(each.period) for each in unbroken)
+    count = max(min(planned, horizon or planned), _SHORTEST_HORIZON)
+    starts = [
+        at.isoformat() for at in found[0].period.shifted(0, count).starts.tz_convert(home.site.zone)
+    ]
 
-    def values(of: Callable[[HomeDay], Floats]) -> list[float]:
-        return [value for each in unbroken for value in each.numbers(of(each.day))][: len(starts)]
+    def values(of: Callable[[HomeDay], Floats]) -> Floats:
+        """Past the end of the plan, its last interval repeats."""
+        known = np.concatenate([each.numbers(of(each.day)) for each in unbroken])
+        return known[np.minimum(np.arange(count), planned - 1)]
 
-    def limits_w(name: str) -> list[int]:
-        given = [
-            None if math.isnan(kw) else _watts(kw) for kw in values(lambda day: day.limits_kw[name])
-        ]
-        ample_w = connection_w or max([_AMPLE_W, *filter(None, given)])
-        return [ample_w if watts is None else min(watts, ample_w) for watts in given]
+    def by_time(of: Callable[[HomeDay], Floats]) -> dict[str, float]:
+        return dict(zip(starts, values(of).tolist(), strict=True))
 
+    def limits_w(name: str) -> Floats:
+        given_w = np.floor(1000 * values(lambda day: day.limits_kw[name]) + 1e-6)
+        return np.fmin(given_w, connection_w or np.fmax.reduce(given_w, initial=_AMPLE_W))
+
+    load_w, pv_w = (
+        np.round(1000 * values(of)) for of in (lambda d: d.demand_kw, lambda d: d.pv_kw)
+    )
+    watts = {
+        # EMHASS cannot shed people's own use, and finds no schedule at all under a lower limit.
+        "maximum_power_from_grid": np.fmax(limits_w("import_limit_kw"), load_w - pv_w),
+        "maximum_power_to_grid": limits_w("export_limit_kw"),
+    }
+    if forecasts and not np.isnan(load_w).any():
+        watts |= {"load_power_forecast": load_w, "pv_power_forecast": pv_w}
     return QuickJson(
         {
             "optimization_time_step": found[0].period.minutes,
             # By default EMHASS starts at the nearest interval, which may be the next one.
             "method_ts_round": "first",
-            "prediction_horizon": len(starts),
-            "load_cost_forecast": dict(zip(starts, values(lambda d: d.import_price), strict=True)),
-            "prod_price_forecast": dict(zip(starts, values(lambda d: d.price), strict=True)),
-            "maximum_power_from_grid": limits_w("import_limit_kw"),
-            "maximum_power_to_grid": limits_w("export_limit_kw"),
+            "prediction_horizon": count,
+            # Without this it has no way to keep an export limit.
+            "compute_curtailment": True,
+            "load_cost_forecast": by_time(lambda day: day.import_price),
+            "prod_price_forecast": by_time(lambda day: day.price),
+            **{name: each.astype(int).tolist() for name, each in watts.items()},
         }
     )

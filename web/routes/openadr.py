@@ -1,12 +1,14 @@
 """A read-only OpenADR 3.1 server. A home sees one program, and one event for each planned day.
 
+While the guard sets its limits, there is one more event, which is short and outranks the day's.
+
 Nothing carries `targets`: the token is the target, and clients of 3.0 would refuse 3.1's form.
 """
 
 import base64
 import hashlib
 import math
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
 from typing import Annotated, Any
 from urllib.parse import unquote_plus
@@ -19,6 +21,7 @@ from fairfeeder.readers.timegrid import Period, moment_at
 from fairfeeder.storage.tokens import cookie_of
 from fairfeeder.web.access import FromController, Home, form_of, gate_of
 from fairfeeder.web.day_plans import HomeDay
+from fairfeeder.web.live.limits import limits_now
 from fairfeeder.web.refusals import RefusalError
 from fairfeeder.web.routes.home import QuickJson, Stretch
 
@@ -28,6 +31,9 @@ _USUAL_RESULTS = 10
 """For a client that gives no `limit`. The days that are not over come first."""
 _LONGEST_NAME = 128
 _ASK_AGAIN_SECONDS = 3600
+_LIMITS = {"IMPORT_CAPACITY": "import_limit_kw", "EXPORT_CAPACITY": "export_limit_kw"}
+_AMPLE_KW = 1000.0
+"""Only a number can lift the plan's limit."""
 
 router = APIRouter(prefix=PREFIX, tags=["OpenADR 3.1"])
 
@@ -121,7 +127,7 @@ def _program_id(home: Home) -> str:
     return f"site-{_short_id(home.site.settings.name)}"
 
 
-def _event_id(home: Home, day: date) -> str:
+def _event_id(home: Home, day: date | str) -> str:
     return f"{day}-{_short_id(home.site.settings.name, fold(home.member.name))}"
 
 
@@ -137,18 +143,23 @@ async def events(
     program_id: Annotated[str | None, Query(alias="programID")] = None,
     active: Annotated[bool, Query(description="Leave out the days that are over.")] = False,
 ) -> JSONResponse:
-    """Today and the days ahead in order, then past days, newest first. No plan, no event."""
+    """Any live limits, today and the days ahead, then past days, newest first."""
     if program_id not in (None, _program_id(home)):
         return JSONResponse([])
     days = list(filter(home.member.belongs_on, await home.live.days_in_force()))
     past = [] if active else [day for day in reversed(days) if day < home.today]
-    chosen = [*(day for day in days if day >= home.today), *past][page]
-    gate_of(request).requests.take(home.key, sum(day < home.today for day in chosen))
-    return QuickJson([_event(home, each) for day in chosen if (each := await home.day(day))])
+    live = await _live_events(home)
+    chosen = [*live, *(day for day in days if day >= home.today), *past][page]
+    dates = [day for day in chosen if isinstance(day, date)]
+    gate_of(request).requests.take(home.key, sum(day < home.today for day in dates))
+    planned = [_event(home, each) for day in dates if (each := await home.day(day))]
+    return QuickJson([*chosen[: len(chosen) - len(dates)], *planned])
 
 
 @router.get("/events/{event_id}")
 async def event(home: FromController, event_id: str) -> JSONResponse:
+    if event_id == _event_id(home, "live") and (live := await _live_events(home)):
+        return QuickJson(live[0])
     for day in home.live.planned_days():
         is_named = event_id.startswith(str(day)) and event_id == _event_id(home, day)
         if is_named and (planned := await home.day(day)):
@@ -160,9 +171,12 @@ def _event(home: Home, day: HomeDay) -> dict[str, Any]:
     """An amendment changes the day's event. An interval that has no limit has no such payload."""
     period, plan, numbers = day.period, day.plans[0], Stretch(day).numbers
     prices = {"PRICE": numbers(day.import_price), "EXPORT_PRICE": numbers(day.price)}
+    is_guarded = home.site.settings.guard.enabled
+    # The subscription is what a client falls back on when its live limits have run out.
     limits = {
-        "IMPORT_CAPACITY_LIMIT": numbers(day.limits_kw["import_limit_kw"]),
-        "EXPORT_CAPACITY_LIMIT": numbers(day.limits_kw["export_limit_kw"]),
+        f"{way}_{kind}": numbers(day.limits_kw[name])
+        for kind in ("LIMIT", "SUBSCRIPTION")[: 1 + is_guarded]
+        for way, name in _LIMITS.items()
     }
     units = {name: {"units": "KWH", "currency": plan.currency} for name in prices}
     units |= {name: {"units": "KW"} for name in limits}
@@ -174,10 +188,8 @@ def _event(home: Home, day: HomeDay) -> dict[str, Any]:
         "modificationDateTime": _time(day.changed_at),
         "programID": _program_id(home),
         "eventName": f"Prices and limits for {day.day}",
-        "payloadDescriptors": [
-            {"objectType": "EVENT_PAYLOAD_DESCRIPTOR", "payloadType": name, **unit}
-            for name, unit in units.items()
-        ],
+        **({"priority": 1} if is_guarded else {}),
+        "payloadDescriptors": _descriptors(units),
         "intervalPeriod": periods[0],
         "intervals": [
             {
@@ -194,6 +206,40 @@ def _event(home: Home, day: HomeDay) -> dict[str, Any]:
     }
 
 
+async def _live_events(home: Home) -> list[dict[str, Any]]:
+    """One, or none. It ends when the guard's limits do, and the day's event then holds again."""
+    limits, guard = await limits_now(home), home.site.settings.guard
+    if limits is None or limits.valid_until is None:
+        return []
+    seconds = math.ceil(guard.valid_seconds)
+    start = _time((limits.valid_until - timedelta(seconds=seconds)).replace(microsecond=0))
+    period = {"start": start, "duration": f"PT{seconds}S"}
+    given = {f"{way}_LIMIT": getattr(limits, name) for way, name in _LIMITS.items()}
+    payloads = [
+        {"type": name, "values": [_AMPLE_KW if kw is None else kw]} for name, kw in given.items()
+    ]
+    event = {
+        "id": _event_id(home, "live"),
+        "objectType": "EVENT",
+        "createdDateTime": _time(home.grant.issued_at),
+        "modificationDateTime": start,
+        "programID": _program_id(home),
+        "eventName": "Live limits",
+        "priority": 0,
+        "payloadDescriptors": _descriptors({name: {"units": "KW"} for name in given}),
+        "intervalPeriod": period,
+        "intervals": [{"id": 0, "intervalPeriod": period, "payloads": payloads}],
+    }
+    return [event]
+
+
+def _descriptors(units: dict[str, dict[str, str]]) -> list[dict[str, str]]:
+    return [
+        {"objectType": "EVENT_PAYLOAD_DESCRIPTOR", "payloadType": name, **unit}
+        for name, unit in units.items()
+    ]
+
+
 @lru_cache(maxsize=256)
 def _periods(period: Period) -> list[dict[str, str]]:
     """In UTC, so that a client which adds durations to local times is right on any day."""
@@ -205,6 +251,12 @@ def _periods(period: Period) -> list[dict[str, str]]:
 
 def _time(moment: datetime) -> str:
     return moment.astimezone(UTC).isoformat().replace("+00:00", "Z")
+
+
+@router.get("/notifiers")
+async def notifiers(_home: FromController) -> dict[str, bool]:
+    """None, so poll. The specification expects webhooks of every server, but this one has none."""
+    return {"WEBHOOK": False}
 
 
 async def _none_kept(_page: _Page) -> list[Any]:
