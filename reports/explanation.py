@@ -28,6 +28,13 @@ from fairfeeder.reports.wording import Units
 _NOTICED = 0.02
 """The share of the retail price from which a part of the price is a cause worth naming."""
 _LIMITS = {**LIMIT_LABELS, "import_limit_kw": phrase("Limit for the whole home")}
+_MEANINGS = {
+    **LIMIT_MEANINGS,
+    "import_limit_kw": phrase(
+        "The limit for the whole home also counts the rest of your expected use. Going past a "
+        "limit costs no penalty."
+    ),
+}
 _CAUSES = {
     ("losses", True): phrase("{change} for losses in the lines."),
     ("losses", False): phrase("{change} for losses in the lines."),
@@ -72,16 +79,21 @@ class _Telling:
     def causes(self, at: int) -> Iterator[str]:
         """Their figures add up to the price as it is shown."""
         day, say, scale = self.day, self.words.say, 10**self.units.price_digits
-        exact = np.array([part[at] for part in day.parts.values()])
-        shown = round(round(day.price[at], self.units.price_digits) * scale)
-        parts = dict(zip(day.parts, apportion(exact * scale, shown) / scale, strict=True))
+        exact = {name: part[at] for name, part in day.parts.items()}
+        # Every neighbour is told the same wholesale price, so the other parts take the rounding.
+        wholesale, shown = (
+            round(float(price), self.units.price_digits)
+            for price in (exact.pop("wholesale"), day.price[at])
+        )
+        units = apportion(np.array([*exact.values()]) * scale, round((shown - wholesale) * scale))
+        parts = dict(zip(exact, units / scale, strict=True))
         if day.unpublished[at]:
             yield say("No price was published in time.")
         elif day.not_optimal[at]:
             yield say("The market found no price for this time.")
         if day.not_optimal[at] and day.price[at] != day.billing.capped(day.parts["wholesale"][at]):
             return  # Release 0.1.0 billed the solver's by-product.
-        yield say("Wholesale price {price}.", price=self.price(parts.pop("wholesale")))
+        yield say("Wholesale price {price}.", price=self.price(wholesale))
         is_fixed = day.record.settings["supply"]["mode"] != "market"
         for name, part in parts.items():
             if part:
@@ -196,7 +208,7 @@ def explanation_page(site: Site, found: ExplainedDay, language: Language | None 
             **words.for_templates(),
             style=Markup(static_text("statement.css")),
             day=found,
-            date=f"{words.date(day, 'EEEE')}, {words.date(day)}",
+            date=words.full_date(day),
             units=telling.units,
             rows=[telling.row(at) for at in range(len(found.period))],
             lines=lines,
@@ -204,7 +216,7 @@ def explanation_page(site: Site, found: ExplainedDay, language: Language | None 
             lead=telling.lead(bill) if bill else "",
             meanings=[
                 words.of(meaning)
-                for name, meaning in LIMIT_MEANINGS.items()
+                for name, meaning in _MEANINGS.items()
                 if not np.isnan(found.limits_kw[name]).all()
             ],
             terms=" ".join(terms_in_words(terms, telling.units, words)),

@@ -13,6 +13,7 @@ from fairfeeder.reports.limits import limit_name
 from fairfeeder.reports.page import PageTable
 from fairfeeder.reports.wording import DASH, amount, capitalised, number
 
+_KWH = f"{NO_BREAK}kWh"
 _SPANS_SHOWN = 4
 _MOST_ROWS = 1000
 _TO_A_MEMBER = {
@@ -68,7 +69,7 @@ def acts_on_a_home(acts: pd.DataFrame, day: date, zone: ZoneInfo, words: Words) 
             _TO_A_MEMBER[act],
             when=_when(own, day, zone, words),
             power=_power(own, words),
-            energy=f"{words.number(own.kwh.sum(), 2)}{NO_BREAK}kWh",
+            energy=words.number(own.kwh.sum(), 2) + _KWH,
         )
         for act, own in _by_kind(acts)
     ]

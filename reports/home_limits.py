@@ -87,9 +87,10 @@ class HomeLimits:
             if not len(homes := np.argsort(-worst_kw, kind="stable")[: (worst_kw > 0).sum()]):
                 continue
             named = listed(f"{self.names[at]} (by {amount(worst_kw[at])} kW)" for at in homes)
+            during = self.day.when(over_kw.max(axis=1) > 0)
             sentences.append(
                 f"{count(len(homes), 'home')} went past an {name.partition('_')[0]} limit during "
-                f"{self.day.when(over_kw.any(axis=1))}{f': {named}' if with_households else ''}."
+                f"{during}{f': {named}' if with_households else ''}."
             )
         return sentences
 

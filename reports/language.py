@@ -3,16 +3,16 @@
 Every sentence goes through `say`, `plural` or `phrase`, where `pybabel extract` finds it.
 """
 
+import datetime as dt
 import gettext
 import io
 from collections.abc import Iterable
-from datetime import date, timedelta
 from functools import cache, lru_cache
 from importlib.resources import files
 from typing import Any, Self
 
 from babel import Locale
-from babel.dates import format_skeleton
+from babel.dates import format_date, format_skeleton
 from babel.lists import format_list
 from babel.messages.mofile import write_mo
 from babel.messages.pofile import read_po
@@ -97,9 +97,15 @@ class Words:
     def kwh(self, value: float) -> str:
         return f"{self.amount(value)}{NO_BREAK}kWh"
 
-    def date(self, day: date, fields: str = "yMMMMd") -> str:
+    def date(self, day: dt.date, fields: str = "yMMMMd") -> str:
         """`fields` is a CLDR skeleton, such as `MMMEd` for Thu 23 May."""
         return _formatted(day, fields, self._locale)
+
+    def month_name(self, day: dt.date) -> str:
+        return format_date(day, "LLLL", self._locale)
+
+    def full_date(self, day: dt.date) -> str:
+        return format_date(day, "full", self._locale)
 
     def listed(self, items: Iterable[str], most: int = 8) -> str:
         shown = list(items)
@@ -107,11 +113,11 @@ class Words:
             shown[most - 1 :] = [self.say("{count} more", count=len(shown) - most + 1)]
         return format_list(shown, locale=self._locale)
 
-    def days(self, days: Iterable[date]) -> str:
+    def days(self, days: Iterable[dt.date]) -> str:
         """Of one month, as `2 May, 3 May and 9 May to 31 May`."""
-        stretches: list[list[date]] = []
+        stretches: list[list[dt.date]] = []
         for day in sorted(set(days)):
-            if stretches and stretches[-1][-1] + timedelta(1) == day:
+            if stretches and stretches[-1][-1] + dt.timedelta(1) == day:
                 stretches[-1].append(day)
             else:
                 stretches.append([day])
@@ -127,7 +133,7 @@ class Words:
 
 
 @lru_cache(maxsize=2048)
-def _formatted(day: date, fields: str, locale: Locale) -> str:
+def _formatted(day: dt.date, fields: str, locale: Locale) -> str:
     return format_skeleton(fields, day, locale=locale)
 
 

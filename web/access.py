@@ -2,6 +2,7 @@
 
 import hashlib
 import hmac
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime
 from typing import Annotated
@@ -12,6 +13,7 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.months import Month
+from fairfeeder.forecasts.contacts import Language
 from fairfeeder.reports.language import Words, phrase, words_in
 from fairfeeder.storage.disk import StoreError
 from fairfeeder.storage.tokens import Grant, cookie_of, find_grant
@@ -113,6 +115,15 @@ class Gate:
             code = "invalid_token" if cookie else "no_token"
             raise RefusalError(401, _UNKNOWN[code], code, {"WWW-Authenticate": "Bearer"})
         return caller
+
+    def language_of(self, request: Request) -> Language | None:
+        """Of whoever is signed in, for an answer that no route has admitted them to."""
+        for live in self.service.sites if HOME_COOKIE in request.cookies else ():
+            with suppress(StoreError):
+                grant = find_grant(live.site.store, request.cookies[HOME_COOKIE])
+                if grant and (member := live.community.member(grant.household or "")):
+                    return member.language
+        return None
 
     async def _identify(self, cookie: str) -> Caller | None:
         unreadable = None

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
 
-from fairfeeder.core.messages import listed
+from fairfeeder.core.messages import listed, quoted
 from fairfeeder.flows.checking.meter_habits import METER_DAYS
 from fairfeeder.flows.site.wording import count
 from fairfeeder.flows.summaries.bills import FINDINGS
@@ -157,7 +157,9 @@ def _guarding(status: SiteStatus) -> Iterator[Finding]:
             )
         )
     if state.unrelieved:
-        fault = f"All that the guard can do leaves {state.unrelieved} past its limit."
+        fault = (
+            f"The guard can do no more, and a limit is still broken at {quoted(state.unrelieved)}."
+        )
         yield Finding("guarding", "bad", fault, (answer, *details, *acts))
     elif not (heard or state.has_head):
         fix = "No live reading arrives, so homes go by the plan's limits."

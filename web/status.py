@@ -269,7 +269,9 @@ def _billing(site: Site, now: datetime) -> Billing:
     return Billing(
         days[0] if days else None,
         last.record.day if last else None,
-        *map(tuple, (unbilled, estimated, replanned)),
+        tuple(unbilled),
+        tuple(estimated),
+        tuple(replanned),
         {kind: sorted(names, key=natural_order) for kind, names in doubts.items()},
         past_margin.count(True) * (last.record.interval_minutes if last else 0) / 60,
     )

@@ -28,7 +28,8 @@ def intervals(page):
         "#intervals tbody",
         """(bodies) => bodies.map((body) => [
             [...body.rows[0].querySelectorAll("td")].map((cell) => cell.innerText).join(" "),
-            body.querySelector(".cause").innerText, body.querySelector(".limits")?.innerText ?? ""])""",
+            body.querySelector(".cause").innerText,
+            body.querySelector(".limits")?.innerText ?? ""])""",
     )
 
 
@@ -48,7 +49,7 @@ def test_every_figure_is_that_of_the_bills(planned, opened, rule):  # noqa: F811
     wholesale = planned.price.price[planned.during(AMENDED)].to_numpy() / 1000
     for cause, price, market in zip(causes, shown[:, 2], wholesale, strict=True):
         parts = figures(cause.partition("The day before")[0])
-        assert sum(parts) == pytest.approx(price) and parts[0] == pytest.approx(market, abs=1.1e-3)
+        assert sum(parts) == pytest.approx(price) and parts[0] == pytest.approx(market, abs=5e-4)
     is_capped = bills.real_time_dlmp > 0.121
     assert 0 < is_capped.sum() < 23
     assert ["price cap holds" in cause for cause in causes] == is_capped.tolist()

@@ -5,14 +5,17 @@ import shutil
 from datetime import timedelta
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+import fairfeeder
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.web.findings import findings
 from fairfeeder.web.metrics import GAUGES
 from fairfeeder.web.status import site_status
-from tests.support.sites import DAY, METERS
+from tests.support.sites import DAY, METERS, Folder
 from tests.web.running import local
 
 YESTERDAY, TOMORROW = DAY - timedelta(1), DAY + timedelta(1)
@@ -57,6 +60,72 @@ def test_daily_files_are_due_at_settlement(plain):
     assert said(plain, "Metered", "06:29", TOMORROW)[0] == "good"
     assert said(plain, "Metered", "06:31", TOMORROW)[0] == "bad"
     assert said(plain, "Metered", "12:00", DAY + timedelta(9))[0] == "bad"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stop", ["00:00", "02:00"])
+def test_live_meters_that_stop_at_a_midnight_are_late_and_a_daily_one_is_not(plain, stop):
+    def deliver(live_until, daily_until):
+        read = plain.demand[plain.demand.index < live_until].copy()
+        read.loc[read.index >= daily_until, "cedar"] = None
+        plain.meter(read, plain.pv)
+
+    plain.demand = pd.concat([plain.demand.shift(-2, "24h"), plain.demand])
+    plain.pv = pd.concat([plain.pv.shift(-2, "24h"), plain.pv])
+    yesterday = Folder(plain.path, YESTERDAY)
+    yesterday.plan()
+    # Cedar's file of the day before comes at five each morning. The checks see that.
+    for clock, filed in (
+        ("04:00", YESTERDAY - timedelta(1)),
+        ("06:00", YESTERDAY),
+        ("22:00", YESTERDAY),
+    ):
+        deliver(local(YESTERDAY, clock), local(filed, "00:00"))
+        yesterday.correct(clock)
+    deliver(local(DAY, stop), local(DAY, "00:00"))
+    assert said(plain, "Metered", "03:00")[0] == "good"
+    tone, text = said(plain, "Metered", "20:00")
+    assert tone == "bad" and "2 of 3 homes. ash and birch." in text
+
+
+def test_a_meter_with_no_known_habit_is_judged_like_the_others(plain):
+    plain.demand.loc[f"{DAY} 00:00+02:00" :, "birch"] = None
+    plain.meter(plain.demand, plain.pv)
+    assert "1 of 3 homes. birch." in said(plain, "Metered", "20:00")[1]
+
+
+@pytest.mark.slow
+def test_estimates_and_a_newer_plan_need_attention_until_they_are_settled_again(lane):
+    def billed():
+        return said(lane, "Billed", "12:00")
+
+    read = pd.read_csv(lane.path / "metered_demand.csv", index_col=0)
+    read.assign(ash=read.ash.mask(np.arange(len(read)) == 5)).to_csv(
+        lane.path / "metered_demand.csv"
+    )
+    fairfeeder.settle(lane.path, YESTERDAY, replace=True)
+    assert billed()[0] == "bad" and f"for want of readings, of ash: {YESTERDAY}." in billed()[1]
+    read.to_csv(lane.path / "metered_demand.csv")
+    fairfeeder.settle(lane.path, YESTERDAY)
+    assert billed() == ("good", f"Billed up to {YESTERDAY}.")
+    lane.plan_on(-1, replace=True)
+    assert billed()[0] == "bad" and f"after they were billed: {YESTERDAY}." in billed()[1]
+    fairfeeder.settle(lane.path, YESTERDAY)
+    assert billed()[0] == "good"
+
+
+def test_a_lost_store_is_not_taken_for_a_site_with_no_bills(lane):
+    fairfeeder.statements(lane.path, "2024-05", draft=True)
+    (lane.path / "statements" / "2024-05").rename(lane.path / "statements" / "2024-04")
+    assert "the store no longer has" in said(lane, "Store", "12:00")[1]
+    shutil.rmtree(lane.path / "statements")
+    status = site_status(
+        load_site(lane.path), local(DAY, "12:00"), first_day=YESTERDAY - timedelta(1)
+    )
+    assert f"now begins on {YESTERDAY}" in status.faults["store"]
+    shutil.rmtree(lane.store)
+    assert said(lane, "Billed", "12:00") == ("bad", "It is not known which bills are due.")
+    assert "does not exist" in said(lane, "Store", "12:00")[1] and not lane.store.exists()
 
 
 def test_unbilled_days_are_named_once_they_are_due(lane):

@@ -136,7 +136,7 @@ async def _bills(home: Home) -> dict[str, Any] | None:
             "until": words.date(date.fromisoformat(max(days)), "MMMMd"),
         }
     earlier = _statement_rows([each for each in months if each.month != this], home.member, words)
-    return {"name": words.date(this.first_day, "MMMM"), "so_far": so_far, "earlier": earlier}
+    return {"name": words.month_name(this.first_day), "so_far": so_far, "earlier": earlier}
 
 
 def _statement_rows(

@@ -20,6 +20,7 @@ from markupsafe import Markup
 from fairfeeder.flows.site.wording import clock
 from fairfeeder.reports.language import ENGLISH, Words, words_in
 from fairfeeder.reports.page import templates as report_templates
+from fairfeeder.web.access import gate_of
 from fairfeeder.web.refusals import told_on_a_page
 
 _NO_FRAMES = "frame-ancestors 'none'"
@@ -71,11 +72,13 @@ def is_operators(path: str) -> bool:
 
 def _words_for(request: Request) -> Words:
     """The member's language. A stranger gets the site's, or of several sites' the browser's."""
-    if is_operators(request.scope["path"]):
-        return ENGLISH
     if language := getattr(request.state, "language", None):
         return words_in(language)
-    spoken = [live.site.settings.language for live in request.app.state.gate.service.sites]
+    if is_operators(request.scope["path"]):
+        return ENGLISH
+    if language := gate_of(request).language_of(request):
+        return words_in(language)
+    spoken = [live.site.settings.language for live in gate_of(request).service.sites]
     wanted = re.findall(r"(?:^|,)\s*([a-z]{2})", request.headers.get("accept-language", ""))
     return words_in(negotiate_locale(wanted, spoken, aliases={}) or spoken[0])
 
@@ -95,7 +98,7 @@ def page(request: Request, template: str, status: int = 200, **context: Any) -> 
         wanted = getattr(request.state, "destination", f"{path}?{query}".removesuffix("?"))
         shared["destination"] = wanted.encode(errors="replace").hex()
     if refusal := context.get("refusal"):
-        is_theirs = is_operators(path) and "route" in request.scope and status != 405
+        is_theirs = is_operators(path) and "route" in request.scope and status not in (403, 405)
         shared["told"] = told_on_a_page(refusal, words, in_full=is_theirs)
     text = _templates().get_template(f"{template}.html").render(shared | context)
     return _html(request, text, status, _policy())

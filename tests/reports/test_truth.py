@@ -1,0 +1,116 @@
+"""A day's report says what was billed and what the meters showed, whatever was planned."""
+
+import numpy as np
+import pytest
+
+from tests.flows.test_settlement import TAN, lane_import_kw
+from tests.reports.pages import Report, figures, span
+from tests.support.cli import run
+from tests.support.sites import DAY, SmallSite
+
+NAMES = {"ash": "Nguyễn", "birch": "Søren Müller"}
+
+
+@pytest.fixture
+def quiet(tmp_path):
+    """A tenth of the usual demand, which is far from any limit."""
+    site = SmallSite(tmp_path)
+    site.demand /= 10
+    site.write("demand.csv", site.demand)
+    site.meter(site.demand, site.pv)
+    return site
+
+
+def verdict(report):
+    tone = report.markup.partition('class="verdict ')[2].partition('"')[0]
+    return tone, report.text.partition("warning")[0].partition("Median bill")[0]
+
+
+@pytest.mark.slow
+def test_a_day_whose_meters_broke_a_limit_is_not_green(quiet):
+    quiet.add("\n[supply]\nmax_import_kw = 10\n")
+    quiet.plan()
+    quiet.settle()
+    tone, said = verdict(Report(quiet))
+    assert tone == "good" and "the feeder kept within its limits" in said
+
+    quiet.demand.loc[f"{DAY} 19:00+02:00"] = [30, 3, 3]
+    quiet.meter(quiet.demand, quiet.pv)
+    quiet.settle()
+    peak_kw = lane_import_kw(30 + 30j * TAN, 6 + 6j * TAN)
+    assert quiet.table("operator").import_kw.max() == pytest.approx(peak_kw)
+    tone, said = verdict(Report(quiet))
+    assert tone == "bad" and "kept within" not in said
+    assert "well past a limit for 1 hour" in said
+    assert f"reached {peak_kw:.1f} kW against a limit of 10.0 kW" in said
+    assert f"past it during {span('19:00', '20:00')}" in said
+
+
+def test_each_limited_home_is_listed_with_its_loss_and_whether_it_kept_to_it(quiet, visit):
+    quiet.add("\n[supply]\nmax_export_kw = 4\n[envelopes]\nkept = true\n")
+    quiet.edit("households.csv", "ash,near\nbirch", "{ash},near\n{birch}".format(**NAMES))
+    quiet.write("demand.csv", quiet.demand.rename(columns=NAMES))
+    quiet.meter(quiet.demand.rename(columns=NAMES), quiet.pv)
+    quiet.plan()
+    quiet.settle()
+    report = Report(quiet)
+    page = visit(report, 360)
+    limits, plan, bills = (
+        run("export", quiet, table, "--household", "cedar", "--in-force").csv()
+        for table in ("envelopes", "households", "settlement")
+    )
+    limit_kw, hours = limits.export_limit_kw, np.flatnonzero(limits.export_limit_kw.notna())
+    home, feed_in, _, past, lost, forecast = (
+        page.locator("#homes tbody tr").first.locator("th, td").all_text_contents()
+    )
+    assert home == "cedar" and feed_in.endswith(span(f"{hours[0]:02}:00", f"{hours[-1] + 1}:00"))
+    assert figures(feed_in.partition("kW")[0])[0] == pytest.approx(limit_kw.min(), abs=0.05)
+    over_kw = (-bills.billed_kwh - limit_kw).max()
+    assert over_kw > 1 and past.startswith(f"export, by up to {over_kw:.1f} kW")
+    made_kwh = np.fmin(plan.pv_kw, plan.consumption_kw + limit_kw).sum()
+    assert float(forecast) == pytest.approx(48) and 48 - made_kwh > 1
+    assert float(lost) == pytest.approx(48 - made_kwh, abs=0.005)
+    assert f"cedar (by {over_kw:.1f} kW)" in page.inner_text("#verdict")
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    assert "cedar" not in Report(quiet, "--no-households").markup
+
+    for typed, found in (
+        ("nguyen", "Nguyễn"),
+        ("soren muller", "Søren Müller"),
+        ("Cedar", "cedar"),
+    ):
+        page.fill("#household-name", typed)
+        assert page.inner_text("#household-facts h3") == found
+    assert f"PV lost (kWh): {lost}." in page.inner_text("#household-facts")
+
+
+def test_why_this_price_gives_the_price_that_is_billed(tmp_path, visit):
+    site = SmallSite(tmp_path, min_voltage=0.97)
+    site.add("\n[billing]\nprice_cap = 0.12\n")
+    site.demand.loc[f"{DAY} 22:00+02:00"] *= 40
+    site.write("demand.csv", site.demand)
+    site.plan()
+    site.settle()
+    bills = run("export", site, "settlement", "--household", "cedar").csv()
+    assert bills.real_time_dlmp[18] > 0.13 and bills.not_optimal[22]
+    page = visit(Report(site, "--kind", "day-ahead"))
+    page.select_option("#aggregator-choice", label="far")
+    for hour, cause in ((3, "Energy costs"), (18, "cap holds"), (22, "takes its place")):
+        page.fill("#interval-choice", str(hour))
+        billed, reasons = bills.billed_price[hour], page.inner_text("#price-reasons")
+        assert f"is {billed:.3f} EUR/kWh" in page.inner_text("#price-title")
+        assert f"a household pays {billed + 0.2:.3f} EUR/kWh" in reasons and cause in reasons
+        assert ("cap holds" in reasons) == (hour == 18)
+
+
+@pytest.mark.slow
+def test_settle_it_again_goes_once_it_is_settled_again(quiet):
+    quiet.plan()
+    quiet.settle()
+    assert "Settle it again" in quiet.plan(replace=True).warnings[-1]
+    assert "Settle it again" in Report(quiet).text
+    stated = "statements", quiet, "--month", "2024-05", "--skip-unplanned"
+    assert "Settle them again" in " ".join(run(*stated, "--close").out.split())
+    quiet.settle()
+    assert "Settle it again" not in Report(quiet).text + Report(quiet, "--kind", "day-ahead").text
+    assert "Settle them again" not in " ".join(run(*stated).out.split())
