@@ -19,9 +19,6 @@ from fairfeeder.reports.wording import DASH, Units
 from fairfeeder.storage.in_force import Overlay, standing_plans
 from fairfeeder.storage.store import Store, StoredRun, StoreError
 
-UNRELIEVED_KW = 1e-3
-"""Less than this past a limit is round-off."""
-
 
 def plans_behind(store: Store, run: StoredRun) -> list[StoredRun]:
     """The day-ahead plan and its amendments, as they stood when the run was stored."""
@@ -134,7 +131,7 @@ class ReportDay:
     @cached_property
     def unrelieved(self) -> Bools:
         """Intervals that were cleared, but break a limit even at the highest price allowed."""
-        return (self.metrics.unrelieved_kw > UNRELIEVED_KW).to_numpy() & ~self.failed
+        return (self.metrics.unrelieved_kw > 0).to_numpy() & ~self.failed
 
     def unpublished(self, billing: BillingSettings) -> Bools:
         return billing.at_wholesale(self.plans[0].record, period_of(self.plans[0]))

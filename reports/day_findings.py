@@ -269,7 +269,11 @@ def amendments_table(day: ReportDay, planned: ReportDay) -> PageTable:
             dearer = day.mean_price(during=rules) - planned.mean_price(during=rules)
             more = extra_kwh[rules].sum(skipna=False)
             changes = [day.when(rules), amount(more, signed=True), units.price(dearer, signed=True)]
-        rows.append([day.clock(plan.record.as_of), " ".join(plan.record.triggers), *changes])
+        why = (
+            *plan.record.triggers,
+            *["Only schedules and limits changed."] * plan.record.keeps_prices,
+        )
+        rows.append([day.clock(plan.record.as_of), " ".join(why), *changes])
     header = (
         "Decided",
         "Why",

@@ -42,7 +42,7 @@ def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
         data["planned"] = amendment_data(day, planned)
         context["amendments"] = day_findings.amendments_table(day, planned)
     if record.kind == "real-time":
-        change = "Rescheduled" if record.keeps_prices else "Amended"
+        change = "Rescheduled at the same prices" if record.keeps_prices else "Amended"
         latest = " ".join([f"{change} at {day.clock(record.as_of)}.", *record.triggers[:1]])
         verdict = Verdict(verdict.tone, verdict.headline, [*verdict.sentences, latest])
     if bills is not None:
@@ -110,7 +110,7 @@ def _standing(store: Store, run: StoredRun, day: ReportDay) -> list[str]:
     ]
     if later:
         notices.append(
-            f"This page leaves out {count(len(later), 'later amendment')} to the day's prices. "
+            f"This page leaves out {count(len(later), 'later amendment')} to the day's plan. "
             "Report with --kind real-time to see the day as it now stands."
         )
     return notices

@@ -20,7 +20,7 @@ from fairfeeder.flows.site.months import Month
 from fairfeeder.flows.stored.recall import period_of, recall_limits
 from fairfeeder.readers.tables.names import fold
 from fairfeeder.readers.timegrid import Period
-from fairfeeder.reports.day import UNRELIEVED_KW, plans_behind
+from fairfeeder.reports.day import plans_behind
 from fairfeeder.reports.home_limits import LIMITS
 from fairfeeder.storage.in_force import Overlay, settlement_in_force
 from fairfeeder.storage.live import read_acts
@@ -114,7 +114,7 @@ def explained_day(site: Site, household: str, day: date) -> ExplainedDay:
         price_parts(price, wholesale, is_priced, own_columns),
         not_optimal,
         unpublished,
-        metrics["unrelieved_kw"].fill_null(0.0).to_numpy() > UNRELIEVED_KW,
+        metrics["unrelieved_kw"].fill_null(0.0).to_numpy() > 0,
         dict(zip(LIMITS, limits, strict=True)),
         read_acts(site.store, day, name).to_pandas(),
         bill,

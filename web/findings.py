@@ -118,7 +118,9 @@ def _checking(status: SiteStatus) -> Iterator[Finding]:
     if checks.is_late:
         yield Finding("checking", "bad", answer, ("Is `fairfeeder serve` running?",))
         return
-    amended = f"Today has {count(checks.amendments, 'amendment')}." if checks.amendments else ""
+    counts = {"amendment": checks.amendments, "rescheduling": checks.reschedulings}
+    changes = listed(count(how_many, noun) for noun, how_many in counts.items() if how_many)
+    amended = f"Today has {changes}." if changes else ""
     details = tuple(filter(None, (amended, checks.warnings)))
     yield Finding("checking", "caution" if checks.warnings else "good", answer, details)
 

@@ -21,7 +21,6 @@ from fairfeeder.flows.site.market import attempt, site_roster
 from fairfeeder.flows.site.months import Month
 from fairfeeder.forecasts.households import natural_order
 from fairfeeder.readers.timegrid import moment_at
-from fairfeeder.reports.day import UNRELIEVED_KW
 from fairfeeder.reports.limits import limit_name, network_limits, ranked
 from fairfeeder.storage.disk import entries
 from fairfeeder.storage.in_force import (
@@ -59,6 +58,7 @@ class Checking:
     """Of today or yesterday."""
     is_late: bool
     amendments: int
+    reschedulings: int
     warnings: str
 
 
@@ -199,11 +199,13 @@ def _checking(site: Site, now: datetime) -> Checking:
     # One check may be missed, and the next may start as late as an amendment is allowed to.
     allowed = timedelta(minutes=2 * keys.interval_minutes + keys.schedule.max_delay_minutes)
     is_late = last["as_of"] is None or now - last["as_of"] > allowed
-    amendments = sum(
-        run.record.kind == "real-time" and not run.record.keeps_prices
-        for run in standing_plans(site.store, today)
+    later = [
+        run.record for run in standing_plans(site.store, today) if run.record.kind == "real-time"
+    ]
+    reschedulings = sum(record.keeps_prices for record in later)
+    return Checking(
+        last["as_of"], is_late, len(later) - reschedulings, reschedulings, last["warnings"] or ""
     )
-    return Checking(last["as_of"], is_late, amendments, last["warnings"] or "")
 
 
 def _metering(site: Site, now: datetime) -> Metering:
@@ -327,5 +329,5 @@ def _outlook(site: Site, now: datetime) -> Outlook:
     unmet_kwh = float(devices["unmet_kwh"].to_numpy().sum()) if devices else 0.0
     not_optimal = sum(status != "optimal" for status in statuses)
     lacking_kw = metrics["unrelieved_kw"].fill_null(0.0).to_numpy() if metrics else np.zeros(0)
-    unrelieved = int((lacking_kw > UNRELIEVED_KW).sum()), float(lacking_kw.max(initial=0))
+    unrelieved = int((lacking_kw > 0).sum()), float(lacking_kw.max(initial=0))
     return Outlook(len(statuses), not_optimal, *unrelieved, tuple(tight), unmet_kwh)

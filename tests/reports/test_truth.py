@@ -1,5 +1,7 @@
 """A day's report says what was billed and what the meters showed, whatever was planned."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from tests.flows.test_settlement import TAN, lane_import_kw
 from tests.reports.pages import Report, figures, span
 from tests.support.cli import run
 from tests.support.sites import DAY, SmallSite
+from tests.web.test_status import said
 
 NAMES = {"ash": "Nguyễn", "birch": "Søren Müller"}
 
@@ -31,19 +34,19 @@ def test_a_day_whose_meters_broke_a_limit_is_not_green(quiet):
     quiet.add("\n[supply]\nmax_import_kw = 10\n")
     quiet.plan()
     quiet.settle()
-    tone, said = verdict(Report(quiet))
-    assert tone == "good" and "the feeder kept within its limits" in said
+    tone, text = verdict(Report(quiet))
+    assert tone == "good" and "the feeder kept within its limits" in text
 
     quiet.demand.loc[f"{DAY} 19:00+02:00"] = [30, 3, 3]
     quiet.meter(quiet.demand, quiet.pv)
     quiet.settle()
     peak_kw = lane_import_kw(30 + 30j * TAN, 6 + 6j * TAN)
     assert quiet.table("operator").import_kw.max() == pytest.approx(peak_kw)
-    tone, said = verdict(Report(quiet))
-    assert tone == "bad" and "kept within" not in said
-    assert "well past a limit for 1 hour" in said
-    assert f"reached {peak_kw:.1f} kW against a limit of 10.0 kW" in said
-    assert f"past it during {span('19:00', '20:00')}" in said
+    tone, text = verdict(Report(quiet))
+    assert tone == "bad" and "kept within" not in text
+    assert "well past a limit for 1 hour" in text
+    assert f"reached {peak_kw:.1f} kW against a limit of 10.0 kW" in text
+    assert f"past it during {span('19:00', '20:00')}" in text
 
 
 def test_each_limited_home_is_listed_with_its_loss_and_whether_it_kept_to_it(quiet, visit):
@@ -101,6 +104,40 @@ def test_why_this_price_gives_the_price_that_is_billed(tmp_path, visit):
         assert f"is {billed:.3f} EUR/kWh" in page.inner_text("#price-title")
         assert f"a household pays {billed + 0.2:.3f} EUR/kWh" in reasons and cause in reasons
         assert ("cap holds" in reasons) == (hour == 18)
+
+
+def test_a_limit_that_the_bounded_price_cannot_hold_is_no_green_day(tmp_path, visit):
+    site = SmallSite(tmp_path, min_voltage=0.97)
+    site.edit("site.toml", "[market]", "[market]\nmax_premium = 0.01")
+    site.add("\n[inverters]\nat_night = true\nvolt_var = [[0.96, 0.1], [0.99, 0.0]]\n")
+    site.write("demand.csv", site.demand * 1.2)
+    site.edit(
+        "households.csv", "bus\nash,near\nbirch,far", "bus,inverter_kva\nash,near\nbirch,far,5"
+    )
+    assert site.plan().optimal
+    short_kw = run("export", site, "metrics").csv().unrelieved_kw
+    kvar = run("export", site, "allocations").csv().query("aggregator == 'far'").inverter_kvar
+    assert np.flatnonzero(short_kw).tolist() == [17, 18, 19, 20]
+    assert said(site, "Tight", "20:59")[0] == "bad" and said(site, "Tight", "21:00")[0] != "bad"
+    assert f"4 intervals ahead, by up to {short_kw.max():.1f} kW" in said(site, "Tight", "09:00")[1]
+
+    report = Report(site)
+    assert verdict(report)[0] == "bad" and "within its limits" not in verdict(report)[1]
+    page = visit(report)
+    page.select_option("#aggregator-choice", label="far")
+    for hour in (3, 18):
+        page.fill("#interval-choice", str(hour))
+        reasons = page.inner_text("#price-reasons")
+        assert (
+            ("may rise no further" in reasons) == ("is past its lower" in reasons) == (hour == 18)
+        )
+    assert f"{short_kw[18]:.1f} kW more" in reasons and f"give {kvar.iloc[18]:.1f} kvar" in reasons
+
+    site.meter(site.demand / 10, site.pv)
+    site.settle()
+    assert verdict(Report(site))[0] == "caution"
+    page = run("explain", site, "birch", "--date", DAY).out.strip()
+    assert Path(page).read_text("utf-8").count("still overloaded") == 4
 
 
 @pytest.mark.slow
