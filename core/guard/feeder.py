@@ -62,6 +62,7 @@ class Trial:
         self,
         street: Street,
         homes: Households,
+        of_export: bool,
         base_kw: Floats,
         scale: Floats | float = 1.0,
         phases: tuple[Floats, Floats] | None = None,
@@ -69,6 +70,7 @@ class Trial:
         """`phases` are each home's power without devices, and their share on each phase alone."""
         self._street, self._homes, self._limits = street, homes, street.limits(homes)
         self._base_kw, self._scale, self._phases = base_kw, scale, phases
+        self._of_export = of_export
         self._last: PowerFlow | None = None
         self._solved: dict[bytes, PowerFlow | None] = {}
 
@@ -87,10 +89,12 @@ class Trial:
         return self._solved[key]
 
     def excess(self, x: Floats) -> Floats:
-        """By limit, in steps."""
+        """By limit, in steps. A current the other way counts as none: a level cannot mend it."""
         if (flow := self._flow(x)) is None:
             return np.full(2 * self._limits.count, _COLLAPSE)
-        return self._limits.excess(quantities(flow))
+        grid, values = self._street.grid, quantities(flow)
+        values[grid.voltage_count : -1] *= grid.flows_back(flow.phasors) == self._of_export
+        return self._limits.excess(values)
 
     def nearest(self, x: Floats, among: Bools) -> tuple[int, float, Floats] | None:
         """The nearest of these limits, its excess, and its slope by each household's `x`."""
@@ -108,22 +112,23 @@ class Trial:
         slopes = self._limits.slopes(OperatingPoint(grid, power_kw, flow), np.array(limits))
         return slopes[:, owner] * self._scale
 
-    def causes(self, x: Floats, homes: Bools, sign: float) -> dict[int, Cause]:
+    def causes(self, x: Floats, homes: Bools) -> dict[int, Cause]:
         """For each of these homes, the tight limit that its import, or export, bears on most."""
         if not homes.any() or self._flow(x) is None:
             return {}
         excess = self.excess(x)
         tightest = np.argsort(-excess)[:_MOST_CAUSES]
         tightest = tightest[excess[tightest] >= min(excess[tightest[0]], -_NEAR)]
-        slopes = sign * self._slopes(x, tightest.tolist())
+        slopes = (-1 if self._of_export else 1) * self._slopes(x, tightest.tolist())
         shares = slopes / np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1e-12)
         # The tightest of those that the home really moves, so that neighbours name the same one.
         chosen = tightest[(shares >= 0.2 * shares.max(axis=0)).argmax(axis=0)]
         return {home: self._cause(int(chosen[home])) for home in np.flatnonzero(homes).tolist()}
 
     def worst(self, x: Floats) -> Cause | None:
-        """The limit that is furthest broken, if any is."""
-        excess = self.excess(x)
+        """The limit that is furthest broken, either way, if any is."""
+        flow = self._flow(x)
+        excess = self._limits.excess(quantities(flow)) if flow else self.excess(x)
         return (
             self._cause(int(excess.argmax()))
             if excess.max() > _NEAR + self._street.cushion

@@ -22,6 +22,7 @@ from fairfeeder.core.levels import Levels, Loading
 TRACE_KW = 1e-3
 # In steps past a limit.
 _HOLDS = 1e-3
+_MOST_ROUNDS = 4
 # A limit that need not bind stands this far above a home's wish, so that a reading at the limit
 # means that the home is held.
 _CLEAR_SHARE, _CLEAR_KW = 1.15, 1.0
@@ -51,12 +52,26 @@ def rule(street: Street, wishes: Wishes, means: Means) -> Ruling:
 
 
 def _rule(street: Street, wishes: Wishes, means: Means) -> Ruling:
-    homes, own_kw = wishes.homes, wishes.own_kw + wishes.more_kw
+    """Devices may count on a neighbour's PV, which is then held back. If so they are ruled again."""
+    clipped_kw = np.zeros(len(wishes.own_kw))
+    for _ in range(_MOST_ROUNDS):
+        ruling, found_kw = _rule_once(street, wishes, means, clipped_kw)
+        if ruling.unrelieved is None or (found_kw <= clipped_kw + TRACE_KW).all():
+            break
+        clipped_kw = np.maximum(clipped_kw, found_kw)
+    return ruling
+
+
+def _rule_once(
+    street: Street, wishes: Wishes, means: Means, clipped_kw: Floats
+) -> tuple[Ruling, Floats]:
+    """Also gives what its limits on export take from the PV as it is now."""
+    homes, own_kw = wishes.homes, wishes.own_kw + wishes.more_kw + clipped_kw
     limited = (wishes.follows | (wishes.reserved_kw > 0)) & (means.draw_kw > 0)
     wanted_kw = np.where(limited, np.maximum(wishes.device_kw, 0.0), 0.0)
     base_kw = own_kw + wishes.device_kw - wanted_kw
     phases = None if means.phase_share is None else (own_kw, means.phase_share)
-    importing = Trial(street, homes, base_kw, phases=phases)
+    importing = Trial(street, homes, False, base_kw, phases=phases)
     device_limit_kw, drawn_kw = _device_limits(importing, wishes, means, limited, wanted_kw)
 
     discharge_kw = _calls(street, wishes, means, base_kw + drawn_kw, phases)
@@ -75,20 +90,22 @@ def _rule(street: Street, wishes: Wishes, means: Means) -> Ruling:
     homes = replace(homes, device_kw=device_kw)
     if means.phase_share is not None:
         homes = replace(homes, phase_kw=means.phase_share * device_kw[:, None])
-    exporting = Trial(street, homes, np.zeros(len(own_kw)))
-    surplus_kw = wishes.hidden_pv_kw + wishes.less_kw - wishes.own_kw - device_kw
+    exporting = Trial(street, homes, True, np.zeros(len(own_kw)))
+    net_kw = wishes.own_kw + device_kw
+    surplus_kw = wishes.hidden_pv_kw + wishes.less_kw - net_kw
     # What a battery is called for is not taken back by a limit on export.
-    called_export_kw = np.where(called_kw > 0, -wishes.own_kw - device_kw, 0.0)
+    called_export_kw = np.where(called_kw > 0, -net_kw, 0.0)
     export_limit_kw, fed_kw = _export_limits(exporting, wishes, means, surplus_kw, called_export_kw)
-    return Ruling(
+    ruling = Ruling(
         device_limit_kw,
         export_limit_kw,
         discharge_kw,
         refill_kw,
-        importing.causes(drawn_kw, is_held | (called_kw > 0), 1.0),
-        exporting.causes(-fed_kw, fed_kw < surplus_kw - TRACE_KW, -1.0),
-        exporting.worst(np.maximum(base_kw + drawn_kw, -fed_kw)) or exporting.worst(-fed_kw),
+        importing.causes(drawn_kw, is_held | (called_kw > 0)),
+        exporting.causes(-fed_kw, fed_kw < surplus_kw - TRACE_KW),
+        exporting.worst(np.maximum(net_kw + wishes.more_kw, -fed_kw)) or exporting.worst(-fed_kw),
     )
+    return ruling, np.maximum(-net_kw - fed_kw, 0.0)
 
 
 def _shared(
@@ -175,7 +192,7 @@ def _calls(
         return np.zeros(len(able))
     rating_kw = np.where(able, means.battery_kw, 1.0)
     own_kw, most_kw = wishes.discharge_kw * able, callable_kw * able
-    trial = Trial(street, wishes.homes, net_kw + own_kw - rating_kw, rating_kw, phases)
+    trial = Trial(street, wishes.homes, False, net_kw + own_kw - rating_kw, rating_kw, phases)
     spared = _shared(trial, 1.0, 1 - most_kw / rating_kw, 1 - own_kw / rating_kw, able)
     discharge_kw = np.nan_to_num(rating_kw * (1 - spared))
     return np.where(discharge_kw > own_kw + TRACE_KW, discharge_kw, 0.0)

@@ -121,8 +121,7 @@ class Outlook:
         if (rows := errors.rows_like(int(self.plan.forecast.period.edges[at]), 5)) is None:
             return nothing, nothing
         demand_kw, pv_kw = errors.errors_kw(rows)
-        owner = self.market.roster.aggregator
-        errors_kw = (demand_kw - pv_kw)[:, owner] / np.bincount(owner)[owner] * is_silent
+        errors_kw = (demand_kw - pv_kw) * is_silent
         weights = errors_kw.std(axis=0) + 1e-9 * is_silent
         less_kw, more_kw = np.quantile(errors_kw.sum(axis=1), [1 - confidence, confidence])
         return max(more_kw, 0) * weights / weights.sum(), max(-less_kw, 0) * weights / weights.sum()
