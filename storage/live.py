@@ -7,6 +7,7 @@
 The files of the current interval are replaced whole as it goes on.
 """
 
+import logging
 import shutil
 from datetime import date
 from functools import lru_cache
@@ -19,7 +20,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict
 
 from fairfeeder.readers.tables.names import fold
 from fairfeeder.storage.columns import TableSpec
-from fairfeeder.storage.disk import entries, readable, writable, write_whole
+from fairfeeder.storage.disk import StoreError, entries, readable, writable, write_whole
 from fairfeeder.storage.live_tables import GUARD_ACTS, LIVE_MEANS
 from fairfeeder.storage.runs import read_parquet
 from fairfeeder.storage.store import DAY_NAME, Store
@@ -74,7 +75,13 @@ def write_interval(store: Store, spec: TableSpec, day: date, second: int, rows: 
 
 
 def read_interval(store: Store, spec: TableSpec, day: date, second: int) -> pa.Table:
-    return _read(spec, entries(_folder(store, spec) / str(day), rf"{second}\.parquet"))
+    """Empty if the file is damaged, which must stop neither the guard nor a check."""
+    files = entries(_folder(store, spec) / str(day), rf"{second}\.parquet")
+    try:
+        return _read(spec, files)
+    except StoreError as error:
+        logging.getLogger("fairfeeder").warning("Warning: %s", error)
+        return spec.schema.empty_table()
 
 
 def read_day(store: Store, spec: TableSpec, day: date) -> pa.Table:

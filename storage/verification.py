@@ -9,6 +9,8 @@ from pathlib import Path
 
 from fairfeeder.storage.disk import StoreError, entries, readable
 from fairfeeder.storage.kept_files import require_intact_feeder
+from fairfeeder.storage.live import live_days, read_acts
+from fairfeeder.storage.live_tables import GUARD_ACTS
 from fairfeeder.storage.records import KINDS, is_sealed
 from fairfeeder.storage.runs import (
     RECORD,
@@ -67,6 +69,9 @@ def _verify_the_rest(store: Store, found: Verification) -> None:
     for day in store.checked_days():
         with found.noting(store.path / "checks" / f"{day}.parquet"):
             store.checks(day)
+    for day in live_days(store, GUARD_ACTS):
+        with found.noting(store.path / "live" / "acts" / str(day)):
+            read_acts(store, day)
     for folder in entries(store.path / "feeders", r"[0-9a-f]+"):
         with found.noting(folder), readable(folder):
             require_intact_feeder(folder)

@@ -52,7 +52,7 @@ def rule(street: Street, wishes: Wishes, means: Means) -> Ruling:
 
 
 def _rule(street: Street, wishes: Wishes, means: Means) -> Ruling:
-    """Devices may count on a neighbour's PV, which is then held back. If so they are ruled again."""
+    """Devices may count on a neighbour's PV. If that is held back, they are ruled again."""
     clipped_kw = np.zeros(len(wishes.own_kw))
     for _ in range(_MOST_ROUNDS):
         ruling, found_kw = _rule_once(street, wishes, means, clipped_kw)

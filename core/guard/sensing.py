@@ -135,10 +135,12 @@ class Senses:
         power_kw = np.where(is_silent, silent_kw, heard.power_kw)
         export_kw, read_pv_kw = -power_kw, np.where(is_silent, np.nan, heard.pv_kw)
 
+        running = replace(plan, device_kw=device_kw, phase_kw=self._phase_kw(heard, device_kw))
+
         def homes_at(power_kw: Floats) -> Households:
             own_kw = power_kw - device_kw
             use_kw, pv_kw = use_and_pv_kw(own_kw, read_pv_kw, plan.demand_kw, plan.pv_kw)
-            return replace(plan, demand_kw=use_kw, pv_kw=pv_kw, device_kw=device_kw)
+            return replace(running, demand_kw=use_kw, pv_kw=pv_kw)
 
         flow, weights = None, plan.demand_kw + plan.pv_kw + _IDLE_KW
         weights = weights * np.where(is_silent, 1.0, _HEARD_SHARE)
@@ -224,6 +226,13 @@ class Senses:
         guessed_kw = np.select([is_called, is_refilled], [called_kw, refilling_kw], guessed_kw)
         battery_kw = self._sum(read_kw * self._is_callable) + guessed_kw
         return self._sum(read_kw) + rest_kw, battery_kw, self._sum(1.0 * is_unread) == 0
+
+    def _phase_kw(self, heard: Heard, device_kw: Floats) -> Floats | None:
+        """Devices that are not read share the rest of their home's by their ratings."""
+        devices, read_kw = self._devices, np.nan_to_num(heard.device_kw)
+        unread_kw = devices.power_kw * np.isnan(heard.device_kw)
+        share = (device_kw - self._sum(read_kw)) / np.maximum(self._sum(unread_kw), _IDLE_KW)
+        return devices.by_phase(read_kw + unread_kw * share[devices.household], self._count)
 
     def _own_battery_kw(self, battery_kw: Floats, expected: Expected, high: Told) -> Floats:
         """The callable batteries' power without the guard's call or refill."""

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairfeeder.core.arrays import Floats
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.readers.timegrid import Period
-from fairfeeder.storage.live import read_acts
+from fairfeeder.storage.live import live_days, read_interval
+from fairfeeder.storage.live_tables import GUARD_ACTS
 from fairfeeder.storage.matrices import matrices
 
 
@@ -16,7 +18,11 @@ def export_limits_kw(
     site: Site, period: Period, households: Sequence[str], planned_kw: Floats | float
 ) -> Floats:
     """Within one day, intervals by households. NaN is no limit that held the home back."""
-    acts, keys = read_acts(site.store, site.day_of(period.start)), ["interval_start", "household"]
+    day, keys = site.day_of(period.start), ["interval_start", "household"]
+    if day not in live_days(site.store, GUARD_ACTS):
+        return np.full((len(period), len(households)), planned_kw)
+    seconds = period.edges[:-1].tolist()
+    acts = pa.concat_tables(read_interval(site.store, GUARD_ACTS, day, each) for each in seconds)
 
     def by_act(act: str, column: str) -> Floats:
         lowest = acts.filter(pc.field("act") == act).group_by(keys).aggregate([(column, "min")])

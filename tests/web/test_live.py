@@ -1,6 +1,7 @@
 """The guard inside the real service, with a clock that the tests move on."""
 
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.site.market import open_market
 from fairfeeder.storage.live import live_days, read_acts, read_day, read_state
 from fairfeeder.storage.live_tables import LIVE_MEANS
+from fairfeeder.web.metrics import GUARD_GAUGES
 from tests.support.device_sites import DeviceSite
 from tests.support.sites import HOMES, copy_of
 from tests.web.running import Running, eventually, local
@@ -248,14 +250,18 @@ def test_readings_become_means_that_outlast_a_restart_and_are_then_forgotten(str
     assert birch.seconds.tolist() == [540, 360]
     assert birch.mean_kw.tolist() == pytest.approx([(5 * 6 - 4 * 3) / 9, -3])
 
-    for days, kept in ((7, [street.day]), (1, [])):
-        street.day += timedelta(days)
+    first = street.day
+    for days, is_kept in ((7, True), (8, False)):
+        street.day = first + timedelta(days)
         with Guarded(street) as web:
             assert "No plan" in web.wait().problem
             assert web.send("ash", 1.0).json() == {"used": True, "notice": None, "limits": None}
-        assert [day for day in live_days(web.site.store, LIVE_MEANS) if day < street.day][
-            : -1 if days == 1 else None
-        ] == kept
+        assert (first in live_days(web.site.store, LIVE_MEANS)) == is_kept
+
+
+def test_every_gauge_of_the_guard_is_in_the_manual():
+    manual = (Path(__file__).parents[2] / "docs" / "guard.md").read_text("utf-8")
+    assert [name for name in GUARD_GAUGES if f"`{name}`" not in manual] == []
 
 
 def test_a_site_without_the_guard_takes_readings_and_keeps_the_plans_limits(lane):

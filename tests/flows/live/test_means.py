@@ -12,6 +12,7 @@ from fairfeeder.flows.live.samples import PendingMeans, Sample
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.storage.live import write_interval
 from fairfeeder.storage.live_tables import GUARD_ACTS
+from fairfeeder.storage.verification import verify_store
 from tests.support.device_sites import DeviceSite
 from tests.support.sites import HOMES, METERS, SmallSite, copy_of
 from tests.web.running import local
@@ -102,6 +103,18 @@ def test_forecasts_learn_of_the_export_limits_that_homes_really_had(site):
     acts = site.table("guard_acts", date=site.day, household="Cedar")
     assert acts.act.tolist() == ["limited_export", "raised_export"]
     assert site.table("guard_acts", date=site.day + timedelta(1)).empty
+
+
+def test_a_damaged_file_stops_no_check_and_is_found_by_verify(site):
+    send(site, "14:00", ash=4.0)
+    store = hold_export(site, 13, 0.0).store
+    assert not verify_store(store).damage
+    for file in (site.store / "live").rglob("*.parquet"):
+        file.write_bytes(file.read_bytes()[:100])
+    assert site.correct("14:00").run is None
+    send(site, "14:00", ash=9.0, birch=3.0, cedar=0.0)
+    assert site.correct("14:00").run
+    assert [path.name for path in verify_store(store).damage] == [str(site.day)]
 
 
 @pytest.mark.slow
