@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -57,8 +58,17 @@ class Study(Result):
     hosting: pd.DataFrame = field(repr=False, compare=False)
     """The tables `study`, `study_bills` and `study_hosting`. The last is empty unless asked for."""
     report: Path = field(repr=False, compare=False)
-    figures: Mapping[str, str] = field(repr=False, compare=False)
-    """The report's, by name, as the text of an SVG file."""
+
+    @cached_property
+    def figures(self) -> Mapping[str, str]:
+        """The report's, by name, as the text of an SVG file."""
+        from fairfeeder.flows.summaries.study_findings import Findings
+        from fairfeeder.reports.study_figures import study_figures
+        from fairfeeder.storage.runs import open_run
+
+        assert self.path is not None
+        drawn = study_figures(Findings(open_run(self.path)), with_households=True)
+        return {name: figure.svg for name, figure in drawn.items()}
 
 
 def day_ahead(
@@ -172,7 +182,6 @@ def study(
     from fairfeeder.flows.summaries.study_findings import Findings
     from fairfeeder.flows.summaries.study_verdict import verdict_of
     from fairfeeder.reports.saving import check_output
-    from fairfeeder.reports.study_figures import study_figures
     from fairfeeder.reports.writing import write_report
     from fairfeeder.storage.study_tables import STUDY_HOSTING
 
@@ -190,7 +199,6 @@ def study(
         bills=job.run.read("study_bills").to_pandas(),
         hosting=no_points if found.hosting is None else found.hosting,
         report=write_report(opened, job.run, file),
-        figures={name: figure.svg for name, figure in study_figures(found, True).items()},
     )
 
 

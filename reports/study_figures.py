@@ -4,6 +4,7 @@ import io
 import warnings
 from dataclasses import dataclass
 from itertools import cycle
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -94,7 +95,7 @@ def _options(found: Findings) -> Drawing:
     hours.invert_yaxis()
     hours.set_title(f"Hours well past a limit (safe up to {allowed:,.1f})")
     cost.set_title(f"Cost to the street, {record.currency}")
-    caption = "Solid green is safe, and striped red is not."
+    caption = "Solid green is safe, and striped orange is not."
     return Drawing("Safety and cost", caption, _svg(figure))
 
 
@@ -108,7 +109,7 @@ def _hosting(found: Findings) -> Drawing:
     for (name, own), (colour, marker) in zip(
         points.groupby("option", sort=False), styles, strict=False
     ):
-        look = {"color": colour, "marker": marker, "markersize": 4.5}
+        look: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 4.5}
         panel.plot(own.pv_kwp, own.pv_lost_pct, ":", linewidth=1, markerfacecolor="white", **look)
         handles += panel.plot(own.pv_kwp, own.pv_lost_pct.where(own.safe), linewidth=1.6, **look)
         best = own[own.hosted].tail(1)

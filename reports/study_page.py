@@ -6,7 +6,7 @@ from typing import Any
 
 from markupsafe import Markup
 
-from fairfeeder.flows.summaries.study import failures, imagined, safety, side_by_side
+from fairfeeder.flows.summaries.study import failures, future_in_words, safety, side_by_side
 from fairfeeder.flows.summaries.study_findings import Findings, Row
 from fairfeeder.flows.summaries.study_verdict import cautions, in_words, verdict_of
 from fairfeeder.reports.page import PageTable, static_text, templates
@@ -98,7 +98,10 @@ def _futures(found: Findings) -> PageTable | None:
 
     header = [f"Feeder {feeder}" for feeder in strengths] if found.is_guessed else ["Option"]
     rows = [
-        (f"{future}: {imagined(found, future)}", *(cell(future, feeder) for feeder in strengths))
+        (
+            f"{future}: {future_in_words(found, future)}",
+            *(cell(future, feeder) for feeder in strengths),
+        )
         for future in found.futures
     ]
     return PageTable(("Future", *header), rows, len(header) + 1)

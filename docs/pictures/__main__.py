@@ -26,6 +26,7 @@ PICTURES: dict[str, Callable[[], bytes]] = {
     "demo": screenshots.report,
     "home-page": screenshots.home_page,
     "operator-page": screenshots.operator_page,
+    "study": screenshots.study,
     "statement": screenshots.statement,
 }
 

@@ -77,6 +77,14 @@ def operator_page() -> bytes:
         return page.screenshot(full_page=True)
 
 
+def study() -> bytes:
+    """The top of the report, at the end of the first tutorial."""
+    follow(DOCS / "first-study.md")
+    with _browser_page(960, 860) as page:
+        page.goto(next(Path("mill-lane/reports").glob("*study.html")).resolve().as_uri())
+        return page.screenshot()
+
+
 def statement() -> bytes:
     """The page of one member, at the end of the community's tutorial."""
     follow(DOCS / "community.md")

@@ -91,14 +91,14 @@ def dispatch[T: Piece](
 
     `replay` is called as `replay_chunk` is.
     """
-    replay = replay or replay_chunk
+    work: Callable[..., None] = replay or replay_chunk
     if not request.is_parallel:
         for chunk in chunks:
-            tasks.run(chunk.name, partial(replay, chunk, partial(advance, 1)))
+            tasks.run(chunk.name, partial(work, chunk, partial(advance, 1)))
             yield chunk
     elif chunks:
         with _client(request, tasks, len(chunks)) as client:
-            for chunk in _on_cluster(client, chunks, tasks, replay):
+            for chunk in _on_cluster(client, chunks, tasks, work):
                 advance(len(chunk.days))
                 yield chunk
 

@@ -64,9 +64,7 @@ def fixed_limits_table(
     market: Market, inputs: DayInputs, homes: list[Households], nights: Nights
 ) -> pa.Table:
     """One day's part. Its last rung clips nothing, and so stands for all that are higher."""
-    lived, lacking_kwh = [homes], np.zeros((1, 2))
-    if market.fleet:
-        lived, lacking_kwh = _with_devices(market, inputs, homes, nights)
+    lived, lacking_kwh = _with_devices(market, inputs, homes, nights)
     offer, response = (
         wholesale_offer(market, inputs.forecast),
         HomeResponse.at(market.site.settings),
@@ -108,7 +106,8 @@ def _with_devices(
     market: Market, inputs: DayInputs, homes: list[Households], nights: Nights
 ) -> tuple[list[list[Households]], Floats]:
     """For each limit on devices: the homes by interval, and the kWh that cars and heat lack."""
-    assert market.fleet is not None
+    if market.fleet is None:
+        return [homes], np.zeros((1, 2))
     lived, lacking_kwh, heated = [], [], market.fleet.devices.of_kind("heat")
     for limit_kw in DEVICE_LIMITS_KW:
         state = nights.before(limit_kw).actual.devices

@@ -15,6 +15,7 @@ from fairfeeder.flows.backtest.checkpoints import digest
 from fairfeeder.flows.backtest.dispatch import PlainTasks, Tasks, require_dask
 from fairfeeder.flows.backtest.job import stamp_of, stored_runs
 from fairfeeder.flows.backtest.request import Request
+from fairfeeder.flows.backtest.scoring import of_members
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import Market, open_market, store_problems
 from fairfeeder.flows.site.overrides import Overrides
@@ -114,6 +115,7 @@ def carry_out(study: Study, tasks: Tasks | None = None) -> JobResult:
                 tried = rounds.answers([hosting(trial) for trial in study.trials(NOW)])
                 hosted = dict(zip(names, tried, strict=True))
         tables = study_tables(scenarios, hosted) | {"days": rounds.days}
+        tables["study_bills"] = of_members(study.market, tables["study_bills"], rounds.days)
         changed = [key for key, now in _stamp(study).items() if now != stamp.get(key)]
         with site.store.stage() as staged:
             staged.append(validate(tables | site_tables(study.market)))

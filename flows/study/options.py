@@ -76,7 +76,7 @@ def open_options(
 
 def _chosen(site: Site, names: Sequence[str], problems: list[Problem]) -> list[OptionSettings]:
     """An entry with a built-in option's name adds to that option."""
-    known = {name: OptionSettings(name=name) for name in BUILT_IN}
+    known: dict[str, OptionSettings] = {name: OptionSettings(name=name) for name in BUILT_IN}
     known |= {entry.name.casefold(): entry for entry in site.settings.study.options}
     known |= {name: known[name].model_copy(update={"name": name}) for name in BUILT_IN}
     wanted = {"nothing"}

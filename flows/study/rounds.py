@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
+from itertools import batched
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,9 @@ from fairfeeder.flows.study.batch import Batch, Variant, by_home, replay_batch
 from fairfeeder.flows.study.trials import Outcome, Search, Trial
 from fairfeeder.forecasts.devices import Fleet
 from fairfeeder.storage.backtest_tables import DAYS
+
+_MOST_AT_ONCE = 24
+"""Trials in a batch, each of which holds a factorised feeder."""
 
 logger = logging.getLogger("fairfeeder")
 
@@ -97,7 +101,11 @@ class Rounds:
         for trial in trials:
             street = self._streets.of(trial)
             groups[_reading_key(trial, street)].append((trial, street))
-        work = [(group, self._batches(key, group)) for key, group in groups.items()]
+        work = [
+            (group, self._batches(key, group))
+            for key, whole in groups.items()
+            for group in batched(whole, _MOST_AT_ONCE, strict=False)
+        ]
         self._count += 1
         self._replay([batch for _, batches in work for batch in batches], len(trials))
         for group, batches in work:
@@ -109,7 +117,7 @@ class Rounds:
         # Each holds its files' readings, so only those of the site as it is are worth keeping.
         self._readers = dict(list(self._readers.items())[:1])
 
-    def _batches(self, key: str, group: list[tuple[Trial, Street]]) -> list[Batch]:
+    def _batches(self, key: str, group: Sequence[tuple[Trial, Street]]) -> list[Batch]:
         reading, request = group[0][0].option.reading, self._request
         variants = tuple(
             Variant(street, trial.policy, trial.option.contracts, trial.is_ladder)

@@ -39,7 +39,7 @@ def worth_per_kwh(nothing: Outcome) -> dict[str, float]:
     figures, rules = nothing.figures, nothing.trial.site.settings.rules()
     pv_price = figures["pv_worth"] / (figures["pv_kwh"] or np.inf)
     if (contracts := nothing.trial.option.contracts) and figures["pv_kwh"]:
-        pv_price = max(np.average(contracts.export_price, weights=nothing.homes.pv_kwh), 0)
+        pv_price = max(float(np.average(contracts.export_price, weights=nothing.homes.pv_kwh)), 0)
     return {
         "curtailed_kwh": float(pv_price),
         "shed_kwh": rules.retail_price,

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from fairfeeder.core.messages import listed
 from fairfeeder.flows.site.billing import BillingSettings
 from fairfeeder.flows.site.market import Market
 from fairfeeder.flows.site.wording import LIMIT_KINDS, count
@@ -202,6 +203,18 @@ def _binding_most(elements: list[Row], money: str) -> list[str]:
     return lines
 
 
+def imagined(keys: dict[str, Any]) -> str:
+    """What these keys of `[backtest]` change about a street; empty if nothing."""
+    pv, impedance, batteries = keys["pv_factor"], keys["impedance_factor"], keys["batteries"]
+    parts = {
+        f"{pv:g} times the PV": pv != 1,
+        f"{impedance:g} times the impedance": impedance != 1,
+        count(keys["cars"], "synthetic car"): keys["cars"],
+        f"{batteries:,} synthetic batter{'y' if batteries == 1 else 'ies'}": batteries,
+    }
+    return listed(text for text, is_so in parts.items() if is_so)
+
+
 def remarks(
     market: Market,
     days: Sequence[Row],
@@ -211,6 +224,8 @@ def remarks(
 ) -> tuple[str, ...]:
     """The run's warnings. `days` are the rows of that table."""
     settings, found = market.site.settings, list(market.roster.warnings)
+    if changes := imagined(settings.backtest.model_dump()):
+        found.append(f"This is not the street as it is, but one with {changes}.")
     skipped = [day for day in days if not day["replayed"]]
     if skipped:
         left_out = count(len(skipped), "day")
@@ -241,11 +256,10 @@ def remarks(
         found.append("With no measurements the guard has nothing to see, so it did not act.")
     if in_advance:
         names = [name for quantity, name in _NAMES.items() if quantity in in_advance]
-        listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
         subject = "forecasts are" if len(names) > 1 else "forecast is"
         found.append(
-            f"The {listed} {subject} taken as known in advance: a file or a service cannot say "
-            "what was known at gate closure."
+            f"The {listed(names)} {subject} taken as known in advance: a file or a service cannot "
+            "say what was known at gate closure."
         )
     if recalled := [day for day in days if day["stored_runs"]]:
         found.append(

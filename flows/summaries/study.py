@@ -5,9 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from fairfeeder.core.messages import listed
 from fairfeeder.flows.site.wording import count
-from fairfeeder.flows.summaries.backtest import Comparison
+from fairfeeder.flows.summaries.backtest import Comparison, imagined
 from fairfeeder.flows.summaries.layout import Summary
 from fairfeeder.flows.summaries.study_findings import Findings, Row
 from fairfeeder.flows.summaries.study_verdict import advice, cautions, hosted, verdict_of
@@ -68,12 +67,8 @@ def safety(row: Row) -> str:
     return "failed" if row["failed_days"] else "yes" if row["safe"] else "no"
 
 
-def imagined(found: Findings, future: str) -> str:
-    keys = found.details["futures"][future]
-    parts = [f"{keys['pv_factor']:g} times the PV"] * (keys["pv_factor"] != 1)
-    parts += [count(keys["cars"], "synthetic car")] * bool(keys["cars"])
-    batteries = f"{keys['batteries']:,} synthetic batter{'y' if keys['batteries'] == 1 else 'ies'}"
-    return listed([*parts, *[batteries] * bool(keys["batteries"])]) or "the street as it is"
+def future_in_words(found: Findings, future: str) -> str:
+    return imagined(found.details["futures"][future]) or "the street as it is"
 
 
 def failures(found: Findings) -> list[str]:
@@ -93,7 +88,8 @@ def summarise_study(run: StoredRun) -> Summary:
     found, verdict, record = Findings(run), verdict_of(run), run.record
     rows = [("Verdict", verdict.headline), *verdict.points]
     for future in found.futures[1:]:
-        text = f"In “{future}”, with {imagined(found, future)}, {advice(found, future, AS_GIVEN)}."
+        changes = future_in_words(found, future)
+        text = f"In “{future}”, with {changes}, {advice(found, future, AS_GIVEN)}."
         for feeder in (WEAK, STRONG):
             if feeder in found.disagreeing(future):
                 text += f" If the feeder is {feeder}, {advice(found, future, feeder)}."

@@ -16,6 +16,7 @@ _NAMES = {
     "market": "the market",
     "market-guard": "the market with its guard",
 }
+_LEAST_KWH = 0.5
 _LOSSES = {
     "curtailed_kwh": "of PV lost",
     "shed_kwh": "that people go without",
@@ -120,7 +121,7 @@ def _cost(found: Findings, row: Row) -> str:
     parts = [
         f"{more:,.0f} kWh {what}"
         for key, what in _LOSSES.items()
-        if (more := row[key] - nothing[key]) >= 0.5
+        if (more := row[key] - nothing[key]) >= _LEAST_KWH
     ]
     if row["outlay"]:
         yearly = _money(found, found.details["options"][row["option"]]["cost_per_year"])
@@ -142,6 +143,9 @@ def _homes(found: Findings, row: Row, with_households: bool) -> str:
     more, less = change[change >= LEAST_CHANGE], change[change <= -LEAST_CHANGE]
     today = "today" if found.details["options"]["nothing"]["keeps_contracts"] else "with no market"
     apart = " Its own cost is in no bill." if row["outlay"] else ""
+    nothing, lacks = found.options()[0], _LOSSES.keys() - {"curtailed_kwh"}
+    if not less.empty and sum(row[key] - nothing[key] for key in lacks) >= _LEAST_KWH:
+        apart += " A home that goes without pays less, which is no gain."
     if more.empty and less.empty:
         return f"Every home's bill is the same as {today}.{apart}"
 
@@ -164,10 +168,13 @@ def _market(found: Findings, choice: Row | None) -> str:
         return ""
     if choice is not None and choice["based_on"] in MARKETS:
         others = [row for row in found.options()[1:] if row["based_on"] not in MARKETS]
-        if not (safe := [row for row in others if row["safe"]]):
-            return "No option studied is safe without one." if others else ""
-        rival = min(safe, key=lambda row: row["cost"])
-        return f"Without one, {in_words(rival)} is safe too, for {_money(found, rival['cost'])}."
+        text = "No option studied is safe without one." if others else ""
+        if rival := min((r for r in others if r["safe"]), key=lambda r: r["cost"], default=None):
+            text = (
+                f"Without one, {in_words(rival)} is safe too, for {_money(found, rival['cost'])}."
+            )
+        uncounted = "What it costs to run, in controllers and in time, is not counted."
+        return text if choice["outlay"] else f"{text} {uncounted}".strip()
     if not market["safe"]:
         hours = count(market["past_margin_hours"], "hour")
         return f"Do not count on it here: {in_words(market)} leaves {hours} well past a limit."

@@ -11,7 +11,9 @@ from tests.support.cli import run
 ROOT = Path(__file__).resolve().parents[2]
 DOCS = ROOT / "docs"
 # Each block of code, with the last words in backticks before it if they end their paragraph.
-_BLOCK = re.compile(r"(?:`([^`\n]+)`(:| with:|)\n\n)?```(\w*)\n(.*?)```", re.DOTALL)
+_BLOCK = re.compile(
+    r"(?:`([^`\n]+)`(:| with:| so that it reads:|)\n\n)?```(\w*)\n(.*?)```", re.DOTALL
+)
 
 
 def follow(page, until=None):
@@ -19,7 +21,8 @@ def follow(page, until=None):
 
     A block of `sh` is run, and one of `text` is what the last command prints, with `...` for lines
     that are left out. Any other is added to the file named before it, or after "Replace `[a]`
-    with:" takes the place of that section of the site file.
+    with:" takes the place of that section of the site file. After "so that it reads:" it is the
+    whole file.
     """
     text = page.read_text("utf-8")
     printed, ran = {}, None
@@ -36,7 +39,7 @@ def follow(page, until=None):
             site.write_text(re.sub(section, block + "\n", site.read_text("utf-8")), "utf-8")
         else:
             Path(name).parent.mkdir(exist_ok=True)
-            with Path(name).open("a", encoding="utf-8") as file:
+            with Path(name).open("w" if "reads" in verb else "a", encoding="utf-8") as file:
                 file.write(block)
     return printed
 

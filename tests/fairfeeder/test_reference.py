@@ -17,6 +17,7 @@ from fairfeeder.flows.site.loading import load_site
 from fairfeeder.flows.site.problems import all_keys
 from fairfeeder.storage.backtest_tables import BACKTEST_TABLES
 from fairfeeder.storage.records import RunRecord
+from fairfeeder.storage.study_tables import STUDY_TABLES
 from fairfeeder.storage.tables import TABLES
 from fairfeeder.storage.validation import validate
 from tests.support.sites import DAY, SmallSite
@@ -55,7 +56,9 @@ def test_the_site_keys_are_those_documented():
 
 def test_every_key_of_a_source_is_documented():
     described = code_words(page("reference/sources.md") + page("reference/files.md"))
-    assert {key[2] for key in all_keys() if len(key) == 3} <= described
+    assert {key[2] for key in all_keys() if len(key) == 3 and key[0] != "study"} <= described
+    of_entries = {key[2] for key in all_keys() if len(key) == 3 and key[0] == "study"}
+    assert of_entries <= code_words(section(page("reference/site.md"), "Studies"))
 
 
 @pytest.mark.parametrize("name", COMMANDS)
@@ -68,7 +71,7 @@ def test_every_command_and_option_is_documented(name):
 
 @pytest.mark.parametrize("name", TABLES)
 def test_every_column_is_documented(name):
-    if TABLES[name] in BACKTEST_TABLES:
+    if TABLES[name] in (*BACKTEST_TABLES, *STUDY_TABLES):
         text = page("reference/backtest-tables.md")
     else:
         text = section(page("reference/tables.md"), name)

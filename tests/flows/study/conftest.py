@@ -1,0 +1,1 @@
+from tests.support.source_fixtures import server  # noqa: F401
