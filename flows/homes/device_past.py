@@ -13,6 +13,7 @@ from fairfeeder.core.errors import InputError, Problem
 from fairfeeder.flows.homes.device_horizon import KnownDevices
 from fairfeeder.flows.homes.device_sources import DeviceSources, open_device_sources
 from fairfeeder.flows.homes.device_state import LONGEST_STAY_SECONDS, DeviceState
+from fairfeeder.flows.homes.requests import counting
 from fairfeeder.flows.site.inputs import Sources, source_context
 from fairfeeder.flows.site.loading import Site
 from fairfeeder.flows.site.market import Market, attempt, site_fleet
@@ -36,6 +37,7 @@ class DevicePast:
     def __init__(self, site: Site, sources: DeviceSources, household_count: int) -> None:
         self._site, self.sources, self._household_count = site, sources, household_count
         self._days: dict[date, pa.Table] = {}
+        self._planned: set[date] = set()
         _, self.feed_kw = sources.fleet.ratings_kw(household_count)
 
     def power_kw(self, period: Period, as_of: datetime) -> Floats:
@@ -58,9 +60,12 @@ class DevicePast:
         planned, measured_kw = self._scheduled(past), self.sources.measured_kw(past, as_of)
         need_kw = self.sources.heat_kw(self.sources.heat_measured, past, as_of)
         level_kwh = self._level(past, planned, measured_kw, need_kw, reports)
-        return DeviceState(
-            level_kwh, past, np.where(np.isnan(measured_kw), planned.power_kw, measured_kw)
-        )
+        power_kw = np.where(np.isnan(measured_kw), planned.power_kw, measured_kw)
+        # A car whose member asked the plan for energy got none while the plan did not know it.
+        waiting = {each.device for each in reports if each.departure and each.departure > past.end}
+        was_planned = [self._site.day_of(start) in self._planned for start in past.starts]
+        has_rested = np.outer(was_planned, [name in waiting for name in self.sources.fleet.names])
+        return DeviceState(level_kwh, past, np.where(has_rested, np.nan_to_num(power_kw), power_kw))
 
     def _level(
         self,
@@ -116,6 +121,7 @@ class DevicePast:
             plans = standing_plans(self._site.store, day)
             plans = [run for run in plans if run.record.interval_minutes == minutes]
             self._days[day] = Overlay(plans).read("devices")
+            self._planned |= {day} if plans else set()
         return self._days[day]
 
 
@@ -132,29 +138,12 @@ class LiveDevices(KnownDevices):
         sources = open_device_sources(site, market.fleet, context, problems)
         if problems:
             raise InputError(problems)
-        homes = dict(zip(market.fleet.names, market.fleet.households, strict=True))
-        reports = [
-            report
-            for report in read_reports(site.store, as_of - _REPORTS_KEPT, as_of)
-            if report.is_of(
-                homes.get(report.device, ""), _joined(market, homes.get(report.device, ""))
-            )
-        ]
+        reports = counting(market, read_reports(site.store, as_of - _REPORTS_KEPT, as_of), as_of)
         return cls(site, sources, forecasters, as_of, reports)
 
     def state(self, rest_of_day: Period) -> DeviceState:
         past = DevicePast(self.site, self.sources, self.forecasters.household_count)
         return past.state(rest_of_day, self.as_of, self.sessions(rest_of_day), self.reports)
-
-
-def _joined(market: Market, household: str) -> datetime | None:
-    """When the household's membership began; None if it has no first day."""
-    roster = market.roster
-    days = [
-        link.first_day for link in roster.meters if roster.households[link.household] == household
-    ]
-    first = min((day or date.min for day in days), default=date.min)
-    return None if first == date.min else market.site.period(first).start
 
 
 def _change_kwh(

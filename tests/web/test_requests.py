@@ -158,7 +158,9 @@ def test_a_request_is_changed_and_cancelled_by_its_identity_and_sent_twice_is_on
             .status_code
             == 200
         )
+        eventually(lambda: "You cancelled a request" in card(web))
         assert check(site, web, TOMORROW, "02:00")
+        eventually(lambda: "You cancelled" not in card(web))
         assert scheduled_kw(site).sum() == pytest.approx(15, abs=1e-3)
         assert "You asked" not in card(web)
 
@@ -172,6 +174,43 @@ def test_a_new_occupant_does_not_inherit_the_leavers_request(site):
         assert "You asked" not in card(web, "ash")
         check(site, web, TOMORROW, "00:00")
     assert scheduled_kw(site).sum() == 0
+
+
+def test_an_occupant_who_moves_in_after_the_day_was_planned_has_only_their_own_request(site):
+    with Running(site, at="21:30") as web:
+        ask(web, 15, local(TOMORROW, "17:00"), arrival=local(TOMORROW, "09:00").isoformat())
+        (site.path / "households.csv").write_text(
+            "household,bus,meter,from,until\nash,near,,,\ncedar,far,,,\n"
+            f"birch,far,,,{DAY}\nbeech,far,birch,{TOMORROW},\n"
+        )
+        site.edit("devices.csv", "birch-car,birch", "birch-car,beech")
+        check(site, web, TOMORROW, "00:00")
+        assert scheduled_kw(site).sum() == 0
+        assert "You asked" not in eventually(lambda: "Car" in (c := card(web, "beech")) and c)
+        wish = {"energy_kwh": 10, "departure": local(TOMORROW, "07:00").isoformat()}
+        assert web.home("beech").put(CAR, json=wish).status_code == 200
+        check(site, web, TOMORROW, "01:00")
+        assert scheduled_kw(site).sum() == pytest.approx(10, abs=1e-3)
+
+
+def test_a_car_that_is_added_after_tomorrow_was_planned_gets_all_that_it_asks_for(site):
+    with_car = (site.path / "devices.csv").read_text()
+    site.edit("devices.csv", "birch-car,birch,ev,4,,\n", "")
+    site.plan_on(0, replace=True), site.plan_on(1, replace=True)
+    (site.path / "devices.csv").write_text(with_car)
+    with Running(site, at="20:30") as web:
+        first = ask(web, 20, local(TOMORROW, "08:00"))
+        check(site, web, DAY, "21:00")
+        said = eventually(lambda: "Still to come: 20 kWh" in (c := card(web)) and c)
+        assert "Charged so far" not in said and "Tomorrow. Charges 00:00" in said
+        check(site, web, TOMORROW, "00:00")
+        assert scheduled_kw(site).sum() == pytest.approx(20, abs=1e-3)
+
+        # Asking for less than it has had by now does not undo that.
+        ask(web, 1, local(TOMORROW, "08:00"), request=first["request"])
+        check(site, web, TOMORROW, "01:00")
+        had = f"{scheduled_kw(site).sum():.1f}".removesuffix(".0")
+        assert float(had) > 8 and eventually(lambda: f"by the plan: {had} kWh" in card(web))
 
 
 def test_a_sensor_may_be_a_little_off(web):

@@ -9,7 +9,7 @@ import numpy as np
 from fairfeeder.reports.language import phrase
 from fairfeeder.storage.device_reports import DeviceReport
 from fairfeeder.web.access import Home
-from fairfeeder.web.day_plans import DeviceDay
+from fairfeeder.web.day_plans import DeviceDay, HomeDay
 from fairfeeder.web.device_reports import REACH
 from fairfeeder.web.members import Device
 from fairfeeder.web.pages.prices import Bar, DayPrices, bars
@@ -61,6 +61,7 @@ def device_card(
     days: Sequence[DayPrices],
     reports: Sequence[DeviceReport],
     typed: Mapping[str, str],
+    yesterday: HomeDay | None,
 ) -> DeviceCard:
     """`typed` is a form that was refused, whose entries are shown again."""
     words = home.words
@@ -68,7 +69,7 @@ def device_card(
     rating += f", {words.plain(device.capacity_kwh)} kWh" if device.capacity_kwh else ""
     planned = [day.day.devices.get(device.name) for day in days]
     if device.kind == "ev":
-        planned = _with_the_newest_morning(planned)
+        planned = _with_the_newest_morning(planned, len(days[-1].price) if days else 0)
     peak_kw = max((np.abs(each.power_kw).max() for each in planned if each), default=0.0)
     rows = [_row(device, *each, peak_kw) for each in zip(days, planned, strict=True)]
     own = [report for report in reports if report.device == device.name]
@@ -81,11 +82,18 @@ def device_card(
         for report in own
         if report.stored_kwh is not None
     ]
+    if any(_is_yet_to_be_dropped(report, planned) for report in own):
+        told.append(words.say("You cancelled a request. Its hours go at the plan's next check."))
     requests = sorted(
         (each for each in own if each.energy_kwh), key=lambda each: each.arrival or home.now
     )
     typed = typed if typed.get("device") == device.name else {}
-    forms = [_change_form(home, device, each, days, typed) for each in requests]
+    forms = [
+        _change_form(
+            home, each, request_state(home, device, each, [d.day for d in days], yesterday), typed
+        )
+        for each in requests
+    ]
     if requests:
         rows = [replace(row, shortfall="") for row in rows]
     if device.kind == "ev":
@@ -93,10 +101,23 @@ def device_card(
     return DeviceCard(device, words.of(_KINDS[device.kind]), rating, rows, told, forms)
 
 
-def _with_the_newest_morning(planned: list[DeviceDay | None]) -> list[DeviceDay | None]:
+def _is_yet_to_be_dropped(report: DeviceReport, planned: Sequence[DeviceDay | None]) -> bool:
+    """Whether the report cancels a request that a schedule on the page still charges for."""
+    if report.energy_kwh != 0 or report.arrival is None:
+        return False
+    sessions = (session for day in planned if day for session in day.sessions)
+    return any(s.energy_kwh and abs(s.arrival - report.arrival.timestamp()) < 1 for s in sessions)
+
+
+def _with_the_newest_morning(
+    planned: list[DeviceDay | None], intervals: int
+) -> list[DeviceDay | None]:
     """Tomorrow's plan is amended only once its day begins. Until then, today's look-ahead knows
-    more of the morning."""
+    more of the morning. `intervals` are tomorrow's."""
     today, tomorrow = (*planned, None, None)[:2]
+    if today and tomorrow is None and len(planned) == 2:
+        idle = np.zeros(intervals)
+        tomorrow = DeviceDay(idle, idle, idle, idle, today.as_of - timedelta(1), 0, ())
     if today is None or tomorrow is None or today.as_of <= tomorrow.as_of:
         return planned
     power_kw = np.concatenate([today.later_kw, tomorrow.power_kw[len(today.later_kw) :]])
@@ -136,11 +157,7 @@ def _row(device: Device, day: DayPrices, planned: DeviceDay | None, peak_kw: flo
 
 
 def _change_form(
-    home: Home,
-    device: Device,
-    request: DeviceReport,
-    days: Sequence[DayPrices],
-    typed: Mapping[str, str],
+    home: Home, request: DeviceReport, state: RequestState, typed: Mapping[str, str]
 ) -> CarForm:
     assert request.arrival and request.departure
     is_refused, has_begun = typed.get("request") == request.identity, request.arrival <= home.now
@@ -157,7 +174,7 @@ def _change_form(
         _form(home, filled | dict(typed if is_refused else {})),
         is_refused=is_refused,
         request=request.identity,
-        state=request_state(home, device, request, [day.day for day in days]),
+        state=state,
         has_begun=has_begun,
     )
 

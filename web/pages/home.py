@@ -52,6 +52,8 @@ async def home_page(
     due = home.site.gate_closure(home.today + timedelta(1))
     period = days["today"].day.period if days["today"] else home.site.period(home.today)
     left = min(period.edges[period.index(home.now) + 1] - home.now.timestamp(), _REFRESH_SECONDS)
+    is_overnight = any(each.arrival and each.arrival < period.start for each in reports)
+    yesterday = await home.day(home.today - timedelta(1)) if is_overnight else None
     now = None
     if (today := days["today"]) and (limits := await limits_now(home, False, today.day)):
         now = _now(today, limits)
@@ -70,7 +72,10 @@ async def home_page(
         "tomorrow_due": moment_in_words(due, home.today, zone, words) if home.now < due else "",
         "why": why_dear(planned),
         "terms": planned[0].day.terms if planned else None,
-        "cards": [device_card(home, each, planned, reports, typed) for each in home.member.devices],
+        "cards": [
+            device_card(home, each, planned, reports, typed, yesterday)
+            for each in home.member.devices
+        ],
         "bills": await _bills(home),
     }
 

@@ -44,15 +44,21 @@ class _Timeline:
         is_within = (edges[1:] > first) & (edges[:-1] < min(until, self.session.departure))
         return np.nan_to_num(self.power_kw) * is_within * self.period.hours
 
-    def charged_kwh(self, until: float) -> float:
-        since_kwh = self.kwh(self.planned_from, until)[self.period.edges[1:] <= until].sum()
-        return min(
-            self.session.energy_kwh - self.session.due_kwh + since_kwh, self.session.energy_kwh
-        )
+    def charged_kwh(self, until: float, day_before_kwh: float) -> float:
+        session, is_over = self.session, self.period.edges[1:] <= until
+        if session.due_kwh <= 0:
+            # The request may have been lowered to less than the car had already.
+            return max(session.energy_kwh, day_before_kwh + self.kwh(0, until)[is_over].sum())
+        since_kwh = self.kwh(self.planned_from, until)[is_over].sum()
+        return min(session.energy_kwh - session.due_kwh + since_kwh, session.energy_kwh)
 
 
 def request_state(
-    home: Home, device: Device, request: DeviceReport, days: Sequence[HomeDay]
+    home: Home,
+    device: Device,
+    request: DeviceReport,
+    days: Sequence[HomeDay],
+    yesterday: HomeDay | None,
 ) -> RequestState:
     assert request.arrival and request.departure and request.energy_kwh is not None
     words, say = home.words, home.words.say
@@ -73,7 +79,11 @@ def request_state(
         request.departure.timestamp(),
         _timeline(device, request, days),
     )
-    charged = found.charged_kwh(now) if found else 0.0
+    day_before_kwh = 0.0
+    if yesterday and (own := yesterday.devices.get(device.name)):
+        is_plugged = yesterday.period.edges[1:] > request.arrival.timestamp()
+        day_before_kwh = own.power_kw[is_plugged].sum() * yesterday.period.hours
+    charged = found.charged_kwh(now, day_before_kwh) if found else 0.0
     sentences = []
     if charged >= NOTICED_KWH:
         sentences.append(say("Charged so far, by the plan: {energy}.", energy=kwh(charged)))
