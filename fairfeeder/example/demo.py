@@ -23,6 +23,10 @@ FEEDER = FeederSettings(
     max_voltage_pu=1.015,
 )
 
+# People hardly use less when it costs more, so the lower end must be one that devices can hold.
+_MILD_DAYS_OF_THE_YEAR = (*range(79, 182), *range(274, 335))
+_MILD_MIN_PU, _HARSH_MIN_PU = 0.979, 0.9778
+
 _DAYS_BEFORE = 7
 """Margins are made from the errors of past days."""
 
@@ -76,7 +80,12 @@ def write_demo_files(
         },
     )
     write_series(folder, homes, names, span, minutes, seed, file_format, with_devices)
-    text = site_text(name, FEEDER, span, minutes, file_format, with_devices)
+    days = (span[0] + timedelta(n) for n in range((span[1] - span[0]).days + 1))
+    is_mild = all(day.timetuple().tm_yday in _MILD_DAYS_OF_THE_YEAR for day in days)
+    feeder = FEEDER.model_copy(
+        update={"min_voltage_pu": _MILD_MIN_PU if is_mild else _HARSH_MIN_PU}
+    )
+    text = site_text(name, feeder, span, minutes, file_format, with_devices)
     (folder / "site.toml").write_text(text, encoding="utf-8")
 
 

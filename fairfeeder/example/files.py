@@ -99,7 +99,6 @@ def write_households(
     count = len(homes.size)
     names = [f"H{number:0{len(str(count))}}" for number in range(1, count + 1)]
     columns: dict[str, Sequence[object]] = {"household": names, **places}
-    columns["elasticity"] = homes.elasticity.tolist()
     for column in ("pv_kwp", "pv_tilt", "pv_azimuth"):
         pairs = zip(getattr(homes, column), homes.pv_kwp, strict=True)
         columns[column] = [f"{value:g}" if kwp else "" for value, kwp in pairs]

@@ -32,7 +32,8 @@ mode = "market"  # or "contracted" (with contracted_kw), or "islanded"
 retail_price = 0.30  # per kWh: the all-in price at which homes use what was forecast
 tariff = 0.20  # per kWh: fees and taxes on top of the market's price
 tariff_on = "import"  # as on real bills; or "consumption"
-elasticity = 0.2  # for households that give none
+{elasticity}
+{max_premium}
 power_factor = 0.95
 
 [fairness]
@@ -79,6 +80,7 @@ max_voltage_pu = 1.05
 [market]
 # If you add a [forecasts.price], give retail_price, tariff and tariff_on here.
 {elasticity}
+{max_premium}
 
 [margins]
 confidence = 0.95  # keep room at each limit for this share of past forecast errors
@@ -98,7 +100,7 @@ _ELASTICITY = """\
 # People hardly use less when the price rises: trials have measured elasticities of 0.01 to 0.08.
 elasticity = 0.04"""
 _MAX_PREMIUM = """\
-# So an unbounded price would move much money and little power. At most, a kWh now costs double.
+# So a higher price would move much money and little power. This bound is the retail price.
 max_premium = {}"""
 _TO_FILL_IN = '"?"  # fill this in'
 
@@ -125,7 +127,7 @@ class StreetTerms:
 
 def street_text(name: str, feeder: FeederSettings, meters: str, terms: StreetTerms) -> str:
     buying, selling = terms.import_price, terms.export_price
-    bound = _MAX_PREMIUM.format(buying or "0.30, by default the import price")
+    bound = _MAX_PREMIUM.format(buying or "0.30  # the import price, unless you set it")
     return _STREET.format(
         name=_toml(name),
         timezone=_toml(terms.timezone),
@@ -154,6 +156,8 @@ def site_text(
         last=span[1],
         minutes=minutes,
         feeder=_feeder_keys(feeder),
+        elasticity=_ELASTICITY,
+        max_premium=_MAX_PREMIUM.format("0.30"),
         devices=_DEVICES * with_devices,
         forecasts=_sources("forecasts", file_format, {"heat": "kW"} if with_devices else {})
         + _SESSIONS * with_devices,

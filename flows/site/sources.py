@@ -78,5 +78,6 @@ def with_flat_contract_by_default(site: Any) -> Any:
         )
         raise ValidationError.from_exception_data("SiteSettings", [fault])
     flat = {"retail_price": buying, "tariff": round(buying - selling, 10), "tariff_on": "import"}
+    flat["max_premium"] = buying
     price = {"source": "fixed", "value": selling}
     return site | {"market": flat | market, "forecasts": forecasts | {"price": price}}

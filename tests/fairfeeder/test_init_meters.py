@@ -146,6 +146,7 @@ def test_other_files_are_named_and_nothing_is_planned_on_blanks(tmp_path):
     assert "line 2: length_m is empty" in run("check", site).err
     market = load_site(site).settings.market
     assert (market.retail_price, market.tariff, market.tariff_on) == (0.32, 0.239, "import")
+    assert (market.elasticity, market.max_premium) == (0.04, 0.32)
 
 
 @pytest.mark.parametrize(

@@ -38,6 +38,10 @@ def test_the_demo_shows_a_congested_peak_and_curtailment(tmp_path, day, hours):
     result = fairfeeder.day_ahead(site, day)
     assert result.optimal
     assert not result.warnings
+    assert not fairfeeder.load_table(site, "metrics").unrelieved_kw.any()
+    market = tomllib.loads(site.read_text())["market"]
+    assert (market["elasticity"], market["max_premium"]) == (0.04, market["retail_price"])
+    assert "elasticity" not in pd.read_csv(tmp_path / "households.csv")
     allocations = fairfeeder.load_table(site, "allocations")
     assert len(allocations) == 17 * hours
     assert 0.005 < allocations.curtailed_kw.sum() / allocations.pv_forecast_kw.sum() < 0.3
