@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from fairfeeder.flows.site.loading import load_site
+from tests.support.cli import run
 from tests.support.device_sites import ZONE, DeviceSite
 from tests.support.sites import DAY, METERS, copy_of
 
@@ -169,3 +170,13 @@ def test_a_home_with_pv_alone_gets_an_export_limit(site):
     assert limited.export_limit_kw.to_numpy() == pytest.approx(
         -limited.power_kw.to_numpy(), abs=0.01
     )
+
+
+def test_the_front_keeps_the_plans_margins(site, tmp_path):
+    site.plan(overrides=MARGINS)
+    planned = site.table("metrics").set_index("interval_start").loc[binding(site, "19:00").name]
+    options = "--at", f"{DAY}T19:00", "--output", tmp_path / "front.png"
+    ran = run("front", site, *options, "--set", "margins.confidence=0.95")
+    (efficient,) = [line.split() for line in ran.out.splitlines() if line.endswith("efficient")]
+    assert float(efficient[0]) == pytest.approx(planned.efficient_jain_need, abs=2e-6)
+    assert planned.efficient_jain_need < 0.999
