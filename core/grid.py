@@ -27,6 +27,8 @@ from fairfeeder.core.network import GROUND, Connection, Network, Terminal
 
 # Up to about this many multiplications a round, dense sensitivities beat sparse ones.
 _DENSE_WORK = 10_000_000
+# With few terminals, the power flow is dense however large the feeder, if `Z` is cheap to find.
+_FEW_TERMINALS, _CHEAP_SOLVES = 150, 600_000
 # Sweeps converge linearly, and only a feeder at the very edge of collapse needs this many.
 _MAX_SWEEPS = 300
 # A change that still grows after this many sweeps is divergence.
@@ -85,6 +87,7 @@ class Grid:
             shape=(len(terminals), len(sizes)),
         )
         """(terminals, aggregators): the share of each aggregator's power that a terminal draws."""
+        self.sparse_shares = self.shares
         self._background_kva = np.zeros(len(terminals), complex)
         background = np.array([position[t] for t in network.background_terminals], int)
         np.add.at(self._background_kva, background, network.background_kva)
@@ -110,7 +113,10 @@ class Grid:
         self._incidence_t = self.incidence.T.tocsr()
         phasor_count = self.metered_directly.shape[0]
         self._is_small = len(terminals) ** 2 * (4 * len(terminals) + phasor_count) <= _DENSE_WORK
-        if self._is_small:
+        self._has_few_terminals = self._is_small or (
+            len(terminals) <= _FEW_TERMINALS and len(terminals) * node_count <= _CHEAP_SOLVES
+        )
+        if self._has_few_terminals:
             self.shares = self.shares.toarray().astype(complex)
         self._places = np.full((len(sizes), max(sizes.max(initial=0), 3)), -1)
         """Each aggregator's terminals."""
@@ -125,7 +131,7 @@ class Grid:
         self._factorise(network)
         if curves:
             sensors = voltage_sensors(self, np.abs(self._no_load_phasors[: self.voltage_count]))
-            self.sensors = sensors.toarray() if self._is_small else sensors
+            self.sensors = sensors.toarray() if self._has_few_terminals else sensors
 
     def _factorise(self, network: Network) -> None:
         """Work out all that depends on the controls' positions."""
@@ -147,15 +153,13 @@ class Grid:
         self.phasor_matrix = phasors[:, free]
         """(phasors, free nodes): how a power flow's phasors follow from the node voltages."""
         self.impedance: Complexes | None = None
-        """`Z`, (terminals, terminals), if the feeder is small enough for dense algebra."""
+        """`Z`, (terminals, terminals), if they are few enough for dense algebra."""
         self.transfer: Complexes | None = None
-        """The same for `shift`: (phasors, terminals)."""
-        if self._is_small:
+        """The same for `shift`, (phasors, terminals), if the whole feeder is small."""
+        if self._has_few_terminals:
             identity = np.eye(len(self.no_load_terminals), dtype=complex)
-            self.impedance, self.transfer = (
-                np.ascontiguousarray(matrix)
-                for matrix in (self.drop(identity), self.shift(identity))
-            )
+            self.impedance = np.ascontiguousarray(self.drop(identity))
+            self.transfer = np.ascontiguousarray(self.shift(identity)) if self._is_small else None
 
     def carrying(self, homes: Households, inverters: Inverters | None = None) -> Grid:
         """The same grid in one interval, with what sums by aggregator do not say of its homes.

@@ -47,7 +47,7 @@ def voltage_sensors(grid: Grid, no_load_pu: Floats) -> sparse.csr_array:
     limited = abs(grid.network.voltages.matrix).astype(bool).astype(float)
     nearest = (abs(grid.all_incidence) @ limited.T).argmax(axis=1)
     per_unit = no_load_pu[nearest] / np.maximum(np.abs(grid.no_load_terminals), 1e-300)
-    return sparse.csr_array(sparse.csr_array(grid.shares).real.T * per_unit)
+    return sparse.csr_array(grid.sparse_shares.T * per_unit)
 
 
 def loop_gain(grid: Grid, inverters: Inverters) -> float:

@@ -113,7 +113,7 @@ class SparseSensitivities:
         if grid.bare not in _patterns:
             _patterns[grid.bare] = TangentPattern(grid)
         if grid.origin not in _modes:
-            _modes[grid.origin] = _loss_modes(grid.origin), grid.shares.T.tocsr()
+            _modes[grid.origin] = _loss_modes(grid.origin), grid.sparse_shares.T.tocsr()
         self._modes, self._owners = _modes[grid.origin]
         coupling = flow.terminal_kva * self._inverse**2
         self._tangent = Tangent(_patterns[grid.bare], coupling, _inverters_answer(grid, flow))
@@ -136,7 +136,7 @@ class SparseSensitivities:
     def change(self, step_kw: Floats) -> Floats:
         """Of every quantity, to first order."""
         grid = self._grid
-        current = (grid.shares @ step_kw) * self._inverse.conj()
+        current = (grid.sparse_shares @ step_kw) * self._inverse.conj()
         moved = (self._projections * self._tangent.shift(current)).real
         return np.append(moved[: grid.magnitude_count], moved[grid.magnitude_count :].sum())
 
@@ -174,7 +174,7 @@ type Sensitivities = DenseSensitivities | SparseSensitivities
 
 
 def sensitivities_at(grid: Grid, flow: PowerFlow) -> Sensitivities:
-    return (SparseSensitivities if grid.impedance is None else DenseSensitivities)(grid, flow)
+    return (SparseSensitivities if grid.transfer is None else DenseSensitivities)(grid, flow)
 
 
 def _inverters_answer(grid: Grid, flow: PowerFlow) -> csr_array | None:
@@ -182,8 +182,10 @@ def _inverters_answer(grid: Grid, flow: PowerFlow) -> csr_array | None:
     if flow.reaction is None or not len(sloped := flow.reaction.slope.nonzero()[0]):
         return None
     voltage, parts = flow.terminal_voltage, csr_array([[1.0, -1j]])
-    sensed = kron(grid.sensors[sloped] * (-voltage / np.abs(voltage)), parts).real
-    drawn = (grid.shares.T[sloped] * flow.reaction.slope[sloped, None] * (1 / voltage)).conj()
+    sensed = kron(csr_array(grid.sensors)[sloped] * (-voltage / np.abs(voltage)), parts).real
+    drawn = (
+        grid.sparse_shares.T.tocsr()[sloped] * flow.reaction.slope[sloped, None] * (1 / voltage)
+    ).conj()
     return csr_array(kron(drawn, parts).real.T @ sensed)
 
 
@@ -219,10 +221,10 @@ def _loss_modes(grid: Grid) -> _Modes:
     inverse = (1.0 / grid.no_load_terminals)[:, None]
 
     def drops(patterns: Floats) -> Complexes:
-        return grid.drop(grid.shares.dot(patterns) * inverse.conj())
+        return grid.drop(grid.sparse_shares.dot(patterns) * inverse.conj())
 
     def losses(patterns: Floats) -> Floats:
-        return grid.shares.T.dot((drops(patterns) * inverse).real)
+        return grid.sparse_shares.T.dot((drops(patterns) * inverse).real)
 
     basis = np.random.default_rng(0).standard_normal((count, min(_LOSS_MODES, count)))
     for _ in range(_POWER_ITERATIONS):
@@ -232,4 +234,4 @@ def _loss_modes(grid: Grid) -> _Modes:
         block = np.eye(count, min(_BLOCK, count - first), -first)
         own[first : first + _BLOCK] = (block * losses(block)).sum(axis=0)
     captured = (basis @ (basis.T @ losses(basis)) * basis).sum(axis=1)
-    return basis.T, grid.shares.dot(basis), drops(basis), np.maximum(own - captured, 0.0)
+    return basis.T, grid.sparse_shares.dot(basis), drops(basis), np.maximum(own - captured, 0.0)

@@ -25,6 +25,7 @@ _TO_BOUNDARY, _CAUTIOUSLY = 0.9995, 0.9
 _LEAST_CURVATURE = 1e-8
 # Of the rows and of the gradient, at the end.
 _LAST_RESIDUAL = 1e-7
+_STALLED, _STALLED_RESIDUAL = 0.8, 2e-6
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class _Search:
         self._system, self._cost, self._curvature = system, cost, variables.curvature
         self._target, self._coupling, self._usual_price = target, coupling, usual_price
         self._step_curvature = variables.curvature + _LEAST_CURVATURE * usual_price
-        gap = _FIRST_GAP * usual_price
+        gap, self._gap = _FIRST_GAP * usual_price, np.inf
         self.slack = _centred(cost, self._step_curvature, variables.upper, gap)
         self.dual = gap / self.slack
         self.y: Floats = np.zeros(len(target))
@@ -118,7 +119,7 @@ class _Search:
         homes, coupled = self._system.rows(x)
         self._home_excess = homes - self._target
         self._coupled_excess = coupled - coupling.softness * self.multipliers - coupling.target
-        self._gap = float(np.vdot(self.slack, self.dual)) / self.slack.size
+        before, self._gap = self._gap, float(np.vdot(self.slack, self.dual)) / self.slack.size
         if self._gap > _LAST_GAP * self._usual_price:
             return False
         residual = max(
@@ -126,7 +127,9 @@ class _Search:
             largest(np.abs(self._coupled_excess)),
             largest(np.abs(self._gradient - self.dual[0] + self.dual[1])) / self._usual_price,
         )
-        # A row that leaves its variables no room keeps a trace of a residual.
+        # A row that leaves its variables no room keeps a trace of a residual, and may stall.
+        if residual <= _STALLED_RESIDUAL and self._gap > _STALLED * before:
+            return True
         last_gap = _LAST_GAP if residual <= _LAST_RESIDUAL else 1e-4 * _LAST_GAP
         return self._gap <= last_gap * self._usual_price
 

@@ -18,7 +18,7 @@ from fairfeeder.core.devices.horizon import Horizon, Proposal
 from fairfeeder.core.devices.marginal import clear_at_expected_prices, lone_bidders
 from fairfeeder.core.devices.model import REGRET_LIMIT, Devices, Needs, PlanStart, Schedule
 from fairfeeder.core.devices.phases import phase_caps_kw
-from fairfeeder.core.devices.rationing import rations_kw
+from fairfeeder.core.devices.rationing import cuts_kw, rations_kw
 from fairfeeder.core.devices.rounding import Room, needs_rounding, runnable_schedule
 from fairfeeder.core.grid import Grid
 from fairfeeder.core.market.clearing import clear_interval
@@ -38,7 +38,7 @@ _MOST_PROPOSALS = 6
 # The search ends after this many passes with no gain. After this many in all, only regret is
 # pursued, and not even that beside a limit that is lost.
 _PATIENCE = 6
-_MOST_RATIONINGS = 3
+_MOST_RATIONINGS = 6
 # A device makes a limit worse if it bears this share of the limit's highest price.
 _AFFECTS, _TRACE_KW = 0.05, 1e-3
 
@@ -98,29 +98,34 @@ def plan_with_devices(
         )
 
     plan = planned(needs, previous)
-    for _ in range(_MOST_RATIONINGS):
-        if not _worsens_what_is_unrelieved(plan, devices):
+    for attempt in range(_MOST_RATIONINGS):
+        worsening = _worsening(plan, devices)
+        if not (plan.schedule.charge_kw[worsening > 0] > _TRACE_KW).any():
             break
-        needs = replace(needs, most_kw=rations_kw(*terms, needs, plan.prices))
+        caps_kw = np.inf if needs.most_kw is None else needs.most_kw
+        unrelieved_kw = np.array([clearing.unrelieved_kw for clearing in plan.clearings])
+        cut_kw = cuts_kw(devices, plan.schedule.charge_kw, worsening, unrelieved_kw)
+        if not attempt:
+            # Cuts know nothing of needs, so at first they count only where nothing is left.
+            caps_kw = np.minimum(caps_kw, rations_kw(*terms, needs, plan.prices))
+            cut_kw[np.where(worsening > 0, cut_kw, 0).any(axis=1)] = np.inf
+        needs = replace(needs, most_kw=np.minimum(caps_kw, cut_kw))
         plan = planned(needs, plan.start)
     return plan
 
 
-def _worsens_what_is_unrelieved(plan: DevicePlan, devices: Devices) -> bool:
+def _worsening(plan: DevicePlan, devices: Devices) -> Floats:
+    """Intervals by devices: the share of each kW drawn that adds to load that is unrelieved."""
     owner = plan.households[0].aggregator[devices.household]
-    for clearing, charge_kw in zip(plan.clearings, plan.schedule.charge_kw, strict=False):
+    found = np.zeros(plan.schedule.charge_kw.shape)
+    for at, clearing in enumerate(plan.clearings):
         if clearing.unrelieved_kw:
             parts = clearing.components
-            premium = (
-                clearing.chosen.dlmp
-                - parts["loss"]
-                - parts["fairness"]
-                - parts["budget"]
-                - parts["energy"]
-            )
-            if (charge_kw[premium[owner] > _AFFECTS * premium.max()] > _TRACE_KW).any():
-                return True
-    return False
+            premium = parts["voltage"] + parts["congestion"]
+            # With neither, it is a fixed supply that falls short, and every device draws on that.
+            share = premium[owner] / premium.max() if premium.max() > 0 else 1.0
+            found[at] = share * (share >= _AFFECTS)
+    return found
 
 
 def _equilibrium(planner: _Planner, homes: Homes) -> DevicePlan:

@@ -18,6 +18,7 @@ from tests.support.markets import random_case
 def sparse_twin(grid, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(grid_module, "_DENSE_WORK", 0)
+        patch.setattr(grid_module, "_FEW_TERMINALS", 0)
         return grid_module.Grid(
             grid.network, grid.connections, grid.min_voltage_pu, grid.max_voltage_pu
         )

@@ -37,9 +37,12 @@ def test_a_curve_is_its_straight_lines_but_for_a_sliver_at_each_corner():
     assert slope == pytest.approx(np.gradient(share, voltage_pu), abs=0.3)
 
 
-@pytest.mark.parametrize("dense_work", [10**7, 0], ids=["small feeder", "large feeder"])
-def test_sensitivities_are_the_power_flows_own_differences(monkeypatch, dense_work):
+@pytest.mark.parametrize(
+    ("dense_work", "few"), [(10**7, 150), (0, 150), (0, 0)], ids=["small", "long", "large"]
+)
+def test_sensitivities_are_the_power_flows_own_differences(monkeypatch, dense_work, few):
     monkeypatch.setattr(grid_module, "_DENSE_WORK", dense_work)
+    monkeypatch.setattr(grid_module, "_FEW_TERMINALS", few)
     answered = 0
     for seed in range(20):
         case = with_curves(random_case(seed), seed)

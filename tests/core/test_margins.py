@@ -31,7 +31,7 @@ def test_errors_move_the_feeder_as_in_pandapower():
 def test_a_large_feeder_is_moved_as_by_its_own_power_flow():
     case = random_case(5, bus_count=400)
     grid, power_kw = case.grid, np.bincount(case.households.aggregator, case.households.demand_kw)
-    assert grid.impedance is None
+    assert grid.transfer is None
     flow, real = grid.flow(0.5 * power_kw, 0 * power_kw), grid.flow(0.7 * power_kw, 0.1 * power_kw)
     change = changes_from_errors(grid, flow, Errors(0.2 * power_kw[None], 0.1 * power_kw[None]))[0]
     assert change[:400] == pytest.approx(real.voltage_pu - flow.voltage_pu, abs=1e-5)

@@ -53,5 +53,5 @@ def test_unbalanced_and_loaded_feeders(tmp_path, file, existing_loads):
 @pytest.mark.slow
 def test_a_feeder_too_large_for_dense_algebra():
     cases = generated_cases(400, homes_each=5, most=2)
-    assert cases.grid.impedance is None
+    assert cases.grid.transfer is None
     assert_same_prices(cases)

@@ -146,7 +146,7 @@ def test_every_kind_of_market_settles(options):
 def test_a_feeder_too_large_for_dense_sensitivities(phases):
     day = street_day(130, hours=9)
     day = three_phase(day, 0.015) if phases == 3 else day
-    assert day.grid.impedance is None
+    assert day.grid.transfer is None
     plan = plan_with_devices(*day.arguments)
     assert {clearing.status for clearing in plan.clearings} == {"optimal"}
     assert kinds_of_limit(plan) & {"min_voltage", "max_voltage"}
@@ -263,3 +263,18 @@ def test_random_days_settle(seed):
 @pytest.mark.parametrize("date", ["2016-11-27", "2017-06-04"])
 def test_measured_days_settle_in_a_few_passes(date):
     assert settled(shared_day("flexible-lv", date), 24).passes <= 6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 5])
+def test_under_a_bound_on_prices_chargers_take_turns_and_leave_nothing_unrelieved(seed):
+    day = street_day(seed=seed)
+    agents = [replace(homes, elasticity=0 * homes.elasticity + 0.04) for homes in day.agents]
+    devices = replace(day.devices, min_power_kw=np.minimum(1.38, day.devices.power_kw))
+    rules = replace(day.rules, max_premium=0.03)
+    plan = plan_with_devices(day.grid, agents, day.wholesale, rules, devices, day.needs)
+    assert (plan.prices - day.wholesale[:, None]).max() <= 0.03 + 1e-6
+    assert [each.unrelieved_kw for each in plan.clearings] == [0] * len(agents)
+    lowest_pu = min(each.chosen.flow.voltage_pu.min() for each in plan.clearings)
+    assert lowest_pu == pytest.approx(day.grid.min_voltage_pu, abs=1e-3)
+    assert plan.schedule.unmet_kwh.sum() < 0.02 * plan.schedule.charge_kw.sum()
