@@ -27,7 +27,10 @@ validation:
 
 nav:
   - Start here: index.md
+  - who.md
   - Study a feeder:
+      - first-study.md
+      - study.md
       - first-plan.md
       - feeders.md
       - simbench.md
@@ -46,6 +49,7 @@ nav:
       - inverters.md
       - limits.md
       - real-time.md
+      - guard.md
       - operating.md
       - upgrading.md
       - store.md

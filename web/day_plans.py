@@ -125,6 +125,13 @@ class DayPlan:
         )
         self._powers_kw = matrices(plans.read("households"), period, "household", names, *_POWERS)
         self._devices = _device_days(plans, period)
+        self._left_behind = {
+            (aggregator, name): own
+            for home, aggregator in zip(planned, roster.aggregator.tolist(), strict=True)
+            if home not in paying
+            for name, own in self._devices.get(home, {}).items()
+        }
+        """By aggregator and name: the devices of homes that left after the day was planned."""
         self._parts_by_aggregator: dict[int, dict[str, Floats]] = {}
 
     def home(self, member: Member) -> HomeDay | None:
@@ -136,6 +143,8 @@ class DayPlan:
         offer = self._offer[:, at]
         if aggregator not in self._parts_by_aggregator:
             self._parts_by_aggregator[aggregator] = self._parts(offer.price, aggregator)
+        places = ((aggregator, device.name) for device in member.devices)
+        taken_over = {at[1]: self._left_behind[at] for at in places if at in self._left_behind}
         return HomeDay(
             self.day,
             self._period,
@@ -147,7 +156,7 @@ class DayPlan:
             demand_kw,
             pv_kw,
             {name: getattr(offer, name) for name in LIMITS},
-            self._devices.get(key, {}),
+            taken_over | self._devices.get(key, {}),
         )
 
     def _parts(self, price: Floats, aggregator: int) -> dict[str, Floats]:

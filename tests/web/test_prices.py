@@ -14,7 +14,7 @@ from tests.support.sites import DAY, Folder, SmallSite
 from tests.web.running import OPENADR, Running, column, eventually, local
 
 LIMITS = ("device_limit_kw", "import_limit_kw", "export_limit_kw")
-WITH_PRICES = ("", "/evcc/grid", "/evcc/feedin", "/evcc/limit", "/emhass")
+WITH_PRICES = ("", "/evcc/grid", "/evcc/feedin", "/evcc/limit", "/evcc/curtailment", "/emhass")
 TOMORROW = DAY + timedelta(1)
 
 
@@ -141,7 +141,8 @@ def test_evcc_gets_rates_and_a_limit_in_watts(web, lane):
         told.append(int(home.get("/v1/home/evcc/limit").text))
     limits_w = own(lane, "envelopes", "birch", date=DAY).device_limit_kw * 1000
     assert (limits_w < 1).any() and (limits_w > 1).any() and limits_w.isna().any()
-    assert told == np.floor(limits_w).clip(lower=1).fillna(0).tolist()
+    binding_w = limits_w.where(limits_w < 7000)  # The car's rating.
+    assert told == np.floor(binding_w).clip(lower=1).fillna(0).tolist()
 
 
 def test_emhass_gets_lists_of_the_horizons_length(web, lane):
@@ -151,7 +152,8 @@ def test_emhass_gets_lists_of_the_horizons_length(web, lane):
         body = home.get(f"/v1/home/emhass{query}").json()
         assert (body["prediction_horizon"], body["optimization_time_step"]) == (count, 60)
         assert {len(part) for part in body.values() if isinstance(part, list | dict)} == {count}
-        expected = limits_w.fillna(most_w).clip(upper=most_w)[:count]
+        own_use_w = body["load_power_forecast"]
+        expected = limits_w.fillna(most_w).clip(upper=most_w)[:count].clip(lower=own_use_w)
         assert body["maximum_power_from_grid"] == expected.tolist()
         rates = home.get("/v1/home/evcc/grid").json()[:count]
         assert body["load_cost_forecast"] == {rate["start"]: rate["value"] for rate in rates}
@@ -162,7 +164,11 @@ def test_emhass_stops_at_a_day_without_a_plan(web, lane):
     web.now = local(DAY - timedelta(1), "20:00")
     home = web.home("birch")
     assert len(column(home.get("/v1/home"), "start")) == 4 + 24
-    assert home.get("/v1/home/emhass").json()["prediction_horizon"] == 4
+    body = home.get("/v1/home/emhass").json()
+    prices = list(body["load_cost_forecast"].values())
+    assert prices[:4] == column(home.get("/v1/home"), "import_price")[:4]
+    # EMHASS needs five intervals.
+    assert (body["prediction_horizon"], prices[4]) == (5, prices[3])
 
 
 def test_the_repeated_hour_is_told_apart(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 import fairfeeder
 from tests.support.device_sites import ZONE, DeviceSite
 from tests.support.sites import DAY, METERS
-from tests.web.running import Running, eventually, local
+from tests.web.running import Running, column, eventually, local
 from tests.web.test_browser import fits, follow_link, phone  # noqa: F401
 
 pytestmark = pytest.mark.slow
@@ -191,6 +191,9 @@ def test_an_occupant_who_moves_in_after_the_day_was_planned_has_only_their_own_r
         assert web.home("beech").put(CAR, json=wish).status_code == 200
         check(site, web, TOMORROW, "01:00")
         assert scheduled_kw(site).sum() == pytest.approx(10, abs=1e-3)
+        eventually(lambda: "Still to come: 10 kWh" in card(web, "beech"))
+        told = column(web.home("beech").get("/v1/home"), "devices")
+        assert sum(each["birch-car"] for each in told) == pytest.approx(10, abs=1e-3)
 
 
 def test_a_car_that_is_added_after_tomorrow_was_planned_gets_all_that_it_asks_for(site):
