@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from fairfeeder.core.arrays import Bools, Complexes, Floats, sums
+from fairfeeder.core.arrays import Bools, Complexes, Floats, Ints, sums
 from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.inverter_flow import settle_inverters, voltage_sensors
@@ -205,7 +205,7 @@ class Grid:
         if (grid := moved.pop(positions, None)) is None:
             grid = copy(origin)
             vars(grid).pop("base_case", None)
-            vars(grid).pop("_load_currents", None)
+            vars(grid).pop("under_load", None)
             # Always from the origin, so that a result does not depend on the positions on the way.
             grid._factorise(origin.network.at(positions))
         moved[positions] = grid
@@ -227,10 +227,11 @@ class Grid:
     def flows_back(self, phasors: Complexes) -> Bools:
         """By current, and by sample if there are any: whether it runs against that of a load."""
         currents = slice(self.voltage_count, self.magnitude_count)
-        return (phasors[currents].T * self.bare._load_currents[currents].conj()).real.T < 0
+        return (phasors[currents].T * self.bare.under_load[currents].conj()).real.T < 0
 
     @cached_property
-    def _load_currents(self) -> Complexes:
+    def under_load(self) -> Complexes:
+        """How the phasors move when every aggregator draws 1 kW."""
         drawn = self.shares.dot(np.ones(len(self.connections))) / self.no_load_terminals
         return self.shift(drawn.conj())
 
@@ -246,6 +247,13 @@ class Grid:
             return self.transfer.dot(current)
         fall = self.factors.solve(self._incidence_t @ current)
         return self.metered_directly @ current - self.phasor_matrix @ fall
+
+    def transfer_to(self, phasors: Ints) -> Complexes:
+        """These rows of `shift`, by terminals."""
+        if self.transfer is not None:
+            return self.transfer[phasors]
+        adjoints = self.factors.solve(self.phasor_matrix[phasors].toarray().T, "T")
+        return self.metered_directly[phasors].toarray() - (self.incidence @ adjoints).T
 
     @cached_property
     def base_case(self) -> PowerFlow:
