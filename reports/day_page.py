@@ -10,7 +10,7 @@ from fairfeeder.reports import day_findings, households
 from fairfeeder.reports.day import ReportDay, plans_behind
 from fairfeeder.reports.day_data import amendment_data, billed_data, day_data
 from fairfeeder.reports.day_devices import devices_section, safety_section
-from fairfeeder.reports.guard_acts import acts_in_all, acts_table
+from fairfeeder.reports.guard_acts import acts_in_all, acts_table, with_the_guards_part
 from fairfeeder.reports.home_limits import HomeLimits
 from fairfeeder.reports.metered_day import MeteredDay
 from fairfeeder.reports.page import Verdict, render, rounded
@@ -72,7 +72,7 @@ def day_page(store: Store, run: StoredRun, with_households: bool) -> str:
         period=f"{record.day:%A} {long_date(record.day)}",
         notices=[*_standing(store, run, day), *_clock_change(day)],
         warnings=list(dict.fromkeys(warnings)),
-        verdict=verdict,
+        verdict=with_the_guards_part(verdict, acts, record.day, zone),
         tiles=tiles,
         settings=day.settings,
         fairness_sentences=sentences,

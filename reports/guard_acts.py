@@ -10,7 +10,7 @@ from fairfeeder.core.messages import listed
 from fairfeeder.flows.site.wording import clock, count
 from fairfeeder.reports.language import ENGLISH, NO_BREAK, Words, phrase
 from fairfeeder.reports.limits import limit_name
-from fairfeeder.reports.page import PageTable
+from fairfeeder.reports.page import PageTable, Verdict
 from fairfeeder.reports.wording import DASH, amount, capitalised, number
 
 _KWH = f"{NO_BREAK}kWh"
@@ -87,6 +87,17 @@ def acts_in_all(acts: pd.DataFrame, day: date, zone: ZoneInfo) -> list[str]:
             text += f", by {'about ' * act.startswith('limited')}{amount(own.kwh.sum())} kWh"
         sentences.append(f"{text}, for the {_causes(own)}." if act in _RELIEVING else f"{text}.")
     return sentences
+
+
+def with_the_guards_part(
+    verdict: Verdict, acts: pd.DataFrame, day: date, zone: ZoneInfo
+) -> Verdict:
+    """A day on which the guard had to step in did not go as planned."""
+    if (relieving := acts[acts.act.isin(_RELIEVING)]).empty:
+        return verdict
+    sentence = f"The guard had to step in during {_when(relieving, day, zone, ENGLISH)}."
+    tone = "caution" if verdict.tone == "good" else verdict.tone
+    return Verdict(tone, verdict.headline, [sentence, *verdict.sentences])
 
 
 def _causes(acts: pd.DataFrame) -> str:

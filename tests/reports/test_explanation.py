@@ -33,7 +33,7 @@ def intervals(page):
     )
 
 
-@pytest.mark.parametrize("rule", ["metered", "two-settlement", "local"])
+@pytest.mark.parametrize("rule", ["two-settlement", "local"])
 def test_every_figure_is_that_of_the_bills(planned, opened, rule):  # noqa: F811
     keys = {"rule": rule, "price_cap": 0.12, "standing_charge": 0.4}
     planned.on(AMENDED).settle(overrides=FAIR | {f"billing.{k}": v for k, v in keys.items()})

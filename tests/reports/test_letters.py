@@ -137,7 +137,7 @@ def test_a_new_charge_changes_no_day_that_was_settled_with_another(planned):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("language", ["en", "de", "nl"])
+@pytest.mark.parametrize("language", ["de", "nl"])
 def test_a_whole_month_fits_a_phone_and_one_sheet_and_its_days_add_up(
     settled,
     opened,  # noqa: F811

@@ -35,6 +35,7 @@ def test_the_guards_limit_and_act_reach_the_member_the_report_and_the_status(str
     report = Report(street, "--date", DAY).text
     began = acts.start.min().tz_convert("Europe/Berlin")
     assert f"birch Limited devices {began:%H:%M}" in report and row in report
+    assert "The guard had to step in" in report and "\N{CHECK MARK}" not in report
     assert "birch" not in Report(street, "--date", DAY, "--no-households").markup
     tone, status = said(street, "Guarded", f"{web.now + timedelta(minutes=4):%H:%M}")
     assert tone == "bad" and status.startswith("The guard stopped today at 19:11.")

@@ -12,7 +12,7 @@ from tests.support.cli import run
 from tests.support.community import DAYS
 from tests.support.community_fixtures import *  # noqa: F403
 from tests.support.sites import DAY
-from tests.web.running import Running, eventually, local
+from tests.web.running import Running, column, eventually, local
 from tests.web.test_browser import fits, phone, text  # noqa: F401
 
 pytestmark = pytest.mark.slow
@@ -140,6 +140,28 @@ def test_token_serves_a_leaver_and_warns_of_a_mistake_as_the_operators_page_does
     assert "raise `statements.leaver_days`" in run("token", lane, "ash").err
     ran = run("token", lane, "ash", "--set", "statements.leaver_days=3660")
     assert ran.code == 0 and "only their statements" in ran.err and "Warning" not in ran.err
+
+
+def test_a_member_who_keeps_their_supplier_is_shown_the_whole_price_and_billed_its_local_part(
+    plain,
+):
+    plain.edit(
+        "site.toml", 'path = "price.csv"\nunit = "EUR/MWh"', 'source = "fixed"\nvalue = 0.08'
+    )
+    plain.add('\n[billing]\nrule = "local"\n')
+    plain.plan()
+    plain.settle()
+    bills = plain.table("settlement", household="birch")
+    with Running(plain, at="18:20") as web:
+        birch = web.home("birch")
+        told = column(birch.get(f"/v1/home?date={DAY}"), "import_price")
+        assert told == pytest.approx((bills.billed_price + 0.2).tolist())
+        owed = (bills.billed_kwh * (bills.billed_price - 0.08) - bills.rebate).sum()
+        stated = birch.get("/v1/home/statements/2024-05").json()
+        assert (stated["total"], stated["tariff_amount"]) == (pytest.approx(owed, abs=0.01), 0)
+        page, statement = (words(birch.get(path)) for path in ("/", "/statements/2024-05"))
+    assert f"{told[18]:.3f} EUR/kWh" in page and "Your supplier bills the wholesale price" in page
+    assert "Local part, on energy taken" in statement and "Tariff" not in statement
 
 
 def test_the_months_page_gives_every_warning_of_the_command(planned):
