@@ -95,6 +95,11 @@ class Part(ABC):
     def longest(self) -> int:
         return int((self.ends - self.starts).max())
 
+    @cached_property
+    def flawless(self) -> Floats | None:
+        """All its values, if they are at hand, and follow each other with nothing to remark."""
+        return None
+
     def load(self, first: int, stop: int) -> Block:
         """The intervals from `first` to `stop`, in kW or per kWh. The values are the caller's."""
         block = self.raw(first, stop)
@@ -124,6 +129,14 @@ class Part(ABC):
 class ComputedPart(Part):
     values: Floats
     estimated: Bools | None = None
+
+    @cached_property
+    def flawless(self) -> Floats | None:
+        if len(self.targets) > 1 or (self.starts[1:] != self.ends[:-1]).any():
+            return None
+        block = self.load(0, len(self.starts))
+        is_flagged = block.estimated is not None and block.estimated.any()
+        return None if is_flagged or block.faults or not (block.values >= 0).all() else block.values
 
     def raw(self, first: int, stop: int) -> Block:
         estimated = None if self.estimated is None else self.estimated[first:stop]

@@ -72,7 +72,8 @@ def _resample(
         edges += [stretch.part.starts[at], stretch.part.ends[at]]
     canvas = _Canvas(np.unique(np.concatenate(edges)), period, rules)
     for index, stretch in enumerate(stretches):
-        canvas.lay(stretch, is_first=index == 0)
+        if not (index and canvas.lay_on_free_cells(stretch)):
+            canvas.lay(stretch, is_first=index == 0)
     result, fine, faulty = canvas.result, canvas.fine, canvas.faulty
     if faulty.any():
         result.values[faulty] = np.nan
@@ -135,6 +136,22 @@ class _Canvas:
         starts = self.fine[:-1]
         return (starts >= self._period.first_second) & (starts < self._period.edges[-1])
 
+    def lay_on_free_cells(self, stretch: _Stretch) -> bool:
+        """A quick `lay`, for a file of one meter that meets no other. Gives whether it was one."""
+        part = stretch.part
+        if part.flawless is None:
+            return False
+        first, stop = stretch.first + stretch.usable[0], stretch.first + stretch.usable[-1] + 1
+        low, high = self.fine.searchsorted((part.starts[first], part.ends[stop - 1]))
+        cells = slice(low, high), part.targets[0]
+        is_free = np.isnan(self.result.values[cells]).all() and not self.faulty[cells].any()
+        if high - low != stop - first or not is_free:
+            return False
+        rank = part.origin.delivery - self._top
+        self.result.values[cells], self._ranks[cells] = part.flawless[first:stop, 0], rank
+        self._names[rank] = part.name
+        return True
+
     def lay(self, stretch: _Stretch, is_first: bool) -> None:
         """Write a part's values, checking them and any that they meet. The latest come first."""
         part, first, usable, result = stretch.part, stretch.first, stretch.usable, self.result
@@ -145,7 +162,7 @@ class _Canvas:
         needed &= (ends > self._period.first_second) & (starts < self._period.edges[-1])
         self._top = part.origin.delivery if is_first else self._top
         rank = part.origin.delivery - self._top
-        self._names[rank] = PurePath(part.name).name
+        self._names[rank] = part.name
         values, estimated = block.values, block.estimated
         bad = self._check(stretch, block, needed, rank)
         if estimated is not None and result.estimated is None:
@@ -202,8 +219,8 @@ class _Canvas:
             confirmed = changed & (np.minimum(rank, old_rank) < -_MEASURED // 2)
             result.count("confirmed", confirmed, self.fine[slots], part.targets)
             if (replaced := changed & ~confirmed).any():
-                later = self._names[int(old_rank[replaced][0])]
-                files = f"{later} replaces {self._names[delivery]}"
+                ranks = int(old_rank[replaced][0]), delivery
+                files = " replaces ".join(PurePath(self._names[each]).name for each in ranks)
                 result.count("replaced", replaced, self.fine[slots], part.targets, files)
         return differs & ties
 
