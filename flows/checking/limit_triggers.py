@@ -8,7 +8,7 @@ from fairfeeder.core.arrays import Bools
 from fairfeeder.core.errors import PowerFlowError
 from fairfeeder.core.grid import PowerFlow
 from fairfeeder.core.market.terms import Households, Margins
-from fairfeeder.flows.homes.offer import offer_in
+from fairfeeder.flows.homes.offer import Offer, offer_in, offered_prices
 from fairfeeder.flows.homes.response import HomeResponse
 from fairfeeder.flows.planning.making import Brief
 from fairfeeder.flows.planning.margins import MarginsAt
@@ -36,10 +36,15 @@ def broken_limit(
         interval, period = ahead.intervals[i], outlook.period[i : i + 1]
         published, homes = interval.publish(), _on_outlook(interval, outlook, i)
         margins = margins_at(period, homes) if i < soon else None
+        price = offered_prices([interval], market.site.settings.billing, homes.aggregator)[0]
         try:
+            # Most hours hold even with no export limits, which take long to work out.
+            flow, gross_kw = _answer(market, interval, homes, flow, Offer.unlimited(price))
+            if not excess_of(market, flow, margins).first_kind():
+                continue
             flow, gross_kw = _answer(market, interval, homes, flow)
             excess = excess_of(market, flow, margins)
-            is_capped = (offer_in(interval).price != published.dlmp[homes.aggregator]).any()
+            is_capped = (price != published.dlmp[homes.aggregator]).any()
             if published.status != "optimal" or published.unrelieved_kw or margins or is_capped:
                 # Clearing again cannot mend what the plan could not; only a worsening counts.
                 as_planned, _ = _answer(market, interval, interval.households, flow)
@@ -125,10 +130,17 @@ def _on_outlook(interval: Interval, outlook: Conditions, at: int) -> Households:
 
 
 def _answer(
-    market: Market, interval: Interval, homes: Households, near: PowerFlow | None
+    market: Market,
+    interval: Interval,
+    homes: Households,
+    near: PowerFlow | None,
+    offer: Offer | None = None,
 ) -> tuple[PowerFlow, float]:
     """The power flow when these homes answer as the market expects, and their use plus PV."""
-    published, answer = interval.published, HomeResponse(market.rules).to(offer_in(interval), homes)
+    published, answer = (
+        interval.published,
+        HomeResponse(market.rules).to(offer or offer_in(interval), homes),
+    )
     positions = published.positions or market.grid.positions
     answer = answer.within_curves(market, homes, positions, volt_watt=False)
     consumption, pv = answer.consumption_kw, answer.pv_kw
