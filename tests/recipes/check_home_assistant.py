@@ -16,10 +16,13 @@ NUMBERS = {
     "charger": {"min": 6, "max": 16, "step": 1, "initial": 6, "unit_of_measurement": "A"},
     "inverter": {"min": 0, "max": 100, "step": 1, "initial": 100, "unit_of_measurement": "%"},
     "discharge": {"min": 0, "max": 5000, "step": 50, "unit_of_measurement": "W"},
+    "wallbox": {"min": 0, "max": 11000, "step": 1, "unit_of_measurement": "W"},
+    "feed_in": {"min": 0, "max": 20, "step": 0.1, "unit_of_measurement": "kW"},
 }
 INPUTS = {
     "grid_power": "sensor.feed_in",
     "export_is_positive": True,
+    "export_power": "sensor.export",
     "pv_power": "sensor.roof",
     "voltage": "sensor.volts",
     "charger_limit": "input_number.charger",
@@ -32,11 +35,21 @@ INPUTS = {
     "battery_name": "my battery",
     "battery_discharge": "input_number.discharge",
 }
-BLUEPRINT = {"path": "fairfeeder/fairfeeder-blueprint.yaml", "input": INPUTS}
+# Other makes, which are set but connected to nothing.
+OTHER_INPUTS = {
+    "charger_limit": "input_number.wallbox",
+    "other_devices": ["sensor.heat_pump", "sensor.absent"],
+    "inverter_limit": "input_number.feed_in",
+    "limits_production": False,
+}
+BLUEPRINT = "fairfeeder/fairfeeder-blueprint.yaml"
 CONFIGURATION = {
     "input_number": NUMBERS,
     "input_boolean": {"charging": None},
-    "automation": [{"alias": "fairfeeder", "use_blueprint": BLUEPRINT}],
+    "automation": [
+        {"alias": name, "use_blueprint": {"path": BLUEPRINT, "input": inputs}}
+        for name, inputs in (("home", INPUTS), ("other makes", OTHER_INPUTS))
+    ],
 }
 
 
@@ -86,7 +99,11 @@ class House:
         battery_kw = -self.number("input_number.discharge") / 1000
         net_kw = 1 + car_kw + battery_kw - pv_kw
         self.show("roof", pv_kw, "kW"), self.show("car", 1000 * car_kw, "W")
-        self.show("battery", battery_kw, "kW"), self.show("feed_in", -1000 * net_kw, "W")
+        self.show("battery", battery_kw, "kW"), self.show("heat_pump", 1500, "W")
+        (
+            self.show("feed_in", -1000 * max(net_kw, 0), "W"),
+            self.show("export", max(-net_kw, 0), "kW"),
+        )
         return net_kw
 
 
@@ -125,6 +142,8 @@ def test_a_home_follows_the_plan_then_the_guard_and_then_the_plan_again(street, 
 
         eventually(lambda: follows_the_plan(planned()), 60)
         assert house.number("input_number.inverter") < 75
+        limit_kw = planned()["export_limit_kw"]
+        eventually(lambda: 0 <= limit_kw - house.number("input_number.feed_in") < 0.1)
 
         # The interval is planned again after it has begun.
         before = planned()["export_limit_kw"]
@@ -139,6 +158,15 @@ def test_a_home_follows_the_plan_then_the_guard_and_then_the_plan_again(street, 
         # No sun, and the car is plugged in. The neighbour takes more and more.
         until(lambda kw: LINE_KW - 2 < kw < LINE_KW, 3.0)
         assert 6 <= house.number("input_number.charger") < 16
+        eventually(
+            lambda: (
+                1.5
+                <= house.number("sensor.fairfeeder_device_limit")
+                - house.number("input_number.wallbox") / 1000
+                + 1e-6
+                < 1.75
+            )
+        )
         until(lambda kw: kw < LINE_KW and house.state("input_boolean.charging") == "off", 8.0)
         until(lambda kw: kw < LINE_KW, 12.0)
         assert house.number("input_number.discharge") > 1900
