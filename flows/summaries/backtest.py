@@ -226,6 +226,8 @@ def remarks(
     settings, found = market.site.settings, list(market.roster.warnings)
     if changes := imagined(settings.backtest.model_dump()):
         found.append(f"This is not the street as it is, but one with {changes}.")
+    if (settings.backtest.export_limit_kw, settings.backtest.device_limit_kw) != (None, None):
+        found.append("With no market, every home keeps to the fixed limits under [backtest].")
     skipped = [day for day in days if not day["replayed"]]
     if skipped:
         left_out = count(len(skipped), "day")

@@ -178,10 +178,13 @@ def _market(found: Findings, choice: Row | None) -> str:
     if not market["safe"]:
         hours = count(market["past_margin_hours"], "hour")
         return f"Do not count on it here: {in_words(market)} leaves {hours} well past a limit."
+    otherwise = [found.choice(feeder=feeder) for feeder in found.disagreeing()]
+    is_unsure = any(row is None or row["based_on"] in MARKETS for row in otherwise)
+    needless = "On the feeder as given, no market is needed" if is_unsure else "No market is needed"
     if choice is not None and choice["option"] == "nothing":
-        return "No market is needed."
+        return f"{needless}."
     return (
-        f"No market is needed: {in_words(market)} is safe too, for {_money(found, market['cost'])}."
+        f"{needless}: {in_words(market)} is safe too, for {_money(found, market['cost'])}."
     )
 
 
