@@ -7,8 +7,9 @@ import pyarrow as pa
 
 from fairfeeder.core.market.terms import Households, Policy
 from fairfeeder.flows.backtest.devices import SimulatedDevices
-from fairfeeder.flows.backtest.fixed_limits import fixed_limits_table, run_devices
+from fairfeeder.flows.backtest.fixed_limits import fixed_limits_table
 from fairfeeder.flows.backtest.inputs import DayInputs
+from fairfeeder.flows.backtest.limited_devices import Limited, run_devices
 from fairfeeder.flows.backtest.nights import Night, Nights
 from fairfeeder.flows.backtest.relief import reliefs
 from fairfeeder.flows.backtest.replay import (
@@ -20,6 +21,7 @@ from fairfeeder.flows.backtest.replay import (
 )
 from fairfeeder.flows.backtest.scoring import Score, score_day, score_tables
 from fairfeeder.flows.billing.day import settlement_tables
+from fairfeeder.flows.homes.device_state import DeviceState
 from fairfeeder.flows.planning.carry_over import CarryOver
 from fairfeeder.flows.planning.ratings import rated_by
 from fairfeeder.flows.site.market import Market
@@ -66,19 +68,19 @@ def live_day(
     """Under the market's own policy, or with none if `name` says so."""
     night, lenient = nights.before(name), leniently(market)
     if name == NO_MARKET:
-        replay, devices = _without_a_market(lenient, inputs, homes, night)
+        replay, state = _without_a_market(lenient, inputs, homes, night)
     else:
         devices = SimulatedDevices(market, inputs, night.actual.devices) if market.fleet else None
         replay = replay_policy(market, inputs, homes, night.foreseen, devices)
+        state = devices.state if devices else None
     score = score_day(lenient, inputs, homes, replay, night.actual.positions)
-    actual = CarryOver((), score.positions, devices.state if devices else None)
-    nights.keep(name, Night(actual, replay.foreseen))
+    nights.keep(name, Night(CarryOver((), score.positions, state), replay.foreseen))
     return replay, score
 
 
 def _without_a_market(
     market: LenientMarket, inputs: DayInputs, homes: list[Households], night: Night
-) -> tuple[Replay, SimulatedDevices | None]:
+) -> tuple[Replay, DeviceState | None]:
     settings, state = market.site.settings, night.actual.devices
     keys = settings.backtest
     if keys.export_limit_kw is not None:
@@ -89,11 +91,12 @@ def _without_a_market(
     limits_kw = keys.device_limit_kw, keys.export_limit_kw
     if not market.fleet or (keys.smart_devices and limits_kw == (None, None)):
         devices = SimulatedDevices(market, inputs, state) if market.fleet else None
-        return replay_no_market(market, inputs, homes, night.foreseen, devices), devices
-    running, devices = run_devices(market, inputs, homes, state, limits_kw)
-    replay = replay_no_market(market, inputs, running, night.foreseen, None)
-    replay.behaviour.devices = devices.rows
-    return replay, devices
+        replay = replay_no_market(market, inputs, homes, night.foreseen, devices)
+        return replay, devices.state if devices else None
+    (day,) = run_devices(market, inputs, homes, [Limited(*limits_kw, state)])
+    replay = replay_no_market(market, inputs, day.homes, night.foreseen, None)
+    replay.behaviour.devices = day.rows
+    return replay, day.state
 
 
 def joined(parts: Iterable[Tables]) -> Tables:

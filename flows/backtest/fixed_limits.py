@@ -13,13 +13,12 @@ import pyarrow as pa
 from fairfeeder.core.arrays import Floats, Ints
 from fairfeeder.core.controls.model import Positions
 from fairfeeder.core.market.terms import Households
-from fairfeeder.flows.backtest.devices import Signals, SimulatedDevices, car_energy_kwh
+from fairfeeder.flows.backtest.devices import car_energy_kwh
 from fairfeeder.flows.backtest.inputs import DayInputs
+from fairfeeder.flows.backtest.limited_devices import Limited, run_devices
 from fairfeeder.flows.backtest.nights import Night, Nights
-from fairfeeder.flows.backtest.plain_devices import PlainDevices
 from fairfeeder.flows.backtest.replay import wholesale_offer
 from fairfeeder.flows.backtest.violations import find_violations
-from fairfeeder.flows.homes.device_state import DeviceState
 from fairfeeder.flows.homes.response import HomePower, HomeResponse
 from fairfeeder.flows.planning.carry_over import CarryOver
 from fairfeeder.flows.site.market import Market
@@ -34,30 +33,6 @@ _HIGHEST_KW = 1000.0
 _CURVE_LOSS_SHARE = 0.01
 """What inverters' curves cost is interpolated between rungs that differ by this share of the PV."""
 _SAFE, _IMPORTING, _EXPORTING = range(3)
-
-
-def run_devices(
-    market: Market,
-    inputs: DayInputs,
-    homes: list[Households],
-    state: DeviceState | None,
-    limits_kw: tuple[float | None, float | None],
-) -> tuple[list[Households], SimulatedDevices]:
-    """The day with no market, within one limit on devices' draw and one on export.
-
-    A controller plans its day once, and knows all its cars: that favours the fixed limit.
-    """
-    assert inputs.look_ahead is not None
-    whole = inputs.forecast.followed_by(inputs.look_ahead)
-    prices, demand_kw, pv_kw = wholesale_offer(market, whole).price, whole.demand_kw, whole.pv_kw
-    if market.site.settings.backtest.smart_devices:
-        devices = SimulatedDevices(market, inputs, state)
-    else:
-        devices = PlainDevices(market, inputs, state)
-        demand_kw, pv_kw = np.array([(each.demand_kw, each.pv_kw) for each in homes]).swapaxes(0, 1)
-    device_kw, export_kw = (np.full(prices.shape, np.nan if kw is None else kw) for kw in limits_kw)
-    drawn_kw = devices.run_day(Signals(prices, demand_kw, pv_kw, device_kw, export_kw))
-    return list(map(market.with_devices, homes, drawn_kw, strict=True)), devices
 
 
 def fixed_limits_table(
@@ -108,16 +83,13 @@ def _with_devices(
     """For each limit on devices: the homes by interval, and the kWh that cars and heat lack."""
     if market.fleet is None:
         return [homes], np.zeros((1, 2))
-    lived, lacking_kwh, heated = [], [], market.fleet.devices.of_kind("heat")
-    for limit_kw in DEVICE_LIMITS_KW:
-        state = nights.before(limit_kw).actual.devices
-        running, devices = run_devices(market, inputs, homes, state, (limit_kw, limit_kw))
-        nights.keep(limit_kw, Night(CarryOver(devices=devices.state)))
-        rows = devices.rows
-        lived.append(running)
-        cars_kwh = car_energy_kwh(market, inputs, rows)[1]
-        lacking_kwh.append((cars_kwh.sum(), rows.unmet_kwh[:, heated].sum()))
-    return lived, np.array(lacking_kwh)
+    cases = [Limited(kw, kw, nights.before(kw).actual.devices) for kw in DEVICE_LIMITS_KW]
+    days, lacking_kwh = run_devices(market, inputs, homes, cases), []
+    for limit_kw, day in zip(DEVICE_LIMITS_KW, days, strict=True):
+        nights.keep(limit_kw, Night(CarryOver(devices=day.state)))
+        heat_kwh = day.rows.unmet_kwh[:, market.fleet.devices.of_kind("heat")]
+        lacking_kwh.append((car_energy_kwh(market, inputs, day.rows)[1].sum(), heat_kwh.sum()))
+    return [day.homes for day in days], np.array(lacking_kwh)
 
 
 @dataclass(frozen=True)

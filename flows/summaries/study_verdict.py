@@ -183,9 +183,7 @@ def _market(found: Findings, choice: Row | None) -> str:
     needless = "On the feeder as given, no market is needed" if is_unsure else "No market is needed"
     if choice is not None and choice["option"] == "nothing":
         return f"{needless}."
-    return (
-        f"{needless}: {in_words(market)} is safe too, for {_money(found, market['cost'])}."
-    )
+    return f"{needless}: {in_words(market)} is safe too, for {_money(found, market['cost'])}."
 
 
 def _failures(found: Findings) -> str:
