@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from fairfeeder.core.errors import InputError
 from fairfeeder.flows.billing.ledger import Ledger
 from fairfeeder.flows.site.months import Month
 from fairfeeder.readers.days import listed_days
@@ -28,9 +29,14 @@ def standing_warnings(store: Store, run: RunRecord) -> list[str]:
 def with_present_warnings(ledger: Ledger, closed: RunRecord) -> RunRecord:
     """A closed month's record, which asks for no day to be settled again that since has been."""
     month, kept = Month(closed.day), [w for w in closed.warnings if not w.endswith(_SETTLE_THEM)]
-    if len(kept) == len(closed.warnings) or ledger.lost_days(month):
+    if len(kept) == len(closed.warnings):
         return closed
-    present = outdated_days(ledger, month, ledger.daily(month))
+    try:
+        if ledger.lost_days(month):
+            return closed
+        present = outdated_days(ledger, month, ledger.daily(month))
+    except InputError:
+        return closed  # A closed month can be read whatever has become of the site's files.
     return closed.model_copy(update={"warnings": (*kept, *present)})
 
 

@@ -1,10 +1,15 @@
 """A day's report says what was billed and what the meters showed, whatever was planned."""
 
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
+from fairfeeder.flows.site.loading import load_site
+from fairfeeder.storage.live import write_interval
+from fairfeeder.storage.live_tables import GUARD_ACTS
 from tests.flows.test_settlement import TAN, lane_import_kw
 from tests.reports.pages import Report, figures, span
 from tests.support.cli import run
@@ -85,6 +90,16 @@ def test_each_limited_home_is_listed_with_its_loss_and_whether_it_kept_to_it(qui
         page.fill("#household-name", typed)
         assert page.inner_text("#household-facts h3") == found
     assert f"PV lost (kWh): {lost}." in page.inner_text("#household-facts")
+
+    # Where the guard had lifted the limit, the home did no wrong.
+    starts = list(quiet.pv.index[24:][hours])
+    act = {"household": "cedar", "act": "raised_export", "kwh": 0.0}
+    lifted = [
+        act | {"interval_start": at, "start": at, "end": at + timedelta(hours=1)} for at in starts
+    ]
+    acts = pa.Table.from_pylist(lifted, GUARD_ACTS.schema)
+    write_interval(load_site(quiet.path).store, GUARD_ACTS, DAY, 0, acts)
+    assert "went past an export" in report.text and "went past an export" not in Report(quiet).text
 
 
 def test_why_this_price_gives_the_price_that_is_billed(tmp_path, visit):
