@@ -188,3 +188,13 @@ def test_a_street_of_40_plans_as_its_own_model_does(tmp_path):
     assert found.size().max() == 4
     assert expected.min().min() < 0.01
     assert_allclose(found.min(), expected.min(), atol=1e-3)
+
+
+def test_a_planners_own_feeder_is_kept_and_is_no_guess(tmp_path):
+    (lines := tmp_path / "lines.csv").write_text("from_bus,to_bus,r_ohm,x_ohm\na,b,0.1,0.1\n")
+    ran = start(tmp_path, {"ash.csv": PLAIN.content(HOME)}, options=(*PRICES, "--feeder", lines))
+    site = tmp_path / "site"
+    assert "give each home its bus" in ran.out
+    assert (site / "feeder.csv").read_text() == lines.read_text()
+    assert not load_site(site).settings.feeder.guessed
+    assert "The feeder has no bus 'ash'" in run("check", site).err

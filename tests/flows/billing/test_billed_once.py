@@ -104,7 +104,7 @@ def test_a_change_of_case_gives_one_statement(lane):
     assert stated.table.set_index("household").import_kwh.to_dict() == dict.fromkeys(
         ["ash", "Birch", "cedar"], 48
     )
-    assert "Nothing is billed here for 2024-05-01 to" in stated.pages["Birch"].read_text()
+    assert "No energy is billed here for 1 May to 22 May" in stated.pages["Birch"].read_text()
 
 
 @pytest.mark.slow
@@ -113,7 +113,7 @@ def test_a_page_names_no_unbilled_day_if_there_is_none_and_a_leavers_draft_goes(
     lane.members(f"ash,near,M1,{span}", f"birch,far,M2,{span}", f"cedar,far,M3,{span}")
     settle_two_days(lane)
     draft = lane.statements().pages
-    assert "Nothing is billed" not in draft["ash"].read_text()
+    assert "No energy is billed" not in draft["ash"].read_text()
     lane.members(f"ash,near,M1,{span}", f"birch,far,M2,{span}", "cedar,far,M3,2024-06-01")
     for day in (DAY, DAY + timedelta(1)):
         fairfeeder.settle(lane.path, day)
