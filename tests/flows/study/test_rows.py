@@ -29,7 +29,7 @@ def test_each_row_equals_the_backtest_with_its_overrides(tmp_path):
     site = SunnyStreet(tmp_path, days=3, x=0.1)
     site.meter(site.demand, site.pv.mul(np.linspace(0.7, 1.1, len(site.pv)), axis=0))
     site.with_margins()
-    site.add('\n[inverters]\nvolt_watt = "ieee-1547"\n')
+    site.add('\n[real_time]\nthreshold = 9\n\n[inverters]\nvolt_watt = "ieee-1547"\n')
     site.option("efficient", 'fairness.policy = "efficient"')
     site.future("sunnier", pv_factor=1.2)
     result = site.study()
