@@ -113,9 +113,8 @@ def _hosting(found: Findings) -> Drawing:
         panel.plot(own.pv_kwp, own.pv_lost_pct, ":", linewidth=1, markerfacecolor="white", **look)
         handles += panel.plot(own.pv_kwp, own.pv_lost_pct.where(own.safe), linewidth=1.6, **look)
         best = own[own.hosted].tail(1)
-        panel.plot(
-            best.pv_kwp, best.pv_lost_pct, **look | {"markersize": 9}, clip_on=False, zorder=3
-        )
+        look["markersize"] = 9
+        panel.plot(best.pv_kwp, best.pv_lost_pct, clip_on=False, zorder=3, **look)
         names.append(_label(str(name)))
     highest = max(min(points.pv_lost_pct.max(), 6 * most_pct), 1.5 * most_pct, 1)
     panel.set_ylim(-0.04 * highest, 1.06 * highest)
