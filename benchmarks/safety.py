@@ -29,7 +29,7 @@ _COLUMNS = {
     "fixed_device_limit_kw": ("Fixed limit on devices, kW", "g"),
     "fixed_car_undelivered_kwh": ("Its undelivered kWh", ",.0f"),
     "fixed_export_limit_kw": ("Fixed limit on export, kW", "g"),
-    "fixed_clipped_kwh": ("Its clipped kWh", ",.0f"),
+    "fixed_curtailed_kwh": ("Its PV curtailed, kWh", ",.0f"),
 }
 
 
@@ -37,7 +37,7 @@ def forecasting_for_itself(path: Path) -> dict:
     """The overrides that turn a site's forecast files into its measurements."""
     forecasts, overrides = load_site(path).settings.forecasts, {"real_time.trigger": "unusual"}
     for name in ("demand", "pv", "heat", "sessions"):
-        if source := getattr(forecasts, name):
+        if (source := getattr(forecasts, name)) and source.source != "history":
             overrides[f"measurements.{name}"] = source.model_dump(exclude_defaults=True)
             overrides[f"forecasts.{name}"] = {"source": "history"}
     return overrides
