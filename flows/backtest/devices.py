@@ -130,19 +130,6 @@ class SimulatedDevices:
         self.state = self.state.after(done.power_kw, done.stored_kwh[0])
         return done.power_kw[0]
 
-    def run_day(self, signals: Signals) -> Floats:
-        """All intervals on one plan, made with hindsight of cars and heat: each device's power."""
-        self.without_guard()
-        devices, needs = self._fleet.devices, self.true_needs(hindsight=True)
-        requests = self.answer(needs, signals)[: len(self._day)]
-        for requested_kw, limit_kw in zip(requests, signals.device_limit_kw, strict=False):
-            done, later = run_interval(devices, needs, requested_kw, limit_kw)
-            self._done.append(DeviceRows.of(devices, needs, done))
-            needs = later
-        rows = self.rows
-        self.state = self.state.after(rows.power_kw, needs.initial_kwh)
-        return rows.power_kw
-
     @property
     def rows(self) -> DeviceRows:
         first, *rest = self._done
