@@ -123,7 +123,7 @@ def _own_use(market: Market, past: Plan, means: pa.Table) -> tuple[Floats, Float
     power_kw, pv_kw = (
         _mean_kw(means, period, q, market.roster.households) for q in ("power", "pv")
     )
-    device_kw = np.zeros(power_kw.shape)
+    device_kw: Floats = np.zeros(power_kw.shape)
     if market.fleet:
         read_kw = _mean_kw(means, period, "device", market.fleet.names)
         planned_kw = np.nan_to_num(past.devices.power_kw) if past.devices else 0.0
