@@ -52,7 +52,7 @@ def reliefs(replay: Replay, true_homes: Sequence[Households]) -> Iterator[Relief
             continue
         by_price = sorted(interval.clear().limits, key=lambda limit: abs(limit.shadow_price))
         # A voltage limit is one for the whole feeder, so it is named where it costs most.
-        held = {
+        held: dict[tuple[LimitKind, str], tuple[str, bool]] = {
             (limit.kind, limit.element * (limit.kind == "current")): (limit.element, False)
             for limit in by_price
             if limit.kind != "budget" and limit.shadow_price
