@@ -70,7 +70,8 @@ def generated_cases(
 def site_cases(path: Path, first_day: date | None = None, days: int = 40) -> Cases:
     """From the first day of the site's demand forecasts, or from tomorrow if they have none."""
     with tempfile.TemporaryDirectory() as store:
-        # The other solvers' models of one interval have the tariff on consumption alone.
+        # The other solvers' models of one interval have the tariff on consumption alone, and no
+        # bound on prices.
         keys = {"store": store, "fairness.policy": "balanced", "market.tariff_on": "consumption"}
         site = load_site(path, keys)
         market = open_market(site)
@@ -78,7 +79,13 @@ def site_cases(path: Path, first_day: date | None = None, days: int = 40) -> Cas
     if first_day is None:
         span = inspect(sources.forecasts["demand"], site.settings.interval_minutes, now).span
         first_day = site.day_of(span[0] if span else now + timedelta(1))
-    cases = Cases(site.settings.name, market.grid, market.rules, [], line_data(market))
+    cases = Cases(
+        site.settings.name,
+        market.grid,
+        replace(market.rules, max_premium=None),
+        [],
+        line_data(market),
+    )
     tight, problems = Counter[date](), []
     for day in (first_day + timedelta(offset) for offset in range(days)):
         try:

@@ -67,9 +67,16 @@ def _row_to_name(market: MarketProblem, rows: Ints) -> int:
 
 
 def list_limits(
-    market: MarketProblem, flow: PowerFlow, surplus: float, shadow_prices: Floats | None
+    market: MarketProblem,
+    flow: PowerFlow,
+    surplus: float,
+    shadow_prices: Floats | None,
+    holding: Floats | None = None,
 ) -> tuple[Limit, ...]:
-    """`shadow_prices` are known only where the interval is optimal."""
+    """`shadow_prices` are known only where the interval is optimal.
+
+    A limit that only holds fairness back has none, and is listed if it has a price in `holding`.
+    """
     constraints = market.limits
     excess = constraints.at(flow)
     shown = excess > BROKEN
@@ -77,7 +84,10 @@ def list_limits(
         # The budget is only pursued once the feeder's limits are met.
         excess[market.rows.budget] = -surplus / market.money_unit
         shown |= excess > BROKEN
-        shown |= shadow_prices > _NEGLIGIBLE * market.money_unit
+        shown |= (
+            np.fmax(shadow_prices, 0.0 if holding is None else holding)
+            > _NEGLIGIBLE * market.money_unit
+        )
     elif not shown.any():
         shown = excess > 0
     limits = []

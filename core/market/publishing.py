@@ -53,11 +53,12 @@ def publish(
         causes = _causes(market, flow, status)
         status, notes = "infeasible" if causes else status, [*causes, *notes]
 
-    shadow_prices = warm_start = None
+    shadow_prices = holding = warm_start = None
     aggregators = market.aggregators
     if status == "optimal" and components is not None:
         components, duals = explained(components, chosen, efficient, allocation.dlmp)
         shadow_prices = shadow_prices_at(chosen.point, duals)
+        holding = None if duals is chosen.duals else shadow_prices_at(chosen.point, chosen.duals)
         warm_start = WarmStart(
             market.wholesale_price,
             aggregators.demand_kw,
@@ -82,7 +83,7 @@ def publish(
         components=components,
         household_consumption_kw=consumption_kw,
         household_pv_kw=pv_kw,
-        limits=() if fell_back else list_limits(market, flow, surplus, shadow_prices),
+        limits=() if fell_back else list_limits(market, flow, surplus, shadow_prices, holding),
         rounds=climber.rounds,
         residual=residual,
         warm_start=warm_start,

@@ -55,7 +55,7 @@ def reliefs(replay: Replay, true_homes: Sequence[Households]) -> Iterator[Relief
         held: dict[tuple[LimitKind, str], tuple[str, bool]] = {
             (limit.kind, limit.element * (limit.kind == "current")): (limit.element, False)
             for limit in by_price
-            if limit.kind != "budget" and limit.shadow_price
+            if limit.kind != "budget"
         }
         if not (held or clipped > _NO_KW):
             continue

@@ -54,10 +54,13 @@ def test_the_calendar_has_a_gap_for_a_skipped_day_and_for_the_skipped_hour(repor
     assert baseline["state"] == np.select([voltage < 0.968, voltage < 0.97], [3, 2], 0).tolist()
 
 
-def test_relief_is_the_sum_of_the_shadow_prices_in_force(backtested, report):
+def test_relief_is_what_the_room_gains(backtested, report):
     limits = backtested.table("limits").query("stage == 'real-time' and kind == 'min_voltage'")
-    for worth in limits.groupby("policy").shadow_price.sum():
-        assert f"at bus far 8 {worth / 1000:.2f} EUR per 0.001 pu" in report.text
+    marginal = limits.groupby("policy").shadow_price.sum()
+    for row in backtested.table("elements").query("binding_hours > 0").itertuples():
+        assert f"at bus far 8 {row.step_value:.2f} EUR per 0.001 pu" in report.text
+        assert row.relief_value == pytest.approx(marginal[row.policy])
+        assert row.step_value > 0
 
 
 def test_changes_in_bills_agree_with_the_scores(backtested, report):
