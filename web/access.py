@@ -18,7 +18,7 @@ from fairfeeder.reports.language import Words, phrase, words_in
 from fairfeeder.storage.disk import StoreError
 from fairfeeder.storage.tokens import Grant, cookie_of, find_grant
 from fairfeeder.web.day_plans import HomeDay
-from fairfeeder.web.guard import RateLimit
+from fairfeeder.web.gate import RateLimit
 from fairfeeder.web.members import Member, last_day_of_access
 from fairfeeder.web.refusals import RefusalError
 from fairfeeder.web.sites import LiveSite, WebService

@@ -11,7 +11,7 @@ from starlette.exceptions import HTTPException
 
 from fairfeeder.core.errors import FairfeederError
 from fairfeeder.web.access import Gate, gate_of
-from fairfeeder.web.guard import RequestGate
+from fairfeeder.web.gate import RequestGate
 from fairfeeder.web.live import routes as live
 from fairfeeder.web.live.service import guarding
 from fairfeeder.web.pages.rendering import page

@@ -8,7 +8,7 @@ import pytest
 from fairfeeder.flows.site.loading import load_site
 from fairfeeder.storage.tokens import revoke_tokens
 from fairfeeder.web.app import ROUTERS
-from fairfeeder.web.guard import MAX_BODY_BYTES, RateLimit
+from fairfeeder.web.gate import MAX_BODY_BYTES, RateLimit
 from fairfeeder.web.refusals import RefusalError
 from tests.support.sites import DAY
 from tests.web.running import OPENADR, Running, column, eventually, local

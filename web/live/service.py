@@ -21,7 +21,7 @@ from fairfeeder.flows.summaries.text import printable
 from fairfeeder.storage.live import GuardState, forget_means, write_state
 from fairfeeder.storage.records import PLAN_KINDS
 from fairfeeder.storage.run_names import run_names
-from fairfeeder.web.guard import RateLimit
+from fairfeeder.web.gate import RateLimit
 from fairfeeder.web.live.readings import Meter
 from fairfeeder.web.refusals import log_fault
 from fairfeeder.web.sites import LiveSite, WebService, in_thread
