@@ -70,8 +70,9 @@ def margin_sentences(limits: pd.DataFrame, when: When) -> list[str]:
     for kind, rows in limits[(limits.margin > 0) & ~limits.broken].groupby("kind"):
         words = LIMIT_KINDS[kind]
         name = words.name.format(listed(rows.element.unique(), 3))
+        widest = max(rows.margin.max(), 10.0**-words.digits)  # So that "up to" is never 0.
         sentences.append(
-            f"{when(rows.interval_start)}: up to {rows.margin.max():,.{words.digits}f} "
+            f"{when(rows.interval_start)}: up to {widest:,.{words.digits}f} "
             f"{words.unit} is kept free of the {name}, for forecast error"
         )
     return sentences

@@ -89,7 +89,8 @@ def test_one_request_from_the_evening_through_a_change_to_the_morning(site, phon
 
         page.fill("[name=energy_kwh]", "20")
         page.fill("[name=departure]", f"{TOMORROW}T08:00")
-        page.click("text=Plan my charging")
+        with page.expect_navigation():
+            page.click("text=Plan my charging")
         asked = "You asked for 20 kWh by tomorrow at 08:00. "
         assert said("20") == asked + "It is not planned yet. The next plan is due at 21:00."
 

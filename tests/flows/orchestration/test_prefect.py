@@ -30,6 +30,14 @@ from tests.support.prefect_password import PASSWORD
 from tests.support.shared import shared_path
 from tests.support.sites import DAY, SmallSite
 
+PLAN_TASKS = [
+    "read-inputs",
+    "pull-forecasts",
+    "build-agents",
+    "clear",
+    "validate-plan",
+    "write-plan",
+]
 pytestmark = pytest.mark.slow
 
 
@@ -70,9 +78,9 @@ def test_each_step_is_a_task_and_the_summary_an_artifact(site, through_prefect):
         lambda: through_prefect.read_task_runs(flow_run_filter=FlowRunFilter(id=of_run)),
         lambda tasks: sum(task.state_name == "Completed" for task in tasks) == 6,
     )
-    assert [t.name.rpartition("-")[0] for t in sorted(tasks, key=lambda t: t.start_time)] == [
-        *("read-inputs", "pull-forecasts", "build-agents", "clear", "validate-plan", "write-plan")
-    ]
+    assert [
+        t.name.rpartition("-")[0] for t in sorted(tasks, key=lambda t: t.start_time)
+    ] == PLAN_TASKS
     (artifact,) = through_prefect.read_artifacts(artifact_filter=ArtifactFilter(flow_run_id=of_run))
     assert artifact.key == "lane-day-ahead"
     assert "lower voltage limit at far" in artifact.data
@@ -166,7 +174,8 @@ def test_the_demo_runs_on_a_temporary_server_with_clean_output(tmp_path):
     assert ran.code == 0, ran.err
     first, *steps = ran.err.splitlines()
     assert first.startswith("Starting a temporary Prefect server")
-    assert [line.startswith("Prefect flow run") for line in steps] == [True] * 7
+    assert all(line.startswith("Prefect flow run") for line in steps)
+    assert [line.rpartition(" task ")[2] for line in steps] == PLAN_TASKS
     assert "intervals are optimal" in ran.out
     assert fairfeeder.load_table(tmp_path / "fairfeeder-demo", "allocations").curtailed_kw.max() > 0
     assert not list(scratch.glob("fairfeeder-*"))
