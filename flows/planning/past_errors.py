@@ -81,7 +81,7 @@ class PastErrors:
         `lead_hours` before each interval, the forecast is corrected by the hour's readings until
         then, as a real-time check corrects it. That is why errors shrink as an interval nears.
         """
-        forecast_kw = self.forecast_kw[:, rows].astype(float)
+        forecast_kw = self.forecast_kw[:, rows]
         if not fade(lead_hours, fade_hours):
             return self.measured_kw[:, rows] - forecast_kw
         carried_kw, shares = self._carried(lead_hours, fade_hours)
@@ -165,7 +165,7 @@ class ErrorReader:
             past: self._days[past] if past in self._days else self._read(past) for past in days
         }
         known = [found for found in self._days.values() if found]
-        nothing = np.zeros((2, 0, len(self._market.roster.households)), np.float32)
+        nothing = np.zeros((2, 0, len(self._market.roster.households)))
         starts, forecasts, readings = zip((np.zeros(0, int), nothing, nothing), *known, strict=True)
         return PastErrors(
             len(known),
@@ -204,12 +204,7 @@ class ErrorReader:
         # A home that was not read, or not planned for, is taken to have had no error.
         forecast_kw = np.nan_to_num(np.where(np.isnan(forecast_kw), measured_kw, forecast_kw))
         measured_kw = np.where(np.isnan(measured_kw), forecast_kw, np.maximum(measured_kw, 0))
-        # Weeks of every home take much memory, and an error needs no more digits than these.
-        return (
-            period.edges[:-1][is_read],
-            forecast_kw.astype(np.float32),
-            measured_kw.astype(np.float32),
-        )
+        return period.edges[:-1][is_read], forecast_kw, measured_kw
 
     def _forecast_kw(self, quantity: Quantity, day: date) -> Floats | None:
         """By household, as of the day's gate closure.
