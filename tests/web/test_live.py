@@ -111,7 +111,8 @@ def test_room_raises_a_limit_until_the_readings_stop(web):
 
 def test_a_car_gets_just_the_room_that_is_left_and_the_act_is_stored(web):
     began = web.now
-    state = web.minute(ash=idle("ash", 3), birch=car(7, 2), cedar=idle("cedar", 4))
+    # The first reading starts a step at once, which must not see the car without its neighbours.
+    state = web.minute(ash=idle("ash", 3), cedar=idle("cedar", 4), birch=car(7, 2))
     limit_kw = web.limits("birch")["device_limit_kw"]
     lowest_pu = web.lowest_pu(ash=3, birch=2 + limit_kw, birch_use=2, cedar=4)
     assert 1 < limit_kw < 7 and lowest_pu == pytest.approx(AIM_PU, abs=2e-5)
