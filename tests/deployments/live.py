@@ -50,7 +50,7 @@ class LiveSite(SmallSite):
         self.day = self.site.day_of(now)
         starts = pd.date_range(
             self.site.period(self.day - 12 * ONE_DAY).start, periods=360, freq="h"
-        )
+        ).tz_convert(self.zone)  # In UTC, one zone's days would look like stamps of ends.
         self.demand = pd.DataFrame([[4.0, 3.0, 5.0]] * len(starts), starts, HOMES)
         self.pv = pd.DataFrame({"cedar": 1.0}, starts)
         self.price = pd.DataFrame({"price": 80.0}, starts)

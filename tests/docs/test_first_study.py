@@ -14,6 +14,12 @@ from tests.docs.following import DOCS, ROOT, follow
 pytestmark = pytest.mark.slow
 
 
+@pytest.fixture(autouse=True)
+def _as_in_a_readers_shell(monkeypatch):
+    """`serve` sets this for its process, so an earlier test may have left it."""
+    monkeypatch.delenv("PYTHONSAFEPATH", raising=False)
+
+
 def test_three_commands_and_one_table_give_the_handout(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     printed = follow(DOCS / "first-study.md", until="## Where to go next")
