@@ -40,8 +40,12 @@ class Guarded(Running):
 
     def minute(self, head=None, **readings):
         """These readings, and then the step that follows them."""
+        silent = set(self.wait().silent)
         for name, body in readings.items():
             assert (answer := self.send(name, body)).status_code == 200, answer.text
+            if silent == set(HOMES):
+                # The first reading starts a step at once, which must not race with the others.
+                silent = set(eventually(lambda: len((s := self.wait()).silent) < 3 and s).silent)
         if head is not None:
             assert self.operator.post(HEAD, json={"power_kw": head}).json()["used"]
         self.now += timedelta(seconds=60)
@@ -111,7 +115,6 @@ def test_room_raises_a_limit_until_the_readings_stop(web):
 
 def test_a_car_gets_just_the_room_that_is_left_and_the_act_is_stored(web):
     began = web.now
-    # The first reading starts a step at once, which must not see the car without its neighbours.
     state = web.minute(ash=idle("ash", 3), cedar=idle("cedar", 4), birch=car(7, 2))
     limit_kw = web.limits("birch")["device_limit_kw"]
     lowest_pu = web.lowest_pu(ash=3, birch=2 + limit_kw, birch_use=2, cedar=4)
@@ -131,16 +134,18 @@ def test_a_car_gets_just_the_room_that_is_left_and_the_act_is_stored(web):
 def test_a_battery_is_called_for_no_more_than_its_share_and_is_refilled_after_a_restart(street):
     with Guarded(street) as web:
         peak, given_kwh, call_kw = {"ash": idle("ash", 4), "birch": idle("birch", 7)}, 0.0, 0.0
+        # What the plan has the battery give anyway is the home's own energy, and no part of a call.
+        own_kw = -web.limits("cedar")["devices"]["cedar-battery"]
         for minute in range(32):
             battery = {"power_kw": 7 - call_kw, "devices": {"cedar-battery": -call_kw}}
             state = web.minute(**peak, cedar=battery)
             call_kw = web.limits("cedar")["discharge_kw"]
-            given_kwh += call_kw / 60
+            given_kwh += max(call_kw - own_kw, 0) / 60
             if minute == 3:
                 lowest_pu = web.lowest_pu(ash=4, birch=7, cedar=7 - call_kw, cedar_use=7)
                 assert lowest_pu == pytest.approx(AIM_PU, abs=2e-5) and state.called == 1
                 assert web.limits("birch")["device_limit_kw"] == 0
-        assert given_kwh == pytest.approx(2 * 0.95, abs=0.1)
+        assert given_kwh == pytest.approx(2 * 0.95, abs=0.01)
         assert call_kw == 0 and state.unrelieved == "far"
     with Guarded(street, at="22:10") as web:
         web.settled(**QUIET)
