@@ -10,6 +10,7 @@ import argparse
 import math
 import random
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from pathlib import Path
@@ -81,8 +82,8 @@ def downloads() -> dict[str, list[str]]:
     return files
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(downloads: Callable[[], dict[str, list[str]]], description: str | None) -> None:
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("folder", type=Path)
     folder, files = parser.parse_args().folder, downloads()
     if taken := [name for name in files if (folder / name).exists()]:
@@ -94,4 +95,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(downloads, __doc__)

@@ -5,12 +5,10 @@
 Twelve homes in southern Germany, hour by hour, in eight days of June 2024. Eight have PV.
 """
 
-import argparse
 import random
 from datetime import datetime, timedelta
-from pathlib import Path
 
-from community_downloads import bump, sunshine
+from community_downloads import bump, main, sunshine
 
 FIRST_HOUR, DAYS = datetime(2024, 6, 1), 8
 PV_KWP = (0, 6, 0, 10, 8, 0, 12, 7, 0, 15, 9, 14)
@@ -35,17 +33,5 @@ def downloads() -> dict[str, list[str]]:
     return files
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    folder, files = parser.parse_args().folder, downloads()
-    if taken := [name for name in files if (folder / name).exists()]:
-        parser.error(f"{folder / taken[0]} is in the way. Choose an empty folder.")
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, lines in files.items():
-        (folder / name).write_text("\n".join(lines) + "\n", encoding="utf-8")
-    print(f"Wrote {len(files)} synthetic downloads into {folder}.")
-
-
 if __name__ == "__main__":
-    main()
+    main(downloads, __doc__)
